@@ -1,0 +1,44 @@
+"""The errors and warnings that batchfit addresses to its user."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix; the command line exits with status 2."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A file or folder that the user named does not exist."""
+
+
+class BatchfitWarning(UserWarning):
+    """The work goes on, but the user should know something about it."""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short when there are many."""
+    words = [str(name) for name in names]
+    if len(words) > most:
+        words = [*words[: most - 1], f"... ({len(words)} in all)"]
+    return ", ".join(words) or "none"
+
+
+def check_choice(option: str, value: object, choices: Iterable[object]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{option} must be one of {listed(choices)}, but is {value!r}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or value < least:  # type: ignore[operator]
+        raise InputError(f"{option} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def check_positive(option: str, value: object) -> None:
+    try:
+        valid = 0 < value < float("inf")  # type: ignore[operator]
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError(f"{option} must be a positive, finite number, but is {value!r}.")
