@@ -1,0 +1,186 @@
+"""One experiment's measurements: times, values with NaN for gaps, and their standard deviations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from batchfit.data import checks
+from batchfit.data.names import match
+from batchfit.errors import InputError, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Data:
+    """Measurements at the times `t`. Rows are sorted by time; repeated times are replicates.
+
+    `values` is a dict of columns, a DataFrame, or an array whose first axis is time. NaN means
+    missing. `sd` is the measurements' standard deviation: a number, an array, a column's name, or
+    a dict that gives one of these for each column. `constants` and `initial` override the model's
+    for this experiment.
+    """
+
+    def __init__(
+        self,
+        t: Any,
+        values: Any,
+        *,
+        sd: Any = None,
+        name: str | None = None,
+        constants: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.name = None if name is None else str(name)
+        self.constants = checks.settings(constants, "constants")
+        self.initial = checks.settings(initial, "initial")
+        self.notes: tuple[str, ...] = ()
+        """What the reader decided, such as the unit in which dates are counted."""
+        self._unusable: dict[str, str] = {}  # columns of text, each with the error for its use
+
+        times = checks.times(t, self.label)
+        order = np.argsort(times, kind="stable")
+        self.t: np.ndarray = times[order]
+        self.values: Any
+        if hasattr(values, "keys") and not hasattr(values, "to_frame"):
+            columns, self._unusable = checks.columns(values, len(times), self.label)
+            self.values = {key: column[order] for key, column in columns.items()}
+        elif getattr(getattr(values, "dtype", None), "names", None):
+            fields = {key: values[key] for key in values.dtype.names}
+            columns, self._unusable = checks.columns(fields, len(times), self.label)
+            self.values = {key: column[order] for key, column in columns.items()}
+        else:
+            self.values = checks.field(values, len(times), self.label)[order]
+        self.sd: Any = self._normal_sd(sd, order)
+
+    @property
+    def label(self) -> str:
+        """The name for messages."""
+        return self.name or "the data"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns of numbers; none for an array."""
+        return tuple(self.values) if isinstance(self.values, dict) else ()
+
+    def find(self, name: str, others: Iterable[str] = ()) -> str | None:
+        """The column that `name` means: exactly, else ignoring spaces, units and letter case.
+
+        A column that fits one of the model's `others` names better is not taken: with states
+        "s" and "S", the column "s" does not measure both.
+        """
+        found = match(str(name), [*self.columns, *self._unusable], self.label, others)
+        if found in self._unusable:
+            raise InputError(self._unusable[found])
+        return found
+
+    def column(self, name: str) -> np.ndarray:
+        return self.values[self._key(name)]
+
+    __getitem__ = column
+
+    def __contains__(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    __iter__ = None  # else Python would try data[0], data[1], ... as if this were a list
+
+    def sd_of(self, name: str) -> np.ndarray:
+        """The standard deviation of each row of a column, NaN where none was given."""
+        key = self._key(name)
+        sd = self.sd.get(key) if isinstance(self.sd, dict) else self.sd
+        return np.full(len(self.t), np.nan if sd is None else sd)
+
+    def named(self, names: Sequence[str]) -> "Data":
+        """With an array's flattened columns named after the model's states."""
+        if isinstance(self.values, dict):
+            return self
+        names = list(names)
+        flat = self.values.reshape(len(self.t), -1)
+        if flat.shape[1] != len(names):
+            raise InputError(
+                f"An array needs one column for each of the {len(names)} names ({listed(names)}), "
+                f"but {self.label} has shape {self.values.shape}.\nFill the unmeasured ones with "
+                f'NaN, or name the columns, for example Data(t, {{"{names[0]}": values[:, 0]}}).'
+            )
+        sd = self.sd
+        if isinstance(sd, np.ndarray):
+            sd = dict(zip(names, sd.reshape(flat.shape).T, strict=True))
+        return self.replace(values=dict(zip(names, flat.T, strict=True)), sd=sd)
+
+    def replace(self, **changes: Any) -> "Data":
+        """A copy with other arguments. New rows follow the order of `self.t`."""
+        keys = ("t", "values", "sd", "name", "constants", "initial")
+        arguments = {key: getattr(self, key) for key in keys} | changes
+        if isinstance(self.sd, dict) and "sd" not in changes and "values" in changes:
+            kept = changes["values"] if isinstance(changes["values"], Mapping) else self.sd
+            arguments["sd"] = {key: sd for key, sd in self.sd.items() if key in kept}
+        copy = Data(**arguments)
+        copy.notes = self.notes
+        if "values" not in changes:
+            copy._unusable = dict(self._unusable)
+        return copy
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each time, with the times first, in the column "t"."""
+        import pandas as pd
+
+        columns = self.values
+        if not isinstance(columns, dict):
+            flat = columns.reshape(len(self.t), -1)
+            columns = {f"x{k + 1}": column for k, column in enumerate(flat.T)}
+        time = "t"
+        while time in columns:
+            time += "_"
+        return pd.DataFrame({time: self.t, **columns})
+
+    def __repr__(self) -> str:
+        what = listed(self.columns) if self.columns else f"array of shape {self.values.shape}"
+        name = f"{self.name}: " if self.name else ""
+        return f"Data({name}{len(self.t)} rows, t from {self.t[0]:g} to {self.t[-1]:g}; {what})"
+
+    def _key(self, name: str) -> str:
+        found = self.find(name)
+        if found is not None:
+            return found
+        if not self.columns:
+            raise InputError(
+                f'There is no column "{name}": {self.label} is an array without names.\n'
+                f'Name its columns, for example Data(t, {{"{name}": values[:, 0]}}).'
+            )
+        raise InputError(
+            f"{self.label[0].upper() + self.label[1:] if self.name is None else self.label} has no "
+            f'column "{name}". Its columns are: {listed(self.columns)}.\nSay which one measures '
+            f'{name}, for example observe={{"{self.columns[0]}": "{name}"}}.'
+        )
+
+    def _normal_sd(self, sd: Any, order: np.ndarray) -> Any:
+        """None, a number, a dict of numbers and sorted columns, or an array shaped as `values`."""
+        if sd is None:
+            return None
+        if not isinstance(self.values, dict):
+            return checks.sd(sd, self.values, order, f"sd of {self.label}")
+        if isinstance(sd, str):
+            sd = {key: sd for key in self.columns if key != self._sd_key(sd)}
+        elif not hasattr(sd, "keys") or hasattr(sd, "to_frame"):
+            table = np.column_stack(list(self.values.values()))
+            sd = checks.sd(sd, table, order, f"sd of {self.label}")
+            return sd if isinstance(sd, float) else dict(zip(self.columns, sd.T, strict=True))
+        normal = {}
+        for name, given in sd.items():
+            key = self._sd_key(name)
+            if isinstance(given, str):
+                given = self.values[self._sd_key(given)][np.argsort(order)]
+            normal[key] = checks.sd(
+                given, self.values[key], order, f'sd of "{key}" in {self.label}'
+            )
+        return normal
+
+    def _sd_key(self, name: str) -> str:
+        found = self.find(name)
+        if found is None:
+            raise InputError(
+                f'sd names the column "{name}", but the columns of {self.label} are: '
+                f"{listed(self.columns)}."
+            )
+        return found
