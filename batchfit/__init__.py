@@ -1,0 +1,42 @@
+"""Fit dynamical models to noisy, partial data, for whole ensembles of guesses at once."""
+
+from typing import Any
+
+from batchfit.lazy import lazy_exports
+
+__version__ = "0.1.0"
+
+# Every public name, and the module that holds it.
+_HOMES = {
+    "models": "models",
+    "ODE": "models.ode",
+    "Map": "models.map",
+    "DDE": "models.dde",
+    "PDE": "models.pde",
+    "Parameter": "models.parameter",
+    "Observation": "models.model",
+    "Data": "data.data",
+    "read": "data.read",
+    "Weak4DVar": "objectives.weak",
+    "Strong4DVar": "objectives.strong",
+    "RKConsistency": "objectives.consistency",
+    "GaussNewton": "solvers.gauss_newton",
+    "LBFGS": "solvers.lbfgs",
+    "Splice": "ensemble.splice",
+    "fit": "tasks.fit",
+    "fit_many": "tasks.fit_many",
+    "denoise": "tasks.denoise",
+    "basin": "tasks.basin",
+    "simulate": "tasks.simulate",
+    "identify": "tasks.identify",
+    "load": "tasks.load",
+    "Result": "tasks.result",
+    "InputError": "errors",
+    "BatchfitWarning": "errors",
+}
+__all__ = list(_HOMES)
+__getattr__: Any = lazy_exports(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,138 @@
+"""Try a user's functions once, before any long compile, and explain what goes wrong."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, subjaxprs
+
+from batchfit.compiling import evaluate
+from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.models.model import Model, Parameters
+from batchfit.models.parameter import flatten, unflatten
+
+_BRANCH = (
+    "uses a Python `if`, `while`, `min` or `max` on a state, a parameter or the time, which JAX "
+    "cannot trace. Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
+)
+_NUMPY = (
+    "passes a state, a parameter or the time to NumPy, `math` or `float`, which JAX cannot "
+    "trace. Use jax.numpy: for example jnp.exp for np.exp, and jnp.array for np.array."
+)
+_INTEGER = (
+    "uses a state or a parameter as an index, a size or a count, which JAX cannot trace. "
+    "Write whole-number settings into the function itself."
+)
+
+
+def check_model(model: Model) -> None:
+    """Raise an InputError unless the model's functions can be traced and give the right shapes."""
+    size = len(model.states)
+    shape_of_x = f"one value for each of the {size} states ({listed(model.states)})"
+    check_function(model, "The model's function", model.field, [(size,)], shape_of_x)
+    for column, observation in model.observe.items():
+        if callable(observation.what):
+            name = f'The measurement function of "{column}"'
+            check_function(model, name, observation.what, [(), (1,)], "one number")
+    for state, value in model.initial.items():
+        if callable(value):
+            name = f"The initial value of {state}"
+            check_function(model, name, lambda t, x, p, g=value: g(p), [()], "one number")
+
+
+def check_function(
+    model: Model, name: str, function: Callable[..., Any], shapes: list[tuple], expected: str
+) -> None:
+    """Check a `function(t, x, p)` whose result must have one of `shapes`."""
+    values = model.values() | dict.fromkeys(model.inputs, 1.0)
+
+    def call(t: Any, x: Any, numbers: dict) -> Any:
+        p: Parameters = {key: unflatten(values[key], numbers[key]) for key in values}
+        return jnp.asarray(function(t, x, p))
+
+    examples = (np.float64(0), np.ones(len(model.states)), {k: flatten(v) for k, v in values.items()})
+    traced = _trace(model, name, call, examples)
+    if _has_float32(traced):
+        jax.clear_caches()  # it may remember a float32 copy of a float64 array
+        traced = _trace(model, name, call, examples)
+    if _has_float32(traced):
+        warnings.warn(
+            f"{name} uses float32 constants, which are good to seven digits only. "
+            "Make them with NumPy (np.array) to keep full precision.",
+            BatchfitWarning,
+            stacklevel=4,
+        )
+    shape = traced.out_avals[0].shape
+    if shape not in shapes:
+        raise InputError(f"{name} must return {expected}, but returns an array of shape {shape}.")
+    if any(map(_may_be_clamped, _equations(traced.jaxpr))):
+        _check_indices(model, name, call, examples)
+
+
+def _trace(model: Model, name: str, call: Callable[..., Any], examples: tuple) -> ClosedJaxpr:
+    try:
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(lambda *args: call(*args))(*examples)
+    except InputError:
+        raise
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(f"{name} {_BRANCH}") from error
+    except jax.errors.TracerIntegerConversionError as error:
+        raise InputError(f"{name} {_INTEGER}") from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(f"{name} {_NUMPY}") from error
+    except KeyError as error:
+        raise InputError(
+            f"{name} reads p[{error}], which the model does not declare. Its parameters are: "
+            f"{listed([*model.parameters, *model.inputs])}. Add it to parameters=, or mend the name."
+        ) from error
+    except Exception as error:
+        if isinstance(error.__cause__, jax.errors.JAXTypeError):
+            raise InputError(f"{name} {_NUMPY}") from error
+        first_line = next(iter(str(error).splitlines()), "")
+        raise InputError(
+            f"{name} failed with {type(error).__name__}: {first_line}\n"
+            f"It is given the time, an array x of {len(model.states)} states "
+            f"({listed(model.states)}) and a dict p of parameters, and must return a JAX array."
+        ) from error
+
+
+def _has_float32(traced: ClosedJaxpr) -> bool:
+    return any(getattr(constant, "dtype", None) == np.float32 for constant in traced.consts)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from _equations(inner)
+
+
+def _may_be_clamped(equation: Any) -> bool:
+    """Whether JAX would silently move an index of this operation into range."""
+    if equation.primitive.name != "dynamic_slice":
+        return equation.primitive.name.startswith(("gather", "scatter"))
+    operand, *starts = equation.invars
+    return not all(
+        isinstance(start, Literal) and 0 <= start.val <= length - size
+        for start, length, size in zip(
+            starts, operand.aval.shape, equation.params["slice_sizes"], strict=True
+        )
+    )
+
+
+def _check_indices(model: Model, name: str, call: Callable[..., Any], examples: tuple) -> None:
+    from jax.experimental import checkify
+
+    def errors(*args: Any) -> Any:
+        return checkify.checkify(call, errors=checkify.index_checks)(*args)[0]
+
+    message = evaluate(errors, *examples).get()
+    if message:
+        raise InputError(
+            f"{name} indexes outside an array ({message.strip().rstrip('.')}). x has "
+            f"{len(model.states)} entries, x[0] to x[{len(model.states) - 1}]: "
+            f"{listed(model.states)}. Mend the index, or add the state to states=."
+        )

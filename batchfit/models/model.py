@@ -1,0 +1,267 @@
+"""What every kind of model shares: named states, parameters, measurements and initial values."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.errors import InputError, check_choice, check_positive, listed
+from batchfit.models.parameter import Parameter, as_value
+
+Parameters = dict[str, Any]
+Range = tuple[float, float]
+# The parameters at a time: the same throughout, but for a model's recorded inputs.
+Forcing = Callable[[Any], Parameters]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What a data column measures: a state's name, or a function h(t, x, p).
+
+    With `scale="log"`, model and data are compared as logarithms. `sd` is the noise's standard
+    deviation on that scale.
+    """
+
+    what: str | Callable[..., Any]
+    _: KW_ONLY
+    scale: str = "linear"
+    sd: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.what, str) and not callable(self.what):
+            raise InputError(
+                f"A column must observe a state's name or a function h(t, x, p), not {self.what!r}."
+            )
+        check_choice("An Observation's scale", self.scale, ["linear", "log"])
+        if self.sd is not None:
+            check_positive("An Observation's sd", self.sd)
+
+
+def initial_name(state: str) -> str:
+    """The name under which a state's initial value is kept among the parameters."""
+    return f"{state}(0)"
+
+
+class Model(ABC):
+    """The base of ODE, Map, DDE and PDE.
+
+    states: the names of the entries of x, in order.
+    parameters: by name, a `Parameter` (unknown) or a bare value (known).
+    observe: by data column, a state's name, h(t, x, p) or an `Observation`. By default a column
+        observes the state of its name.
+    initial: by state, a number, a `Parameter` or g(p), at time `t0` (default: the first time in
+        the data). Other states start unknown.
+    bounds: by state, (lower, upper). Either may be None.
+    guess: by state, or one for all, the range (low, high) that a hidden state's starts come from.
+    inputs: data columns that f reads as p[name]; or, by column, "hold" or "linear".
+    symmetry: permutations of the states' positions that leave the equations unchanged.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        states: Sequence[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        observe: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        t0: float | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Any] | Range | None = None,
+        inputs: Sequence[str] | Mapping[str, str] = (),
+        symmetry: Sequence[Sequence[int]] = (),
+    ) -> None:
+        if not callable(f):
+            raise InputError(f"A model's first argument must be its function, not {f!r}.")
+        self.f = f
+        self.states = _state_names(states)
+        self.parameters = _by_name("parameters", parameters)
+        self.observe = {
+            column: what if isinstance(what, Observation) else Observation(what)
+            for column, what in _by_name("observe", observe).items()
+        }
+        self.initial = _by_name("initial", initial)
+        self.t0 = None if t0 is None else _number("t0", t0)
+        self.bounds = self._ranges("bounds", _by_name("bounds", bounds))
+        if guess is not None and not isinstance(guess, Mapping):
+            guess = dict.fromkeys(self.states, guess)
+        self.guess = self._ranges("guess", guess or {})
+        inputs = [inputs] if isinstance(inputs, str) else inputs
+        self.inputs = dict(inputs) if isinstance(inputs, Mapping) else dict.fromkeys(inputs, "auto")
+        self.symmetry = [tuple(permutation) for permutation in symmetry]
+        self._check_declarations()
+
+    def _ranges(self, option: str, ranges: Mapping[str, Any]) -> dict[str, Range]:
+        self.check_states(option, ranges)
+        checked = {}
+        for state, given in ranges.items():
+            pair = (given, given) if option == "guess" and np.isscalar(given) else given
+            try:
+                low, high = pair
+                low = -np.inf if low is None else float(low)
+                high = np.inf if high is None else float(high)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{option} for {state} must be a pair (lower, upper), but is {given!r}."
+                ) from None
+            if not low <= high:
+                raise InputError(
+                    f"{option} for {state} has lower {low:g} above upper {high:g}. Swap them."
+                )
+            if option == "guess" and not np.isfinite(high - low):
+                raise InputError(f"guess for {state} must be finite, but is {given!r}.")
+            checked[state] = (low, high)
+        return checked
+
+    def _check_declarations(self) -> None:
+        self.check_states("initial", self.initial)
+        watched = [seen.what for seen in self.observe.values() if isinstance(seen.what, str)]
+        self.check_states("observe", watched)
+        for name, value in self.parameters.items():
+            value = as_value(value)
+            if value is None or isinstance(value, str):
+                raise InputError(
+                    f"The parameter {name} must be a number or a Parameter, but is {value!r}."
+                )
+            if isinstance(value, np.ndarray) and np.isnan(value).any():
+                raise InputError(f"The parameter {name} is NaN. Give a number, or a Parameter.")
+        for state, value in self.initial.items():
+            if not callable(value) and not isinstance(value, Parameter):
+                low, high = self.bounds.get(state, (-np.inf, np.inf))
+                if not low <= _number(f"initial for {state}", value) <= high:
+                    raise InputError(
+                        f"initial for {state} is {value}, outside its bounds ({low:g}, {high:g})."
+                    )
+        for name, mode in self.inputs.items():
+            check_choice(f"The input {name}", mode, ["auto", "hold", "linear"])
+            if name in self.parameters:
+                raise InputError(f"{name} is both an input and a parameter. Rename one of them.")
+        for permutation in self.symmetry:
+            if sorted(permutation) != list(range(len(self.states))):
+                raise InputError(
+                    f"A symmetry must be a permutation of 0 to {len(self.states) - 1}, "
+                    f"but is {list(permutation)}."
+                )
+
+    def check_states(self, option: str, names: Any) -> None:
+        known = set(self.states)
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f'{option} names "{name}", which is not a state of the model. '
+                    f"Its states are: {listed(self.states)}."
+                )
+
+    def check_parameters(self, option: str, names: Any) -> None:
+        for name in names:
+            if name not in self.quantities:
+                raise InputError(
+                    f'{option} names "{name}", which is not a parameter of the model. '
+                    f"Its parameters are: {listed(self.quantities)}."
+                )
+
+    @property
+    def quantities(self) -> Parameters:
+        """The parameters, and the initial values that are declared as a `Parameter`."""
+        unknown = {initial_name(s): v for s, v in self.initial.items() if isinstance(v, Parameter)}
+        return self.parameters | unknown
+
+    @property
+    def unknowns(self) -> dict[str, Parameter]:
+        return {name: v for name, v in self.quantities.items() if isinstance(v, Parameter)}
+
+    def values(self, overrides: Mapping[str, Any] | None = None) -> Parameters:
+        """A value for every parameter: from `overrides`, else its constant or its guess."""
+        self.check_parameters("parameters", overrides or {})
+        return {
+            name: value.value if isinstance(value, Parameter) else as_value(value)
+            for name, value in (self.quantities | dict(overrides or {})).items()
+        }
+
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+        """A copy in which some parameters have other values, known or unknown."""
+        self.check_parameters("The setting", changes)
+        model = copy.copy(self)
+        model.parameters = {name: changes.get(name, old) for name, old in self.parameters.items()}
+        model.initial = {s: changes.get(initial_name(s), old) for s, old in self.initial.items()}
+        model._check_declarations()
+        return model
+
+    def observing(self, observe: Mapping[str, Observation]) -> Self:
+        """A copy with other measurements."""
+        model = copy.copy(self)
+        model.observe = dict(observe)
+        model._check_declarations()
+        return model
+
+    def initial_value(self, state: str, p: Parameters) -> Any:
+        value = self.initial[state]
+        if isinstance(value, Parameter):
+            return p[initial_name(state)]
+        return value(p) if callable(value) else value
+
+    def measure(
+        self, observations: Sequence[Observation], t: Any, x: Float[Array, " states"], p: Parameters
+    ) -> Float[Array, " channels"]:
+        """What the observations read at one state, before any logarithm."""
+        position = {state: index for index, state in enumerate(self.states)}
+        direct = [position.get(o.what) if isinstance(o.what, str) else None for o in observations]
+        if None not in direct:
+            return x if direct == list(range(len(x))) else x[np.array(direct)]
+        return jnp.stack(
+            [
+                x[position[o.what]] if isinstance(o.what, str) else jnp.reshape(o.what(t, x, p), ())
+                for o in observations
+            ]
+        )
+
+    def field(self, t: Any, x: Float[Array, " states"], p: Parameters) -> Float[Array, " states"]:
+        """The user's function, as an array."""
+        return jnp.asarray(self.f(t, x, p), dtype=x.dtype)
+
+    @abstractmethod
+    def step(
+        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
+    ) -> Float[Array, " states"]:
+        """The state at t + h, by one step of the model's own scheme."""
+
+    @abstractmethod
+    def trajectory(
+        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """The accurate solution at times `t`, from `x0` at t[0]: times x states.
+
+        `inputs` holds, for each interval of `t`, the input at its start and at its end. Rows
+        after the solution fails are NaN.
+        """
+
+
+def _state_names(states: Any) -> tuple[str, ...]:
+    if isinstance(states, str) or not hasattr(states, "__iter__"):
+        raise InputError(f'states must be a list of names, such as ["S", "I"], but is {states!r}.')
+    names = tuple(states)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f'states must name the states, such as ["S", "I"], but is {states!r}.')
+    if len(set(names)) < len(names):
+        raise InputError(f"states has a name twice: {listed(names)}. Give each its own.")
+    return names
+
+
+def _by_name(option: str, value: Any) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{option} must be a dict by name, but is {value!r}.")
+    return dict(value or {})
+
+
+def _number(option: str, value: Any) -> float:
+    try:
+        if np.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{option} must be a finite number, but is {value!r}.")

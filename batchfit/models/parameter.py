@@ -1,0 +1,117 @@
+"""Unknown quantities of a model."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from batchfit.errors import InputError
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a pytree's leaf holds real numbers, and is not a setting such as a function."""
+    if isinstance(leaf, float):
+        return True
+    return hasattr(leaf, "dtype") and np.issubdtype(leaf.dtype, np.floating)
+
+
+def as_value(value: Any) -> Any:
+    """A float64 copy of a number, an array or a nested list of numbers; other pytrees as given."""
+    if isinstance(value, int | float | list | tuple | np.ndarray | np.generic | jax.Array):
+        try:
+            array = np.array(value)
+        except ValueError:
+            return value
+        if array.dtype.kind in "iuf":
+            return array.astype(np.float64)
+    return value
+
+
+def flatten(value: Any) -> np.ndarray:
+    """The real numbers of a pytree, as one vector."""
+    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(value) if is_numeric(leaf)]
+    return np.concatenate([np.zeros(0), *leaves])
+
+
+def unflatten(template: Any, vector: Any) -> Any:
+    """The inverse of `flatten`: `template`, with its numbers taken from `vector`."""
+    leaves, structure = jax.tree.flatten(template)
+    start = 0
+    for index, leaf in enumerate(leaves):
+        if is_numeric(leaf):
+            leaves[index] = vector[start : start + np.size(leaf)].reshape(np.shape(leaf))
+            start += np.size(leaf)
+    return jax.tree.unflatten(structure, leaves)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """An unknown: a number, an array or a pytree. It needs a guess or two finite bounds.
+
+    Starts are drawn between the bounds, else around the guess. Bounds are exact. With `log`, the
+    logarithm is drawn and optimised. With `shared=False`, each experiment has its own value.
+    """
+
+    guess: Any = None
+    _: KW_ONLY
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    log: bool = False
+    shared: bool = True
+
+    def __post_init__(self) -> None:
+        try:
+            lower, upper = self.limits
+        except (TypeError, ValueError):
+            raise InputError(
+                f"A Parameter's bounds must be numbers, or arrays of its guess's shape, but are "
+                f"lower={self.lower!r} and upper={self.upper!r}."
+            ) from None
+        if not np.all(lower < upper):
+            raise InputError(
+                f"A Parameter's lower bound must be below its upper bound, but lower={self.lower} "
+                f"and upper={self.upper}. Swap them, or give a bare number for a known value."
+            )
+        if self.guess is None and not np.all(np.isfinite(lower) & np.isfinite(upper)):
+            raise InputError(
+                "A Parameter needs a guess or two finite bounds, so that starts can be drawn: "
+                "for example Parameter(0.5) or Parameter(lower=0, upper=10)."
+            )
+        if self.log and np.any((lower if self.guess is None else flatten(self.value)) <= 0):
+            raise InputError(
+                "A Parameter with log=True must be positive. Give it a positive guess, or a "
+                "lower bound above zero."
+            )
+        guess = flatten(self.value)
+        if guess.size == 0 or not np.all(np.isfinite(guess)):
+            raise InputError(f"A Parameter's guess must hold finite numbers, not {self.guess!r}.")
+        if np.any((guess < lower) | (guess > upper)):
+            raise InputError(
+                f"The guess {self.guess} lies outside its bounds, lower={self.lower} and "
+                f"upper={self.upper}. Move the guess or widen the bounds."
+            )
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        if self.guess is None:
+            return np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+        guess = as_value(self.guess)
+        return guess.shape if isinstance(guess, np.ndarray) else flatten(guess).shape
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of each of its numbers, flattened."""
+        lower = np.asarray(-np.inf if self.lower is None else self.lower, float)
+        upper = np.asarray(np.inf if self.upper is None else self.upper, float)
+        shape = self._shape
+        return np.broadcast_to(lower, shape).ravel(), np.broadcast_to(upper, shape).ravel()
+
+    @property
+    def value(self) -> Any:
+        """The guess, or else the middle of the bounds."""
+        if self.guess is not None:
+            return as_value(self.guess)
+        lower, upper = self.limits
+        middle = np.sqrt(lower * upper) if self.log else (lower + upper) / 2
+        return middle.reshape(self._shape)
