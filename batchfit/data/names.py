@@ -1,4 +1,4 @@
-"""Which column a name means: exactly, else but for spaces, else but for case, else but for units."""
+"""Which column a name means: exactly, else ignoring spaces, units and letter case in turn."""
 
 import re
 import unicodedata
@@ -63,6 +63,27 @@ def require(name: str, headers: Iterable[str], label: str, option: str) -> str:
             f"Name one of them in {both(option)}."
         )
     return found
+
+
+_TIME = r"time|times|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間"
+_CALENDAR = (
+    r"(?:day|year|week|month|hour|minute|second|generation)s?|date|datum|fecha|jahr|jour|"
+    r"date_?time|time_?stamp|time_?point|elapsed|tspan|tout|tt"
+)
+_TIME_UNIT = r"[mµμun]?s|secs?|mins?|h|hrs?|d|yrs?|(?:second|minute|hour|day|week|year)s?"
+
+
+def time_rank(header: str) -> int:
+    """How surely a name means time: 3 for "time", 2 for "day", 1 for a hint, else 0."""
+    name = folded(without_unit(header))
+    if tidy(header).startswith("T") and name == "t":  # often a temperature
+        unit = tidy(header)[1:].strip(" ()[]/,").lower()
+        return 3 if re.fullmatch(_TIME_UNIT, unit) else 0 if unit else 1
+    if re.fullmatch(rf"(?:t|{_TIME})(?:[_./](?:in_)?(?:{_TIME_UNIT})\.?)?", name):
+        return 3
+    if re.fullmatch(_CALENDAR, name):
+        return 2
+    return int(bool(re.search(r"(?:^|_)(?:time|date)(?:_|$)", name)))
 
 
 def both(option: str, value: object = None) -> str:

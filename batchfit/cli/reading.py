@@ -1,0 +1,111 @@
+"""The options of `read` on the command line, for every command that takes data files.
+
+@app.command()
+@reads_files
+def fit(files: list[Path], reading: Reading, starts: int = 8) -> None:
+    experiments = read_files(files, reading)
+"""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from batchfit.errors import InputError
+
+if TYPE_CHECKING:
+    from batchfit.data.data import Data
+
+Reading = dict[str, Any]
+
+_OPTIONS: dict[str, tuple[Any, str, str]] = {
+    "time": (str, "NAME", "The time column. By default it is found by its name."),
+    "dt": (float, "STEP", "The interval between rows, for a file without times."),
+    "by": (list[str], "NAME", "A column whose values tell experiments apart."),
+    "sd": (list[str], "SD", "Standard deviation: a number or a column; NAME=SD for one column."),
+    "columns": (list[str], "NAMES", "Read only these, such as a,b; NEW=OLD renames one."),
+    "missing": (list[str], "MARK", "A further mark of a missing value, such as -999."),
+    "decimal": (str, "MARK", "The decimal mark, a point or a comma."),
+    "time_format": (str, "FORM", "The form of dates or clock times, such as %d/%m/%Y."),
+    "time_unit": (str, "UNIT", "Count dates and clock times in ms, s, min, h, d, week or year."),
+    "origin": (str, "DATE", "The date or clock time that is time 0."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "header": (int, "ROW", "The number of the row that holds the names."),
+    "separator": (str, "CHAR", "The character between cells, or tab or space."),
+    "encoding": (str, "NAME", "The encoding of a text file, such as cp1251."),
+}
+
+
+def reads_files(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Put the reader's options in the place of a command's parameter `reading`."""
+    signature = inspect.signature(command, eval_str=True)
+    own = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
+    added = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[
+                kind | None,
+                typer.Option(
+                    "--" + name.replace("_", "-"),
+                    metavar=metavar,
+                    help=text,
+                    show_default=False,
+                    rich_help_panel="Reading files",
+                ),
+            ],
+        )
+        for name, (kind, metavar, text) in _OPTIONS.items()
+    ]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> Any:
+        reading = {name: arguments.pop(name, None) for name in _OPTIONS}
+        return command(**arguments, reading=reading)
+
+    run.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    return run
+
+
+def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
+    """Every experiment in the files. What the reader decided goes to standard error."""
+    from batchfit.data.read import read
+
+    options = reading | {"sd": _sd(reading.get("sd")), "columns": _columns(reading.get("columns"))}
+    experiments: list[Data] = []
+    for path in paths:
+        found = read(path, **options)
+        experiments += found if isinstance(found, list) else [found]
+    for note in dict.fromkeys(note for data in experiments for note in data.notes):
+        print(note, file=sys.stderr)
+    return experiments
+
+
+def _sd(words: list[str] | None) -> Any:
+    if not words:
+        return None
+    pairs = [word.rpartition("=") for word in words]
+    given = {name: _number_or_name(value) for name, _, value in pairs}
+    if "" in given and len(words) > 1:
+        raise InputError("Give --sd once for all columns, or as NAME=SD for each of several.")
+    return given.get("", given)
+
+
+def _number_or_name(word: str) -> float | str:
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
+def _columns(words: list[str] | None) -> list[str] | dict[str, str] | None:
+    names = [name.strip() for word in words or () for name in word.split(",") if name.strip()]
+    if any("=" in name for name in names):
+        return {name.partition("=")[0]: name.rpartition("=")[2] for name in names}
+    return names or None
