@@ -77,7 +77,8 @@ def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
     """Every experiment in the files. What the reader decided goes to standard error."""
     from batchfit.data.read import read
 
-    options = reading | {"sd": _sd(reading.get("sd")), "columns": _columns(reading.get("columns"))}
+    options = dict(reading)
+    options.update(sd=_sd(reading.get("sd")), columns=_columns(reading.get("columns")))
     experiments: list[Data] = []
     for path in paths:
         found = read(path, **options)

@@ -143,13 +143,13 @@ class Numbers:
         own = max(".,", key=self.votes.__getitem__)
         if not self.either.any():
             return own
-        unsure = "".join(str(self.cells[k]) for k in np.flatnonzero(self.either))
+        unsure = "".join(str(self.cells[k]) for k in np.flatnonzero(self.either).tolist())
         if self.votes[own]:
             group = "," if own == "." else "."
             sure = ~self.either & ~np.isnan(self.readings[own])
             # Among 1.5 and 2.5, "1,234" may be a slip, unless the column also has 1,234.5.
             if group not in unsure or any(
-                group in str(self.cells[k]) for k in np.flatnonzero(sure)
+                group in str(self.cells[k]) for k in np.flatnonzero(sure).tolist()
             ):
                 return own
         elif others == {"."} or others == {","} and (separator != "," or "." not in unsure):

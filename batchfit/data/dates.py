@@ -3,11 +3,11 @@
 import itertools
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from batchfit.data.names import both
+from batchfit.data.names import both, folded
 from batchfit.data.source import Source, shown
 
 SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400, "week": 604800, "year": 31557600}
@@ -106,7 +106,7 @@ class Moments:
                 )
             # Counting in the last field is right on either reading.
             self.unit, self.unit_words = "min", "min (s, if these are minutes and seconds)"
-        elif self.form == "%H:%M":
+        elif self.form == "%H:%M" or all(re.fullmatch(r"(?i)\d+:\d\d ?.m", c) for c in self.cells):
             self.unit = self.unit_words = self.source.time_unit or "min"
         return self._complete([self._clock(cell) for cell in self.cells], "a clock time")
 
@@ -191,3 +191,13 @@ def is_packed_date(values: np.ndarray) -> bool:
     """Whether numbers are dates such as 20200131, whose differences are not days."""
     whole = (values % 1 == 0).all() and values.min() > 17000000 and values.max() < 22000000
     return bool(whole) and all(_date(f"{v:.0f}", "%Y%m%d") is not None for v in np.unique(values))
+
+
+def is_serial_date(name: str, values: np.ndarray) -> bool:
+    """Whether a column of dates holds a spreadsheet's day numbers, of 1954 to 2119."""
+    named = folded(name) in ("date", "datum", "fecha", "datetime", "date_time")
+    return named and bool(values.min() > 20_000 and values.max() < 80_000)
+
+
+def serial_date(day: float) -> str:
+    return str(datetime(1899, 12, 30) + timedelta(milliseconds=round(day * 86_400_000)))

@@ -48,6 +48,8 @@ def find_table(grid: Grid, source: Source) -> Table:
     rows = [row for row in grid.rows if any(cell != "" for cell in row[1])]
     if source.header:
         rows = [row for row in rows if row[0] >= source.header]
+    if not rows and source.header:
+        raise source.error(f"it ends before row {source.header}, which {both('header')} names.")
     if not rows:
         raise source.error("the file is empty, or holds only comments. It needs rows of numbers.")
     numeric = _numeric_columns(rows)
@@ -118,12 +120,20 @@ def _header(
         words = [cell for cell in picked(cells) if not is_value(cell)]
         return bool(words) and len(words) == len(picked(cells)) or _heads_numbers(cells, numeric)
 
-    def merit(k: int) -> tuple[bool, bool, int, int, int]:
+    def merit(k: int) -> tuple[int, ...]:
         cells = [_name(cell) for cell in above[k][1]]
         filled = len(set(cells) - {""})
         units = all(_UNIT.fullmatch(cell) for cell in cells)
+        slip = all(_MEASURED.match(_name(cell)) for cell in picked(above[k][1]))
         timed = max(map(time_rank, cells))
-        return filled > len(numeric) / 2, not units, timed, filled, -k if timed else k
+        return (
+            filled > len(numeric) / 2,
+            bool(timed) or not slip,
+            not units,
+            timed,
+            filled,
+            -k if timed else k,
+        )
 
     if source.header:
         named = [cells for k, cells in rows[:1] + grid.comments if k == source.header]
@@ -144,7 +154,7 @@ def _header(
             if best is None or len(numeric) > 1 and sum(c != "" for c in above[best][1]) == 1:
                 return [], start  # a title at most
         header, body = above[best][1], rows[best + 1 :]
-    while len(body) > 1 and is_names(body[0][1]):
+    while len(body) > 1 and (is_names(body[0][1]) or set(body[0][1]) - {""} == {"-"}):
         if any(_MEASURED.match(_name(cell)) for cell in picked(body[0][1])):
             break
         source.note(f"Row {body[0][0]} holds no numbers and was taken for units.")

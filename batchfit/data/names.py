@@ -21,6 +21,10 @@ def folded(name: str) -> str:
     return re.sub(r"(?<=\w)[ _-]+(?=\w)", "_", unicodedata.normalize("NFKC", tidy(name)).casefold())
 
 
+def _joined(name: str) -> str:
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", folded(name))
+
+
 def without_unit(header: str) -> str:
     return _UNIT.sub("", tidy(header))
 
@@ -31,6 +35,7 @@ _RULES: tuple[Callable[[str, str], bool], ...] = (
     lambda name, header: tidy(name) == without_unit(header),
     lambda name, header: folded(name) == folded(header),
     lambda name, header: folded(name) == folded(without_unit(header)),
+    lambda name, header: _joined(name) == _joined(without_unit(header)),
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from batchfit.data.cells import Numbers, is_moment
 from batchfit.data.data import Data
-from batchfit.data.dates import Moments, is_clock, is_packed_date
+from batchfit.data.dates import Moments, is_clock, is_packed_date, is_serial_date, serial_date
 from batchfit.data.layout import Table
 from batchfit.data.names import both, folded, require, time_rank
 from batchfit.data.source import Source
@@ -43,7 +43,7 @@ def experiments(table: Table, source: Source, sd: Any, name: str) -> list[Data]:
     found = []
     for label, rows in groups.items():
         if clock is None:
-            t = np.arange(len(rows)) * source.dt
+            t = np.arange(len(rows)) * (source.dt or 0.0)
         elif isinstance(clock, Moments):
             t = clock.since_origin(np.cumsum(timed)[rows] - 1) if len(rows) else rows
         else:
@@ -195,14 +195,16 @@ class _Columns:
                 self.table.rows[int(np.argmax(lost))],
                 name,
             )
-        if not dated and not is_packed_date(numbers[timed]):
+        if not dated and is_serial_date(name, numbers[timed]):
+            cells = [serial_date(day) if np.isfinite(day) else "" for day in numbers]
+        elif not dated and not is_packed_date(numbers[timed]):
             if source.time_unit or source.origin:
                 raise source.error(
                     f"{both('time_unit')} and {both('origin')} apply to dates and clock times, "
                     f'but "{name}" holds plain numbers, which are used as they are.'
                 )
             return timed, numbers
-        kept = np.flatnonzero(timed)
+        kept = np.flatnonzero(timed).tolist()
         words = [cells[k] if isinstance(cells[k], str) else f"{cells[k]:.15g}" for k in kept]
         if date:
             words = [f"{self.table.columns[date][k]} {w}" for k, w in zip(kept, words, strict=True)]
@@ -213,6 +215,7 @@ class _Columns:
     ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
         """The columns of numbers, and for each other column the error that its use raises."""
         chosen = self.source.columns
+        unusable: dict[str, str] = {}
         if chosen is not None:
             if isinstance(chosen, Mapping):
                 wanted = {new: self.require(old, "columns") for new, old in chosen.items()}
@@ -221,7 +224,7 @@ class _Columns:
             for given in sd.values() if isinstance(sd, Mapping) else [sd]:
                 if isinstance(given, str) and given not in wanted:
                     wanted[self.require(given, "sd")] = self.require(given, "sd")
-            values, unusable = {new: self.numbers(old) for new, old in wanted.items()}, {}
+            values = {new: self.numbers(old) for new, old in wanted.items()}
         else:
             values, unusable = self._all(names)
         if not values:

@@ -145,7 +145,9 @@ def _sniff(lines: list[str], source: Source) -> str:
             (sum(flags) + sum(map(is_missing, row))) / width
             for row, flags in zip(rows, valued, strict=True)
             if any(flags) and len(row) == width
-        ) / max(widths.total(), len(tail))
+        ) / sum(
+            bool(re.search(r"\d", line)) or any(f) for line, f in zip(sample, valued, strict=True)
+        )
         titles = [row for row, flags in zip(rows, valued, strict=True) if flags[:1] != [True]]
         if any(len(row) == width for row in titles):
             score += 0.5
