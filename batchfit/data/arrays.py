@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.data.cells import number
 from batchfit.data.data import Data
 from batchfit.data.layout import Table
 from batchfit.data.names import both, match, require, time_rank
@@ -194,8 +195,9 @@ def _time_first(key: str, array: np.ndarray, length: int, source: Source) -> np.
     if array.shape.count(length) > 1 or array.ndim > 1 and source.dt is not None:
         source.note(f"The first axis of {key or 'the array'} {array.shape} was taken for the time.")
     if source.missing and array.dtype.kind in "iuf":
-        codes = [float(m) for m in source.missing if m.lstrip("-+").replace(".", "", 1).isdigit()]
-        array = np.where(np.isin(array, np.array(codes)), np.nan, array)
+        codes = [number(mark, ".") for mark in source.missing]
+        for code in (code for code in codes if code is not None):
+            array = np.where(array == code, np.nan, array)
     axes = [axis for axis, size in enumerate(array.shape) if size == length]
     return np.moveaxis(array, axes[0], 0)
 

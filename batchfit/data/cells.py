@@ -4,6 +4,7 @@ Most numbers can be read in one way only, and so reveal the convention. "1,234" 
 they follow the rest of their column, else the rest of the file, else the user is asked.
 """
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -80,11 +81,17 @@ class Numbers:
         self.markers = {marker.lower() for marker in source.missing}
         gaps = MISSING | self.markers
         text = [cell for cell in cells if isinstance(cell, str)]
+        joined = "".join(text)
         self.gap = np.array([isinstance(c, str) and c.lower() in gaps for c in cells], dtype=bool)
-        given = [cell for cell, gap in zip(cells, self.gap.tolist(), strict=True) if not gap]
-        self.readings = {".": self._read(given, ".")}
-        marked = any("." in cell or "," in cell for cell in text)
-        needed = marked and (source.decimal == "," or not self._plainly_points(text))
+        given = list(itertools.compress(cells, (~self.gap).tolist()))
+        plain = None if "_" in joined else self._plain(given)  # Python reads "1_2" as 12
+        self.readings = {".": self._read(given, ".") if plain is None else plain}
+        marked = "." in joined or "," in joined
+        # A short cut for the common column: plain numbers, with a point that must be decimal.
+        points = plain is not None and any(
+            number(cell, ".") is not None and number(cell, ",") is None for cell in text[:100]
+        )
+        needed = marked and (source.decimal == "," or not points)
         self.readings[","] = self._read(given, ",") if needed else self.readings["."]
         point, comma = (~np.isnan(self.readings[mark]) for mark in ".,")
         self.wrong = ~(self.gap | point | comma)
@@ -94,22 +101,18 @@ class Numbers:
             self.votes["."] = int(point.sum())
         self.either = point & comma & (self.readings["."] != self.readings[","])
 
-    @staticmethod
-    def _plainly_points(text: list[str]) -> bool:
-        """A short cut for the common column: no comma, and a point that must be decimal."""
-        if any("," in cell or cell.count(".") > 1 for cell in text):
-            return False
-        return any(number(c, ".") is not None and number(c, ",") is None for c in text[:100])
-
-    def _read(self, given: list[Cell], mark: str) -> np.ndarray:
+    def _plain(self, given: list[Cell]) -> np.ndarray | None:
         values = np.full(len(self.cells), np.nan)
         try:
-            if mark == "," or any(isinstance(cell, str) and "_" in cell for cell in given):
-                raise ValueError  # Python would read "1_2" as 12
             values[~self.gap] = np.array(given, dtype=float)
         except ValueError:
-            known = {cell: number(cell, mark) for cell in set(given)}
-            values[~self.gap] = np.array([known[cell] for cell in given], dtype=float)
+            return None
+        return values
+
+    def _read(self, given: list[Cell], mark: str) -> np.ndarray:
+        known = {cell: number(cell, mark) for cell in set(given)}
+        values = np.full(len(self.cells), np.nan)
+        values[~self.gap] = np.array([known[cell] for cell in given], dtype=float)
         return values
 
     def values(self, others: set[str], separator: str | None) -> np.ndarray:

@@ -41,7 +41,7 @@ def numbers(given: Any, what: str) -> np.ndarray:
             f'Expected numbers for {what}, but got "{str(array[wrong[0]])[:40]}"{place}. '
             "Give a number, or NaN for a missing one."
         )
-        error.mostly = len(wrong) >= np.count_nonzero(~np.isnan(result))
+        error.mostly = len(wrong) > int(np.count_nonzero(~np.isnan(result)))
         raise error
     return result
 

@@ -18,7 +18,7 @@ _DATES = [
         for year in ("%Y", "%y")
         for order in (("%d", "%m", year), ("%m", "%d", year), (year, "%m", "%d"))
     ),
-    *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Y%m%d"),
+    *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d", "%Y-%m", "%Y/%m"),
     *(
         form.replace("%b", month)
         for month in ("%b", "%B")
@@ -187,17 +187,16 @@ def _dated(cell: str, form: str) -> int | None:
     return next((m for clock in clocks if (m := _date(cell, form + clock)) is not None), None)
 
 
-def is_packed_date(values: np.ndarray) -> bool:
-    """Whether numbers are dates such as 20200131, whose differences are not days."""
-    whole = (values % 1 == 0).all() and values.min() > 17000000 and values.max() < 22000000
-    return bool(whole) and all(_date(f"{v:.0f}", "%Y%m%d") is not None for v in np.unique(values))
-
-
-def is_serial_date(name: str, values: np.ndarray) -> bool:
-    """Whether a column of dates holds a spreadsheet's day numbers, of 1954 to 2119."""
-    named = folded(name) in ("date", "datum", "fecha", "datetime", "date_time")
-    return named and bool(values.min() > 20_000 and values.max() < 80_000)
-
-
-def serial_date(day: float) -> str:
-    return str(datetime(1899, 12, 30) + timedelta(milliseconds=round(day * 86_400_000)))
+def numbers_as_dates(name: str, values: np.ndarray) -> list[str]:
+    """The dates that numbers stand for, if they do: 20200131, 202001 or a spreadsheet's 43861."""
+    low, high, name = values.min(), values.max(), folded(name)
+    named = name in ("date", "datum", "fecha", "datetime", "date_time")
+    if named and 20_000 < low <= high < 80_000:  # the years 1954 to 2119
+        start = datetime(1899, 12, 30)
+        return [str(start + timedelta(milliseconds=round(day * 86_400_000))) for day in values]
+    if (named or name == "month") and 170_000 < low <= high < 220_000:
+        values = values * 100 + 1
+    elif not 17_000_000 < low <= high < 22_000_000:
+        return []
+    dates = [f"{v // 10_000:.0f}-{v // 100 % 100:02.0f}-{v % 100:02g}" for v in values]
+    return dates if all(_date(date, "%Y-%m-%d") is not None for date in dates) else []

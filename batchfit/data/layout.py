@@ -45,7 +45,7 @@ class Table:
 
 
 def find_table(grid: Grid, source: Source) -> Table:
-    rows = [row for row in grid.rows if any(cell != "" for cell in row[1])]
+    rows = [row for row in grid.rows if row[1].count("") < len(row[1])]
     if source.header:
         rows = [row for row in rows if row[0] >= source.header]
     if not rows and source.header:
@@ -69,21 +69,24 @@ def find_table(grid: Grid, source: Source) -> Table:
     if grid.separator is None:
         width = max(width, *(len(cells) for _, cells in body))
     _square(body, width, numeric, grid, source)
+    for k, cells in grid.comments:
+        if k > body[0][0] and len(cells) == width and any(map(is_value, cells)):
+            source.note(f"Row {k} is marked as a comment, and was left out.")
     if source.dt is not None:
         _check_no_gap(grid, body, len(numeric), source)
 
     table = Table({}, [k for k, _ in body], separator=grid.separator)
     names += [""] * (width - len(names))
-    for j, cells in enumerate(zip(*(cells for _, cells in body), strict=True)):
+    for j, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
         name = "" if re.fullmatch(r"Unnamed: \d+", names[j]) else names[j]
-        if not name and all(cell == "" for cell in cells):
+        if not name and all(cell == "" for cell in column):
             continue
         if not name:
             name = f"column {j + 1}"
             table.unnamed.add(name)
         if name in table.columns:
             table.repeated.add(name)
-        table.columns.setdefault(name, cells)
+        table.columns.setdefault(name, column)
     return table
 
 
@@ -113,8 +116,12 @@ def _header(
     def picked(cells: list[Cell]) -> list[Cell]:
         return [cells[j] for j in numeric if j < len(cells) and not is_missing(cells[j])]
 
-    def is_data(cells: list[Cell]) -> bool:
-        return len(picked(cells)) >= min(2, len(numeric)) and all(map(is_value, picked(cells)))
+    def is_data(k: int) -> bool:
+        """One number alone may be a title, unless it stands right below the name of the time."""
+        before = rows[k - 1][1] if k else []
+        headed = is_names(before) and any(time_rank(_name(cell)) == 3 for cell in before)
+        values = picked(rows[k][1])
+        return len(values) >= min(1 if headed else 2, len(numeric)) and all(map(is_value, values))
 
     def is_names(cells: list[Cell]) -> bool:
         words = [cell for cell in picked(cells) if not is_value(cell)]
@@ -141,7 +148,7 @@ def _header(
             raise source.error(f"it is empty, but {both('header')} names it.", source.header)
         header, body = named[0], [row for row in rows if row[0] > source.header]
     else:
-        first = next((k for k, row in enumerate(rows[:_SAMPLE]) if is_data(row[1])), None)
+        first = next(filter(is_data, range(min(len(rows), _SAMPLE))), None)
         above = rows[: _SAMPLE if first is None else first]
         candidates = [k for k, (_, cells) in enumerate(above) if is_names(cells)]
         # Settings such as "rate, 10" end the search upwards.
@@ -164,7 +171,7 @@ def _header(
 
 def _heads_numbers(cells: list[Cell], numeric: list[int]) -> bool:
     """A header such as "t, 0.0, 0.5, 1.0", whose names are places, doses or wavelengths."""
-    named = isinstance(cells[0], str) and time_rank(cells[0]) == 3
+    named = bool(cells) and isinstance(cells[0], str) and time_rank(cells[0]) == 3
     return named and numeric[0] == 0 and sum(c != "" for c in cells) >= len(numeric) > 1
 
 
@@ -212,7 +219,7 @@ def _has_row_names(names: list[str], body: list[Row], grid: Grid) -> bool:
 def _square(body: list[Row], width: int, numeric: list[int], grid: Grid, source: Source) -> None:
     """Give each row `width` cells, where that can move no number to another column."""
     needed = min(width, numeric[-1] + 1) if grid.separator else 0
-    if grid.separator in (" ", "  "):
+    if grid.separator == " ":
         needed = width
     for k, cells in body:
         if len(cells) == width:

@@ -8,7 +8,7 @@ import numpy as np
 
 from batchfit.data.cells import Numbers, is_moment
 from batchfit.data.data import Data
-from batchfit.data.dates import Moments, is_clock, is_packed_date, is_serial_date, serial_date
+from batchfit.data.dates import Moments, is_clock, numbers_as_dates
 from batchfit.data.layout import Table
 from batchfit.data.names import both, folded, require, time_rank
 from batchfit.data.source import Source
@@ -33,10 +33,14 @@ def experiments(table: Table, source: Source, sd: Any, name: str) -> list[Data]:
             f'{source.label}: the column "{time}" was taken for the time, so it is no measurement.'
             f"\nName the time column with {both('time')}, or give the interval with {both('dt')}.",
         )
+    for column in values if sd is None else ():
+        if re.fullmatch(r"(?:.*_)?(?:sd|std|stdev|sem)|(?:sd|std)_.*", folded(column)):
+            source.note(f'The column "{column}" weights the fit only if {both("sd")} names it.')
     clock = None
     if time:
         timed, clock = reader.times(time, date, values)
-        groups = {label: rows[timed[rows]] for label, rows in groups.items()}
+        groups = {label: rows[timed[rows]] for label, rows in groups.items() if timed[rows].any()}
+        places = np.cumsum(timed) - 1
     nameless = set(table.columns) == table.unnamed and source.columns is None
     nameless = nameless and not isinstance(sd, str | Mapping) and not unusable.keys() - {time}
 
@@ -45,7 +49,7 @@ def experiments(table: Table, source: Source, sd: Any, name: str) -> list[Data]:
         if clock is None:
             t = np.arange(len(rows)) * (source.dt or 0.0)
         elif isinstance(clock, Moments):
-            t = clock.since_origin(np.cumsum(timed)[rows] - 1) if len(rows) else rows
+            t = clock.since_origin(places[rows])
         else:
             t = clock[rows]
         if len(np.unique(t)) < len(t) and not by:
@@ -168,7 +172,7 @@ class _Columns:
         return all((np.diff(values[rows]) > 0).all() for rows in groups.values())
 
     def date_beside(self, time: str) -> str | None:
-        """The column of dates that belongs to a column of clock times."""
+        """The column of dates, or of day numbers, that belongs to a column of clock times."""
         if not is_clock(self.table.columns[time][0]):
             return None
         dates = [
@@ -176,7 +180,10 @@ class _Columns:
             for name, cells in self.table.columns.items()
             if self.is_dated(name) and not any(":" in str(cell) for cell in cells[:20])
         ]
-        return dates[0] if len(dates) == 1 else None
+        days = [name for name in self.table.columns if folded(name) == "day"]
+        dates = dates or [name for name in days if not self.is_text(name)]
+        dates = [name for name in dates if name not in self.source.by]
+        return dates[0] if len(dates) == 1 and dates[0] != time else None
 
     def times(
         self, name: str, date: str | None, values: dict[str, np.ndarray]
@@ -195,19 +202,20 @@ class _Columns:
                 self.table.rows[int(np.argmax(lost))],
                 name,
             )
-        if not dated and is_serial_date(name, numbers[timed]):
-            cells = [serial_date(day) if np.isfinite(day) else "" for day in numbers]
-        elif not dated and not is_packed_date(numbers[timed]):
+        kept = np.flatnonzero(timed).tolist()
+        if dated:
+            words = [cells[k] if isinstance(cells[k], str) else f"{cells[k]:.15g}" for k in kept]
+        elif not (words := numbers_as_dates(name, numbers[timed])):
             if source.time_unit or source.origin:
                 raise source.error(
                     f"{both('time_unit')} and {both('origin')} apply to dates and clock times, "
                     f'but "{name}" holds plain numbers, which are used as they are.'
                 )
             return timed, numbers
-        kept = np.flatnonzero(timed).tolist()
-        words = [cells[k] if isinstance(cells[k], str) else f"{cells[k]:.15g}" for k in kept]
         if date:
-            words = [f"{self.table.columns[date][k]} {w}" for k, w in zip(kept, words, strict=True)]
+            days = self.table.columns[date]
+            days = days if self.is_dated(date) else [f"{day:g} days" for day in self.numbers(date)]
+            words = [f"{days[k]} {word}" for k, word in zip(kept, words, strict=True)]
         return timed, Moments(name, words, [self.table.rows[k] for k in kept], source)
 
     def measurements(

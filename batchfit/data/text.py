@@ -18,14 +18,15 @@ _BOMS = {
 }
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?])+|%+|//)")
 _RULE = re.compile(r"\s*(?:```\w*|[\s|+:]*[-=_]{4}[-=_\s|+:]*|\|[-\s|:]*---[-\s|:]*)\s*")
-# Aligned text is split at any space, or, where names hold spaces, at two or more.
+# Ways to split aligned text: at any space, also between a date and its clock time, or, where
+# names hold spaces, at two or more.
+_PLAIN = r'"[^"]*"|\S+(?: \([^()]*\)| \[[^\[\]]*\])?(?!\S)'
 _WORD = {
-    " ": re.compile(
-        r'"[^"]*"|\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?|\S+(?: \([^()]*\)| \[[^\[\]]*\])?(?!\S)'
-    ),
-    "  ": re.compile(r"\S+(?: \S+)*"),
+    " ": re.compile(rf"\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?|{_PLAIN}"),
+    "every space": re.compile(_PLAIN),
+    "two spaces": re.compile(r"\S+(?: \S+)*"),
 }
-_SEPARATORS = ("\t", ";", "|", ",", " ", "  ")
+_SEPARATORS = ("\t", ";", "|", ",", *_WORD)
 _SAMPLE = 60
 
 
@@ -50,14 +51,15 @@ def read_text(source: Source) -> Grid:
         if not line[:1].isdigit() and (found := _COMMENT.match(line) or _RULE.fullmatch(line)):
             comments[k + 1], lines[k] = line[found.end() :], ""
     separator = separator or _sniff([line for line in lines if line.strip()], source)
-    source.check_size(text.count(separator) if separator.strip(" ") else 0, MOST_CELLS, "cells")
+    if separator not in _WORD:
+        source.check_size(text.count(separator), MOST_CELLS, "cells")
 
     rows = [row for row in _split(lines, separator, source) if row[0] not in comments]
     if separator in _WORD:
         rows = _aligned(rows, lines, separator)
     return Grid(
         rows,
-        separator=separator,
+        separator=" " if separator in _WORD else separator,
         comments=[
             (k, cells)
             for k, line in list(comments.items())[:1000]

@@ -91,6 +91,8 @@ def test_variables(tmp_path, suffix):
     assert_array_equal(reading({"t": T, "y": Y, "e": Y**2}, sd="e").sd, Y**2)
     assert_array_equal(reading({"table": np.column_stack([T, Y])}).values, Y)
     assert len(reading({"t": T, "a": T, "run": [1, 1, 2, 2, 2]}, by="run")) == 2
+    coded = {"t": T[:2], "a": np.float32([1, -9.9])}
+    assert_array_equal(reading(coded, missing=-9.9)["a"], [1, np.nan])
     field = np.exp(1j * np.outer(T, np.arange(70)))
     assert_array_equal(reading({"t": T, "x": np.arange(70), "u": field}).values, field)
     both = {"t": T, "clean": field.real, "noisy": field.imag}

@@ -123,6 +123,7 @@ def test_column(reading, content, options, a):
         ("t,a\n0,1\n1,2\nend,3\n", {}, 'row 4, column "t"'),
         ("t,a\nstart,1\n1,2\n2,3\n", {}, 'row 2, column "t"'),
         ("t,a\n0,1\n1,2\nt,a\n0,1\n1,2\n", {}, "row 4"),
+        ("t,a\n0,\n1,\nt,b\n0,5\n1,6\n", {}, "row 4"),
         ("t,a\n0,1_000\n1,2\n2,3\n", {}, '"1_000" is not a number'),
         ("t,a\n0,10²\n1,2\n2,3\n", {}, "is not a number"),
         ("t,a\n0,<0.1\n1,2\n2,3\n", {}, '--missing "<0.1"'),
@@ -270,6 +271,17 @@ def test_date_with_clock(reading, content):
     data = reading(content)
     assert (data.t.tolist(), data["a"].tolist()) == ([0, 0.5], [1, 2])
     assert "Time is in d since" in data.notes[-1]
+
+
+def test_day_numbers_and_packed_months(reading):
+    assert_array_equal(reading("day,time,a\n1,08:00,1\n2,20:00,2\n", time_unit="h").t, [0, 36])
+    assert_array_equal(reading("month,a\n202012,1\n202101,2\n").t, [0, 31])
+
+
+def test_what_is_left_out_is_noted(reading):
+    notes = reading("t,a,a_sd\ns,m,m\n0,1,1\n#1,2,1\n2,3,1\nTotal,4,2\n").notes
+    for words in ("Row 2", "Row 4", "Row 6", "--sd"):
+        assert sum(words in note for note in notes) == 1
 
 
 def test_missing_file_and_folder(tmp_path):
