@@ -39,14 +39,19 @@ def _cell(value: Any) -> str:
     return text
 
 
-def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    """Write columns of equal length as UTF-8. None and NaN become empty cells."""
+def csv_text(columns: Mapping[str, Iterable[Any]]) -> str:
+    """Columns of equal length. None and NaN become empty cells."""
     cells = [
         [_cell(str(name)), *map(_cell, column.tolist() if hasattr(column, "tolist") else column)]
         for name, column in columns.items()
     ]
     lines = [",".join(row) or '""' for row in zip(*cells, strict=True)]
-    text = "".join(line + "\n" for line in lines)
+    return "".join(line + "\n" for line in lines)
+
+
+def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """As UTF-8."""
+    text = csv_text(columns)
     try:
         # Excel takes UTF-8 for a code page unless a byte-order mark says otherwise.
         Path(path).write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

@@ -53,7 +53,11 @@ def check_function(
         p: Parameters = {key: unflatten(values[key], numbers[key]) for key in values}
         return jnp.asarray(function(t, x, p))
 
-    examples = (np.float64(0), np.ones(len(model.states)), {k: flatten(v) for k, v in values.items()})
+    examples = (
+        np.float64(0),
+        np.ones(len(model.states)),
+        {k: flatten(v) for k, v in values.items()},
+    )
     traced = _trace(model, name, call, examples)
     if _has_float32(traced):
         jax.clear_caches()  # it may remember a float32 copy of a float64 array

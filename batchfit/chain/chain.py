@@ -1,0 +1,67 @@
+"""A chain: a sum of terms over nodes and a few global unknowns, within bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from batchfit.linalg.backend import Backend, Shape
+from batchfit.linalg.term import AT_LOWER, AT_UPPER, DOUBLE, FIXED, FREE, Point, Sides, Term
+
+
+class Interval(NamedTuple):
+    """Bounds that broadcast against the unknowns. Equal bounds fix an unknown."""
+
+    lower: Any
+    upper: Any
+
+    def side(self, value: Array) -> Array:
+        low, high = value <= self.lower, value >= self.upper
+        return jnp.where(low, jnp.where(high, FIXED, AT_LOWER), jnp.where(high, AT_UPPER, FREE))
+
+
+class Advice(NamedTuple):
+    """How an objective would like this stage to be solved."""
+
+    tolerance: Any = 1e-4  # on the relative decrease of the cost
+    negligible: Any = 0.0  # a cost that is as good as zero
+    precise: Any = False  # confirm convergence with less damping, and never factorise in float32
+    restart: bool = True  # each stage forgets the damping of the one before
+
+
+@dataclass(frozen=True)
+class Chain:
+    terms: Sequence[Term]
+    x_bounds: Interval | None = None
+    theta_bounds: Interval | None = None
+    advice: Advice = field(default_factory=Advice)
+
+    def shape(self, point: Point) -> Shape:
+        nodes, block = point.x.shape
+        return Shape(nodes, block, point.theta.shape[0], max(term.span for term in self.terms))
+
+    def term(self, name: str) -> Term:
+        return next(term for term in self.terms if term.name == name)
+
+    def clip(self, point: Point) -> Point:
+        parts = zip((self.x_bounds, self.theta_bounds), point, strict=True)
+        return Point(*(v if bounds is None else jnp.clip(v, *bounds) for bounds, v in parts))
+
+    def sides(self, point: Point) -> Sides:
+        parts = zip((self.x_bounds, self.theta_bounds), point, strict=True)
+        return Sides(*(None if bounds is None else bounds.side(v) for bounds, v in parts))
+
+    def cost(self, point: Point) -> Float[Array, ""]:
+        """In plain JAX, so that it can be differentiated."""
+        return sum((t.over_windows(t.cost, point).sum() for t in self.terms), jnp.zeros(()))
+
+    def node_costs(self, backend: Backend, point: Point) -> Float[Array, " nodes"]:
+        """The cost, with each window's share laid at its middle node."""
+        total = jnp.zeros(len(point.x))
+        for term in self.terms:
+            start = term.first + (term.span - 1) // 2
+            costs = backend.map(term, term.cost, point, jnp.asarray(DOUBLE))
+            total += jnp.pad(costs, (start, len(total) - start - term.count))
+        return total

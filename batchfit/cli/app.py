@@ -1,0 +1,58 @@
+"""The command line. Exit status 0 means done, 1 that no member converged, 2 bad input."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from batchfit import __version__
+from batchfit.cli.basin import basin
+from batchfit.cli.fit import fit
+from batchfit.cli.simulate import simulate
+from batchfit.errors import BatchfitWarning, InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (fit, basin, simulate):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Fit dynamical models to noisy, partial data, for thousands of guesses at once."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def use_compile_cache() -> None:
+    """Keep executables between runs, unless the user has configured JAX's cache. JAX reads these
+    variables when it is imported, which is later."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "batchfit"
+    try:
+        home.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(home, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def main() -> None:
+    standard = warnings.formatwarning
+
+    def briefly(message: Any, category: type[Warning], *where: Any) -> str:
+        own = issubclass(category, BatchfitWarning)
+        return f"Warning: {message}\n" if own else standard(message, category, *where)
+
+    warnings.formatwarning = briefly  # type: ignore[assignment]
+    use_compile_cache()
+    try:
+        app(prog_name="batchfit")
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,39 @@
+"""batchfit simulate"""
+
+import json
+from typing import Annotated
+
+import typer
+
+import batchfit as bf
+from batchfit.cli.models import ModelName, Settings, assignments, load_model
+from batchfit.cli.output import Json, Seed, plain
+from batchfit.errors import check_count, check_positive
+
+
+def simulate(
+    model: ModelName,
+    dt: Annotated[float, typer.Option(help="The time between samples.")] = 0.01,
+    steps: Annotated[int, typer.Option(help="How many steps of dt.")] = 1000,
+    initial: Annotated[
+        list[str] | None, typer.Option(metavar="STATE=VALUE", help="An initial value.")
+    ] = None,
+    settings: Settings = None,
+    noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.0,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Solve a model forwards, and print its measurements as CSV."""
+    import numpy as np
+
+    from batchfit.data.write import csv_text
+
+    check_positive("--dt", dt)
+    check_count("--steps", steps)
+    system = load_model(model, settings)
+    t = (system.t0 or 0) + dt * np.arange(steps + 1)
+    data = bf.simulate(system, t, initial=assignments("--initial", initial), noise=noise, seed=seed)
+    if as_json:
+        print(json.dumps(plain({"t": data.t, "values": data.values})))
+    else:
+        print(csv_text({"t": data.t} | data.values), end="")

@@ -1,0 +1,24 @@
+"""The options that choose a solver, for every command that optimises."""
+
+from typing import Annotated, Any
+
+import typer
+
+_PANEL = "Solver"
+Tolerance = Annotated[
+    float | None,
+    typer.Option(
+        help="A stage ends when the cost falls by less than this.", rich_help_panel=_PANEL
+    ),
+]
+MaxIterations = Annotated[
+    int | None, typer.Option(help="Of one member, over all its stages.", rich_help_panel=_PANEL)
+]
+Scheme = Annotated[str, typer.Option(help="Of weak 4D-Var: trapezoid, hermite-simpson or central.")]
+
+
+def make_solver(tolerance: float | None, max_iterations: int | None) -> Any:
+    from batchfit.solvers.gauss_newton import GaussNewton
+
+    limit = {} if max_iterations is None else {"max_iterations": max_iterations}
+    return GaussNewton(tolerance=tolerance, **limit)

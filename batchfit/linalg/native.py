@@ -1,0 +1,60 @@
+"""The CPU back end: a C++ kernel that works on one member in each SIMD lane.
+
+It interprets each term's residual and Jacobian for a few windows at a time, adds them to the normal
+equations and factorises those as it goes, so that no Jacobian is ever written to memory.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.linalg.library import instruction_set
+from batchfit.linalg.program import Program
+from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+
+
+@dataclass(frozen=True)
+class NativeBackend:
+    width: int
+    name: str = "native"
+
+    def map(
+        self, term: Term, function: WindowFunction, point: Point, mode: Array
+    ) -> Float[Array, "count ..."]:
+        program = Program([term], point)
+        shape = (term.count, *program.add_outputs(term, function))
+        return _call("batchfit_evaluate", program, mode, [], [1, prod(shape)])[1].reshape(shape)
+
+    def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
+        program = Program(terms, point)
+        for term in terms:
+            program.add_cost(term)
+        return _call("batchfit_evaluate", program, mode, [], [1, 0])[0][0]
+
+    def step(
+        self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
+    ) -> Step:
+        program = Program(terms, point)
+        for term in terms:
+            program.add_normal_equations(term)
+        extras = [damping, *(np.zeros(0) if side is None else side for side in sides)]
+        sizes = [3, point.x.size, point.theta.size]
+        report, x, theta = _call("batchfit_step", program, mode, extras, sizes)
+        return Step(Point(x.reshape(point.x.shape), point.theta + theta), *report)
+
+
+def _call(
+    target: str, program: Program, mode: Array, extras: list, sizes: list[int]
+) -> Sequence[Array]:
+    """Every operand and result is flat, so `vmap` gives it one leading axis: members, or 1."""
+    integers, constants, arrays = program.encode()
+    results = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in sizes]
+    operands = [jnp.ravel(array).astype(float) for array in [mode, program.point.x, *extras]]
+    return jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(
+        integers, constants, *operands, *arrays, instruction_set=np.int32(instruction_set())
+    )

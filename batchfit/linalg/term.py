@@ -1,0 +1,110 @@
+"""Sums of squares over windows of neighbouring nodes, and the steps that minimise them.
+
+The unknowns are one block x[n] per node and a few global ones, theta. A term adds
+
+    sum_i sum(loss(residual(x[first + i : first + i + span], theta, local[i]) ** 2))
+
+to the cost, so the Gauss-Newton matrix J'J is block-banded with a border for theta.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# How a member's step is computed. An idle member's results are meaningless, and may cost nothing.
+IDLE, SINGLE, DOUBLE = 0, 1, 2
+# Where an unknown stands: between its bounds, on one of them, or on both.
+FREE, AT_LOWER, AT_UPPER, FIXED = 0.0, -1.0, 1.0, 2.0
+
+WindowFunction = Callable[[Float[Array, "span block"], Float[Array, " border"], Any], Any]
+
+
+class Point(NamedTuple):
+    """A value for each unknown."""
+
+    x: Float[Array, "nodes block"]
+    theta: Float[Array, " border"]
+
+
+class Sides(NamedTuple):
+    """Where each unknown stands. A part that has no bounds is None."""
+
+    x: Float[Array, "nodes block"] | None = None
+    theta: Float[Array, " border"] | None = None
+
+
+class Step(NamedTuple):
+    """The solution of (J'J + damping) step = -J'r. Failure shows as a non-finite `decrease`."""
+
+    trial: Point  # the point plus the step
+    cost: Float[Array, ""]  # at the point
+    decrease: Float[Array, ""]  # of the cost, as the linearisation predicts it
+    curvature: Float[Array, ""]  # the largest diagonal entry of J'J
+
+
+class Linearised(NamedTuple):
+    """A window's cost, and its residuals and their Jacobian, reweighted for the loss."""
+
+    cost: Float[Array, ""]
+    residual: Float[Array, " rows"]
+    jacobian: Float[Array, "rows span*block+border"]
+
+
+@dataclass(frozen=True)
+class Term:
+    """`count` windows of `span` nodes, the first of which starts at node `first`.
+
+    `local` is a pytree with one row per window: times, measurements, masks, multipliers.
+    `residual` includes its weights, and may close over a member's traced values. To reach nodes
+    at traced positions, it indexes within its window. `loss` maps squared residuals to their
+    costs, row by row; without one they are the costs.
+    """
+
+    name: str
+    residual: WindowFunction
+    count: int
+    span: int = 1
+    first: int = 0
+    local: Any = None
+    loss: Callable[[Array], Array] | None = None
+
+    def over_windows(self, function: WindowFunction, point: Point) -> Any:
+        """`function` at each window, stacked."""
+        starts = range(self.first, self.first + self.span)
+        windows = jnp.stack([point.x[start : start + self.count] for start in starts], axis=1)
+        return jax.vmap(function, in_axes=(0, None, 0))(windows, point.theta, self.local)
+
+    def cost(self, window: Array, theta: Array, local: Any) -> Float[Array, ""]:
+        squares = jnp.square(self.residual(window, theta, local))
+        return jnp.sum(squares if self.loss is None else self.loss(squares))
+
+    def linearise(self, window: Array, theta: Array, local: Any) -> Linearised:
+        def twice(window: Array, theta: Array) -> tuple[Array, Array]:
+            residual = self.residual(window, theta, local)
+            return residual, residual
+
+        try:
+            blocks, residual = jax.jacfwd(twice, (0, 1), has_aux=True)(window, theta)
+        except TypeError:  # a custom_vjp in the model offers reverse mode only
+            blocks, residual = jax.jacrev(twice, (0, 1), has_aux=True)(window, theta)
+        jacobian = jnp.concatenate([blocks[0].reshape(len(residual), -1), blocks[1]], axis=1)
+        squares = jnp.square(residual)
+        if self.loss is None:
+            return Linearised(jnp.sum(squares), residual, jacobian)
+        costs, slopes = jax.jvp(self.loss, (squares,), (jnp.ones_like(squares),))
+        root = jnp.sqrt(slopes)
+        return Linearised(jnp.sum(costs), root * residual, root[:, None] * jacobian)
+
+
+def held_by(sides: Sides, gradient: Point) -> Point:
+    """Which unknowns stay put: they are fixed, or descent would carry them through a bound."""
+    return Point(
+        *(
+            jnp.zeros(slope.shape, bool) if side is None else (side == FIXED) | (side * slope < 0)
+            for side, slope in zip(sides, gradient, strict=True)
+        )
+    )

@@ -1,0 +1,151 @@
+"""The map between a model's named parameters and the vector theta that is optimised.
+
+An entry of theta is a parameter's logarithm, or its value over its typical size, so that the
+damping treats all of them alike whatever their units.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.chain.chain import Interval
+from batchfit.data.data import Data
+from batchfit.errors import InputError
+from batchfit.models.model import Model, Parameters
+from batchfit.models.parameter import as_value, flatten, unflatten
+from batchfit.solvers.member import Case
+
+
+class ParameterSpace:
+    """A parameter that is not shared has one copy in theta for each experiment."""
+
+    def __init__(self, model: Model, experiments: int, raw: bool = False) -> None:
+        self.model, self.experiments = model, experiments
+        self.unknowns = model.unknowns
+        self.templates = model.values()
+        self.known = [name for name in self.templates if name not in self.unknowns]
+        self.slices: dict[str, slice] = {}
+        columns = [np.zeros((6, 0))]
+        for name, parameter in self.unknowns.items():
+            value = flatten(parameter.value)
+            lower, upper = parameter.limits
+            if parameter.guess is None:
+                size = np.maximum(abs(lower), abs(upper)) / 2
+            else:
+                width = np.where(np.isfinite(upper - lower), (upper - lower) / 2, 1.0)
+                typical = np.sqrt(np.mean(value**2)) or width
+                plain = isinstance(parameter.value, np.ndarray) and np.all(value > 0)
+                size = value if plain else typical
+            flags = parameter.log, parameter.guess is not None
+            block = np.stack(np.broadcast_arrays(value, lower, upper, size, *flags))
+            start = sum(column.shape[1] for column in columns)
+            columns.append(np.tile(block, self.copies(name)))
+            self.slices[name] = slice(start, start + columns[-1].shape[1])
+        self.guess, self.lower, self.upper, self.size, *marks = np.concatenate(columns, axis=1)
+        self.log, self.guessed = marks[0] > 0, marks[1] > 0
+        self.scale = np.where(self.log | raw, 1.0, self.size)
+
+    def copies(self, name: str) -> int:
+        return 1 if self.unknowns[name].shared else self.experiments
+
+    def to_theta(self, natural: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.where(self.log, np.log(np.maximum(natural, 0)), natural / self.scale)
+
+    def to_natural(self, theta: np.ndarray) -> np.ndarray:
+        """Within the bounds, and exactly on one where theta is."""
+        natural = np.where(self.log, np.exp(np.where(self.log, theta, 0)), theta * self.scale)
+        natural = np.where(theta <= self.to_theta(self.lower), self.lower, natural)
+        natural = np.where(theta >= self.to_theta(self.upper), self.upper, natural)
+        return np.clip(natural, self.lower, self.upper)
+
+    def named(self, natural: np.ndarray, per_experiment: bool = False) -> Parameters:
+        """A vector laid out like theta, by name. Numbers become floats."""
+
+        def value(name: str, numbers: np.ndarray) -> Any:
+            tree = unflatten(self.templates[name], numbers)
+            return tree.item() if isinstance(tree, np.ndarray) and tree.ndim == 0 else tree
+
+        values = {}
+        for name, where in self.slices.items():
+            copies = [value(name, row) for row in natural[where].reshape(self.copies(name), -1)]
+            listing = per_experiment and not self.unknowns[name].shared
+            values[name] = copies if listing else copies[0]
+        return values
+
+    def arrays(self) -> Case:
+        """The traced part of the map, which is the same for every record."""
+        return {
+            "theta_scale": self.scale,
+            "theta_guess": self.to_theta(self.guess),
+            "theta_size": self.size / self.scale,
+            "theta_bounds": Interval(self.to_theta(self.lower), self.to_theta(self.upper)),
+        }
+
+    def constants(self, experiments: Sequence[Data]) -> dict[str, np.ndarray]:
+        """Each known parameter's numbers in each experiment."""
+        for data in experiments:
+            self._check_constants(data.label, data.constants)
+        return {
+            name: np.stack(
+                [
+                    flatten(as_value(d.constants.get(name, self.templates[name])))
+                    for d in experiments
+                ]
+            )
+            for name in self.known
+        }
+
+    def _check_constants(self, label: str, constants: Mapping[str, Any]) -> None:
+        self.model.check_parameters(f"constants of {label}", constants)
+        for name, value in constants.items():
+            if name in self.unknowns:
+                raise InputError(
+                    f"constants of {label} sets {name}, which the model declares unknown. "
+                    "Declare it as a bare number in the model, or remove it from constants."
+                )
+            numbers = flatten(as_value(value))
+            if numbers.shape != flatten(self.templates[name]).shape or np.isnan(numbers).any():
+                raise InputError(
+                    f"constants of {label} sets {name} to {value!r}, but it must hold numbers "
+                    f"in the shape of the model's own value, {self.templates[name]}."
+                )
+
+    def bounds(self, case: Case) -> Interval:
+        return Interval(*case["theta_bounds"])
+
+    @staticmethod
+    def of_experiment(rows: Array, experiment: Float[Array, ""]) -> Array:
+        """One experiment's row, by a mask: the kernel's tapes cannot follow a traced index."""
+        if len(rows) == 1:
+            return rows[0]
+        mine = experiment == np.arange(len(rows), dtype=float)
+        return jnp.where(mine[:, None], rows, 0).sum(axis=0)
+
+    def unpack(
+        self, case: Case, theta: Float[Array, " border"], experiment: Float[Array, ""]
+    ) -> Parameters:
+        """The dict that the model's functions read, in one experiment."""
+        p = {name: self.of_experiment(case["constants"][name], experiment) for name in self.known}
+        for name, where in self.slices.items():
+            log = self.unknowns[name].log
+            numbers = jnp.exp(theta[where]) if log else theta[where] * case["theta_scale"][where]
+            p[name] = self.of_experiment(numbers.reshape(self.copies(name), -1), experiment)
+        return {name: unflatten(self.templates[name], p[name]) for name in self.templates}
+
+    def draw(self, case: Case, key: Array, at_guess: Any) -> Float[Array, " border"]:
+        """Uniform between two bounds; otherwise the guess, moved by a factor of about e."""
+        guess, size, (lower, upper) = case["theta_guess"], case["theta_size"], case["theta_bounds"]
+        uniform = jax.random.uniform(key, guess.shape, minval=1e-9)
+        normal = jax.scipy.special.ndtri(uniform)
+        anchor = jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0))
+        stretched = anchor + (guess - anchor) * jnp.exp(normal)
+        shifted = guess + normal * jnp.where(self.log, 1, size)
+        shifted = jnp.where((shifted < lower) | (shifted > upper), 2 * guess - shifted, shifted)
+        around = jnp.where(self.log | (guess == anchor), shifted, stretched)
+        drawn = jnp.where(jnp.isfinite(upper - lower), lower + uniform * (upper - lower), around)
+        return jnp.where(at_guess & self.guessed, guess, drawn)

@@ -1,0 +1,205 @@
+"""What the objectives share: records on a grid, scaled unknowns, initial values, bounds, starts.
+
+A record is a list of experiments that share parameters. A `Problem` holds any number of records of
+one model, padded to one shape, so that one executable serves them all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.chain.chain import Chain, Interval
+from batchfit.data.data import Data
+from batchfit.errors import InputError, listed
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import Point
+from batchfit.models.integrators import ramp
+from batchfit.models.model import Forcing, Model, Parameters
+from batchfit.objectives.grid import Grid, Points, padded
+from batchfit.objectives.measurements import Series, find_channels, to_series
+from batchfit.objectives.parameters import ParameterSpace
+from batchfit.objectives.scales import Scales, measure_scales
+from batchfit.solvers.member import Case, Member
+
+
+class Objective(Protocol):
+    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "Problem": ...
+
+
+class Problem(ABC):
+    """A subclass calls `arrange`, and supplies the stages, their chains and the outputs.
+
+    `shared` is the part of a case that all records have in common, and `records` holds the rest,
+    with one row for each record. With `raw`, the unknowns keep the user's units.
+    """
+
+    def __init__(self, model: Model, records: Sequence[Sequence[Data]], raw: bool = False) -> None:
+        self.model, self.raw = model, raw
+        everything = [data for record in records for data in record]
+        self.channels = find_channels(model, everything)
+        self.series = [[to_series(model, self.channels, data) for data in r] for r in records]
+        self.scales = [measure_scales(model, self.channels, record) for record in self.series]
+        self.space = ParameterSpace(model, len(records[0]), raw)
+        self.shared: Case = self.space.arrays()
+        declared = {*model.initial, *(state for data in everything for state in data.initial)}
+        self.declared = [state for state in model.states if state in declared]
+
+    def arrange(self, grids: Sequence[Grid], stride: int, spare: int, extras: list[Case]) -> None:
+        """Make the cases, with a node at every `stride`-th point and `spare` more at the end."""
+        length, replicates = (max(grid.y.shape[axis] for grid in grids) for axis in (0, 1))
+        self.grids = [padded(grid, length, replicates) for grid in grids]
+        self.stride, self.nodes = stride, length // stride + spare
+        parts = zip(self.series, self.scales, self.grids, extras, strict=True)
+        cases = [self._case(record, scales, grid) | extra for record, scales, grid, extra in parts]
+        self.records: Case = jax.tree.map(lambda *rows: np.stack(rows).astype(float), *cases)
+        weight = self.records["weight"]
+        if np.all(weight == weight[:, :1]):  # the usual case, which needs no weight per point
+            self.records["weight"] = weight[:, :1]
+
+    def _case(self, record: Sequence[Series], scales: Scales, grid: Grid) -> Case:
+        at = np.minimum(np.arange(self.nodes) * self.stride, len(grid.y) - 1)
+        given = np.array([[self._initial(s.data, x) for x in self.model.states] for s in record])
+        case = {
+            "points": grid.points,
+            "y": grid.y,
+            "weight": self._weights(grid, scales),
+            "constants": self.space.constants([series.data for series in record]),
+            "initial": given,
+            "range": np.stack([scales.low, scales.high]),
+            "measured": self._measured(grid, at),
+        }
+        if self.declared:  # a declared initial value takes the place of its unknown
+            known = ~np.isnan(given) | [state in self.model.initial for state in self.model.states]
+            first = grid.points.first[at] * (np.arange(self.nodes) * self.stride < len(grid.y))
+            case["replaced"] = first[:, None] * known[grid.points.experiment[at].astype(int)]
+        return case
+
+    @staticmethod
+    def _initial(data: Data, state: str) -> float:
+        try:
+            return float(data.initial.get(state, np.nan))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"initial of {data.label} must give {state} a number, not {data.initial[state]!r}. "
+                "For an unknown in each experiment, give the model Parameter(..., shared=False)."
+            ) from None
+
+    def _weights(self, grid: Grid, scales: Scales) -> np.ndarray:
+        """1 / sd, or 1 where no sd is given at all."""
+        measured, given = ~np.isnan(grid.y), ~np.isnan(grid.sd)
+        if not np.any(measured & given):
+            return np.ones(grid.y.shape)
+        if np.any(lacking := (measured & ~given).any(axis=(0, 1))):
+            names = [name for name, lacks in zip(self.channels, lacking, strict=True) if lacks]
+            raise InputError(
+                f"Some measurements have an sd, but some of {listed(names)} have none, so they "
+                "cannot be weighed against each other. Give every observed column an sd, or none."
+            )
+        typical = np.fmax.reduce(grid.sd.reshape(-1, grid.sd.shape[2]))
+        return 1 / np.where(given, grid.sd, np.nan_to_num(typical, nan=1.0))
+
+    def _measured(self, grid: Grid, at: np.ndarray) -> np.ndarray:
+        """The directly observed states at the nodes, interpolated; NaN for the others."""
+        states = np.full((len(at), len(self.model.states)), np.nan)
+        position = {state: index for index, state in enumerate(self.model.states)}
+        t, experiment = grid.points.t, grid.points.experiment
+        for index in range(len(grid.rows)):
+            mine = experiment == index
+            wanted = mine[at]
+            for channel, observation in enumerate(self.channels.values()):
+                y = grid.y[:, 0, channel]
+                known = mine & ~np.isnan(y)
+                if isinstance(observation.what, str) and known.any():
+                    values = np.interp(t[at[wanted]], t[known], y[known])
+                    values = np.exp(values) if observation.scale == "log" else values
+                    states[wanted, position[observation.what]] = values
+        return states
+
+    def case(self, record: int) -> Case:
+        """The whole case of one record."""
+        return self.shared | jax.tree.map(lambda rows: rows[record], self.records)
+
+    def state_scale(self, case: Case) -> Any:
+        return 1.0 if self.raw else case["scale"]
+
+    def parameters_at(self, case: Case, theta: Array, at: Points) -> tuple[Parameters, Forcing]:
+        """The model's parameters at a point, and within the step that follows it."""
+        forcing = ramp(self.space.unpack(case, theta, at.experiment), at.inputs, at.t, at.h)
+        return forcing(at.t), forcing
+
+    def state(self, case: Case, node: Array, p: Parameters, at: Points) -> Float[Array, " states"]:
+        """The state that a node stands for, in the user's units."""
+        x = node * self.state_scale(case)
+        if not self.declared:
+            return x
+        given = self.space.of_experiment(case["initial"], at.experiment)
+        entries = list(x)
+        for state in self.declared:
+            index = self.model.states.index(state)
+            own = self.model.initial_value(state, p) if state in self.model.initial else x[index]
+            initial = jnp.where(jnp.isnan(given[index]), own, given[index])
+            entries[index] = jnp.where(at.first > 0, initial, x[index])
+        return jnp.stack(entries)
+
+    def observe(self, t: Array, x: Array, p: Parameters, wanted: Any = True) -> Array:
+        """What the channels read, on their scales. Unwanted ones may hold anything finite."""
+        read = self.model.measure(list(self.channels.values()), t, x, p)
+        log = np.array([observation.scale == "log" for observation in self.channels.values()])
+        if not log.any():
+            return read
+        return jnp.where(log, jnp.log(jnp.where(log & wanted, read, 1.0)), read)
+
+    def misfit(self, t: Array, x: Array, p: Parameters, y: Array, weight: Any) -> Array:
+        """Weighted model minus data, flattened; zero where nothing is measured."""
+        present = y == y
+        difference = self.observe(t, x, p, present.any(axis=0) if len(y) > 1 else present[0]) - y
+        return jnp.ravel(weight * jnp.where(present, difference, 0))
+
+    def x_bounds(self, case: Case) -> Interval | None:
+        if not self.model.bounds and not self.declared:
+            return None
+        unbounded = (-np.inf, np.inf)
+        limits = np.array([self.model.bounds.get(s, unbounded) for s in self.model.states]).T
+        lower, upper = limits / self.state_scale(case)
+        if not self.declared:
+            return Interval(lower, upper)
+        return Interval(*(jnp.where(case["replaced"] > 0, 0, end) for end in (lower, upper)))
+
+    def guess(self, case: Case, key: Array, number: Array) -> Point:
+        """Start number 0 has the user's guesses. Observed states start at the data.
+
+        Hidden states are drawn afresh at every node for odd numbers, and once for even ones.
+        """
+        state_key, theta_key = jax.random.split(key)
+        low, high = case["range"]
+        uniform = jax.random.uniform(state_key, case["measured"].shape)
+        hidden = low + (high - low) * jnp.where(self.scatters(number), uniform, uniform[0])
+        x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
+        return Point(x / self.state_scale(case), self.space.draw(case, theta_key, number == 0))
+
+    def scatters(self, number: Array) -> Any:
+        return number % 2 == 1
+
+    def refined(self, best: dict[str, np.ndarray]) -> tuple["Problem", np.ndarray] | None:
+        """Given each record's best row: a better problem for the records that need one, if any."""
+        return None
+
+    @abstractmethod
+    def first_stage(self, case: Case) -> Any: ...
+
+    @abstractmethod
+    def chain(self, case: Case, stage: Any) -> Chain: ...
+
+    @abstractmethod
+    def next_stage(
+        self, backend: Backend, case: Case, stage: Any, point: Point, outcome: Array, mode: Array
+    ) -> tuple[Any, Array]: ...
+
+    @abstractmethod
+    def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+        """At each point, the "states" and the "fitted" channels; and the "cost" to rank by."""

@@ -1,0 +1,125 @@
+"""Levenberg-Marquardt: solve (J'J + damping I) step = -J'r, and keep the step if the cost falls.
+
+The damping starts at a fraction of the largest diagonal entry of J'J and follows Nielsen's rule.
+An unknown on a bound is held there while the gradient pushes it outwards, and steps are clipped.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from batchfit.chain.chain import Chain
+from batchfit.errors import check_choice, check_count, check_positive
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import DOUBLE, IDLE, SINGLE, Point
+from batchfit.solvers.member import Progress, select
+from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
+
+# As fractions of the largest diagonal entry. Starting at 1e-7 halves the success on Lorenz-96.
+FIRST_DAMPING = 1e-3
+LEAST_DAMPING = {SINGLE: 1e-7, DOUBLE: 1e-22}
+REJECTIONS_TO_STALL = 6  # by then the damping has grown two-millionfold
+FAILURES_TO_WIDEN = 3  # of a float32 factorisation, in a row
+
+
+class State(NamedTuple):
+    damping: Float[Array, ""]  # negative until the first iteration has measured the curvature
+    rejections: Int[Array, ""]  # in a row
+    confirmations: Int[Array, ""]  # small steps in a row
+    widened: Bool[Array, ""]  # float32 has failed in this stage
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton:
+    """Damped Gauss-Newton on the banded normal equations.
+
+    tolerance: a stage ends when a step lowers the cost by less than this fraction. By default the
+        objective chooses: loose in early stages and in a basin study, tight at the end of a fit.
+    max_iterations: of one member, over all its stages.
+    precision: "mixed" factorises in float32 where the objective allows it, with residuals and
+        gradient in float64, and falls back for each member; "double" never uses float32.
+    """
+
+    tolerance: float | None = None
+    max_iterations: int = 1000
+    precision: str = "mixed"
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
+        check_count("max_iterations", self.max_iterations)
+        check_choice("precision", self.precision, ["mixed", "double"])
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "tolerance": np.float64(self.tolerance or 0),
+            "max_iterations": np.int64(self.max_iterations),
+            "double": np.bool_(self.precision == "double"),
+        }
+
+    def begin(self, point: Point) -> State:
+        return State(jnp.float64(-1), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+
+    def restart(self, chain: Chain, state: State) -> State:
+        fresh = State(jnp.float64(-1), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+        if chain.advice.restart:
+            return fresh
+        return fresh._replace(damping=state.damping / _growth(state.rejections))
+
+    def step(
+        self,
+        backend: Backend,
+        chain: Chain,
+        point: Point,
+        state: State,
+        settings: Any,
+        active: Array,
+    ) -> Progress:
+        advice, measuring = chain.advice, state.damping < 0
+        double = settings["double"] | advice.precise | state.widened
+        mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
+        step = backend.step(chain.terms, point, jnp.abs(state.damping), chain.sides(point), mode)
+        trial = chain.clip(step.trial)
+        solved = active & ~measuring & jnp.isfinite(step.decrease)
+        cost = backend.cost(chain.terms, trial, jnp.where(solved, DOUBLE, IDLE))
+        gain = step.cost - cost
+        accepted = solved & (gain > 0)
+
+        tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
+        threshold = tolerance * (step.cost + advice.negligible)
+        small = solved & (step.decrease <= threshold) & (~accepted | (gain <= threshold))
+        # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
+        confirmations = jnp.where(small, state.confirmations + 1, 0)
+        refuted = (state.confirmations > 0) & ~accepted
+        settled = jnp.where(advice.precise, refuted | (confirmations > 2), small)
+
+        rejections = jnp.where(accepted | measuring, 0, state.rejections + 1)
+        hopeless = rejections > 2 * REJECTIONS_TO_STALL
+        stalled = (small & (state.rejections >= REJECTIONS_TO_STALL)) | hopeless
+        widen = ~double & (stalled | (~solved & (rejections >= FAILURES_TO_WIDEN)))
+        broken = ~jnp.isfinite(step.cost + step.curvature) | (hopeless & ~solved)
+        outcome = jnp.select(
+            [broken, widen, stalled, settled], [NON_FINITE, RUNNING, STALLED, CONVERGED], RUNNING
+        )
+
+        shrink = jnp.maximum(1 / 3, 1 - (2 * gain / step.decrease - 1) ** 3)
+        factor = jnp.select([small, accepted], [1e-3, shrink], 2.0**rejections)
+        least = jnp.where(double, LEAST_DAMPING[DOUBLE], LEAST_DAMPING[SINGLE]) * step.curvature
+        damping = jnp.maximum(state.damping * factor, least)
+        damping = jnp.where(measuring | widen, FIRST_DAMPING * step.curvature, damping)
+        state = State(
+            jnp.maximum(damping, 1e-300),
+            jnp.where(widen | small, 0, rejections),
+            jnp.where(widen, 0, confirmations),
+            state.widened | widen,
+        )
+        cost = jnp.where(accepted, cost, step.cost)
+        return Progress(select(accepted, trial, point), state, cost, outcome)
+
+
+def _growth(rejections: Array) -> Array:
+    """How much a run of rejections has raised the damping."""
+    return 2.0 ** (rejections * (rejections + 1) / 2)

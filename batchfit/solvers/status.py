@@ -1,0 +1,23 @@
+"""How a member can end, and what to do about it."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE = range(5)
+NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite"]
+
+_ADVICE = {
+    "converged": "the cost stopped falling. This may be a false minimum, so compare starts.",
+    "iteration limit": "the cost was still falling. If the best fit is among these, raise the "
+    "solver's max_iterations; narrower bounds on the parameters help too.",
+    "stalled": "no step lowered the cost, or the gaps in the trajectory would not close. Look for "
+    "kinks or jumps in the model, and narrow the bounds on the parameters.",
+    "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
+    "takes a logarithm or a root, and narrow the range that the starts come from.",
+}
+
+
+def explain(statuses: Iterable[str]) -> list[str]:
+    """One line for each status that occurs: how often, its cause and its remedy."""
+    counts = Counter(statuses)
+    return [f"{counts[name]} {name}: {advice}" for name, advice in _ADVICE.items() if counts[name]]

@@ -1,0 +1,123 @@
+"""How large is the true solution's basin? Fit twin experiments from many random guesses, and count.
+
+The design and the default settings are those of Schumann-Bischoff and others, "Basin structure of
+optimization based state and parameter estimation".
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from batchfit.analysis.observed_sets import label, observed_sets
+from batchfit.ensemble.pool import Pool, Rows
+from batchfit.ensemble.runner import Listener, Runner
+from batchfit.errors import InputError, check_choice, check_count, check_positive, listed
+from batchfit.models.model import Model
+from batchfit.models.parameter import flatten
+from batchfit.objectives.weak import Weak4DVar
+from batchfit.solvers import status
+from batchfit.solvers.member import Solver
+from batchfit.tasks.basin_job import INITS, Study
+from batchfit.tasks.basin_result import BasinResult
+from batchfit.tasks.options import check_seed, checked_model, checked_solver
+from batchfit.tasks.twins import make_twins
+
+
+def basin(
+    model: Model,
+    *,
+    observe: Any = "all",
+    trajectories: int = 18,
+    guesses: int = 8,
+    init: str = "box",
+    scheme: str = "trapezoid",
+    alpha: Any = 0.5,
+    weights: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    dt: float = 0.01,
+    steps: int = 1500,
+    horizon: int = 300,
+    noise: float = 0.2,
+    thresholds: Mapping[str, float] | None = None,
+    solver: Solver | None = None,
+    seed: int = 0,
+    progress: Listener | None = None,
+) -> BasinResult:
+    """Solve trajectories x observed sets x guesses problems by weak 4D-Var, in one program.
+
+    observe: "all", or a list of sets, each like "1,2,4" or ["x1", "x5"].
+    init: "box" draws each state at each time from its `guess` range, "orbit" is a solution of
+        the model, and "tube" is the truth plus wide uniform noise.
+    scheme, alpha, weights: as in `Weak4DVar`; the weights are in the model's own units.
+    truth: the true value of each unknown parameter. By default, its guess.
+    dt, steps, noise: a record has `steps` steps of `dt`, with Gaussian noise of sd `noise`.
+    horizon: the steps of the forecast beyond it.
+    thresholds: by measure, the largest error that is a success.
+    """
+    for option, count in {"trajectories": trajectories, "guesses": guesses, "steps": steps}.items():
+        check_count(option, count)
+    check_count("horizon", horizon, least=0)
+    check_positive("dt", dt)
+    check_positive("noise", noise)
+    check_choice("init", init, INITS)
+    check_seed(seed)
+    limits = _thresholds(noise, thresholds or {})
+    model, solver = checked_model(model), checked_solver(solver)
+    objective = Weak4DVar(alpha, scheme, weights or {}, step=dt)
+    sets = observed_sets(model, observe)
+    p = _true_parameters(model, truth or {})
+
+    twins = make_twins(model, p, trajectories, dt, steps + horizon, noise, seed)
+    study = Study(model, objective, twins, sets, horizon, init, seed)
+    runner = Runner(progress=progress)
+    ids = np.arange(trajectories * len(sets) * guesses)
+    rows = runner.run(Pool(study.job(solver)), ids, "solving")
+    table = _table(study, rows, flatten([p[name] for name in model.unknowns]))
+    return BasinResult(table, limits, runner.compile_seconds, runner.solve_seconds)
+
+
+def _thresholds(noise: float, given: Mapping[str, float]) -> dict[str, float]:
+    """The paper's, scaled with the noise: there 0.01, 0.01 of 8.17, 0.045 and 0.5."""
+    variance = (noise / 0.2) ** 2
+    limits = {"state": 0.01 * variance, "parameter": 0.01 / 8.17}
+    limits |= {"observation": 0.045 * variance, "prediction": 0.5 * variance}
+    for measure, limit in given.items():
+        check_choice("A key of thresholds", measure, limits)
+        check_positive(f"The threshold of {measure}", limit)
+    return limits | dict(given)
+
+
+def _true_parameters(model: Model, truth: Mapping[str, Any]) -> dict[str, Any]:
+    if model.inputs:
+        raise InputError(
+            f"A basin study has no records of the inputs {listed(model.inputs)}. "
+            "Write them into the model's function as functions of t."
+        )
+    model.check_parameters("truth", truth)
+    if known := [name for name in truth if name not in model.unknowns]:
+        raise InputError(
+            f"truth gives {listed(known)}, which the model knows. Set it in the model."
+        )
+    if vague := [n for n, p in model.unknowns.items() if p.guess is None and n not in truth]:
+        raise InputError(
+            f"A twin experiment needs the true value of {listed(vague)}. Give the Parameter a "
+            f'guess, or say truth={{"{vague[0]}": VALUE}} (--truth {vague[0]}=VALUE).'
+        )
+    return model.values(truth)
+
+
+def _table(study: Study, rows: Rows, truth: np.ndarray) -> Rows:
+    space = study.problem.space
+    table = study.coordinates(rows["id"])
+    table["set"] = np.array([label(positions) for positions in study.sets])[table["set"]]
+    table["status"] = np.array(status.NAMES)[rows["status"]]
+    estimates = space.to_natural(rows["theta"])
+    relative = np.abs(estimates - truth) / np.where(truth == 0, 1, np.abs(truth))
+    table["parameter_error"] = relative.max(axis=1, initial=0)
+    measures = ["state_error", "observation_error", "prediction_error", "cost", "iterations"]
+    table |= {name: rows[name] for name in measures}
+    for name, where in space.slices.items():
+        for index, column in enumerate(estimates[:, where].T):
+            table[f"p:{name}" + (f"[{index}]" if where.stop - where.start > 1 else "")] = column
+    return table

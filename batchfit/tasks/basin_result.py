@@ -1,0 +1,110 @@
+"""The rows of a basin study, and the success rates that they give."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from batchfit.solvers import status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MEASURES = ["state", "parameter", "observation", "prediction"]
+
+
+def wilson_interval(rate: float, count: int, z: float = 1.959964) -> tuple[float, float]:
+    """The 95% interval of a binomial proportion, which stays within 0 and 1."""
+    middle = rate + z * z / (2 * count)
+    half = z * np.sqrt(rate * (1 - rate) / count + (z / (2 * count)) ** 2)
+    low, high = np.clip(np.array([middle - half, middle + half]) / (1 + z * z / count), 0, 1)
+    return min(float(low), rate), max(float(high), rate)
+
+
+@dataclass(eq=False)
+class BasinResult:
+    """`rows` has one entry per problem in each column; an estimated parameter's is "p:name"."""
+
+    rows: dict[str, np.ndarray] = field(repr=False)
+    thresholds: dict[str, float]
+    compile_seconds: float = 0.0
+    solve_seconds: float = 0.0
+    resumed: int = 0  # problems that a checkpoint already held
+
+    @property
+    def problems(self) -> int:
+        return len(self.rows["set"])
+
+    @property
+    def sets(self) -> list[str]:
+        labels = map(str, np.unique(self.rows["set"]))
+        return sorted(labels, key=lambda name: (name.count("-"), [*map(int, name.split("-"))]))
+
+    @property
+    def converged(self) -> bool:
+        return bool(np.any(self.rows["status"] == "converged"))
+
+    def succeeded(self, measure: str = "state") -> np.ndarray:
+        return self.rows[f"{measure}_error"] <= self.thresholds[measure]
+
+    @property
+    def success(self) -> dict[str, dict[str, float]]:
+        """By observed set and measure, the fraction of problems that succeeded."""
+        members = {name: self.rows["set"] == name for name in self.sets}
+        return {
+            name: {measure: float(self.succeeded(measure)[mine].mean()) for measure in MEASURES}
+            for name, mine in members.items()
+        }
+
+    @property
+    def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """Their 95% binomial intervals, for these trajectories."""
+        counts = dict(zip(*np.unique(self.rows["set"], return_counts=True), strict=True))
+        return {
+            name: {measure: wilson_interval(rate, counts[name]) for measure, rate in rates.items()}
+            for name, rates in self.success.items()
+        }
+
+    def grid(self, measure: str = "state") -> np.ndarray:
+        """The success rates, trajectories x `sets`; NaN where no problem is finished."""
+        labels, column = np.unique(self.rows["set"], return_inverse=True)
+        cell = self.rows["trajectory"], np.array([*map(self.sets.index, labels)], int)[column]
+        hits, counts = np.zeros((2, cell[0].max(initial=-1) + 1, len(labels)))
+        np.add.at(hits, cell, self.succeeded(measure))
+        np.add.at(counts, cell, 1)
+        return hits / np.where(counts > 0, counts, np.nan)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as `--json` prints them."""
+        names, counts = np.unique(self.rows["status"], return_counts=True)
+        return {
+            "problems": self.problems,
+            "resumed": self.resumed,
+            "compile_seconds": self.compile_seconds,
+            "solve_seconds": self.solve_seconds,
+            "success": self.success,
+            "intervals": self.intervals,
+            "statuses": dict(zip(names.tolist(), counts.tolist(), strict=True)),
+        }
+
+    def summary(self) -> str:
+        width = max(map(len, ["observed", *self.sets]))
+        lines = [
+            f"{self.problems:,} problems in {self.solve_seconds:.1f} s, after "
+            f"{self.compile_seconds:.1f} s of compilation. Success in %, with 95% intervals:",
+            "  ".join([f"{'observed':<{width}}", *(f"{measure:>15}" for measure in MEASURES)]),
+        ]
+        intervals = self.intervals
+        for name, rates in self.success.items():
+            cells = [
+                f"{100 * rate:.1f} ({100 * low:.0f}-{100 * high:.0f})"
+                for rate, (low, high) in zip(rates.values(), intervals[name].values(), strict=True)
+            ]
+            lines.append("  ".join([f"{name:<{width}}", *(f"{cell:>15}" for cell in cells)]))
+        return "\n".join(lines + status.explain(self.rows["status"].tolist()))
+
+    def plot(self, measure: str = "state") -> "Figure":
+        """The heat map of success by trajectory and observed set."""
+        from batchfit.report.basin_plots import heat_map
+
+        return heat_map(self.grid(measure), self.sets, measure)

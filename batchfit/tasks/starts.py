@@ -1,0 +1,92 @@
+"""Solve records from many starts each, in one pool, and find each one's best member."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.data.data import Data
+from batchfit.ensemble.pool import Job, Pool, Rows
+from batchfit.ensemble.runner import Runner
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import Point
+from batchfit.models.model import Model
+from batchfit.objectives.problem import Objective, Problem
+from batchfit.solvers.member import Case, Member, Solver
+from batchfit.solvers.status import CONVERGED
+
+SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
+
+
+class Solved(NamedTuple):
+    """One record's members."""
+
+    problem: Problem
+    record: int  # its place in the problem
+    rows: Rows  # one for each start
+    best: int
+
+
+def seed_key(seed: Array, *path: Array) -> Array:
+    """A random key that depends on nothing but its arguments."""
+    key = jax.random.key(seed, impl="threefry2x32")
+    for number in path:
+        key = jax.random.fold_in(key, number)
+    return key
+
+
+def starts_job(problem: Problem, solver: Solver, starts: int, seed: int) -> Job:
+    """Member `id` is start `id % starts` of record `id // starts`."""
+    single = len(problem.series) == 1
+
+    def tickets(ids: np.ndarray) -> Case:
+        records = {} if single else jax.tree.map(lambda rows: rows[ids // starts], problem.records)
+        return records | {"start": ids % starts}
+
+    def start(case: Case) -> Point:
+        return problem.guess(case, seed_key(case["seed"], case["start"]), case["start"])
+
+    def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+        outputs = problem.outputs(backend, case, member)
+        misfit = jnp.where(jnp.isnan(case["y"]), 0, outputs["fitted"][:, None] - case["y"])
+        return outputs | member.point._asdict() | {"sse": jnp.sum(misfit**2)}
+
+    shared = (problem.case(0) if single else problem.shared) | {"seed": np.int64(seed)}
+    return Job(problem, solver, shared, tickets, start, score)
+
+
+def best_members(cost: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """Along the last axis, the lowest cost; among near ties, a member that converged."""
+    cost = np.where(np.isnan(cost), np.inf, cost)
+    return np.argmin(cost * np.where(status == CONVERGED, 1, 1 + SAME_COST), axis=-1)
+
+
+def solve_records(
+    model: Model,
+    records: Sequence[Sequence[Data]],
+    objective: Objective,
+    solver: Solver,
+    starts: int,
+    seed: int,
+    runner: Runner,
+) -> list[Solved]:
+    """Records whose best member calls for a finer discretisation are solved again on one."""
+    problem, numbers = objective.discretise(model, records), np.arange(len(records))
+    solved: dict[int, Solved] = {}
+    while True:
+        pool = Pool(starts_job(problem, solver, starts, seed))
+        rows = runner.run(
+            pool, np.arange(len(numbers) * starts), "refining" if solved else "fitting"
+        )
+        rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
+        best = best_members(rows["cost"], rows["status"])
+        for record, number in enumerate(numbers):
+            own = {name: column[record] for name, column in rows.items()}
+            solved[number] = Solved(problem, record, own, int(best[record]))
+        refined = problem.refined({name: a[np.arange(len(best)), best] for name, a in rows.items()})
+        if refined is None:
+            return [solved[number] for number in range(len(records))]
+        problem, numbers = refined[0], numbers[refined[1]]
