@@ -1,4 +1,4 @@
-"""Sets of observed states: from a user's names or numbers, or all that a symmetry leaves distinct."""
+"""Sets of observed states: a user's own, or all that the model's symmetry leaves distinct."""
 
 import itertools
 import math
@@ -21,7 +21,8 @@ def label(positions: Sequence[int]) -> str:
 
 def observed_sets(model: Model, observe: Any) -> list[Positions]:
     """`observe` is "all", one set, or a list of sets. A set is "1,2,4", or names and numbers."""
-    if isinstance(observe, str) or not isinstance(observe, Sequence) or observe and all(isinstance(entry, int) for entry in observe):
+    several = isinstance(observe, Sequence) and not isinstance(observe, str)
+    if not several or (observe and all(isinstance(entry, int) for entry in observe)):
         observe = [observe]
     sets: list[Positions] = []
     for entry in observe:

@@ -44,7 +44,7 @@ def _work(jaxpr: Any) -> int:
     return total
 
 
-def _each(function: Callable[..., int], *arrays: Any) -> Nodes:
+def _each(function: Callable[..., Any], *arrays: Any) -> Nodes:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 

@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 IDLE, SINGLE, DOUBLE = 0, 1, 2
 # Where an unknown stands: between its bounds, on one of them, or on both.
 FREE, AT_LOWER, AT_UPPER, FIXED = 0.0, -1.0, 1.0, 2.0
+WIDE = 16  # unknowns in a window, from which reverse mode may be cheaper
+_FORWARD_FIRST = jax.jacfwd, jax.jacrev
 
 WindowFunction = Callable[[Float[Array, "span block"], Float[Array, " border"], Any], Any]
 
@@ -87,10 +89,12 @@ class Term:
             residual = self.residual(window, theta, local)
             return residual, residual
 
+        rows = jax.eval_shape(twice, window, theta)[0].size if window.size > WIDE else window.size
+        first, second = (jax.jacrev, jax.jacfwd) if 4 * rows < window.size else _FORWARD_FIRST
         try:
-            blocks, residual = jax.jacfwd(twice, (0, 1), has_aux=True)(window, theta)
-        except TypeError:  # a custom_vjp in the model offers reverse mode only
-            blocks, residual = jax.jacrev(twice, (0, 1), has_aux=True)(window, theta)
+            blocks, residual = first(twice, (0, 1), has_aux=True)(window, theta)
+        except (TypeError, ValueError):  # a custom_vjp or a while_loop offers one mode only
+            blocks, residual = second(twice, (0, 1), has_aux=True)(window, theta)
         jacobian = jnp.concatenate([blocks[0].reshape(len(residual), -1), blocks[1]], axis=1)
         squares = jnp.square(residual)
         if self.loss is None:

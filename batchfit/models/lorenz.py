@@ -20,7 +20,7 @@ def lorenz63(sigma: Any = 10.0, rho: Any = 28.0, beta: Any = 8 / 3, **options: A
         x, y, z = state
         return jnp.array([p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z])
 
-    defaults = {"guess": {"x": (-20, 20), "y": (-27, 27), "z": (0, 50)}}
+    defaults: dict[str, Any] = {"guess": {"x": (-20, 20), "y": (-27, 27), "z": (0, 50)}}
     return ODE(
         field,
         states=["x", "y", "z"],
@@ -40,7 +40,7 @@ def lorenz96(size: int = 9, forcing: Any = _FORCING, **options: Any) -> ODE:
     def field(t: Array, x: Array, p: Parameters) -> Array:
         return jnp.roll(x, 1) * (jnp.roll(x, -1) - jnp.roll(x, 2)) - x + p["forcing"]
 
-    defaults = {"guess": (-9, 14), "symmetry": [[*range(1, size), 0]]}
+    defaults: dict[str, Any] = {"guess": (-9, 14), "symmetry": [[*range(1, size), 0]]}
     return ODE(
         field,
         states=[f"x{index + 1}" for index in range(size)],
