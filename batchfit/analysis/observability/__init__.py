@@ -1,0 +1,1 @@
+"""What can measurements determine? Local observability of states and parameters."""

@@ -1,0 +1,239 @@
+"""From experiments to a verdict: the null space, its groups, and the errors of what is left.
+
+The rank is taken along an exact solution, because a gap in a trajectory would hide a null
+direction. Errors and correlations are taken along the fit, where there is one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from batchfit.analysis.observability import dependency, starts
+from batchfit.analysis.observability.information import Information, Root
+from batchfit.analysis.observability.relations import Relation, relations, with_law
+from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
+from batchfit.analysis.observability.unknowns import Layout
+from batchfit.errors import InputError, listed
+from batchfit.models.model import Observation
+
+NUDGE = 0.1
+STILL = 1e-9
+
+
+class Structure(NamedTuple):
+    """The rank decision for one choice of measurements at one point."""
+
+    information: Information
+    root: Root
+    null: dependency.NullSpace
+
+    @property
+    def is_parameter(self) -> np.ndarray:
+        return np.array([not unknown.is_state for unknown in self.information.unknowns])
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """What a set of measurements would leave open."""
+
+    observed: tuple[str, ...]
+    nullity: int
+    unidentifiable: tuple[str, ...]
+    worst: str | None  # the determined unknown with the largest relative error
+    error: float  # that error, as a fraction
+
+
+class Study:
+    """Some experiments, linearised once, and the questions that can be put to them.
+
+    `channels` are all that may be measured. Those without a known noise have `noise` times their
+    spread, or `noise` on a logarithmic scale.
+    """
+
+    def __init__(
+        self, records: Sequence[Record], channels: dict[str, Observation], noise: float, seed: int
+    ) -> None:
+        self.channels, self.noise, self.notes = channels, noise, list[str]()
+        self.random = np.random.default_rng(seed)
+        free = dict.fromkeys(name for record in records for name in record.model.unknowns)
+        values = {name: value for record in records for name, value in record.values.items()}
+        self.layout = Layout(values, free)
+        length = max(len(record.t) for record in records)
+        self.tangent = Tangent(records[0].model, self.layout, [*channels.values()], length)
+        self.records = [replace(record, values=values | record.values) for record in records]
+        self.is_fit = records[0].fitted is not None
+        self.exact = True
+        self.counts = [record.counts for record in records]
+        self._present = np.any([counts.any(axis=0) for counts in self.counts], axis=0)
+        self.variance: float | None = None
+
+        if self.is_fit:
+            self.records = [starts.with_start(self.tangent, record) for record in self.records]
+        self.along_fit = self._linearise(self.records, follow_fit=True) if self.is_fit else None
+        self.here = self._structure(self._exact_solution(), self.counts)
+        _check_motion(self.here.information)
+        self.nearby = self._nearby() if self.here.null.nullity else None
+        if self.nearby and self.nearby.null.nullity < self.here.null.nullity:
+            self._leave_special_point(self.nearby)
+
+    def _linearise(self, records: Sequence[Record], *, follow_fit: bool = False) -> Information:
+        lines = [self.tangent(record, follow_fit=follow_fit) for record in records]
+        return Information(self.layout, records, lines)
+
+    def _exact_solution(self) -> Information:
+        if self.along_fit is None:
+            drawn = [starts.drawn(self.tangent, record, self.random) for record in self.records]
+            self.records = [record for record, _ in drawn]
+            return Information(self.layout, self.records, [line for _, line in drawn])
+        try:
+            return self._linearise(self.records)
+        except Diverged:
+            self.exact = False
+            self.notes.append(
+                "Run freely from the fit's first state, the model diverges. The rank was taken "
+                "along the fit, whose gaps can hide a trade-off."
+            )
+            return self.along_fit
+
+    @staticmethod
+    def _structure(information: Information, counts: Sequence[np.ndarray]) -> Structure:
+        if not information.unknowns:
+            raise InputError(
+                "Every parameter and initial value of the model is known, so there is nothing to "
+                "identify. Declare the unknown ones as Parameter(guess)."
+            )
+        root = information.structure(counts)
+        return Structure(information, root, dependency.null_space(root.matrix))
+
+    def _nearby(self) -> Structure | None:
+        """The same experiments with every unknown parameter moved, each by another fraction."""
+        count = len(self.layout.names)
+        fractions = self.random.permutation(np.linspace(0.2, 1, count)) * NUDGE
+        for attempt in (1, -1, 0.1, -0.1) if count and self.exact else ():
+            moved = [
+                starts.nudged(self.layout, record, attempt * fractions) for record in self.records
+            ]
+            try:
+                return self._structure(self._linearise(moved), self.counts)
+            except InputError:
+                continue
+        return None
+
+    def _leave_special_point(self, nearby: Structure) -> None:
+        lost = self.here.null.involved & ~nearby.null.involved
+        unknowns = self.here.information.unknowns
+        names = listed(u.label for u, is_lost in zip(unknowns, lost, strict=True) if is_lost)
+        which = "more" if not lost.any() else names
+        if self.is_fit:
+            self.notes.append(
+                f"The fitted values are special (equal rates, say, or a zero): at values nearby "
+                f"the nullity is {nearby.null.nullity}, and the same data would determine {which}."
+            )
+            self.nearby = None
+            return
+        self.notes.append(
+            f"The guesses are special (equal rates, say, or a zero): exactly there the nullity is "
+            f"{self.here.null.nullity}. This analysis is at values up to {NUDGE:.0%} away, where "
+            f"the data also determine {which}."
+        )
+        self.here, self.records = nearby, list(nearby.information.records)
+        self.nearby = self._nearby() if nearby.null.nullity else None
+
+    def pivots(self, labels: Sequence[str] | None = None) -> list[int]:
+        """The unknowns whose fixing defines the groups: those named, or a good choice."""
+        null, unknowns = self.here.null, self.here.information.unknowns
+        chosen = dependency.choose_pivots(null, self.here.is_parameter)
+        if labels is None:
+            return chosen
+        places = {u.name: index for index, u in enumerate(unknowns) if u.is_state}
+        places |= {unknown.label: index for index, unknown in enumerate(unknowns)}
+        rows = [places.get(label, -1) for label in labels]
+        if -1 in rows or not dependency.can_fix(null, rows):
+            raise InputError(
+                f"pivots must be {null.nullity} unknowns whose fixing makes the rest observable, "
+                f"such as {listed(unknowns[row].label for row in chosen)}, but is {listed(labels)}."
+            )
+        return rows
+
+    def relations(self, pivots: Sequence[int]) -> list[Relation]:
+        found = relations(*self.here, pivots)
+        others: Sequence[Relation | None] = [None] * len(found)
+        if self.nearby and dependency.can_fix(self.nearby.null, pivots):
+            others = relations(*self.nearby, pivots)
+        return [with_law(relation, other) for relation, other in zip(found, others, strict=True)]
+
+    def estimate_noise(self, squares: float) -> None:
+        """Give measurements without an sd the one that the fit's sum of squares implies."""
+        count = sum(counts.sum() for counts in self.counts)
+        freedom = count - len(self.here.information.unknowns) + self.here.null.nullity
+        if freedom > 0:
+            self.variance = max(squares / freedom, 1e-100)
+
+    def covariance(self, structure: Structure, counts: Sequence[np.ndarray]) -> np.ndarray:
+        """Of the unknowns in their own units; NaN for those that are not determined."""
+        information = self.along_fit or structure.information
+        weights = [self._weights(information, index, n) for index, n in enumerate(counts)]
+        fixed = dependency.choose_pivots(structure.null, structure.is_parameter)
+        scaled = dependency.covariance(information.precision(weights).matrix, fixed)
+        units = np.where(structure.null.involved, np.nan, information.units)
+        return scaled * units[:, None] * units
+
+    def _weights(self, information: Information, index: int, counts: np.ndarray) -> np.ndarray:
+        """Each value's 1 / sd, on the linear scale."""
+        record, y = information.records[index], information.lines[index].y
+        logged = np.array([channel.scale == "log" for channel in self.channels.values()])
+        seen = np.nan_to_num(y[record.counts.any(axis=1)], posinf=0, neginf=0)
+        spread = np.maximum(seen.std(axis=0), 1e-3 * np.abs(seen).max(axis=0))
+        sd = self.noise * np.where(logged | (spread == 0), 1.0, spread)
+        if self.variance is not None:
+            sd = np.where(self._present, np.sqrt(self.variance), sd)
+        given = (record.counts > 0) & ~np.isnan(record.weights)
+        weights = np.sqrt(np.where(given, record.weights, counts / sd**2)) * (counts > 0)
+        return weights / np.where(logged, np.where(y > 1e-100, y, np.inf), 1.0)
+
+    def sizes(self) -> np.ndarray:
+        """What each unknown's error is compared with: its value, or a state's largest."""
+        information = self.here.information
+        peaks = np.max([scales[-1] for scales in information.scales], axis=0)
+        return np.array(
+            [
+                peaks[information.states.index(u.name)] if u.is_state else abs(u.value) or np.nan
+                for u in information.unknowns
+            ]
+        )
+
+    def candidate(self, observed: Sequence[str]) -> Candidate:
+        """If these channels were measured: where they are now, or else at every sampled time."""
+        chosen = np.array([name in observed for name in self.channels])
+        counts = [
+            chosen * np.where(self._present, n, n.any(axis=1, keepdims=True)) for n in self.counts
+        ]
+        structure = self._structure(self.here.information, counts)
+        errors = np.sqrt(np.diag(self.covariance(structure, counts))) / self.sizes()
+        if structure.is_parameter.any():
+            errors = np.where(structure.is_parameter, errors, np.nan)
+        pivots = dependency.choose_pivots(structure.null, structure.is_parameter)
+        lost = dict.fromkeys(name for r in relations(*structure, pivots) for name in r.members)
+        worst, error = None, np.nan
+        if not np.isnan(errors).all():
+            worst = structure.information.unknowns[int(np.nanargmax(errors))].label
+            error = float(np.nanmax(errors))
+        return Candidate(tuple(observed), structure.null.nullity, tuple(lost), worst, error)
+
+
+def _check_motion(information: Information) -> None:
+    def still(values: np.ndarray) -> bool:
+        return bool((np.ptp(values, axis=0) <= STILL * np.abs(values).max(axis=0)).all())
+
+    lines = information.lines
+    if all(len(line.x) > 1 and still(line.x) and still(line.y) for line in lines):
+        where = listed(
+            f"{s} = {x:.4g}" for s, x in zip(information.states, lines[0].x[0], strict=True)
+        )
+        if all(np.allclose(line.y[0], lines[0].y[0], rtol=STILL, atol=0) for line in lines):
+            raise InputError(
+                f"The trajectory sits at a fixed point ({where}), so every measurement reads the "
+                "same and says nothing about the dynamics. Start it elsewhere, or drive it."
+            )

@@ -1,0 +1,157 @@
+"""What can the data determine? For a fit, or for an experiment that is only planned."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from batchfit.analysis.observability.dependency import fixable_sets
+from batchfit.analysis.observability.study import Study
+from batchfit.analysis.observability.tangent import Record
+from batchfit.ensemble.runner import Listener
+from batchfit.errors import InputError, check_choice, check_positive
+from batchfit.models.checks import check_model
+from batchfit.models.model import Model, Observation
+from batchfit.tasks.identify_records import (
+    channels_named,
+    check_kind,
+    fitted,
+    measuring,
+    misfit,
+    names_in,
+    planned,
+    records,
+)
+from batchfit.tasks.identify_result import Identification
+from batchfit.tasks.options import check_seed
+
+
+def identify(
+    model: Model,
+    result: Any = None,
+    *,
+    t: Any = None,
+    observe: Any = None,
+    fix: Any = (),
+    pivots: Sequence[str] | None = None,
+    candidates: Any = False,
+    profile: Any = False,
+    noise: float = 0.05,
+    seed: int = 0,
+    progress: Listener | None = None,
+) -> Identification:
+    """Which states and parameters the measurements determine, and what to fix or measure next.
+
+    Give the `result` of a fit, or the times `t` of a planned experiment. `t` may also be a Data, or
+    a list of them, which brings its columns, gaps, inputs and constants. A plan is taken at the
+    parameters' guesses, and undeclared initial values are drawn from the `guess` ranges.
+
+    observe: names of states or of the model's measurements, or a dict as in the model. By default
+        the model's own measurements, else the data's columns, else every state.
+    fix: parameters to treat as known.
+    pivots: the unknowns whose fixing defines `groups`. By default, those that make groups small.
+    candidates: sets of measurements to rank, or True for the present ones plus each other state.
+    profile: parameters whose profile likelihood is wanted, or True for all. It needs a fit.
+    noise: the sd of a planned measurement that declares none, as a fraction of its spread.
+    """
+    check_kind(model, "identify")
+    check_positive("noise", noise)
+    check_seed(seed)
+    if (result is None) == (t is None):
+        raise InputError(
+            "identify needs either the result of a fit or the times of a planned experiment, and "
+            "not both: identify(model, result) or identify(model, t=np.linspace(0, 10, 50))."
+        )
+    fix = names_in(fix)
+    model.check_parameters("fix", fix)
+    profiled = _profiled(model, profile, fix, result)
+    fit = None if result is None else fitted(model, result)
+    offered = model.observe
+    if fit:
+        model, experiments = measuring(model, result.data, observe)
+    else:
+        model, experiments = planned(model, t, observe)
+    sets, extra = _candidate_sets(model, offered, candidates)
+    check_model(model.observing(model.observe | extra))
+
+    wide = [_widened(record, len(extra)) for record in records(model, experiments, fix, fit)]
+    study = Study(wide, model.observe | extra, noise, seed)
+    if fit:
+        study.estimate_noise(misfit(study, model, experiments))
+        if getattr(result, "status", "converged") not in ("converged", "stalled"):
+            study.notes.append(
+                f'The fit ended with the status "{result.status}", so the errors and correlations '
+                "may be far off. Fix what trades off, or narrow the bounds, and fit again."
+            )
+    found = _identification(study, list(model.observe), pivots)
+    ranked = sorted(
+        map(study.candidate, sets), key=lambda c: (c.nullity, np.nan_to_num(c.error, nan=np.inf))
+    )
+    found = replace(found, candidates=ranked)
+    if fit and profiled:
+        from batchfit.tasks.identify_profiles import profile_fit
+
+        curves, notes = profile_fit(model, experiments, fit[1], study, found, profiled, progress)
+        found = replace(found, profiles=curves, notes=found.notes + notes)
+    return found
+
+
+def _profiled(model: Model, profile: Any, fix: list[str], result: Any) -> list[str]:
+    if profile is False or profile is None:
+        return []
+    if result is None:
+        raise InputError("A profile needs data. Fit them first, and call identify(model, result).")
+    free = [name for name in model.unknowns if name not in fix]
+    names = free if profile is True else names_in(profile)
+    for name in names:
+        check_choice("profile", name, free)
+    return names
+
+
+def _candidate_sets(
+    model: Model, offered: dict[str, Observation], candidates: Any
+) -> tuple[list[list[str]], dict[str, Observation]]:
+    """The sets of measurements to compare, and the channels that they need beyond the present."""
+    if candidates is False or candidates is None:
+        return [], {}
+    channels = model.observe
+    if candidates is True:
+        measured = {channel.what for channel in channels.values() if isinstance(channel.what, str)}
+        hidden = [state for state in model.states if state not in measured | channels.keys()]
+        candidates = [[*channels, state] for state in hidden] or [[name] for name in channels]
+    offering = model.observing(offered | channels)
+    entries = candidates if isinstance(candidates, list | tuple | set) else [candidates]
+    sets = [channels_named(offering, names_in(entry), "candidates") for entry in entries]
+    extra = {name: o for entry in sets for name, o in entry.items() if name not in channels}
+    return [list(entry) for entry in sets], extra
+
+
+def _widened(record: Record, extra: int) -> Record:
+    """With more channels, which are not measured."""
+    room = ((0, 0), (0, extra))
+    return replace(record, counts=np.pad(record.counts, room), weights=np.pad(record.weights, room))
+
+
+def _identification(study: Study, observed: list[str], pivots: Any) -> Identification:
+    information, _, null = study.here
+    unknowns = information.unknowns
+    rows = study.pivots(None if pivots is None else names_in(pivots))
+    parameters = [unknown for unknown in unknowns if not unknown.is_state]
+    return Identification(
+        names=tuple(dict.fromkeys([*information.states, *(u.name for u in parameters)])),
+        observed=tuple(observed),
+        measurements=int(sum(counts.sum() for counts in study.counts)),
+        singular_values=null.singular_values,
+        gap=null.gap,
+        certain=null.certain and study.exact,
+        relations=study.relations(rows),
+        fixable=[
+            tuple(unknowns[row].label for row in entry)
+            for entry in fixable_sets(null, rows, study.here.is_parameter)
+        ],
+        parameters=tuple(unknown.label for unknown in parameters),
+        values={unknown.label: float(unknown.value) for unknown in unknowns},
+        covariance=study.covariance(study.here, study.counts),
+        notes=study.notes,
+    )
