@@ -4,7 +4,14 @@ from typing import Annotated, Any
 
 import typer
 
+import batchfit as bf
+from batchfit.errors import check_choice
+
 _PANEL = "Solver"
+_SOLVERS = {"gauss-newton": "GaussNewton", "lbfgs": "LBFGS"}
+SolverName = Annotated[
+    str, typer.Option("--solver", help="gauss-newton or lbfgs.", rich_help_panel=_PANEL)
+]
 Tolerance = Annotated[
     float | None,
     typer.Option(
@@ -17,8 +24,9 @@ MaxIterations = Annotated[
 Scheme = Annotated[str, typer.Option(help="Of weak 4D-Var: trapezoid, hermite-simpson or central.")]
 
 
-def make_solver(tolerance: float | None, max_iterations: int | None) -> Any:
-    from batchfit.solvers.gauss_newton import GaussNewton
-
+def make_solver(
+    tolerance: float | None, max_iterations: int | None, name: str = "gauss-newton"
+) -> Any:
+    check_choice("--solver", name, _SOLVERS)
     limit = {} if max_iterations is None else {"max_iterations": max_iterations}
-    return GaussNewton(tolerance=tolerance, **limit)
+    return getattr(bf, _SOLVERS[name])(tolerance=tolerance, **limit)

@@ -1,0 +1,154 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+import batchfit as bf
+from batchfit.chain.chain import Advice, Chain, Interval
+from batchfit.cli.solving import make_solver
+from batchfit.linalg.term import Point, Term
+from batchfit.solvers import member, status
+from batchfit.solvers.lbfgs import cost_and_gradient
+
+NODES = 8
+
+
+def valley(window, theta, target):
+    """A chained Rosenbrock function, which is NaN for theta below zero."""
+    x, y = window[:, 0]
+    return jnp.array([10 * (y - x * x), x - target, jnp.sqrt(theta[0]) - x])
+
+
+@dataclass
+class Valley:
+    def first_stage(self, case):
+        return jnp.int32(0)
+
+    def chain(self, case, stage):
+        term = Term("valley", valley, NODES - 1, span=2, local=jnp.linspace(0.5, 1.2, NODES - 1))
+        bounds = Interval(case["lower"][:-1, None], case["upper"][:-1, None])
+        return Chain([term], bounds, Interval(case["lower"][-1], case["upper"][-1]), Advice(1e-13))
+
+    def next_stage(self, backend, case, stage, point, outcome, mode):
+        return stage, outcome
+
+
+@pytest.fixture(scope="module")
+def solve():
+    solver, problem = bf.LBFGS(), Valley()
+
+    @jax.jit
+    def run(starts, case):
+        def one(start):
+            first = member.begin(problem, solver, case, Point(start[:-1, None], start[-1:]))
+            return jax.lax.while_loop(
+                lambda m: m.status == status.RUNNING,
+                lambda m: member.iterate(problem, solver, None, case, m),
+                first,
+            )
+
+        return jax.vmap(one)(starts)
+
+    def solve(starts, lower=-np.inf, upper=np.inf, **options):
+        lower, upper = (np.broadcast_to(np.array(end, float), NODES + 1) for end in (lower, upper))
+        with jax.enable_x64(True):
+            case = {"lower": lower, "upper": upper, "solver": bf.LBFGS(**options).settings()}
+            members = jax.tree.map(np.asarray, run(starts, case))
+        return np.hstack([members.point.x[..., 0], members.point.theta]), members
+
+    return solve
+
+
+def scipy_answer(lower=-np.inf, upper=np.inf):
+    def residuals(z):
+        x, target = z[: NODES - 1], np.linspace(0.5, 1.2, NODES - 1)
+        return np.r_[10 * (z[1:NODES] - x * x), x - target, np.sqrt(z[-1]) - x]
+
+    start, tight = np.clip(np.full(NODES + 1, 0.9), lower, upper), 1e-15
+    return least_squares(
+        residuals, start, bounds=(lower, upper), xtol=tight, ftol=tight, gtol=tight
+    )
+
+
+def starts(seed=0):
+    return np.random.default_rng(seed).uniform(0.1, 2, (4, NODES + 1))
+
+
+def test_it_finds_scipys_minimum(solve):
+    found, members = solve(starts())
+    reference = scipy_answer()
+    assert np.all(members.status == status.CONVERGED)
+    np.testing.assert_allclose(found, np.tile(reference.x, (4, 1)), atol=1e-6)
+    np.testing.assert_allclose(members.cost, 2 * reference.cost, rtol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_are_exact_and_an_optimum_on_them_is_found(solve, seed):
+    random = np.random.default_rng(seed)
+    lower = random.uniform(0.3, 1.0, NODES + 1)
+    upper = lower + random.uniform(0.05, 0.7, NODES + 1)
+    found, members = solve(starts(seed), lower, upper)
+    reference = scipy_answer(lower, upper).x
+    assert np.all(members.status == status.CONVERGED)
+    np.testing.assert_allclose(found, np.tile(reference, (4, 1)), atol=1e-6)
+    on_bound = np.minimum(reference - lower, upper - reference) < 1e-8
+    assert on_bound.any()
+    assert np.all(((found == lower) | (found == upper))[:, on_bound])
+
+
+def test_a_non_finite_start_changes_no_other_member(solve):
+    spoiled = starts()
+    spoiled[1, -1] = -1
+    (clean, _), (found, members) = solve(starts()), solve(spoiled)
+    assert members.status[1] == status.NON_FINITE
+    np.testing.assert_array_equal(np.delete(found, 1, axis=0), np.delete(clean, 1, axis=0))
+
+
+def test_it_stops_at_the_iteration_limit_and_at_a_loose_tolerance(solve):
+    limited, loose = solve(starts(), max_iterations=7)[1], solve(starts(), tolerance=0.5)[1]
+    assert np.all((limited.status == status.ITERATION_LIMIT) & (limited.iterations == 7))
+    assert np.all(loose.status == status.CONVERGED)
+    assert loose.iterations.sum() < solve(starts())[1].iterations.sum()
+
+
+def test_a_model_without_reverse_mode_has_a_gradient(float64):
+    def cube(window, theta, local):
+        step = lambda carry: (carry[0] + 1, carry[1] * window[0])  # noqa: E731
+        return jax.lax.while_loop(lambda carry: carry[0] < 3, step, (0, theta))[1]
+
+    x = np.array([[0.5], [2.0]])
+    chain = Chain([Term("cube", cube, 2)])
+    cost, gradient = jax.jit(lambda p: cost_and_gradient(chain, p))(Point(x, np.array([3.0])))
+    np.testing.assert_allclose(cost, 9 * np.sum(x**6))
+    np.testing.assert_allclose(gradient.x, 54 * x**5)
+    np.testing.assert_allclose(gradient.theta, 6 * np.sum(x**6))
+
+
+def test_a_fit_agrees_with_gauss_newton():
+    model = bf.ODE(
+        lambda t, x, p: p["rate"] * x * (1 - x / p["capacity"]),
+        states=["n"],
+        parameters={"rate": bf.Parameter(lower=0.1, upper=3), "capacity": bf.Parameter(5, upper=9)},
+    )
+    t = np.linspace(0, 8, 17)
+    noise = 0.2 * np.random.default_rng(0).standard_normal(len(t))
+    data = bf.Data(t, {"n": 10 / (1 + 9 * np.exp(-t)) + noise})
+    newton, lbfgs = (
+        bf.fit(model, data, objective=bf.Strong4DVar(substeps=2), solver=solver, starts=2)
+        for solver in (bf.GaussNewton(), bf.LBFGS())
+    )
+    assert lbfgs.status == "converged"
+    assert lbfgs.parameters["capacity"] == 9
+    assert lbfgs.parameters["rate"] == pytest.approx(newton.parameters["rate"], rel=1e-5)
+    np.testing.assert_allclose(lbfgs.states, newton.states, atol=1e-4)
+
+
+def test_options_are_checked():
+    assert make_solver(1e-3, 50, "lbfgs") == bf.LBFGS(tolerance=1e-3, max_iterations=50)
+    with pytest.raises(bf.InputError, match="gauss-newton, lbfgs"):
+        make_solver(None, None, "adam")
+    with pytest.raises(bf.InputError, match="memory"):
+        bf.LBFGS(memory=0)
