@@ -102,6 +102,8 @@ class Graph:
         if inner[0] == "mul" and max(level[a], level[inner[1]]) < level[b]:
             # Gather the factors that change seldom, so that they are multiplied seldom.
             return self.mul(self.mul(a, inner[1]), inner[2])
+        if inner[0] == "select" and level[a] <= UNIFORM and {*inner[2:]} == {ZERO, ONE}:
+            return self.select(inner[1], self.mul(a, inner[2]), self.mul(a, inner[3]))
         return self._node(("mul", a, b), level[b])
 
     def sub(self, a: int, b: int) -> int:

@@ -4,7 +4,6 @@ The layout of the integers is read by `Program` in kernel/job.h. A function with
 evaluated by XLA instead, and its results become the inputs of a tape that only hands them on.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchfit.linalg import tape
-from batchfit.linalg.graph import CONSTANT, LOCAL, UNIFORM, VARYING, ZERO, Graph
+from batchfit.linalg.graph import CONSTANT, LOCAL, ONE, UNIFORM, VARYING, ZERO, Graph
 from batchfit.linalg.scalarise import UnsupportedError, constants, scalarise
 from batchfit.linalg.tape import CHUNK, Delivery
-from batchfit.linalg.term import Linearised, Point, Term, WindowFunction
+from batchfit.linalg.term import Point, Term, WindowFunction
 
 LARGEST_UNIFORM = 2048
 
@@ -45,39 +44,62 @@ class Program:
         self.sections: list[Section] = []
         self.entries = 0
         self.outputs = 0
+        # The first slots: the nodes' values and gradients by state, theta's gradient, the cost.
+        self.reach = CHUNK + self.span - 1
+        self.gradient_slot = self.reach * point.x.shape[1]
+        self.cost_slot = 2 * self.gradient_slot + CHUNK * len(point.theta)
 
     def add_cost(self, term: Term) -> None:
         inputs, cost = self._trace(term, term.cost)
-        self.sections.append(Section(term, inputs, [("cost", 0, cost.item())], []))
+        self.sections.append(Section(term, inputs, self._summands(cost.item()), []))
 
     def add_outputs(self, term: Term, function: WindowFunction) -> tuple[int, ...]:
         """Returns the shape of one window's output."""
         inputs, outputs = self._trace(term, function)
-        deliveries = [("output", column, node) for column, node in enumerate(outputs.flat)]
+        first = self.cost_slot + CHUNK
+        deliveries = [Delivery(n, output=first + CHUNK * k) for k, n in enumerate(outputs.flat)]
         self.sections.append(Section(term, inputs, deliveries, []))
         self.outputs = outputs.size
         return outputs.shape
 
     def add_normal_equations(self, term: Term) -> None:
-        inputs, traced = self._trace(term, term.linearise)
-        cost, residual, jacobian = Linearised(*traced)
-        graph, reach = self.graph, term.span * self.point.x.shape[1]
-        deliveries: list[Delivery] = [("cost", 0, cost.item())]
+        inputs, (cost, residuals, jacobian) = self._trace(term, term.linearise)
+        block = self.point.x.shape[1]
+        gradients = [
+            *(
+                self.gradient_slot + self._slot(k, s)
+                for k in range(term.span)
+                for s in range(block)
+            ),
+            *range(2 * self.gradient_slot, self.cost_slot, CHUNK),
+        ]
+        deliveries = []
         entries: dict[int, int] = {}
-        for column, nodes in enumerate(jacobian.T):
-            for node in nodes[nodes != ZERO]:
-                if node not in entries:
-                    entries[node] = len(entries)
-                    deliveries.append(("entry", entries[node] * CHUNK, node))
-            slope = functools.reduce(graph.add, map(graph.mul, nodes, residual), ZERO)
-            if slope != ZERO:
-                kind = (
-                    ("gradient", column) if column < reach else ("border_gradient", column - reach)
-                )
-                deliveries.append((*kind, slope))
+        for row, residual in zip(jacobian, residuals, strict=True):
+            for column in np.flatnonzero(row != ZERO):
+                entry = None
+                if row[column] not in entries:
+                    entry = entries[row[column]] = CHUNK * len(entries)
+                deliveries.append(Delivery(row[column], entry, gradients[column], residual))
         self.entries = max(self.entries, len(entries))
-        table = self._products(np.asarray(jacobian), reach, entries)
-        self.sections.append(Section(term, inputs, deliveries, table))
+        table = self._products(jacobian, term.span * block, entries)
+        self.sections.append(Section(term, inputs, deliveries + self._summands(cost.item()), table))
+
+    def _slot(self, node: int, state: int) -> int:
+        return state * self.reach + node
+
+    def _summands(self, cost: int) -> list[Delivery]:
+        """A sum of squares is added to the cost square by square, as each becomes known."""
+        deliveries, parts = [], [cost]
+        while parts:
+            part = parts.pop()
+            name, *arguments = self.graph.nodes[part]
+            if name == "add" and len(deliveries) + len(parts) < LARGEST_UNIFORM:
+                parts += reversed(arguments)
+            else:
+                node, factor = arguments if name == "mul" else (part, ONE)
+                deliveries.append(Delivery(node, sum=self.cost_slot, factor=factor))
+        return deliveries
 
     def _products(self, jacobian: np.ndarray, reach: int, entries: dict[int, int]) -> list[int]:
         """For each entry of J'J: where it goes, and the pairs of entries of J that it sums."""
@@ -85,7 +107,7 @@ class Program:
         band = self.span * block
         sums: dict[tuple[int, int], list[int]] = {}
         for row in jacobian:
-            present = [(int(c), entries[row[c]] * CHUNK) for c in np.flatnonzero(row != ZERO)]
+            present = [(int(c), entries[row[c]]) for c in np.flatnonzero(row != ZERO)]
             for index, (column, a) in enumerate(present):
                 for later, b in present[index:]:
                     sums.setdefault((column, later), []).extend((a, b))
@@ -142,9 +164,9 @@ class Program:
     def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
         """The kernel's integers, its constants, and the arrays that the tapes read."""
         graph, (nodes, block) = self.graph, self.point.x.shape
-        used = set(tape.needed(graph, (d[2] for s in self.sections for d in s.deliveries)))
-        pitch = CHUNK + self.span - 1
-        slots = {node: state * pitch + at for (at, state), node in np.ndenumerate(self.window)}
+        roots = (n for s in self.sections for delivery in s.deliveries for n in delivery.reads)
+        used = set(tape.needed(graph, roots))
+        slots = {node: self._slot(*where) for where, node in np.ndenumerate(self.window)}
         arrays: list[jax.Array] = []
 
         def place(wanted: Sequence[int], start: int) -> int:
@@ -161,7 +183,8 @@ class Program:
             return code, start
 
         fixed = sorted(node for node in used if graph.level[node] == CONSTANT)
-        uniform_loads, end = loads(self.uniforms, place(fixed, block * pitch))
+        start = self.cost_slot + CHUNK * (1 + self.outputs)
+        uniform_loads, end = loads(self.uniforms, place(fixed, start))
         shared = sorted(n for n in used if graph.level[n] == UNIFORM and graph.arguments(n))
         scratch = end = place(shared, end)
         parts = [uniform_loads, tape.prologue(graph, shared, slots)]

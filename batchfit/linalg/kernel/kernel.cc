@@ -1,5 +1,6 @@
 // One damped Gauss-Newton step, or one evaluation of the terms, for each member. This file is
 // compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
+#include "gains.h"
 #include "panel.h"
 #include "tape.h"
 
@@ -11,8 +12,8 @@ constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
 // The work on one panel, specialised for common block sizes.
 template <class V>
 struct Routines {
-  void (*eliminate)(const Program&, V* panel, const V* free, V* schur);
-  void (*substitute)(const Program&, const V* panel, V* step, const V* theta);
+  void (*eliminate)(const Program&, V* panel, V* free, V* schur, V* gains);
+  void (*substitute)(const Program&, const V* gains, V* step, const V* theta);
 };
 
 template <class V, int Block>
@@ -20,11 +21,12 @@ Routines<V> RoutinesFor(int block) {
   if constexpr (Block > 0) {
     if (block != Block) return RoutinesFor<V, Block - 1>(block);
   }
-  return {[](const Program& p, V* panel, const V* free, V* schur) {
+  return {[](const Program& p, V* panel, V* free, V* schur, V* gains) {
             Panels<V, Block>{p.block, p.span, p.border}.Eliminate(panel, free, schur);
+            Gains<V, Block>{p.block, p.span, p.border}.Keep(panel, gains, free);
           },
-          [](const Program& p, const V* panel, V* step, const V* theta) {
-            Panels<V, Block>{p.block, p.span, p.border}.Substitute(panel, step, theta);
+          [](const Program& p, const V* gains, V* step, const V* theta) {
+            Gains<V, Block>{p.block, p.span, p.border}.Substitute(gains, step, theta);
           }};
 }
 
@@ -32,13 +34,14 @@ template <class Precision>
 struct Stepper : Machine<Precision> {
   using V = typename Precision::Vector;
   using Base = Machine<Precision>;
-  using Base::entries, Base::gradient, Base::group, Base::job, Base::kParts, Base::program;
+  using Base::entries, Base::group, Base::job, Base::kParts, Base::program, Base::reach;
 
   const int d, g;
-  const ptrdiff_t size;  // of a panel
+  const ptrdiff_t size, gain_size;  // of one node's panel and gains
+  const int lap;                    // nodes between two moves of the panels
   const Routines<V> routines;
   Doubles* sides;
-  V *free, *corner, *schur, *theta, *step, *panels;
+  V *free, *corner, *schur, *theta, *step, *panels, *gains;
   V damping = {}, curvature = {};
 
   Stepper(const Job& job, const Group<kParts>& group, Arena& arena)
@@ -46,6 +49,8 @@ struct Stepper : Machine<Precision> {
         d(program.block),
         g(program.border),
         size(ptrdiff_t(program.span * d + g + 1) * d),
+        gain_size(Gains<V, 0>{d, program.span, g}.Size()),
+        lap(kChunk * Max(2, program.span - 1)),
         routines(RoutinesFor<V, (kBytes > 16 ? 10 : 0)>(d)) {
     sides = arena.Take<Doubles>(Max(kChunk * d, g) * kParts);
     free = arena.Take<V>(Max(d, g));
@@ -53,11 +58,13 @@ struct Stepper : Machine<Precision> {
     schur = arena.Take<V>((g + 1) * (g + 1));
     theta = arena.Take<V>(g);
     step = arena.Take<V>(size_t(program.nodes + program.span) * d);
-    // Empty panels before the first node and after the last spare the loops their edge cases.
-    panels = arena.Take<V>(size_t(program.nodes + 2 * program.span + kChunk) * size);
+    panels = arena.Take<V>(size_t(lap + 2 * (program.span - 1)) * size);
+    gains = arena.Take<V>(size_t(program.nodes) * gain_size);
   }
 
-  V* Panel(int node) const { return panels + (node + program.span) * size; }
+  // Only the panels within a window's reach are kept, in a buffer that stays in cache. Those before
+  // the first node are empty, which spares the loops their edge cases.
+  V* Panel(int node) const { return panels + (node % lap + program.span - 1) * size; }
 
   void Work() {
     this->Begin();
@@ -66,7 +73,7 @@ struct Stepper : Machine<Precision> {
     damping = Precision::Narrow(given);
     Clear(corner, (g + 1) * g);
     Clear(schur, (g + 1) * (g + 1));
-    Clear(panels, (2 * program.span - 1) * size);
+    Clear(panels, 2 * (program.span - 1) * size);
     for (int node = 0; node < program.nodes; node += kChunk) Advance(node);
     V decrease = schur[g * (g + 1) + g] + SolveBorder();
     decrease += damping * Substitute();
@@ -75,14 +82,17 @@ struct Stepper : Machine<Precision> {
                 [&](int64_t i, int part) { return Precision::Widen(step[i], part); });
     group.Store(job.out_theta, 0, g, nullptr,
                 [&](int64_t i, int part) { return Precision::Widen(theta[i], part); });
+    this->Total(this->Cost());
     group.Store(job.report, 0, 3, nullptr, [&](int64_t i, int part) {
-      return i == 0 ? this->cost[part] : Precision::Widen(i == 1 ? decrease : curvature, part);
+      return i == 0 ? this->Cost()[part] : Precision::Widen(i == 1 ? decrease : curvature, part);
     });
   }
 
   // Adds the windows that start at the next kChunk nodes, which completes those nodes' panels.
   void Advance(int node) {
-    Clear(Panel(node + program.span - 1), kChunk * size);
+    if (node && node % lap == 0)
+      __builtin_memcpy(panels, panels + lap * size, 2 * (program.span - 1) * size * sizeof(V));
+    Clear(Panel(node) + (program.span - 1) * size, kChunk * size);
     this->MoveTo(node);
     for (int s = 0; s < program.sections; ++s)
       if (this->Visit(program.section[s], node)) Assemble(program.section[s].table.begin, Panel(node));
@@ -90,13 +100,15 @@ struct Stepper : Machine<Precision> {
     if (job.side_x.data) group.Load(job.side_x, node, count, d, sides, 1, d);
     for (int t = 0; t < count; ++t) {
       V* panel = Panel(node + t);
-      const int at = t * d * kParts;
-      Prepare(panel, d, panel + size - d, gradient + at, job.side_x.data ? sides + at : nullptr);
-      routines.eliminate(program, panel, free, schur);
+      const Doubles* side = job.side_x.data ? sides + t * d * kParts : nullptr;
+      Prepare(panel, d, panel + size - d, this->Gradient() + t * kParts, reach, side);
+      routines.eliminate(program, panel, free, schur, gains + (node + t) * gain_size);
     }
-    const int done = kChunk * d * kParts, kept = (program.span - 1) * d * kParts;
-    for (int i = 0; i < kept; ++i) gradient[i] = gradient[done + i];
-    Clear(gradient + kept, done);
+    const int length = reach * kParts, done = kChunk * kParts;
+    for (Doubles* slope = this->Gradient(); slope < this->BorderGradient(); slope += length) {
+      for (int i = done; i < length; ++i) slope[i - done] = slope[i];
+      UNROLL for (int i = 0; i < done; ++i) slope[length - done + i] = Doubles{};
+    }
   }
 
   __attribute__((noinline)) void Assemble(const int32_t* table, V* panel) {
@@ -118,14 +130,14 @@ struct Stepper : Machine<Precision> {
   }
 
   // Damps a diagonal block, sets its right-hand side and finds which of its unknowns are held.
-  INLINE void Prepare(V* top, int count, V* rhs, const Doubles* slope, const Doubles* side) {
+  INLINE void Prepare(V* top, int count, V* rhs, const Doubles* slope, int pitch, const Doubles* side) {
     const V zero = {}, one = zero + 1;
     V largest = curvature;
     for (int c = 0; c < count; ++c) {
       V& pivot = top[c * count + c];
       largest = pivot > largest ? pivot : largest;
       pivot += damping;
-      const V descent = rhs[c] = -Precision::Narrow(slope + c * kParts);
+      const V descent = rhs[c] = -Precision::Narrow(slope + c * pitch * kParts);
       free[c] = one;
       if (side) {
         const V at = Precision::Narrow(side + c * kParts);
@@ -139,13 +151,13 @@ struct Stepper : Machine<Precision> {
   V SolveBorder() {
     if (job.side_theta.data) group.Load(job.side_theta, 0, 1, g, sides, 1, g);
     V* rhs = corner + g * g;
-    Prepare(corner, g, rhs, this->border_gradient, job.side_theta.data ? sides : nullptr);
+    for (int c = 0; c < g; ++c) this->Total(this->BorderGradient() + c * kChunk * kParts);
+    Prepare(corner, g, rhs, this->BorderGradient(), kChunk, job.side_theta.data ? sides : nullptr);
     for (int r = 0; r <= g; ++r)
       for (int c = 0; c <= r && c < g; ++c) corner[r * g + c] -= schur[r * (g + 1) + c];
-    const Panels<V, 0> last{g, 1, 0};
     V decrease = {};
-    last.Eliminate(corner, free, &decrease);
-    last.Substitute(corner, theta, nullptr);
+    Panels<V, 0>{g, 1, 0}.Eliminate(corner, free, &decrease);
+    Gains<V, 0>{g, 1, 0}.Keep(corner, theta, free);
     return decrease;
   }
 
@@ -156,7 +168,7 @@ struct Stepper : Machine<Precision> {
     for (int c = 0; c < g; ++c) length += theta[c] * theta[c];
     for (int node = program.nodes - 1; node >= 0; --node) {
       V* own = step + ptrdiff_t{node} * d;
-      routines.substitute(program, Panel(node), own, theta);
+      routines.substitute(program, gains + node * gain_size, own, theta);
       V sum = {};
       for (int c = 0; c < d; ++c) sum += own[c] * own[c];
       length += sum;
@@ -176,7 +188,8 @@ struct Evaluator : Machine<Precision> {
       this->MoveTo(node);
       for (int s = 0; s < program.sections; ++s) this->Visit(program.section[s], node);
     }
-    this->group.Store(this->job.report, 0, 1, nullptr, [&](int64_t, int part) { return this->cost[part]; });
+    this->Total(this->Cost());
+    this->group.Store(this->job.report, 0, 1, nullptr, [&](int64_t, int part) { return this->Cost()[part]; });
   }
 };
 
@@ -208,7 +221,10 @@ bool BATCHFIT_ISA::Step(const Job& job) {
 }
 
 bool BATCHFIT_ISA::Evaluate(const Job& job) {
-  return ForGroups<Evaluator<Double>>(job, kSingle, kDouble);
+  int64_t active = 0;  // the arithmetic is the same either way, but more lanes share an instruction
+  for (int64_t member = 0; member < job.members; ++member) active += job.mode.data[member * job.mode.stride] >= kSingle;
+  return active > kWidth ? ForGroups<Evaluator<Single>>(job, kSingle, kDouble)
+                         : ForGroups<Evaluator<Double>>(job, kSingle, kDouble);
 }
 
 }  // namespace batchfit

@@ -136,23 +136,6 @@ struct Panels {
         schur[r * (border + 1) + c] += sum;
       }
   }
-
-  // Finds a node's step from the later nodes' steps, which follow it, and from the border's.
-  void Substitute(const V* __restrict panel, V* __restrict step, const V* __restrict theta) const {
-    const int d = D();
-    V held[kColumns];
-    V* const sum = Block ? held : step;
-    auto subtract = [&](int row, V known) __attribute__((always_inline)) {
-      for (int c = 0; c < d; ++c) sum[c] -= panel[row * d + c] * known;
-    };
-    for (int c = 0; c < d; ++c) sum[c] = panel[(Band() + border) * d + c];
-    for (int r = border - 1; r >= 0; --r) subtract(Band() + r, theta[r]);
-    for (int r = Band() - 1; r >= d; --r) subtract(r, step[r]);
-    UNROLL for (int c = d - 1; c >= 0; --c) {
-      const V value = step[c] = sum[c] * panel[c * d + c];
-      for (int j = 0; j < c; ++j) sum[j] -= panel[c * d + j] * value;
-    }
-  }
 };
 
 }  // namespace
