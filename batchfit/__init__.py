@@ -29,6 +29,8 @@ _HOMES = {
     "basin": "tasks.basin",
     "simulate": "tasks.simulate",
     "identify": "tasks.identify",
+    "observability": "tasks.identify_delays",
+    "nudge": "tasks.nudge",
     "load": "tasks.load",
     "Result": "tasks.result",
     "InputError": "errors",

@@ -62,6 +62,9 @@ class Model(ABC):
     symmetry: permutations of the states' positions that leave the equations unchanged.
     """
 
+    discrete = False  # whether time passes in whole iterations
+    delays: tuple[str, ...] = ()  # the parameters that are delays
+
     def __init__(
         self,
         f: Callable[..., Any],

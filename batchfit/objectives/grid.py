@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from batchfit.errors import InputError
+from batchfit.models.map import Map
 from batchfit.models.model import Model
 from batchfit.objectives.measurements import Series, input_ends
 
@@ -46,8 +47,10 @@ def lay_out(
 ) -> Grid:
     """Cut each interval between knots into its number of `pieces`.
 
-    Each experiment is padded to a `multiple` of points.
+    Each experiment is padded to a `multiple` of points. A map's pieces are its iterations.
     """
+    if isinstance(model, Map):
+        pieces = [model.iterations(knots(model, series), series.data.label) for series in record]
     if (total := sum(float(np.sum(counts, dtype=float)) for counts in pieces)) > MOST_POINTS:
         raise InputError(
             f"The model's grid would have {total:.3g} points, and the limit is {MOST_POINTS:,}. "
@@ -94,3 +97,8 @@ def padded(grid: Grid, length: int, replicates: int) -> Grid:
     present = np.s_[: len(grid.y), : grid.y.shape[1]]
     y[present], sd[present] = grid.y, grid.sd
     return Grid(points, y, sd, grid.rows)
+
+
+def rows_of(tree: Any, start: int, count: int) -> Any:
+    """Some consecutive rows of each array in a pytree."""
+    return jax.tree.map(lambda column: column[start : start + count], tree)

@@ -5,7 +5,7 @@ one model, padded to one shape, so that one executable serves them all.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -17,10 +17,17 @@ from batchfit.chain.chain import Chain, Interval
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import Point
+from batchfit.linalg.term import Point, Term
 from batchfit.models.integrators import ramp
 from batchfit.models.model import Forcing, Model, Parameters
-from batchfit.objectives.grid import Grid, Points, padded
+from batchfit.objectives.covariances import (
+    apply_root,
+    check_covariances,
+    covariance,
+    read_background,
+    whiten,
+)
+from batchfit.objectives.grid import Grid, Points, padded, rows_of
 from batchfit.objectives.measurements import Series, find_channels, to_series
 from batchfit.objectives.parameters import ParameterSpace
 from batchfit.objectives.scales import Scales, measure_scales
@@ -38,16 +45,46 @@ class Problem(ABC):
     with one row for each record. With `raw`, the unknowns keep the user's units.
     """
 
-    def __init__(self, model: Model, records: Sequence[Sequence[Data]], raw: bool = False) -> None:
+    COVARIANCES: tuple[str, ...] = ("data",)  # those that the objective can use
+
+    def __init__(
+        self,
+        model: Model,
+        records: Sequence[Sequence[Data]],
+        raw: bool = False,
+        *,
+        background: Any = None,
+        covariances: Mapping[str, Any] | None = None,
+    ) -> None:
         self.model, self.raw = model, raw
         everything = [data for record in records for data in record]
         self.channels = find_channels(model, everything)
         self.series = [[to_series(model, self.channels, data) for data in r] for r in records]
+        self.correlation: np.ndarray | None = None  # of the noise, between channels
+        given = check_covariances(covariances, self.COVARIANCES)
+        if "data" in given:
+            self._set_noise(covariance('The covariance "data"', given["data"], list(self.channels)))
         self.scales = [measure_scales(model, self.channels, record) for record in self.series]
         self.space = ParameterSpace(model, len(records[0]), raw)
         self.shared: Case = self.space.arrays()
         declared = {*model.initial, *(state for data in everything for state in data.initial)}
         self.declared = [state for state in model.states if state in declared]
+        if background is not None:
+            self.shared["background"] = read_background(background, model.states)
+        self.findings: dict[str, Any] = {}  # of the outer loops that led to this problem
+
+    def _set_noise(self, matrix: np.ndarray) -> None:
+        if any(np.isfinite(series.sd).any() for record in self.series for series in record):
+            raise InputError(
+                'The noise is given twice: as an sd, and as the covariance "data". Remove one.'
+            )
+        sd = np.sqrt(np.diag(matrix))
+        self.series = [
+            [series._replace(sd=np.broadcast_to(sd, series.y.shape)) for series in record]
+            for record in self.series
+        ]
+        if np.tril(matrix, -1).any():
+            self.correlation = matrix / np.outer(sd, sd)
 
     def arrange(self, grids: Sequence[Grid], stride: int, spare: int, extras: list[Case]) -> None:
         """Make the cases, with a node at every `stride`-th point and `spare` more at the end."""
@@ -158,7 +195,30 @@ class Problem(ABC):
         """Weighted model minus data, flattened; zero where nothing is measured."""
         present = y == y
         difference = self.observe(t, x, p, present.any(axis=0) if len(y) > 1 else present[0]) - y
-        return jnp.ravel(weight * jnp.where(present, difference, 0))
+        weighted = weight * jnp.where(present, difference, 0)
+        if self.correlation is not None:
+            weighted = jax.vmap(lambda r, seen: whiten(self.correlation, r, seen))(weighted, present)
+        return jnp.ravel(weighted)
+
+    def background_terms(self, case: Case, factor: Any) -> list[Term]:
+        """The prior on each experiment's first state, if there is one, times `factor`."""
+        if "background" not in case:
+            return []
+        mean, root = case["background"]
+
+        def residual(window: Array, theta: Array, at: Points) -> Array:
+            x = self.state(case, window[0], self.parameters_at(case, theta, at)[0], at)
+            return factor * at.first * apply_root(root, x - mean)
+
+        points = self.node_points(case)
+        count = len(points.t) if self.space.experiments > 1 or self.model.delays else 1
+        return [Term("background", residual, count, local=rows_of(points, 0, count))]
+
+    def background_cost(self, case: Case, point: Point) -> Array:
+        return Chain(self.background_terms(case, 1.0)).cost(point)
+
+    def node_points(self, case: Case) -> Points:
+        return jax.tree.map(lambda column: column[:: self.stride], case["points"])
 
     def x_bounds(self, case: Case) -> Interval | None:
         if not self.model.bounds and not self.declared:
@@ -180,7 +240,24 @@ class Problem(ABC):
         uniform = jax.random.uniform(state_key, case["measured"].shape)
         hidden = low + (high - low) * jnp.where(self.scatters(number), uniform, uniform[0])
         x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
-        return Point(x / self.state_scale(case), self.space.draw(case, theta_key, number == 0))
+        theta = self.space.draw(case, theta_key, number == 0)
+        if "given_x" in case:
+            x = jnp.where(number == 0, case["given_x"], x)
+            theta = jnp.where((number == 0) & ~jnp.isnan(case["given_theta"]), case["given_theta"], theta)
+        return Point(x / self.state_scale(case), theta)
+
+    def begin_at(self, paths: Sequence[tuple[np.ndarray, np.ndarray]], theta: np.ndarray) -> None:
+        """Make start 0 of a single record follow (times, states) in each experiment.
+
+        Entries of `theta` that are NaN keep their guesses.
+        """
+        points = self.grids[0].points
+        at = np.minimum(np.arange(self.nodes) * self.stride, len(points.t) - 1)
+        x = np.zeros((self.nodes, len(self.model.states)))
+        for experiment, (t, states) in enumerate(paths):
+            mine = points.experiment[at] == experiment
+            x[mine] = np.column_stack([np.interp(points.t[at][mine], t, s) for s in states.T])
+        self.shared = self.shared | {"given_x": x, "given_theta": theta}
 
     def scatters(self, number: Array) -> Any:
         return number % 2 == 1

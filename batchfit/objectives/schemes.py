@@ -35,5 +35,10 @@ def hermite_simpson(f: Field, t: Array, h: Array, rate: Array, start: State, end
     return rate * (end - start) - (1 / 6) * (before + 4 * middle + after)
 
 
+def iteration(f: Field, t: Array, h: Array, rate: Array, start: State, end: State) -> State:
+    """A map's model error, which needs no discretising."""
+    return end - f(t, start)
+
+
 ONE_STEP = {"trapezoid": trapezoid, "hermite-simpson": hermite_simpson}
 SCHEMES = [*ONE_STEP, "central"]

@@ -2,15 +2,14 @@
 
     cost = (alpha sum |y - h(x)|_A^2 + (1 - alpha) sum (|u|_B^2 + |roughness|_E^2)) / nodes
 
-The roughness belongs to the central scheme only, and bounds are exact. Alpha falls from near 1 in
-stages, each starting from the answer of the one before.
+For a map, u = x[n+1] - f. The roughness belongs to the central scheme only, and bounds are exact.
+Alpha falls from near 1 in stages, each starting from the answer of the one before.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -20,16 +19,20 @@ from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_positive, listed
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.models.map import Map
 from batchfit.models.model import Model
-from batchfit.objectives.grid import Grid, Points, knots, lay_out
+from batchfit.objectives.covariances import check_covariances, covariance, inverse_root
+from batchfit.objectives.grid import Grid, knots, lay_out
 from batchfit.objectives.measurements import Series
 from batchfit.objectives.problem import Problem
 from batchfit.objectives.scales import Scales
-from batchfit.objectives.schemes import CENTRAL_DIFFERENCE, ONE_STEP, ROUGHNESS, SCHEMES
+from batchfit.objectives.schemes import ROUGHNESS, SCHEMES
+from batchfit.objectives.weak_terms import central_terms, step_term
 from batchfit.solvers.member import Case, Member
 from batchfit.solvers.status import RUNNING
 
 LADDER = (0.9999, 0.999, 0.99, 0.9, 0.5, *(10.0**-k for k in range(1, 13)))
+SEARCH_START = 0.9
 WEIGHTS = {"data": 1.0, "model": 1.0, "smoothness": 1e5}
 LETTERS = {"A": "data", "B": "model", "E": "smoothness"}
 # The unit of time in correlation times. It is 1 for Lorenz-96, as in the papers' weights.
@@ -43,12 +46,15 @@ class Weak4DVar:
     """The cost of misfit plus model error, minimised by continuation in alpha.
 
     alpha: the weight of the data, between 0 and 1. A number is where the continuation ends, and a
-        sequence is the whole schedule.
+        sequence is the whole schedule. "auto" chooses the least out-of-sample error.
     scheme: "trapezoid", "hermite-simpson" or "central".
     weights: the diagonals "data" (A), "model" (B) and "smoothness" (E) in the user's units: each a
         number, a sequence or a dict by name. Without them, states and time are scaled.
     step: the longest step of the model's grid. By default a tenth of the data's correlation time.
-    background: (mean, sd) of the first state, each a number or one per state.
+    background: (mean, sd) or (mean, covariance matrix) of the first state.
+    covariances: of the errors of the "data" and of the "model", in place of weights: each a
+        variance, one per column or state, or a matrix. The model's is per iteration of a map, and
+        otherwise per unit of time. With them, alpha = 0.5 gives the most probable trajectory.
     """
 
     alpha: Any = 0.5
@@ -57,6 +63,7 @@ class Weak4DVar:
     _: KW_ONLY
     step: float | None = None
     background: tuple[Any, Any] | None = None
+    covariances: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice("scheme", self.scheme, SCHEMES)
@@ -68,26 +75,40 @@ class Weak4DVar:
             )
         for name in self.weights or {}:
             check_choice("A key of weights", name, [*WEIGHTS, *LETTERS])
+        weighted = {LETTERS.get(name, name) for name in self.weights or {}}
+        for name in weighted & {*check_covariances(self.covariances, WeakProblem.COVARIANCES)}:
+            raise InputError(f'"{name}" has both a weight and a covariance. Give one of them.')
         self.schedule()
 
+    @property
+    def automatic(self) -> bool:
+        return isinstance(self.alpha, str) and self.alpha == "auto"
+
     def schedule(self) -> np.ndarray:
+        """For "auto", the stages before the search begins."""
         try:
-            alpha = np.asarray(self.alpha, float)
+            alpha = np.asarray(SEARCH_START if self.automatic else self.alpha, float)
         except (TypeError, ValueError):
             alpha = np.zeros(0)
         if alpha.ndim > 1 or not alpha.size or not np.all((alpha > 0) & (alpha < 1)):
             raise InputError(
-                "alpha must be a number strictly between 0 and 1, or a sequence of them, "
-                f"but is {self.alpha!r}."
+                "alpha must be a number strictly between 0 and 1, a sequence of them "
+                f'or "auto", but is {self.alpha!r}.'
             )
         return alpha if alpha.ndim else np.array([*(a for a in LADDER if a > alpha), alpha])
 
     def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "WeakProblem":
+        if model.delays:
+            from batchfit.objectives.delay_weak import WeakDelayProblem
+
+            return WeakDelayProblem(self, model, records)
         return WeakProblem(self, model, records)
 
 
 class WeakProblem(Problem):
     """Unless it is `precise`, the last stage is solved as loosely as the others."""
+
+    COVARIANCES = ("data", "model")
 
     def __init__(
         self,
@@ -96,17 +117,29 @@ class WeakProblem(Problem):
         records: Sequence[Sequence[Data]],
         precise: bool = True,
     ) -> None:
-        super().__init__(model, records, raw=objective.weights is not None)
+        super().__init__(
+            model,
+            records,
+            raw=objective.weights is not None or "model" in (objective.covariances or {}),
+            background=objective.background,
+            covariances=objective.covariances,
+        )
         self.objective, self.precise = objective, precise
         self.shared |= {"alpha": objective.schedule()}
-        if objective.background is not None:
-            self.shared["background"] = self._background(objective.background)
+        if model.discrete and (objective.scheme != "trapezoid" or objective.step is not None):
+            raise InputError(
+                "A map's model error is x[n+1] - f(x[n]), so it takes neither a scheme nor a step. "
+                "Leave them out."
+            )
+        self._arrange()
+
+    def _arrange(self) -> None:
         pairs = list(zip(self.series, self.scales, strict=True))
-        grids = [lay_out(model, r, [self._pieces(s, scales) for s in r]) for r, scales in pairs]
-        least = len(ROUGHNESS) if objective.scheme == "central" else 2
+        grids = [lay_out(self.model, r, [self._pieces(s, at) for s in r]) for r, at in pairs]
+        least = len(ROUGHNESS) if self.objective.scheme == "central" else 2
         if max(len(grid.y) for grid in grids) < least:
             raise InputError(
-                f'The scheme "{objective.scheme}" needs at least {least} times on its grid. '
+                f'The scheme "{self.objective.scheme}" needs at least {least} times on its grid. '
                 "Give more data, or a smaller step."
             )
         extras = [
@@ -147,29 +180,43 @@ class WeakProblem(Problem):
             )
         return np.sqrt(diagonal)
 
-    def _background(self, background: Any) -> np.ndarray:
-        size = len(self.model.states)
-        try:
-            mean, sd = (np.broadcast_to(np.asarray(part, float), size) for part in background)
-            if np.all(np.isfinite(mean) & (sd > 0)):
-                return np.stack([mean, 1 / sd])
-        except (TypeError, ValueError):
-            pass
-        raise InputError(
-            f"background must be (mean, sd), each a number or {size} numbers, with sd above zero, "
-            f"but is {background!r}."
-        )
+    def _model_weight(self, scales: Scales) -> np.ndarray:
+        """The square root of B: its diagonal, or a full matrix."""
+        given = self.objective.covariances or {}
+        if "model" in given:
+            matrix = covariance('The covariance "model"', given["model"], self.model.states)
+            return inverse_root(matrix) * np.sqrt(self._spacing(scales) * self.time_per_error)
+        diagonal = self._diagonal("model", self.model.states)
+        if self.raw:
+            return diagonal
+        return diagonal * (1.0 if self.model.discrete else TIME_UNIT * scales.time) / scales.spread
+
+    def _spacing(self, scales: Scales) -> float:
+        """The step whose model error counts once."""
+        return self.model.dt if isinstance(self.model, Map) else scales.spacing
+
+    @property
+    def time_per_error(self) -> float:
+        """A map's model error has a variance per iteration, and any other's per unit of time."""
+        return 1 / self.model.dt if isinstance(self.model, Map) else 1.0
 
     def _extras(self, grid: Grid, scales: Scales) -> Case:
         spread = np.ones(len(scales.spread)) if self.raw else scales.spread
-        unit = 1.0 if self.raw else TIME_UNIT * scales.time
         return {
             "scale": spread,
-            "spacing": scales.spacing,
+            "spacing": self._spacing(scales),
             "count": np.sum((grid.points.h > 0) + grid.points.first),
-            "model_weight": self._diagonal("model", self.model.states) * unit / spread,
+            "model_weight": self._model_weight(scales),
             "smoothness_weight": self._diagonal("smoothness", self.model.states) / spread,
+            "unit_weight": self._unit_weight(grid, scales),
         }
+
+    def _unit_weight(self, grid: Grid, scales: Scales) -> float:
+        """The weight of a misfit of one sd, which the background shares."""
+        if self.raw or np.isnan(grid.sd).all():
+            return 1.0
+        weights = Problem._weights(self, grid, scales)
+        return 1 / np.sqrt(np.mean((weights * scales.channel_spread) ** 2))
 
     def _weights(self, grid: Grid, scales: Scales) -> np.ndarray:
         weights = super()._weights(grid, scales)
@@ -177,7 +224,7 @@ class WeakProblem(Problem):
             return weights * self._diagonal("data", list(self.channels))
         if np.isnan(grid.sd).all():
             return weights / scales.channel_spread
-        return weights / np.sqrt(np.mean((weights * scales.channel_spread) ** 2))
+        return weights * self._unit_weight(grid, scales)
 
     def scatters(self, number: Array) -> bool:
         return True
@@ -194,14 +241,13 @@ class WeakProblem(Problem):
         alpha = jnp.asarray(case["alpha"])[stage]
         trust, doubt = jnp.sqrt(alpha / case["count"]), jnp.sqrt((1 - alpha) / case["count"])
         terms = [self._data_term(case, trust), *self._model_terms(case, doubt)]
-        if "background" in case:
-            terms.append(self._background_term(case, trust))
+        terms += self._priors(case, trust)
         precise = self.precise & (stage + 1 == len(case["alpha"]))
         tolerance = jnp.where(precise, FINAL_TOLERANCE, STAGE_TOLERANCE)
         advice = Advice(tolerance, negligible=1e-14, precise=precise)
         return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice)
 
-    def _data_term(self, case: Case, trust: Array) -> Term:
+    def _data_term(self, case: Case, trust: Any) -> Term:
         common = case["weight"][0] if len(case["weight"]) == 1 else None
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
@@ -213,93 +259,43 @@ class WeakProblem(Problem):
         local = case["points"], case["y"], case["weight"] if common is None else None
         return Term("data", residual, self.nodes, local=local)
 
-    def _background_term(self, case: Case, trust: Array) -> Term:
-        mean, weight = case["background"]
-
-        def residual(window: Array, theta: Array, at: Points) -> Array:
-            x = self.state(case, window[0], self.parameters_at(case, theta, at)[0], at)
-            return trust * at.first * weight * (x - mean)
-
-        count = self.nodes if self.space.experiments > 1 else 1
-        return Term("background", residual, count, local=_rows(case["points"], 0, count))
-
     def _model_terms(self, case: Case, doubt: Array) -> list[Term]:
-        points, scale = case["points"], self.state_scale(case)
-        linked = points.h > 0
-        rate = jnp.where(linked, 1 / jnp.where(linked, points.h, 1), 0)
-        share = jnp.sqrt(points.h / case["spacing"])  # a sum of u^2 stands for an integral
-        weight = doubt * case["model_weight"]
-        scheme = ONE_STEP.get(self.objective.scheme, ONE_STEP["trapezoid"])
+        if self.objective.scheme == "central":
+            return central_terms(self, case, doubt)
+        return [step_term(self, case, doubt * case["model_weight"], self.objective.scheme)]
 
-        def one_step(window: Array, theta: Array, local: tuple) -> Array:
-            at, rate, share = local
-            p, forcing = self.parameters_at(case, theta, at)
-            ends = self.state(case, window[0], p, at), window[1] * scale
-            error = scheme(lambda t, x: self.model.field(t, x, forcing(t)), at.t, at.h, rate, *ends)
-            return (weight * share) * error
+    def _priors(self, case: Case, trust: Array) -> list[Term]:
+        return self.background_terms(case, trust * case["unit_weight"])
 
-        def step_term(share: Array) -> Term:
-            local = _rows((points, rate, share), 0, self.nodes - 1)
-            return Term("model", one_step, self.nodes - 1, span=2, local=local)
+    def _error_term(self, case: Case) -> Term:
+        """A term whose residual is u. The central scheme's is read by a rule of the same order."""
+        scheme = self.objective.scheme.replace("central", "hermite-simpson")
+        return step_term(self, case, np.ones(1), scheme, plain=True)
 
-        if self.objective.scheme != "central":
-            return [step_term(share)]
+    def _readings(self, backend: Backend, case: Case, point: Point) -> Array:
+        """At each point, the states and then the channels."""
 
-        def states(window: Array, theta: Array, at: Points) -> Array:
-            first = self.state(case, window[0], self.parameters_at(case, theta, at)[0], at)
-            return jnp.concatenate([first[None], window[1:] * scale])
-
-        def central(window: Array, theta: Array, local: tuple) -> Array:
-            at, middle, rate, share = local
-            x, p = states(window, theta, at), self.parameters_at(case, theta, middle)[0]
-            slope = rate * (CENTRAL_DIFFERENCE @ x)
-            return (weight * share) * (slope - self.model.field(middle.t, x[2], p))
-
-        def roughness(window: Array, theta: Array, local: tuple) -> Array:
-            at, share = local
-            return (doubt * case["smoothness_weight"] * share) * (
-                ROUGHNESS @ states(window, theta, at)
-            )
-
-        def unbroken(span: int) -> Array:
-            count = self.nodes - span + 1
-            return share[:count] * jnp.stack([linked[k : k + count] for k in range(span - 1)]).all(
-                0
-            )
-
-        five, nine = unbroken(5), unbroken(9)
-        centred = jnp.pad(five > 0, (2, 2))
-        at_ends = ~(centred & jnp.roll(centred, -1))  # where the stencil does not fit
-        middles = _rows((points, rate), 2, len(five))
-        return [
-            Term(
-                "central",
-                central,
-                len(five),
-                5,
-                local=(_rows(points, 0, len(five)), *middles, five),
-            ),
-            Term("smoothness", roughness, len(nine), 9, local=(_rows(points, 0, len(nine)), nine)),
-            step_term(share * at_ends),
-        ]
-
-    def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
         def read(window: Array, theta: Array, local: tuple) -> Array:
             at = local[0]
             p, _ = self.parameters_at(case, theta, at)
             x = self.state(case, window[0], p, at)
             return jnp.concatenate([x, self.observe(at.t, x, p)])
 
-        term = self.chain(case, member.stage).term("data")
-        values = backend.map(term, read, member.point, jnp.asarray(DOUBLE))
+        return backend.map(self._data_term(case, 1.0), read, point, jnp.asarray(DOUBLE))
+
+    def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+        values = self._readings(backend, case, member.point)
         states, fitted = jnp.split(values, [len(self.model.states)], axis=1)
-        return {"states": states, "fitted": fitted, "cost": self.final_cost(backend, case, member)}
+        term = self._error_term(case)
+        error = backend.map(term, term.residual, member.point, jnp.asarray(DOUBLE))
+        return {
+            "states": states,
+            "fitted": fitted,
+            "cost": self.final_cost(backend, case, member),
+            "model_error": jnp.pad(error, ((term.span - 2, 1), (0, 0))),  # in each node's step
+        }
 
     def final_cost(self, backend: Backend, case: Case, member: Member) -> Array:
         """At the last alpha, so that a member that stopped early does not look better for it."""
         terms = self.chain(case, jnp.int32(len(case["alpha"]) - 1)).terms
         return backend.cost(terms, member.point, jnp.asarray(DOUBLE))
-
-
-def _rows(tree: Any, start: int, count: int) -> Any:
-    return jax.tree.map(lambda column: column[start : start + count], tree)
