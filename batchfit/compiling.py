@@ -6,10 +6,12 @@ closes over are copied and passed as arguments: new values then compile nothing,
 confuse their float64 buffers with float32 ones that it made outside `jax.enable_x64`.
 """
 
+import contextlib
+import gc
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,7 +27,7 @@ def compile_function(function: Callable[..., Any], *examples: Any) -> Callable[.
 
     The result may be called from any thread.
     """
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), _no_collection():
         closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
         constants = [np.array(constant) for constant in closed.consts]
 
@@ -47,6 +49,18 @@ def compile_function(function: Callable[..., Any], *examples: Any) -> Callable[.
 def evaluate(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, compiled in float64, as NumPy arrays."""
     return jax.tree.map(np.asarray, compile_function(function, *args)(*args))
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many small objects, and the collector would keep scanning them in vain."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _cached(lowered: Any) -> Any:

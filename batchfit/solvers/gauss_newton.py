@@ -18,15 +18,15 @@ from batchfit.linalg.term import DOUBLE, IDLE, SINGLE, Point
 from batchfit.solvers.member import Progress, select
 from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
 
-# As fractions of the largest diagonal entry. Starting at 1e-7 halves the success on Lorenz-96.
-FIRST_DAMPING = 1e-3
+# As a fraction of the largest diagonal entry.
 LEAST_DAMPING = {SINGLE: 1e-7, DOUBLE: 1e-22}
 REJECTIONS_TO_STALL = 6  # by then the damping has grown two-millionfold
 FAILURES_TO_WIDEN = 3  # of a float32 factorisation, in a row
 
 
 class State(NamedTuple):
-    damping: Float[Array, ""]  # negative until the first iteration has measured the curvature
+    damping: Float[Array, ""]  # zero at the start of a stage
+    curvature: Float[Array, ""]  # the largest diagonal entry, over the stage's stiffness
     rejections: Int[Array, ""]  # in a row
     confirmations: Int[Array, ""]  # small steps in a row
     widened: Bool[Array, ""]  # float32 has failed in this stage
@@ -61,13 +61,13 @@ class GaussNewton:
         }
 
     def begin(self, point: Point) -> State:
-        return State(jnp.float64(-1), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+        return State(jnp.zeros(()), jnp.ones(()), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
 
     def restart(self, chain: Chain, state: State) -> State:
-        fresh = State(jnp.float64(-1), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
-        if chain.advice.restart:
-            return fresh
-        return fresh._replace(damping=state.damping / _growth(state.rejections))
+        damping = 0 if chain.advice.restart else state.damping / _growth(state.rejections)
+        return State(*map(jnp.zeros_like, state))._replace(
+            damping=jnp.asarray(damping, float), curvature=state.curvature
+        )
 
     def step(
         self,
@@ -78,10 +78,15 @@ class GaussNewton:
         settings: Any,
         active: Array,
     ) -> Progress:
-        advice, measuring = chain.advice, state.damping < 0
+        advice, fresh = chain.advice, state.damping == 0
         double = settings["double"] | advice.precise | state.widened
         mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
-        step = backend.step(chain.terms, point, jnp.abs(state.damping), chain.sides(point), mode)
+        expected = state.curvature * advice.stiffness
+        damping = jnp.where(fresh, advice.damping * expected, state.damping)
+        step = backend.step(chain.terms, point, damping, chain.sides(point), mode)
+        # If the curvature is not as expected, a stage's first step only serves to measure it.
+        measuring = fresh & ((step.curvature > 2 * expected) | (2 * step.curvature < expected))
+        damping = jnp.where(fresh, advice.damping * step.curvature, damping)
         trial = chain.clip(step.trial)
         solved = active & ~measuring & jnp.isfinite(step.decrease)
         cost = backend.cost(chain.terms, trial, jnp.where(solved, DOUBLE, IDLE))
@@ -108,10 +113,10 @@ class GaussNewton:
         shrink = jnp.maximum(1 / 3, 1 - (2 * gain / step.decrease - 1) ** 3)
         factor = jnp.select([small, accepted], [1e-3, shrink], 2.0**rejections)
         least = jnp.where(double, LEAST_DAMPING[DOUBLE], LEAST_DAMPING[SINGLE]) * step.curvature
-        damping = jnp.maximum(state.damping * factor, least)
-        damping = jnp.where(measuring | widen, FIRST_DAMPING * step.curvature, damping)
+        damping = jnp.where(measuring, damping, jnp.maximum(damping * factor, least))
         state = State(
-            jnp.maximum(damping, 1e-300),
+            jnp.where(widen, 0, jnp.maximum(damping, 1e-300)),
+            step.curvature / advice.stiffness,
             jnp.where(widen | small, 0, rejections),
             jnp.where(widen, 0, confirmations),
             state.widened | widen,
