@@ -144,7 +144,7 @@ class DDE(Model):
             )
         if np.isfinite(before).all():
             warnings.warn(
-                f"The simulation had not settled at a step of {4 * h:.3g}, so it may be inaccurate. "
+                f"The simulation had not settled at a step of {4 * h:.3g}, and may be wrong. "
                 "The model may be stiff, or have jumps.",
                 BatchfitWarning,
                 stacklevel=3,

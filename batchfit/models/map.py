@@ -38,12 +38,12 @@ class Map(Model):
             raise InputError(
                 f"The map advances in steps of dt = {self.dt:g} from t = {t[0]:g}, but {label} has "
                 f"the time {t[1 + off.argmax()]:.10g}, which lies between two of them. Give the "
-                f"time of one iteration, as in Map(..., dt={np.diff(t).min():.6g}), or mend the times."
+                f"time of an iteration, as in Map(..., dt={np.diff(t).min():.6g}), or mend t."
             )
         if whole[-1] > MOST_ITERATIONS:
             raise InputError(
                 f"The times of {label} span {whole[-1]:.3g} iterations of dt = {self.dt:g}, and "
-                f"the limit is {MOST_ITERATIONS:,}. Give the time of one iteration as Map(..., dt=)."
+                f"the limit is {MOST_ITERATIONS:,}. Give the map its own dt."
             )
         return np.diff(whole).astype(int)
 

@@ -6,6 +6,7 @@ one model, padded to one shape, so that one executable serves them all.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
@@ -72,6 +73,7 @@ class Problem(ABC):
         if background is not None:
             self.shared["background"] = read_background(background, model.states)
         self.findings: dict[str, Any] = {}  # of the outer loops that led to this problem
+        self._start: tuple | None = None
 
     def _set_noise(self, matrix: np.ndarray) -> None:
         if any(np.isfinite(series.sd).any() for record in self.series for series in record):
@@ -94,9 +96,13 @@ class Problem(ABC):
         parts = zip(self.series, self.scales, self.grids, extras, strict=True)
         cases = [self._case(record, scales, grid) | extra for record, scales, grid, extra in parts]
         self.records: Case = jax.tree.map(lambda *rows: np.stack(rows).astype(float), *cases)
+        steps = self.records["points"].h[:, :-1]
+        self.regular = bool(np.all(np.abs(steps - steps[:, :1]) < 1e-10 * steps[:, :1]))
         weight = self.records["weight"]
         if np.all(weight == weight[:, :1]):  # the usual case, which needs no weight per point
             self.records["weight"] = weight[:, :1]
+        if self._start is not None:
+            self.begin_at(*self._start)
 
     def _case(self, record: Sequence[Series], scales: Scales, grid: Grid) -> Case:
         at = np.minimum(np.arange(self.nodes) * self.stride, len(grid.y) - 1)
@@ -197,7 +203,9 @@ class Problem(ABC):
         difference = self.observe(t, x, p, present.any(axis=0) if len(y) > 1 else present[0]) - y
         weighted = weight * jnp.where(present, difference, 0)
         if self.correlation is not None:
-            weighted = jax.vmap(lambda r, seen: whiten(self.correlation, r, seen))(weighted, present)
+            weighted = jax.vmap(lambda r, seen: whiten(self.correlation, r, seen))(
+                weighted, present
+            )
         return jnp.ravel(weighted)
 
     def background_terms(self, case: Case, factor: Any) -> list[Term]:
@@ -243,7 +251,9 @@ class Problem(ABC):
         theta = self.space.draw(case, theta_key, number == 0)
         if "given_x" in case:
             x = jnp.where(number == 0, case["given_x"], x)
-            theta = jnp.where((number == 0) & ~jnp.isnan(case["given_theta"]), case["given_theta"], theta)
+            theta = jnp.where(
+                (number == 0) & ~jnp.isnan(case["given_theta"]), case["given_theta"], theta
+            )
         return Point(x / self.state_scale(case), theta)
 
     def begin_at(self, paths: Sequence[tuple[np.ndarray, np.ndarray]], theta: np.ndarray) -> None:
@@ -251,6 +261,7 @@ class Problem(ABC):
 
         Entries of `theta` that are NaN keep their guesses.
         """
+        self._start = paths, theta
         points = self.grids[0].points
         at = np.minimum(np.arange(self.nodes) * self.stride, len(points.t) - 1)
         x = np.zeros((self.nodes, len(self.model.states)))
@@ -280,3 +291,13 @@ class Problem(ABC):
     @abstractmethod
     def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
         """At each point, the "states" and the "fitted" channels; and the "cost" to rank by."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An objective whose problem an outer loop has already made."""
+
+    problem: Problem
+
+    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> Problem:
+        return self.problem

@@ -24,6 +24,7 @@ from batchfit.models.model import Model
 from batchfit.objectives.covariances import check_covariances, covariance, inverse_root
 from batchfit.objectives.grid import Grid, knots, lay_out
 from batchfit.objectives.measurements import Series
+from batchfit.objectives.posterior import Posterior
 from batchfit.objectives.problem import Problem
 from batchfit.objectives.scales import Scales
 from batchfit.objectives.schemes import ROUGHNESS, SCHEMES
@@ -33,6 +34,8 @@ from batchfit.solvers.status import RUNNING
 
 LADDER = (0.9999, 0.999, 0.99, 0.9, 0.5, *(10.0**-k for k in range(1, 13)))
 SEARCH_START = 0.9
+WARM_DAMPING, SEARCH_TOLERANCE = 1e-8, 1e-5
+SEARCHING, LAST = 0, 1  # a warm start's place in the search for alpha
 WEIGHTS = {"data": 1.0, "model": 1.0, "smoothness": 1e5}
 LETTERS = {"A": "data", "B": "model", "E": "smoothness"}
 # The unit of time in correlation times. It is 1 for Lorenz-96, as in the papers' weights.
@@ -212,7 +215,7 @@ class WeakProblem(Problem):
         }
 
     def _unit_weight(self, grid: Grid, scales: Scales) -> float:
-        """The weight of a misfit of one sd, which the background shares."""
+        """The weight of a misfit of one sd, which the priors share."""
         if self.raw or np.isnan(grid.sd).all():
             return 1.0
         weights = Problem._weights(self, grid, scales)
@@ -244,7 +247,11 @@ class WeakProblem(Problem):
         terms += self._priors(case, trust)
         precise = self.precise & (stage + 1 == len(case["alpha"]))
         tolerance = jnp.where(precise, FINAL_TOLERANCE, STAGE_TOLERANCE)
-        advice = Advice(tolerance, negligible=1e-14, precise=precise)
+        advice = Advice(tolerance, negligible=1e-14, precise=precise, stiffness=1 - alpha)
+        if "warm" in case:  # from the answer at a neighbouring alpha
+            precise = case["warm"] == LAST
+            tolerance = jnp.where(precise, FINAL_TOLERANCE, SEARCH_TOLERANCE)
+            advice = advice._replace(tolerance=tolerance, precise=precise, damping=WARM_DAMPING)
         return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice)
 
     def _data_term(self, case: Case, trust: Any) -> Term:
@@ -265,7 +272,8 @@ class WeakProblem(Problem):
         return [step_term(self, case, doubt * case["model_weight"], self.objective.scheme)]
 
     def _priors(self, case: Case, trust: Array) -> list[Term]:
-        return self.background_terms(case, trust * case["unit_weight"])
+        factor = trust * case["unit_weight"]
+        return self.background_terms(case, factor) + self.space.prior_terms(case, factor)
 
     def _error_term(self, case: Case) -> Term:
         """A term whose residual is u. The central scheme's is read by a rule of the same order."""
@@ -294,6 +302,24 @@ class WeakProblem(Problem):
             "cost": self.final_cost(backend, case, member),
             "model_error": jnp.pad(error, ((term.span - 2, 1), (0, 0))),  # in each node's step
         }
+
+    def implied_variance(self, noise: float) -> np.ndarray:
+        """By state, that of the white model error for which the last alpha is the right weight.
+
+        `noise` is the variance of a weighted measurement of the first record.
+        """
+        alpha, root = self.shared["alpha"][-1], self.records["model_weight"][0]
+        with np.errstate(divide="ignore"):
+            unit = 1 / root**2 if root.ndim == 1 else np.sum(np.linalg.inv(root) ** 2, axis=1)
+        return alpha / (1 - alpha) * noise * unit * self.records["spacing"][0] * self.time_per_error
+
+    def _reading_term(self, case: Case) -> Term | None:
+        return None
+
+    def posterior(self, case: Case, row: dict[str, Array]) -> Posterior:
+        terms = self.chain(case, jnp.int32(len(case["alpha"]) - 1)).terms
+        trust = jnp.sqrt(case["alpha"][-1] / case["count"])
+        return Posterior(terms, trust, self._reading_term(case))
 
     def final_cost(self, backend: Backend, case: Case, member: Member) -> Array:
         """At the last alpha, so that a member that stopped early does not look better for it."""

@@ -23,21 +23,24 @@ def rates_and_shares(case: Case, h: Array) -> tuple[Array, Array]:
 
 
 def step_term(
-    problem: Problem, case: Case, weight: Any, scheme: str, mask: Any = 1, plain: bool = False
+    problem: Problem, case: Case, weight: Any, scheme: str, mask: Any = None, plain: bool = False
 ) -> Term:
     """The weighted model error of each step. If `plain`, short steps count as much as long ones."""
     model, points, scale = problem.model, case["points"], problem.state_scale(case)
     rule = iteration if model.discrete else ONE_STEP[scheme]
     rate, share = rates_and_shares(case, points.h)
+    # Equal steps let the kernel fold these into the weights, once for all windows.
+    common = (rate[0], share[0]) if problem.regular and mask is None else None
 
     def residual(window: Array, theta: Array, local: tuple) -> Array:
-        at, rate, share = local
+        at, (rate, share) = local[0], common or local[1]
         p, forcing = problem.parameters_at(case, theta, at)
         ends = problem.state(case, window[0], p, at), window[1] * scale
         error = rule(lambda t, x: model.field(t, x, forcing(t)), at.t, at.h, rate, *ends)
         return error if plain else apply_root(weight * share, error)
 
-    local = rows_of((points, rate, share * mask), 0, problem.nodes - 1)
+    own = None if common else (rate, share if mask is None else share * mask)
+    local = rows_of((points, own), 0, problem.nodes - 1)
     return Term("model", residual, problem.nodes - 1, span=2, local=local)
 
 
