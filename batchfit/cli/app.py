@@ -11,11 +11,13 @@ import typer
 from batchfit import __version__
 from batchfit.cli.basin import basin
 from batchfit.cli.fit import fit
+from batchfit.cli.identify import identify
+from batchfit.cli.report import report
 from batchfit.cli.simulate import simulate
 from batchfit.errors import BatchfitWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (fit, basin, simulate):
+for command in (fit, basin, simulate, identify, report):
     app.command()(command)
 
 

@@ -7,7 +7,8 @@ import typer
 import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, assignments, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
-from batchfit.cli.solving import MaxIterations, Scheme, Tolerance, make_solver
+from batchfit.cli.saving import Saving, saves
+from batchfit.cli.solving import MaxIterations, Scheme, SolverName, Tolerance, make_solver
 
 Observe = Annotated[
     list[str] | None,
@@ -23,8 +24,10 @@ Truth = Annotated[
 ]
 
 
+@saves
 def basin(
     model: ModelName,
+    saving: Saving,
     observe: Observe = None,
     trajectories: Annotated[int, typer.Option(help="How many true trajectories.")] = 18,
     guesses: Annotated[int, typer.Option(help="For each trajectory and set.")] = 8,
@@ -37,6 +40,7 @@ def basin(
     steps: Annotated[int, typer.Option(help="The length of a record.")] = 1500,
     horizon: Annotated[int, typer.Option(help="The steps of the forecast.")] = 300,
     noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.2,
+    solver: SolverName = "gauss-newton",
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
     seed: Seed = 0,
@@ -60,8 +64,9 @@ def basin(
             steps=steps,
             horizon=horizon,
             noise=noise,
-            solver=make_solver(tolerance, max_iterations),
+            solver=make_solver(tolerance, max_iterations, solver),
             seed=seed,
             progress=progress,
+            **saving.options,
         )
-    finish(result, as_json, plot)
+    finish(result, as_json, plot, saving.out)

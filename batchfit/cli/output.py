@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -51,21 +50,10 @@ def _progress_lines() -> Callable[[str, int, int], None]:
     return tell
 
 
-def plain(value: Any) -> Any:
-    """As strict JSON can hold it: lists for arrays, null for NaN, and a pytree's numbers."""
-    if isinstance(value, dict):
-        return {str(key): plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    from batchfit.models.parameter import flatten
+def print_json(figures: Any) -> None:
+    from batchfit.tasks.encoding import plain
 
-    return plain(flatten(value))
+    print(json.dumps(plain(figures)))
 
 
 def check_plot(path: Path | None) -> None:
@@ -76,10 +64,22 @@ def check_plot(path: Path | None) -> None:
         raise InputError(f"--plot names the folder {path.parent}, which does not exist. Create it.")
 
 
-def finish(result: Any, as_json: bool, plot: Path | None = None) -> None:
-    print(json.dumps(plain(result.to_dict())) if as_json else result.summary())
-    if plot is not None:
-        result.plot().savefig(plot, dpi=130)
-        print(f"Drew {plot}", file=sys.stderr)
+def finish(result: Any, as_json: bool, plot: Path | None = None, out: Path | None = None) -> None:
+    """Print first, so that a full disk loses no figure. Of several processes, the first speaks."""
+    from batchfit.ensemble import hosts
+
+    if hosts.index() == 0:
+        try:
+            if as_json:
+                print_json(result.to_dict())
+            else:
+                print(result.summary())
+        finally:  # the reader of a pipe may be gone
+            if out is not None:
+                result.save(out)
+                print(f"Saved {out}", file=sys.stderr)
+        if plot is not None:
+            result.plot().savefig(plot, dpi=130)
+            print(f"Drew {plot}", file=sys.stderr)
     if not getattr(result, "converged", True):
         raise typer.Exit(1)

@@ -1,13 +1,12 @@
 """batchfit simulate"""
 
-import json
 from typing import Annotated
 
 import typer
 
 import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, assignments, load_model
-from batchfit.cli.output import Json, Seed, plain
+from batchfit.cli.output import Json, Seed, print_json
 from batchfit.errors import check_count, check_positive
 
 
@@ -34,6 +33,6 @@ def simulate(
     t = (system.t0 or 0) + dt * np.arange(steps + 1)
     data = bf.simulate(system, t, initial=assignments("--initial", initial), noise=noise, seed=seed)
     if as_json:
-        print(json.dumps(plain({"t": data.t, "values": data.values})))
+        print_json({"t": data.t, "values": data.values})
     else:
         print(csv_text({"t": data.t} | data.values), end="")

@@ -1,103 +1,203 @@
-"""The host's side of a pool: one worker per core hands out problems and gathers the rows."""
+"""The host's side of a verb: its runs, on every core, device and process, with checkpoints.
 
-import math
-import os
+A verb is a deterministic loop around numbered runs of a pool. To resume it, the loop is run again:
+a finished run is read from its shards, and the open one goes on from its members in flight. A run
+is filed under a hash of all the rows before it, so it is never reused after another history.
+"""
+
+import contextlib
+import hashlib
 import threading
 import time
+import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
-import jax
 import numpy as np
 
-from batchfit.ensemble.pool import EMPTY, Pool, Rows
+from batchfit.ensemble import hosts
+from batchfit.ensemble.checkpoint import Checkpoint, SavedRun
+from batchfit.ensemble.devices import local_devices
+from batchfit.ensemble.files import npz_arrays, npz_bytes
+from batchfit.ensemble.pool import Pool, Rows
+from batchfit.ensemble.signals import postponed_signals
+from batchfit.ensemble.snapshots import Table
+from batchfit.ensemble.workers import Workers, as_table, core_count
+from batchfit.errors import BatchfitWarning, InputError
 from batchfit.solvers.member import Case
+from batchfit.solvers.status import NAMES
+
+__all__ = ["Listener", "Runner", "core_count", "join_rows"]
 
 ENTRY_SECONDS = 0.25  # how long the executable runs before it returns to the host
 # Called with what is being done, how many problems are finished, and how many there are.
 Listener = Callable[[str, int, int], None]
 
 
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 class Runner:
     """Runs the pools of one verb, one after another."""
 
-    def __init__(self, *, progress: Listener | None = None) -> None:
+    def __init__(
+        self, *, progress: Listener | None = None, checkpoint: Checkpoint | None = None
+    ) -> None:
         self.progress = progress or (lambda label, done, total: None)
+        self.checkpoint = checkpoint
         self.compile_seconds = 0.0
         self.solve_seconds = 0.0
+        self.save_seconds = 0.0  # while the workers go on, but for a run's last save
+        self.resumed = 0  # problems whose rows the checkpoint held
+        self._runs, self._history = 0, hashlib.sha256()
 
-    def run(self, pool: Pool, ids: np.ndarray, label: str, shared: Case | None = None) -> Rows:
-        """One row for each id, in ascending order of id. `shared` replaces entries of the job's."""
-        self.progress(label, 0, len(ids))
+    def keep(self, name: str, compute: Callable[[], Table]) -> Table:
+        """Arrays that are computed once, and are the same in every process and after resuming."""
+        arrays: Table | None = {}
+        if hosts.index() == 0:
+            arrays = self.checkpoint.recall(name) if self.checkpoint else None
+            if arrays is None:
+                arrays = compute()
+                if self.checkpoint:
+                    self.checkpoint.keep(name, arrays)
+        assert arrays is not None
+        return arrays if hosts.count() == 1 else npz_arrays(hosts.exchange(npz_bytes(arrays))[0])
+
+    def run(
+        self,
+        pool: Pool,
+        ids: np.ndarray,
+        label: str,
+        shared: Case | None = None,
+        table: Callable[[Rows], Rows] | None = None,
+    ) -> Rows:
+        """One row for each id, in ascending order of id. `shared` replaces entries of the job's.
+
+        `table` turns rows into the columns that a reader of the unfinished study sees.
+        """
+        ids = np.asarray(ids)
+        own = hosts.own_part(ids)
+        saved, pieces, members = None, [], []
+        if self.checkpoint is not None:
+            self._history.update(label.encode())
+            name = f"{self._runs:04d}-{self._history.hexdigest()[:12]}"
+            saved = self.checkpoint.run(name, label, len(ids))
+            pieces = saved.rows()
+        finished = np.concatenate([ids[:0], *(piece["id"] for piece in pieces)])
+        resumed = int(np.isin(ids, finished).sum())
+        missing = own[~np.isin(own, finished)]
+        if saved is not None:
+            members = saved.members() if len(missing) else []
+            hosts.exchange()  # nobody writes until all have read
+        self.resumed += resumed
+        self.progress(label, resumed, len(ids))
+
+        def tell(done: int) -> None:  # the other processes are taken to keep pace
+            self.progress(label, resumed + done * (len(ids) - resumed) // len(missing), len(ids))
+
+        if len(missing):
+            workers = self._workers(pool, shared, missing, members, tell)
+            self._watch(workers, saved, table or _single_numbers)
+            pieces += workers.pieces
+        if saved is not None:
+            saved.close()
+        rows = join_rows(pieces, own) if len(own) else {}
+        if hosts.count() > 1:
+            started = time.perf_counter()
+            rows = join_rows([*filter(None, map(npz_arrays, hosts.exchange(npz_bytes(rows))))])
+            self.solve_seconds += time.perf_counter() - started
+        self._runs += 1
+        for name in sorted(rows) if saved is not None else ():
+            self._history.update(np.where(rows[name] == rows[name], rows[name], 0).tobytes())
+        return rows
+
+    def _workers(
+        self,
+        pool: Pool,
+        shared: Case | None,
+        ids: np.ndarray,
+        members: list[Table],
+        tell: Callable[[int], None],
+    ) -> Workers:
         started = time.perf_counter()
-        pool.executable  # noqa: B018
-        compiled = time.perf_counter()
-        self.compile_seconds += compiled - started
-        with jax.enable_x64(True):
-            on_device = jax.device_put(pool.shared | (shared or {}))
-        work = _Work(pool, on_device, ids, lambda done: self.progress(label, done, len(ids)))
-        with ThreadPoolExecutor(work.workers) as threads:
+        devices = local_devices(pool, pool.shared | (shared or {}))
+        self.compile_seconds += time.perf_counter() - started
+        parked = _usable(members, as_table(pool.empty_lanes()), ids)
+        entry = min(ENTRY_SECONDS, self.checkpoint.every / 4) if self.checkpoint else ENTRY_SECONDS
+        return Workers(devices, ids[~np.isin(ids, parked["id"])], parked, entry, tell)
+
+    def _watch(
+        self, workers: Workers, saved: SavedRun | None, table: Callable[[Rows], Rows]
+    ) -> None:
+        """Until the workers end. Whatever ends them, what they have done is saved."""
+        every = self.checkpoint.every if self.checkpoint else np.inf
+        written = 0
+
+        def save() -> None:
+            nonlocal written
+            if saved is not None:
+                begun = time.perf_counter()
+                pieces, members = workers.state(written)
+                rows, flying = join_rows(pieces) if pieces else None, join_rows(members)
+                saved.save(rows, table(rows) if rows else {}, flying if len(flying["id"]) else None)
+                written += len(pieces)
+                self.save_seconds += time.perf_counter() - begun
+
+        started = time.perf_counter()
+        guard = postponed_signals() if saved else contextlib.nullcontext(threading.Event())
+        with guard as signalled, ThreadPoolExecutor(workers.count) as threads:
+            futures = []
             try:
-                for future in [threads.submit(work.serve) for _ in range(work.workers)]:
-                    future.result()
+                futures += [threads.submit(workers.serve, k) for k in range(workers.count)]
+                due = started + every
+                while wait(futures, min(ENTRY_SECONDS, max(due - time.perf_counter(), 0))).not_done:
+                    if signalled.is_set():
+                        break
+                    hosts.check_peers()
+                    if (now := time.perf_counter()) >= due:
+                        save()
+                        due = max(now + every, time.perf_counter() + every / 2)
+            except hosts.PeerStopped:
+                save()
+                raise
             finally:
-                work.stop.set()
-        self.solve_seconds += time.perf_counter() - compiled
-        return join_rows(work.pieces)
+                workers.stop.set()
+            wait(futures, 8 * ENTRY_SECONDS)  # one slow iteration must not delay the save
+            save()
+            for future in futures:
+                future.result()
+        self.solve_seconds += time.perf_counter() - started
 
 
-def join_rows(pieces: list[Rows]) -> Rows:
-    order = np.argsort(np.concatenate([piece["id"] for piece in pieces]))
+def join_rows(pieces: list[Rows], wanted: np.ndarray | None = None) -> Rows:
+    """One row for each id, or for each `wanted` one, in ascending order. The first of two wins."""
+    layouts = [{name: column.shape[1:] for name, column in piece.items()} for piece in pieces]
+    if any(layout != layouts[0] for layout in layouts):
+        raise InputError(
+            "The checkpoint's rows have other columns than this version of batchfit computes. "
+            "Resume with the version that its checkpoint.json names, or choose another folder."
+        )
+    ids, order = np.unique(np.concatenate([piece["id"] for piece in pieces]), return_index=True)
+    order = order if wanted is None else order[np.isin(ids, wanted)]
     return {name: np.concatenate([piece[name] for piece in pieces])[order] for name in pieces[0]}
 
 
-class _Work:
-    def __init__(
-        self, pool: Pool, shared: Case, ids: np.ndarray, tell: Callable[[int], None]
-    ) -> None:
-        self.pool, self.shared, self.tell = pool, shared, tell
-        self.pending = np.asarray(ids)
-        self.workers = min(len(ids), core_count() if jax.default_backend() == "cpu" else 1)
-        self.share = math.ceil(len(ids) / self.workers)
-        self.pieces: list[Rows] = []
-        self.done = 0
-        self.lock = threading.Lock()
-        self.stop = threading.Event()
+def _single_numbers(rows: Rows) -> Rows:
+    table = {name: column for name, column in rows.items() if column.ndim == 1}
+    return table | {"status": np.array(NAMES)[rows["status"]]}
 
-    def _draw(self, empty_lanes: int, busy_lanes: int) -> tuple[np.ndarray, bool]:
-        """Enough to fill the lanes, and more while that leaves the other workers plenty."""
-        with self.lock:
-            wanted = max(empty_lanes, len(self.pending) // (2 * self.workers))
-            count = min(wanted, self.pool.capacity, self.share - busy_lanes)
-            drawn, self.pending = self.pending[:count], self.pending[count:]
-            return drawn, not len(self.pending) or self.share <= self.pool.width
 
-    def serve(self) -> None:
-        pool, lanes, budget = self.pool, self.pool.empty_lanes(), 1
-        try:
-            while not self.stop.is_set():
-                empty = int(np.sum(np.asarray(lanes.ids) == EMPTY))
-                waiting, last = self._draw(empty, pool.width - empty)
-                if empty == pool.width and not len(waiting):
-                    return
-                started = time.perf_counter()
-                out = pool.executable(*pool.arguments(self.shared, lanes, waiting, last, budget))
-                lanes, finished = out.lanes, int(out.finished)
-                if out.iterations.item():
-                    rate = out.iterations.item() / (time.perf_counter() - started)
-                    budget = max(1, min(8 * budget, int(ENTRY_SECONDS * rate)))
-                rows = {name: np.asarray(a)[:finished].copy() for name, a in out.rows.items()}
-                with self.lock:
-                    self.pending = np.concatenate([waiting[int(out.taken) :], self.pending])
-                    self.pieces.append(rows)
-                    self.done += finished
-                    self.tell(self.done)
-        except BaseException:
-            self.stop.set()
-            raise
+def _usable(snapshots: list[Table], empty: Table, ids: np.ndarray) -> Table:
+    """The furthest saved state of each of `ids` that has one, in the layout of `empty`."""
+
+    def layout(table: Table) -> dict:
+        return {name: (column.shape[1:], column.dtype) for name, column in table.items()}
+
+    fitting = [table for table in snapshots if layout(table) == layout(empty)]
+    if len(fitting) < len(snapshots):
+        warnings.warn(
+            "Another version of batchfit saved the members in flight, so they start again. "
+            "The finished rows are kept.",
+            BatchfitWarning,
+            stacklevel=2,
+        )
+    members = {name: np.concatenate([t[name] for t in [empty, *fitting]]) for name in empty}
+    furthest = np.argsort(-members["iterations"])
+    return join_rows([{name: column[furthest] for name, column in members.items()}], ids)

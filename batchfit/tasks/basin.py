@@ -4,14 +4,16 @@ The design and the default settings are those of Schumann-Bischoff and others, "
 optimization based state and parameter estimation".
 """
 
+import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.ensemble.pool import Pool, Rows
-from batchfit.ensemble.runner import Listener, Runner
+from batchfit.ensemble.runner import Listener
 from batchfit.errors import InputError, check_choice, check_count, check_positive, listed
 from batchfit.models.model import Model
 from batchfit.models.parameter import flatten
@@ -21,7 +23,9 @@ from batchfit.solvers.member import Solver
 from batchfit.tasks.basin_job import INITS, Study
 from batchfit.tasks.basin_result import BasinResult
 from batchfit.tasks.options import check_seed, checked_model, checked_solver
-from batchfit.tasks.twins import make_twins
+from batchfit.tasks.running import open_runner
+from batchfit.tasks.starts import parameter_columns
+from batchfit.tasks.twins import Twins, make_twins
 
 
 def basin(
@@ -42,6 +46,8 @@ def basin(
     thresholds: Mapping[str, float] | None = None,
     solver: Solver | None = None,
     seed: int = 0,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: float = 60.0,
     progress: Listener | None = None,
 ) -> BasinResult:
     """Solve trajectories x observed sets x guesses problems by weak 4D-Var, in one program.
@@ -54,6 +60,8 @@ def basin(
     dt, steps, noise: a record has `steps` steps of `dt`, with Gaussian noise of sd `noise`.
     horizon: the steps of the forecast beyond it.
     thresholds: by measure, the largest error that is a success.
+    checkpoint: a folder in which progress is saved every `checkpoint_every` seconds. The same call
+        resumes from it, and one with more `guesses` solves only the new problems.
     """
     for option, count in {"trajectories": trajectories, "guesses": guesses, "steps": steps}.items():
         check_count(option, count)
@@ -68,13 +76,25 @@ def basin(
     sets = observed_sets(model, observe)
     p = _true_parameters(model, truth or {})
 
-    twins = make_twins(model, p, trajectories, dt, steps + horizon, noise, seed)
-    study = Study(model, objective, twins, sets, horizon, init, seed)
-    runner = Runner(progress=progress)
-    ids = np.arange(trajectories * len(sets) * guesses)
-    rows = runner.run(Pool(study.job(solver)), ids, "solving")
-    table = _table(study, rows, flatten([p[name] for name in model.unknowns]))
-    return BasinResult(table, limits, runner.compile_seconds, runner.solve_seconds)
+    settings: dict[str, Any] = {"observe": [*map(label, sets)], "trajectories": trajectories}
+    settings |= {"guesses": guesses, "init": init, "objective": objective, "truth": p, "dt": dt}
+    settings |= {"steps": steps, "horizon": horizon, "noise": noise, "thresholds": limits}
+    settings |= {"solver": solver, "seed": seed}
+    saving = checkpoint, checkpoint_every, progress
+    with open_runner(
+        "basin", model, [], settings, *saving, free=["guesses", "thresholds"]
+    ) as runner:
+        # Kept, because another machine's rounding would give other chaotic trajectories.
+        twins = runner.keep(
+            "twins",
+            lambda: make_twins(model, p, trajectories, dt, steps + horizon, noise, seed)._asdict(),
+        )
+        study = Study(model, objective, Twins(**twins), sets, horizon, init, seed)
+        table = functools.partial(_table, study, flatten([p[name] for name in model.unknowns]))
+        ids = np.arange(trajectories * len(sets) * guesses)
+        rows = runner.run(Pool(study.job(solver)), ids, "solving", table=table)
+        times = runner.compile_seconds, runner.solve_seconds
+        return runner.finish(BasinResult(table(rows), limits, *times, runner.resumed), keep=False)
 
 
 def _thresholds(noise: float, given: Mapping[str, float]) -> dict[str, float]:
@@ -107,7 +127,7 @@ def _true_parameters(model: Model, truth: Mapping[str, Any]) -> dict[str, Any]:
     return model.values(truth)
 
 
-def _table(study: Study, rows: Rows, truth: np.ndarray) -> Rows:
+def _table(study: Study, truth: np.ndarray, rows: Rows) -> Rows:
     space = study.problem.space
     table = study.coordinates(rows["id"])
     table["set"] = np.array([label(positions) for positions in study.sets])[table["set"]]
@@ -117,7 +137,4 @@ def _table(study: Study, rows: Rows, truth: np.ndarray) -> Rows:
     table["parameter_error"] = relative.max(axis=1, initial=0)
     measures = ["state_error", "observation_error", "prediction_error", "cost", "iterations"]
     table |= {name: rows[name] for name in measures}
-    for name, where in space.slices.items():
-        for index, column in enumerate(estimates[:, where].T):
-            table[f"p:{name}" + (f"[{index}]" if where.stop - where.start > 1 else "")] = column
-    return table
+    return table | parameter_columns(space, estimates)

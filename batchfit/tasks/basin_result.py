@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchfit.solvers import status
+from batchfit.tasks.storage import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ def wilson_interval(rate: float, count: int, z: float = 1.959964) -> tuple[float
 
 
 @dataclass(eq=False)
-class BasinResult:
+class BasinResult(Saveable):
     """`rows` has one entry per problem in each column; an estimated parameter's is "p:name"."""
 
     rows: dict[str, np.ndarray] = field(repr=False)
@@ -30,6 +31,7 @@ class BasinResult:
     compile_seconds: float = 0.0
     solve_seconds: float = 0.0
     resumed: int = 0  # problems that a checkpoint already held
+    unfinished: int = 0  # problems that have no row yet, in a study read from its checkpoint
 
     @property
     def problems(self) -> int:
@@ -80,6 +82,7 @@ class BasinResult:
         return {
             "problems": self.problems,
             "resumed": self.resumed,
+            "unfinished": self.unfinished,
             "compile_seconds": self.compile_seconds,
             "solve_seconds": self.solve_seconds,
             "success": self.success,
@@ -87,11 +90,30 @@ class BasinResult:
             "statuses": dict(zip(names.tolist(), counts.tolist(), strict=True)),
         }
 
+    def tables(self) -> dict[str, dict[str, Any]]:
+        """The CSV files of a saved study."""
+        success = self.success
+        rates = {measure: [success[name][measure] for name in success] for measure in MEASURES}
+        return {"rows": self.rows, "success": {"set": list(success)} | rates}
+
+    def _progress(self) -> str:
+        if self.unfinished:
+            return (
+                f"{self.problems:,} of {self.problems + self.unfinished:,} problems are finished; "
+                "quick ones finish first, which may bias the rates."
+            )
+        if self.resumed == self.problems:
+            return f"{self.problems:,} problems, all from the checkpoint."
+        resumed = f" {self.resumed:,} more came from the checkpoint." if self.resumed else ""
+        return (
+            f"{self.problems - self.resumed:,} problems in {self.solve_seconds:.1f} s, after "
+            f"{self.compile_seconds:.1f} s of compilation.{resumed}"
+        )
+
     def summary(self) -> str:
         width = max(map(len, ["observed", *self.sets]))
         lines = [
-            f"{self.problems:,} problems in {self.solve_seconds:.1f} s, after "
-            f"{self.compile_seconds:.1f} s of compilation. Success in %, with 95% intervals:",
+            f"{self._progress()} Success in %, with 95% intervals:",
             "  ".join([f"{'observed':<{width}}", *(f"{measure:>15}" for measure in MEASURES)]),
         ]
         intervals = self.intervals

@@ -1,6 +1,7 @@
 """Solve records from many starts each, in one pool, and find each one's best member."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,10 @@ from batchfit.ensemble.runner import Runner
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.models.model import Model
+from batchfit.objectives.parameters import ParameterSpace
 from batchfit.objectives.problem import Objective, Problem
 from batchfit.solvers.member import Case, Member, Solver
-from batchfit.solvers.status import CONVERGED
+from batchfit.solvers.status import CONVERGED, NAMES
 
 SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
 
@@ -64,6 +66,24 @@ def best_members(cost: np.ndarray, status: np.ndarray) -> np.ndarray:
     return np.argmin(cost * np.where(status == CONVERGED, 1, 1 + SAME_COST), axis=-1)
 
 
+def parameter_columns(space: ParameterSpace, natural: np.ndarray) -> Rows:
+    """Rows of parameter vectors, as the columns "p:name" or "p:name[2]"."""
+    return {
+        f"p:{name}" + (f"[{index}]" if where.stop - where.start > 1 else ""): column
+        for name, where in space.slices.items()
+        for index, column in enumerate(natural[:, where].T)
+    }
+
+
+def _table(problem: Problem, numbers: np.ndarray, starts: int, rows: Rows) -> Rows:
+    """What a reader of the unfinished study sees."""
+    record, start = np.divmod(rows["id"], starts)
+    names = [problem.series[k][0].data.name or str(numbers[k]) for k in record]
+    table = {"record": np.array(names), "start": start, "status": np.array(NAMES)[rows["status"]]}
+    table |= {name: rows[name] for name in ("cost", "sse", "iterations")}
+    return table | parameter_columns(problem.space, problem.space.to_natural(rows["theta"]))
+
+
 def solve_records(
     model: Model,
     records: Sequence[Sequence[Data]],
@@ -78,15 +98,17 @@ def solve_records(
     solved: dict[int, Solved] = {}
     while True:
         pool = Pool(starts_job(problem, solver, starts, seed))
-        rows = runner.run(
-            pool, np.arange(len(numbers) * starts), "refining" if solved else "fitting"
-        )
+        ids, label = np.arange(len(numbers) * starts), "refining" if solved else "fitting"
+        rows = runner.run(pool, ids, label, table=partial(_table, problem, numbers, starts))
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
         best = best_members(rows["cost"], rows["status"])
         for record, number in enumerate(numbers):
             own = {name: column[record] for name, column in rows.items()}
             solved[number] = Solved(problem, record, own, int(best[record]))
-        refined = problem.refined({name: a[np.arange(len(best)), best] for name, a in rows.items()})
+        best_rows = {name: column[np.arange(len(best)), best] for name, column in rows.items()}
+        refined = problem.refined(
+            best_rows | {"unsettled": np.mean(rows["status"] != CONVERGED, 1)}
+        )
         if refined is None:
             return [solved[number] for number in range(len(records))]
         problem, numbers = refined[0], numbers[refined[1]]

@@ -1,0 +1,125 @@
+"""The threads that keep a run's pools busy: one for each core, or one for all accelerators.
+
+Between two entries a worker hands in its rows and publishes its lanes. JAX arrays never change, so
+a checkpoint can be written from those while the workers go on.
+"""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from batchfit.ensemble.devices import Offer, OneDevice
+from batchfit.ensemble.pool import EMPTY, Lanes, Rows
+from batchfit.ensemble.snapshots import Table, leaf_names
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def as_table(lanes: Lanes) -> Table:
+    """The members of some lanes, with their ids."""
+    busy = np.asarray(lanes.ids) != EMPTY
+    names, leaves = leaf_names(lanes.members), jax.tree.leaves(lanes.members)
+    columns = zip(["id", *names], [lanes.ids, *leaves], strict=True)
+    return {name: np.asarray(column)[busy] for name, column in columns if column.size}
+
+
+class Workers:
+    """`parked` members, from a checkpoint, go into lanes before any of the `fresh` ids."""
+
+    def __init__(
+        self,
+        devices: OneDevice,
+        fresh: np.ndarray,
+        parked: Table,
+        entry_seconds: float,
+        tell: Callable[[int], None],
+    ) -> None:
+        self.devices, self.pool = devices, devices.pool
+        self.entry_seconds, self.tell = entry_seconds, tell
+        self.fresh, self.returned, self.parked = fresh, fresh[:0], parked
+        total = len(fresh) + len(parked["id"])
+        cores = core_count() if jax.default_backend() == "cpu" else 1
+        self.count = max(1, min(total, cores) // devices.count)
+        self.share = math.ceil(total / (self.count * devices.count))  # of one pool
+        self.pieces: list[Rows] = []
+        self.done = 0
+        self.lanes: dict[int, Lanes] = {}
+        self.lock = threading.Lock()
+        self.stop = threading.Event()
+
+    def state(self, since: int) -> tuple[list[Rows], list[Table]]:
+        """At one moment, the pieces of rows from number `since` on, and the unfinished members."""
+        with self.lock:
+            pieces, lanes, parked = self.pieces[since:], list(self.lanes.values()), self.parked
+        return pieces, [parked, *map(as_table, lanes)]
+
+    def serve(self, worker: int) -> None:
+        lanes, budget = self.devices.empty_lanes(), 1
+        try:
+            while not self.stop.is_set():
+                with self.lock:
+                    self.lanes[worker] = lanes = self._unpark(lanes)
+                    busy = self._busy(lanes).sum(axis=1).tolist()
+                    offers = [self._draw(count) for count in busy]
+                if not any(busy) and not any(len(waiting) for waiting, _ in offers):
+                    return
+                started = time.perf_counter()
+                lanes, exits = self.devices.enter(lanes, offers, budget)
+                if iterations := max(int(out.iterations) for out in exits):
+                    rate = iterations / (time.perf_counter() - started)
+                    budget = max(1, min(8 * budget, int(self.entry_seconds * rate)))
+                pieces = [_rows(out.rows, int(out.finished)) for out in exits if int(out.finished)]
+                left = [ids[int(out.taken) :] for (ids, _), out in zip(offers, exits, strict=True)]
+                with self.lock:
+                    self.returned = np.concatenate([*left, self.returned])
+                    self.lanes[worker] = lanes
+                    self.pieces += pieces
+                    self.done += sum(len(piece["id"]) for piece in pieces)
+                    self.tell(self.done)
+        except BaseException:
+            self.stop.set()
+            raise
+
+    def _busy(self, lanes: Lanes) -> np.ndarray:
+        return np.asarray(lanes.ids).reshape(self.devices.count, -1) != EMPTY
+
+    def _unpark(self, lanes: Lanes) -> Lanes:
+        if not len(self.parked["id"]):
+            return lanes
+        busy = self._busy(lanes)
+        room = np.cumsum(~busy, axis=1) <= self.share - busy.sum(axis=1, keepdims=True)
+        free = np.flatnonzero(~busy & room)[: len(self.parked["id"])]
+        if not len(free):
+            return lanes
+        lanes = jax.tree.map(np.array, lanes)
+        names, leaves = leaf_names(lanes.members), jax.tree.leaves(lanes.members)
+        for name, column in zip(["id", *names], [lanes.ids, *leaves], strict=True):
+            if column.size:
+                column[free] = self.parked[name][: len(free)]
+        self.parked = {name: column[len(free) :] for name, column in self.parked.items()}
+        return lanes
+
+    def _draw(self, busy: int) -> Offer:
+        """Enough to fill one pool's lanes, and more while that leaves the other pools plenty."""
+        width, small = self.pool.width, self.share <= self.pool.width
+        if len(self.parked["id"]) and busy == width:  # return as soon as a lane is free for one
+            return self.fresh[:0], False
+        pending = len(self.returned) + len(self.fresh)
+        wanted = max(width - busy, pending // (2 * self.count * self.devices.count))
+        count = min(wanted, self.pool.capacity, self.share - busy, pending)
+        again, self.returned = np.split(self.returned, [count])
+        new, self.fresh = np.split(self.fresh, [count - len(again)])
+        return np.concatenate([again, new]), small or count == pending
+
+
+def _rows(buffer: dict, count: int) -> Rows:
+    return {name: np.asarray(column)[:count].copy() for name, column in buffer.items()}

@@ -1,0 +1,87 @@
+"""How a verb opens its runner: with a checkpoint, if asked, and a record of what it computes."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+from batchfit.data.data import Data
+from batchfit.ensemble import hosts
+from batchfit.ensemble.checkpoint import RESULT, Checkpoint
+from batchfit.ensemble.files import as_folder
+from batchfit.ensemble.runner import Listener, Runner
+from batchfit.errors import InputError, check_positive
+from batchfit.models.model import Model
+from batchfit.tasks.identity import differences, probe_functions
+from batchfit.tasks.provenance import describe, describe_data, environment, now
+from batchfit.tasks.storage import save, stamp
+
+AnyResult = TypeVar("AnyResult")
+
+
+class StudyRunner(Runner):
+    def __init__(self, study: dict[str, Any], **options: Any) -> None:
+        super().__init__(**options)
+        self.study = study
+
+    def finish(self, result: AnyResult, *, keep: bool = True) -> AnyResult:
+        """`result`, with its provenance. With `keep`, `load` finds it in the checkpoint too."""
+        stamp(result, provenance_of(self.study))
+        if keep and self.checkpoint is not None:
+            save(result, self.checkpoint.folder / RESULT)
+        return result
+
+
+def provenance_of(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Without what only serves to recognise a checkpoint."""
+    brief = {key: value for key, value in study.items() if key not in ("functions", "free")}
+    return brief | {"data": {k: v for k, v in study["data"].items() if k != "hashes"}}
+
+
+@contextlib.contextmanager
+def open_runner(
+    verb: str,
+    model: Model,
+    data: Sequence[Data],
+    settings: Mapping[str, Any],
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    progress: Listener | None = None,
+    *,
+    free: Sequence[str] = (),
+) -> Iterator[StudyRunner]:
+    """`settings` holds every option that affects the answer. Those named in `free` change no row
+    of the first run, so they may differ when the study resumes."""
+    check_positive("checkpoint_every", checkpoint_every)
+    folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
+    study = {"verb": verb, "started": now(), "settings": describe(settings), "free": list(free)}
+    study |= {"model": describe(model), "data": describe_data(data), **environment()}
+    if folder is not None or hosts.count() > 1:
+        study["functions"] = probe_functions(model, data)
+
+    def check(old: dict[str, Any]) -> None:
+        if found := differences(old, study, data):
+            raise InputError(
+                f"The checkpoint in {folder} is of another study: {'; '.join(found[:8])}. It is "
+                "untouched. Go back to what it was made with, or choose another folder."
+            )
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(hosts.together())
+        if hosts.count() > 1:
+            _agree(study, data, str(folder))
+        opened = None
+        if folder is not None:
+            opened = stack.enter_context(Checkpoint.open(folder, checkpoint_every, study, check))
+        yield StudyRunner(study, progress=progress, checkpoint=opened)
+
+
+def _agree(study: dict[str, Any], data: Sequence[Data], folder: str) -> None:
+    first = hosts.exchange_json(study | {"folder": folder})[0]
+    found = differences(first, study | {"free": []}, data)
+    if first["folder"] != folder:
+        found.append(f"the checkpoint was {first['folder']}, and is now {folder}")
+    if found:
+        raise InputError(
+            f"Process {hosts.index()} has another study than process 0: {'; '.join(found[:8])}. "
+            "Give every process the same command, or keep them apart with --processes 1."
+        )
