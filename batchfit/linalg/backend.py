@@ -11,13 +11,20 @@ from batchfit.errors import check_choice
 from batchfit.linalg.blocked import solve_blocked
 from batchfit.linalg.cyclic import solve_cyclic
 from batchfit.linalg.library import load_kernel
+from batchfit.linalg.matrix_free import MatrixFreeBackend
+from batchfit.linalg.memory import check_memory, memory_at_hand
 from batchfit.linalg.native import NativeBackend
+from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
+from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.xla import XLABackend
 
-# Beyond these, LAPACK on one member's blocks beats one member per SIMD lane.
-LARGEST_SMALL_BLOCK = 32
-LARGEST_SMALL_BORDER = 64
+LARGEST_SMALL_BORDER = 64  # beyond it, LAPACK on one member beats one member per SIMD lane
+LARGEST_FACTORISED_BLOCK = 400
+# Copies of a member's factor that a step, or the selected inverse after it, keeps at once.
+FACTOR_COPIES = 6
+VECTOR_COPIES = 100  # the same of a member's unknowns, in a matrix-free step
+BACKENDS = ("auto", "native", "xla", "blocked", "matrix-free")
 CPU_POOL_BYTES = 2**29
 
 
@@ -64,9 +71,12 @@ class Shape(NamedTuple):
 def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
     """The fastest back end for a chain on a platform, unless BATCHFIT_BACKEND names another."""
     platform = platform or jax.default_backend()
-    name = os.environ.get("BATCHFIT_BACKEND") or "auto"
-    check_choice("BATCHFIT_BACKEND", name, ["auto", "native", "xla", "blocked"])
-    small = shape.block <= LARGEST_SMALL_BLOCK
+    name, small = _wanted(), shape.block <= LARGEST_SMALL_BLOCK
+    if needs_matrix_free(shape):
+        needed = VECTOR_COPIES * 8 * shape.nodes * shape.block
+        check_memory(needed, f"A chain of {shape.nodes:,} times and {shape.block:,} states")
+        fitting = max(1, min(64, memory_at_hand() // 2 // needed))
+        return MatrixFreeBackend(1 if platform == "cpu" else fitting)
     thin = shape.border <= LARGEST_SMALL_BORDER
     if platform == "cpu" and (name == "native" or (name == "auto" and small and thin)):
         lanes = load_kernel()
@@ -75,12 +85,27 @@ def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
     width = _members_that_fit(shape, platform)
     if small and (name == "xla" or (name != "blocked" and platform != "cpu")):
         return XLABackend("xla", width, solve_cyclic)
-    return XLABackend("blocked", width, solve_blocked)
+    if small:
+        return XLABackend("blocked", width, solve_blocked)
+    return StreamedBackend(1 if platform == "cpu" else width)
+
+
+def needs_matrix_free(shape: Shape) -> bool:
+    """Whether a factorisation would take too long, or too much of the memory."""
+    if _wanted() != "auto":
+        return _wanted() == "matrix-free"
+    crowded = FACTOR_COPIES * shape.factor_bytes > memory_at_hand()
+    return shape.block > LARGEST_FACTORISED_BLOCK or (crowded and shape.block > LARGEST_SMALL_BLOCK)
+
+
+def _wanted() -> str:
+    name = os.environ.get("BATCHFIT_BACKEND") or "auto"
+    check_choice("BATCHFIT_BACKEND", name, BACKENDS)
+    return name
 
 
 def _members_that_fit(shape: Shape, platform: str) -> int:
     member = 12 * shape.factor_bytes  # Jacobians, the matrix and the levels of its reduction
     if platform == "cpu":
         return max(1, min(8, CPU_POOL_BYTES // member))
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-    return max(1, min(4096, memory // 2 // member))
+    return max(1, min(4096, memory_at_hand() // 2 // member))

@@ -7,13 +7,16 @@ A wider band is made tridiagonal by grouping neighbouring nodes into one block.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from batchfit.linalg.shares import Share, group_size, share_of_group
 from batchfit.linalg.term import Point, Term
+
+LARGEST_SMALL_BLOCK = 32  # beyond it, LAPACK on one block at a time beats working on all at once
 
 
 class Normal(NamedTuple):
@@ -58,36 +61,44 @@ def _either(rows: Bool[Array, "... m"], columns: Bool[Array, "... n"]) -> Bool[A
     return rows[..., :, None] | columns[..., None, :]
 
 
-def assemble(terms: Sequence[Term], point: Point) -> tuple[Normal, Point, Float[Array, ""]]:
-    """J'J, J'r and the cost."""
+def assemble(
+    terms: Sequence[Term], point: Point, group: int | None = None
+) -> tuple[Normal, Point, Float[Array, ""]]:
+    """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow."""
     nodes, block = point.x.shape
-    width = len(point.theta)
-    group = max(1, max(term.span for term in terms) - 1)
+    group = group or group_size(terms)
     groups, size = -(-nodes // group), group * block
-    pair = jnp.zeros((groups, 2 * size + width, 2 * size + width))
-    gradient = jnp.zeros((groups, 2 * size + width))
-    cost = jnp.zeros(())
-    for term in terms:
-        costs, residual, jacobian = term.over_windows(term.linearise, point)
-        residual, jacobian = _by_group(term, residual, jacobian, groups, group, block)
-        pair += jnp.einsum("gri,grj->gij", jacobian, jacobian)
-        gradient += jnp.sum(jacobian * residual[..., None], axis=1)
-        cost += jnp.sum(costs)
+    if block > LARGEST_SMALL_BLOCK:
+        shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), jnp.arange(groups))
+    else:
+        shares = _all_shares(terms, point, groups, group)
 
     def joined(own: Array, following: Array) -> Array:
         return own + jnp.concatenate([jnp.zeros_like(own[:1]), following[:-1]])
 
-    own, following, theta = slice(size), slice(size, 2 * size), slice(2 * size, None)
     padding = (jnp.arange(groups * size) >= nodes * block).reshape(groups, size)
-    normal = Normal(
-        joined(pair[:, own, own], pair[:, following, following])
-        + padding[..., None] * jnp.eye(size),
-        pair[:, following, own],
-        joined(pair[:, own, theta], pair[:, following, theta]),
-        pair[:, theta, theta].sum(axis=0),
-    )
-    slope = ungrouped(joined(gradient[:, own], gradient[:, following]), point.x)
-    return normal, Point(slope, gradient[:, theta].sum(axis=0)), cost
+    diagonal = joined(shares.own, shares.following) + padding[..., None] * jnp.eye(size)
+    columns, corner = joined(shares.own_columns, shares.following_columns), shares.corner.sum(0)
+    normal = Normal(diagonal, shares.below, columns[..., 1:], corner[1:, 1:])
+    return normal, Point(ungrouped(columns[..., 0], point.x), corner[1:, 0]), shares.cost.sum()
+
+
+def _all_shares(terms: Sequence[Term], point: Point, groups: int, group: int) -> Share:
+    """Every group's at once, which suits small blocks."""
+    size = group * point.x.shape[1]
+    pair: Any = 0
+    cost = jnp.zeros(())
+    for term in terms:
+        costs, residual, jacobian = term.over_windows(term.linearise, point)
+        residual, jacobian = _by_group(term, residual, jacobian, groups, group, point.x.shape[1])
+        rows = jnp.concatenate(
+            [jacobian[..., : 2 * size], residual[..., None], jacobian[..., 2 * size :]], axis=2
+        )
+        pair += jnp.einsum("gri,grj->gij", rows, rows)
+        cost += jnp.sum(costs)
+    own, following, rest = slice(size), slice(size, 2 * size), slice(2 * size, None)
+    places = [(own, own), (following, own), (following, following), (own, rest), (following, rest)]
+    return Share(cost, *(pair[:, rows, columns] for rows, columns in [*places, (rest, rest)]))
 
 
 def _by_group(

@@ -12,11 +12,8 @@ from batchfit.linalg.normal import Normal, assemble, ungrouped
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction, held_by
 
 
-@dataclass(frozen=True)
-class XLABackend:
-    name: str
-    width: int
-    solve: Callable[[Array, Array, Array], Array]  # of a block-tridiagonal system
+class Evaluating:
+    """What these back ends share: they evaluate all of a term's windows at once."""
 
     def map(
         self, term: Term, function: WindowFunction, point: Point, mode: Array
@@ -25,6 +22,15 @@ class XLABackend:
 
     def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
         return sum((term.over_windows(term.cost, point).sum() for term in terms), jnp.zeros(()))
+
+
+@dataclass(frozen=True)
+class XLABackend(Evaluating):
+    """For small blocks: assemble the whole matrix, then solve."""
+
+    name: str
+    width: int
+    solve: Callable[[Array, Array, Array], Array]  # of a block-tridiagonal system
 
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
