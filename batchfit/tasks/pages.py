@@ -1,0 +1,106 @@
+"""From the result of any verb to its page."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from batchfit.ensemble import files
+from batchfit.errors import InputError
+from batchfit.report.page import Page, Picture, Section, Table
+from batchfit.solvers import status
+from batchfit.tasks.basin_result import MEASURES, BasinResult
+from batchfit.tasks.fit_page import fit_figure, fit_page
+from batchfit.tasks.result import Result
+
+__all__ = ["fit_figure", "write_report"]
+
+MARK = b'<meta name="generator" content="batchfit">'
+TITLES = {"Identification": "Identifiability", "DenoiseResult": "Denoising"}
+MEANINGS = {
+    "state": "the mean squared error of all the states",
+    "parameter": "the largest relative error of a parameter",
+    "observation": "the mean squared misfit",
+    "prediction": "the mean squared error of the forecast",
+}
+
+
+def write_report(result: Any, path: str | os.PathLike) -> Path:
+    """Write one self-contained HTML page. It replaces an earlier report, and no other file."""
+    path = Path(path).expanduser()
+    with files.writing(path.parent, ""):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
+        if path.exists() and not (path.is_file() and _replaceable(path)):
+            raise InputError(f"{path} exists, and is not a batchfit report. Choose another name.")
+        files.write_files(
+            path.parent, {path.name: make_page(result).html().encode(errors="replace")}
+        )
+    return path
+
+
+def _replaceable(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(500)
+    return not head or MARK in head
+
+
+def make_page(result: Any) -> Page:
+    if isinstance(result, Result):
+        page = fit_page(result)
+    elif isinstance(result, BasinResult):
+        page = _basin_page(result)
+    elif hasattr(result, "summary"):
+        page = _plain_page(result)
+    else:
+        raise InputError(
+            f"A report needs the result of a verb such as fit, but got a {type(result).__name__}."
+        )
+    if rows := list(_flattened(getattr(result, "provenance", {}))):
+        table = Table(["entry", "value"], rows, words=[1])
+        page.sections.append(Section("How this was computed", tables=[table], folded=True))
+    return page
+
+
+def _basin_page(result: BasinResult) -> Page:
+    intervals = result.intervals
+    rows = [
+        [name]
+        + [
+            f"{100 * rates[measure]:.1f} ({100 * low:.0f} to {100 * high:.0f})"
+            for measure, (low, high) in intervals[name].items()
+        ]
+        for name, rates in result.success.items()
+    ]
+    reading = "The percentage of guesses that succeeded, with its 95% binomial interval."
+    maps = [
+        Picture(result.plot(m), f"Success: {MEANINGS[m]} is at most {result.thresholds[m]:.3g}.")
+        for m in MEASURES
+        if result.problems
+    ]
+    sections = [
+        Section("Success", [reading], [Table(["observed", *MEASURES], rows)]),
+        Section("By trajectory", pictures=maps),
+        Section("How the solves ended", status.explain(result.rows["status"].tolist())),
+    ]
+    lead = result.summary().splitlines()[0].partition(" Success in")[0]
+    return Page("Basin study", [lead], sections=sections)
+
+
+def _plain_page(result: Any) -> Page:
+    """Whatever the result says and draws of itself."""
+    kind = type(result).__name__
+    sections = [Section("Summary", verbatim=result.summary())]
+    if hasattr(result, "plot"):
+        sections.append(Section("Plots", pictures=[Picture(result.plot(), "")]))
+    return Page(TITLES.get(kind, kind), sections=sections)
+
+
+def _flattened(entries: Mapping[str, Any], path: str = "") -> Iterator[list[str]]:
+    """One row for each leaf that holds something."""
+    for key, value in entries.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{path}{key}.")
+        elif value is not None and value != []:
+            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+            yield [f"{path}{key}", text if len(text) <= 300 else text[:300] + "…"]
