@@ -173,7 +173,7 @@ def correlation_figure(matrix: np.ndarray, labels: Sequence[str]) -> Figure:
     if len(labels) <= 12:
         for (row, column), rho in np.ndenumerate(matrix):
             colour = "white" if abs(rho) > 0.6 else "black"
-            axes.text(column, row, f"{rho:.2f}", ha="center", va="center", color=colour, size=8)
+            axes.text(column, row, f"{rho:z.2f}", ha="center", va="center", color=colour, size=8)
     short = [label if len(label) <= 24 else f"{label[:14]}…{label[-9:]}" for label in labels]
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(labels)), short, **slant, **TEXT)

@@ -128,8 +128,8 @@ def _figures(value: float, error: float, low: float, high: float) -> list[str]:
     """To the digits that the error bears out, and two more."""
     if not np.isfinite(error):
         return [f"{value:.6g}", "–", "–"]
-    digits = int(np.clip(3 + np.log10(abs(value) / error), 3, 12)) if value * error else 6
-    return [f"{value:.{digits}g}", f"{error:.2g}", f"{low:.{digits}g} to {high:.{digits}g}"]
+    digits = int(np.clip(3 + np.log10(abs(value) / error), 4, 12)) if value * error else 6
+    return [f"{value:.{digits}g}", f"{error:.3g}", f"{low:.{digits}g} to {high:.{digits}g}"]
 
 
 def _fit(result: "Result", number: int, names: list[str]) -> Section:
