@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from batchfit.analysis.observability.study import Study
 from batchfit.analysis.observability.tangent import Record
 from batchfit.ensemble.runner import Listener
 from batchfit.errors import InputError, check_choice, check_positive
+from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.checks import check_model
 from batchfit.models.model import Model, Observation
 from batchfit.tasks.identify_records import (
@@ -25,6 +27,7 @@ from batchfit.tasks.identify_records import (
 )
 from batchfit.tasks.identify_result import Identification
 from batchfit.tasks.options import check_seed
+from batchfit.tasks.running import open_runner
 
 
 def identify(
@@ -39,6 +42,8 @@ def identify(
     profile: Any = False,
     noise: float = 0.05,
     seed: int = 0,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: float = 60.0,
     progress: Listener | None = None,
 ) -> Identification:
     """Which states and parameters the measurements determine, and what to fix or measure next.
@@ -54,6 +59,7 @@ def identify(
     candidates: sets of measurements to rank, or True for the present ones plus each other state.
     profile: parameters whose profile likelihood is wanted, or True for all. It needs a fit.
     noise: the sd of a planned measurement that declares none, as a fraction of its spread.
+    checkpoint: a folder from which interrupted profiles resume.
     """
     check_kind(model, "identify")
     check_positive("noise", noise)
@@ -74,27 +80,40 @@ def identify(
         model, experiments = planned(model, t, observe)
     sets, extra = _candidate_sets(model, offered, candidates)
     check_model(model.observing(model.observe | extra))
-
     wide = [_widened(record, len(extra)) for record in records(model, experiments, fix, fit)]
-    study = Study(wide, model.observe | extra, noise, seed)
-    if fit:
-        study.estimate_noise(misfit(study, model, experiments))
-        if getattr(result, "status", "converged") not in ("converged", "stalled"):
-            study.notes.append(
-                f'The fit ended with the status "{result.status}", so the errors and correlations '
-                "may be far off. Fix what trades off, or narrow the bounds, and fit again."
-            )
-    found = _identification(study, list(model.observe), pivots)
-    ranked = sorted(
-        map(study.candidate, sets), key=lambda c: (c.nullity, np.nan_to_num(c.error, nan=np.inf))
-    )
-    found = replace(found, candidates=ranked)
-    if fit and profiled:
-        from batchfit.tasks.identify_profiles import profile_fit
 
-        curves, notes = profile_fit(model, experiments, fit[1], study, found, profiled, progress)
-        found = replace(found, profiles=curves, notes=found.notes + notes)
-    return found
+    settings = {
+        "fix": fix,
+        "profile": profiled,
+        "noise": noise,
+        "seed": seed,
+        "fit": fit and fit[0],
+    }
+    opened = open_runner(
+        "identify", model, experiments, settings, checkpoint, checkpoint_every, progress
+    )
+    with opened as runner, single_blas_thread():
+        study = Study(wide, model.observe | extra, noise, seed)
+        if fit:
+            study.estimate_noise(misfit(study, model, experiments))
+            study.notes += _doubts(result)
+        found = _identification(study, list(model.observe), pivots, sets)
+        if fit and profiled:
+            from batchfit.tasks.identify_profiles import profile_fit
+
+            curves, notes = profile_fit(model, experiments, fit[1], study, found, profiled, runner)
+            found = replace(found, profiles=curves, notes=found.notes + notes)
+        return runner.finish(found)
+
+
+def _doubts(result: Any) -> list[str]:
+    status = getattr(result, "status", "converged")
+    if status in ("converged", "stalled"):
+        return []
+    return [
+        f'The fit ended with the status "{status}", so the errors and correlations may be far '
+        "off. Fix what trades off, or narrow the bounds, and fit again."
+    ]
 
 
 def _profiled(model: Model, profile: Any, fix: list[str], result: Any) -> list[str]:
@@ -133,7 +152,9 @@ def _widened(record: Record, extra: int) -> Record:
     return replace(record, counts=np.pad(record.counts, room), weights=np.pad(record.weights, room))
 
 
-def _identification(study: Study, observed: list[str], pivots: Any) -> Identification:
+def _identification(
+    study: Study, observed: list[str], pivots: Any, sets: list[list[str]]
+) -> Identification:
     information, _, null = study.here
     unknowns = information.unknowns
     rows = study.pivots(None if pivots is None else names_in(pivots))
@@ -154,4 +175,8 @@ def _identification(study: Study, observed: list[str], pivots: Any) -> Identific
         values={unknown.label: float(unknown.value) for unknown in unknowns},
         covariance=study.covariance(study.here, study.counts),
         notes=study.notes,
+        candidates=sorted(
+            map(study.candidate, sets),
+            key=lambda c: (c.nullity, np.nan_to_num(c.error, nan=np.inf)),
+        ),
     )

@@ -11,6 +11,7 @@ from batchfit.analysis.observability.spectra import Spectra, quantile, rank_test
 from batchfit.analysis.observability.swarm import Scales, attractor, scales_at
 from batchfit.analysis.observability.unknowns import Layout
 from batchfit.errors import InputError, check_count, listed
+from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.checks import check_model
 from batchfit.models.map import Map
 from batchfit.models.model import Model
@@ -92,7 +93,8 @@ def observability(
     values = np.abs(layout.split(layout.template)[0])
     sizes = np.concatenate([scales.states, np.where(values > 0, values, 1.0)])
     sd = np.array([observation.sd or 1.0 for observation in observations])
-    found, first = _reduce(chunks, counts, sd, sizes)
+    with single_blas_thread():
+        found, first = _reduce(chunks, counts, sd, sizes)
     if np.isnan(found.conditioning).all():
         raise InputError(
             "The trajectory from every point diverges, or its measurement is not a number, within "

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchfit.analysis.observability.spectra import quantile
-from batchfit.tasks.identify_result import STRONG, plain
+from batchfit.tasks.encoding import plain
+from batchfit.tasks.identify_result import STRONG
 from batchfit.tasks.identify_sentences import joined
+from batchfit.tasks.storage import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +18,7 @@ MOST_PLOTTED = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Observability:
+class Observability(Saveable):
     """Local observability. Arrays run over delays x numbers of coordinates x points.
 
     A point whose trajectory diverges within the coordinates has NaN.
@@ -127,6 +129,13 @@ class Observability:
                 "summary": self.summary(),
             }
         )
+
+    def tables(self) -> dict[str, dict[str, Any]]:
+        """The CSV file of a saved result: the index and the median uncertainties."""
+        delays, counts = np.meshgrid(self.delays, self.coordinates, indexing="ij")
+        columns = {"delay": delays, "coordinates": counts, "index": self.index}
+        columns |= {f"nu:{label}": nu for label, nu in self.medians.items()}
+        return {"uncertainty": {name: column.ravel() for name, column in columns.items()}}
 
     def plot(self) -> "Figure":
         """Each uncertainty over the points, at the suggested delay, and against the delay."""

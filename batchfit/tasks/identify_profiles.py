@@ -12,7 +12,7 @@ from batchfit.analysis.observability.profiles import Line, polish, profiles
 from batchfit.analysis.observability.study import Study
 from batchfit.analysis.observability.unknowns import Layout
 from batchfit.data.data import Data
-from batchfit.ensemble.runner import Listener, Runner
+from batchfit.ensemble.runner import Runner
 from batchfit.models.model import Model
 from batchfit.models.parameter import flatten
 from batchfit.objectives.strong import Strong4DVar
@@ -29,23 +29,25 @@ def profile_fit(
     study: Study,
     found: Identification,
     names: Sequence[str],
-    progress: Listener | None,
+    runner: Runner,
 ) -> tuple[dict[str, Profile], list[str]]:
     """The profiles of the parameters `names`, and notes. `model` is the one that was fitted."""
     problem = Strong4DVar().discretise(model, [experiments])
     labels, owners, values = _theta(model, study)
     fixed = np.array([label not in found.values for label in labels])
     pivots = _places(found, study.pivots(), labels)
-    refitter, best = polish(problem, states, values, fixed, pivots, Runner(progress=progress))
+    refitter, best = polish(problem, states, values, fixed, pivots, runner)
 
     variance, threshold = 1.0, stats.chi2.ppf(CONFIDENCE, 1)
-    if np.isnan(problem.grids[0].sd).all():
+    if estimated := np.isnan(problem.grids[0].sd).all():
         freedom = max(found.measurements - len(found.values) + found.nullity, 1)
         size = np.nanmax(np.abs(problem.grids[0].y))
         variance = max(best.cost / freedom, (LEAST_NOISE * size) ** 2)
         threshold = stats.f.ppf(CONFIDENCE, 1, freedom)
+    # The exact model's noise estimate may differ from that of the fit, which the errors are from.
+    rescale = np.sqrt(variance / study.variance) if estimated and study.variance else 1.0
     lines = [
-        _line(study, found, label, labels)
+        _line(study, found, label, labels, rescale)
         for label, owner in zip(labels, owners, strict=True)
         if owner in names and label in found.values
     ]
@@ -81,7 +83,9 @@ def _theta(model: Model, study: Study) -> tuple[list[str], list[str], np.ndarray
     return labels, owners, np.concatenate(values)
 
 
-def _line(study: Study, found: Identification, label: str, labels: list[str]) -> Line:
+def _line(
+    study: Study, found: Identification, label: str, labels: list[str], rescale: float
+) -> Line:
     """The others follow this parameter along the null space, or else by their covariance."""
     information, _, null = study.here
     row, rows = list(found.values).index(label), study.pivots()
@@ -93,7 +97,9 @@ def _line(study: Study, found: Identification, label: str, labels: list[str]) ->
         change = np.nan_to_num(found.covariance[row])
     by_label = dict(zip(found.values, change / (change[row] or 1.0), strict=True))
     slopes = np.array([by_label.get(other, 0.0) for other in labels])
-    return Line(labels.index(label), found.errors[label], slopes, _places(found, rows, labels))
+    return Line(
+        labels.index(label), rescale * found.errors[label], slopes, _places(found, rows, labels)
+    )
 
 
 def _places(found: Identification, rows: list[int], labels: list[str]) -> list[int]:

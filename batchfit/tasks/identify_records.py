@@ -128,6 +128,9 @@ def records(
         own.initial = own.initial | data.initial
         t = knots(model, series)
         rows = np.searchsorted(t, data.t)
+        if isinstance(model, Map):  # a time for every iteration, measured or not
+            reached = np.append(0, np.cumsum(model.iterations(t, data.label)))
+            t, rows = np.interp(np.arange(reached[-1] + 1), reached, t), reached[rows]
         seen = ~np.isnan(series.y)
         counts, weights = np.zeros((2, len(t), seen.shape[1]))
         np.add.at(counts, rows, seen)
@@ -140,6 +143,7 @@ def records(
                 own,
                 values,
                 t,
+                rows,
                 states[rows[0]],
                 counts,
                 weights,
@@ -157,7 +161,7 @@ def misfit(study: Study, model: Model, experiments: Sequence[Data]) -> float:
     logged = [observation.scale == "log" for observation in model.observe.values()]
     total = 0.0
     for data, record, line in zip(experiments, study.records, study.along_fit.lines, strict=True):
-        y = line.y[np.searchsorted(record.t, data.t), : len(logged)]
+        y = line.y[record.rows, : len(logged)]
         y = np.where(logged, np.log(np.maximum(y, 1e-300)), y)
         total += np.nansum((y - to_series(model, model.observe, data).y) ** 2)
     return total

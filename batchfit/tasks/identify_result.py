@@ -12,6 +12,8 @@ from batchfit.analysis.observability.relations import Relation
 from batchfit.analysis.observability.study import Candidate
 from batchfit.errors import check_choice
 from batchfit.tasks import identify_sentences as sentences
+from batchfit.tasks.encoding import plain
+from batchfit.tasks.storage import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +22,7 @@ STRONG = 0.98  # a correlation worth a sentence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Identification:
+class Identification(Saveable):
     """What the measurements determine. Each unknown number has a label: "k", "k[2]" or "x(0)"."""
 
     names: tuple[str, ...]  # the states, then the unknown parameters
@@ -116,6 +118,22 @@ class Identification:
             }
         )
 
+    def tables(self) -> dict[str, dict[str, Any]]:
+        """The CSV files of a saved result."""
+        columns = {
+            "unknown": self.values,
+            "value": self.values.values(),
+            "error": self.errors.values(),
+        }
+        tables = {"unknowns": {name: list(column) for name, column in columns.items()}}
+        if curves := self.profiles:
+            tables["profiles"] = {
+                "parameter": [label for label, curve in curves.items() for _ in curve.values],
+                "value": [value for curve in curves.values() for value in curve.values],
+                "rise": [rise for curve in curves.values() for rise in curve.rise],
+            }
+        return tables
+
     def plot(self) -> "Figure":
         """The singular values, groups and correlations; and any profiles and candidates."""
         from batchfit.report.identify_plots import identification_figure
@@ -125,14 +143,3 @@ class Identification:
     def __repr__(self) -> str:
         lost = ", ".join(name for name in self.names if name in self.unidentifiable) or "none"
         return f"Identification(nullity {self.nullity}; unidentifiable: {lost})"
-
-
-def plain(value: Any) -> Any:
-    """As JSON's types."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -58,7 +58,7 @@ def delay_jacobians(
         def visit(function: Any, gaps: Array) -> tuple[Array, Any]:
             def move(swarm: Swarm, gap: Array) -> tuple[Swarm, Array]:
                 if isinstance(model, Map):
-                    swarm = iterate(across(function, p), swarm, gap)
+                    swarm = iterate(across(function, p), swarm, gap, model.dt)
                 else:
                     gap = jnp.where(swarm.exhausted, 0.0, gap)
                     swarm = integrate(across(function, p), swarm, gap, scales, MOST_STEPS)
@@ -100,7 +100,7 @@ def delay_jacobians(
 
 
 def check_inverse(
-    model: Model, inverse: Any, layout: Layout, points: tuple[np.ndarray, np.ndarray]
+    model: Map, inverse: Any, layout: Layout, points: tuple[np.ndarray, np.ndarray]
 ) -> None:
     """Raise an InputError unless `inverse` undoes the map at these points."""
     remedy = "Use forward coordinates, or pass inverse=g, where g(t, x, p) is the state before x."
@@ -108,7 +108,7 @@ def check_inverse(
         raise InputError(f"Backward coordinates need the map's inverse, and it has none. {remedy}")
 
     def there_and_back(t: Array, x: Array, p: Any) -> Array:
-        return jnp.asarray(inverse(t + 1, model.field(t, x, p), p)).reshape(x.shape)
+        return jnp.asarray(inverse(t + model.dt, model.field(t, x, p), p)).reshape(x.shape)
 
     t, x = (part[:1000] for part in points)
     returned = evaluate(across(there_and_back, layout.template), t, x.T).T

@@ -70,18 +70,21 @@ def pivoted(null: NullSpace, pivots: Sequence[int]) -> np.ndarray:
 
 
 def choose_pivots(null: NullSpace, preferred: np.ndarray) -> list[int]:
-    """Pivots that give small groups, from the `preferred` unknowns as far as those reach."""
+    """Pivots that give small groups and hold them firmly; `preferred` ones if those suffice."""
     rest, pivots = null.basis.copy(), []
     for _ in range(null.nullity):
         lengths = np.linalg.norm(rest, axis=1)
         usable = preferred & (lengths > 100 * null.tolerance)
         lengths = np.where(usable, lengths, 0) if usable.any() else lengths
-        pivots.append(int(np.argmax(lengths > 0.3 * lengths.max())))
+        pivots.append(int(np.argmax(lengths > 0.99 * lengths.max())))
         direction = rest[pivots[-1]] / lengths[pivots[-1]]
         rest -= np.outer(rest @ direction, direction)
 
     def members(pivots: list[int]) -> int:
         return int((np.abs(pivoted(null, pivots)) > null.tolerance).sum())
+
+    def merit(pivots: list[int]) -> tuple[int, float]:
+        return members(pivots), -round(np.linalg.slogdet(null.basis[pivots])[1], 2)
 
     def exchanges(pivots: list[int]) -> Iterator[list[int]]:
         basis = np.abs(pivoted(null, pivots))
@@ -90,8 +93,8 @@ def choose_pivots(null: NullSpace, preferred: np.ndarray) -> list[int]:
                 yield [*pivots[:column], int(row), *pivots[column + 1 :]]
 
     while null.nullity > 1:
-        better = min(islice(exchanges(pivots), 200), key=members, default=pivots)
-        if members(better) >= members(pivots):
+        better = min(islice(exchanges(pivots), 200), key=merit, default=pivots)
+        if merit(better) >= merit(pivots):
             break
         pivots = better
     return sorted(pivots)

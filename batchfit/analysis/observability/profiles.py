@@ -6,6 +6,7 @@ neighbours, to mend refits that lost their way, to go further, and to sharpen th
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.analysis.observability.intervals import Axis, Profile, crossing, is_flat
-from batchfit.chain.chain import Interval
+from batchfit.chain.chain import Chain, Interval
 from batchfit.ensemble.pool import Job, Pool
 from batchfit.ensemble.runner import Runner
 from batchfit.errors import InputError
@@ -24,9 +25,11 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Case, Member
 from batchfit.solvers.status import CONVERGED, STALLED
 
-FIRST_WEIGHT = 1e4
+FIRST_WEIGHT, FIRST_DAMPING = 1e4, 1e-8
+LANES = 8  # refits differ widely in their iterations, and idle lanes cost as much as busy ones
 MOST_ROUNDS = 6
 MOST_ITERATIONS = 300
+SETTLING_ITERATIONS = 15
 
 
 class Line(NamedTuple):
@@ -53,6 +56,10 @@ class _Warm:
     def first_stage(self, case: Case) -> Any:
         return self.problem.first_stage(case)._replace(weight=jnp.float64(FIRST_WEIGHT))
 
+    def chain(self, case: Case, stage: Any) -> Chain:
+        chain = self.problem.chain(case, stage)
+        return replace(chain, advice=chain.advice._replace(damping=FIRST_DAMPING))
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self.problem, name)
 
@@ -66,7 +73,12 @@ class Refitter:
         self._pool: Pool | None = None
         self.rows: dict[str, np.ndarray] = {}
 
-    def __call__(self, starts: Sequence[Refit], pinned: Sequence[Sequence[int]]) -> list[Refit]:
+    def __call__(
+        self,
+        starts: Sequence[Refit],
+        pinned: Sequence[Sequence[int]],
+        iterations: int = MOST_ITERATIONS,
+    ) -> list[Refit]:
         space = self.problem.space
         theta = space.to_theta(np.array([start.parameters for start in starts]))
         held = self.fixed | np.array([np.isin(np.arange(len(self.fixed)), p) for p in pinned])
@@ -77,7 +89,8 @@ class Refitter:
             "highest": np.where(held, theta, space.to_theta(space.upper)),
         }
         self._pool = self._pool or Pool(self._job())
-        rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), "profiling")
+        limit = {"solver": GaussNewton(max_iterations=iterations).settings()}
+        rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), "profiling", limit)
         # A stalled member may have open gaps, for which its "cost" charges it.
         ends = [rows["status"] == CONVERGED, rows["status"] == STALLED]
         costs = np.select(ends, [rows["squares"], rows["cost"]], np.nan)
@@ -94,12 +107,13 @@ class Refitter:
 
         return Job(
             _Warm(self.problem),
-            GaussNewton(max_iterations=MOST_ITERATIONS),
+            GaussNewton(),
             self.problem.case(0),
             lambda ids: {name: rows[ids % len(rows)] for name, rows in self._tickets.items()},
             lambda case: Point(case["first_x"], case["first_theta"]),
             score,
             lambda case: {"theta_bounds": Interval(case["lowest"], case["highest"])},
+            width=LANES,
         )
 
 
@@ -232,6 +246,12 @@ def profiles(
             start._replace(parameters=np.clip(start.parameters, space.lower, space.upper))
             for _, start in batch
         ]
+        # Along a null direction the hidden states may move far. They go first, on their own.
+        if sliding := [k for k, (side, _) in enumerate(batch) if np.isnan(side.axis.error)]:
+            everything = [range(len(labels))] * len(sliding)
+            settled = refitter([starts[k] for k in sliding], everything, SETTLING_ITERATIONS)
+            for k, start in zip(sliding, settled, strict=True):
+                starts[k] = start
         refits = refitter(starts, [[side.place, *side.pivots] for side, _ in batch])
         for (side, _), refit in zip(batch, refits, strict=True):
             side.add(refit)

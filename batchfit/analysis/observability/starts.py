@@ -45,15 +45,16 @@ def with_start(tangent: Tangent, record: Record) -> Record:
     free = np.array([state not in record.model.initial for state in record.model.states])
     if not np.isnan(record.fitted[0]).any() or not free.any():
         return record
-    inputs = {name: ends[:1] for name, ends in record.inputs.items()}
-    trial, least = replace(record, t=record.t[:2], inputs=inputs), np.inf
+    first = record.rows[0]
+    inputs = {name: ends[:first] for name, ends in record.inputs.items()}
+    trial, least = replace(record, t=record.t[: first + 1], inputs=inputs), np.inf
     for _ in range(SHOOTING_STEPS):
         try:
             line = tangent(trial)
         except Diverged:
             break
         size = np.where(line.peak[-1] > 0, line.peak[-1], 1.0)
-        miss = (record.fitted[1] - line.x[-1]) / size
+        miss = (record.fitted[first] - line.x[-1]) / size
         if np.linalg.norm(miss) < least:
             record, least = replace(record, start=trial.start), float(np.linalg.norm(miss))
         flow = reduce(lambda first, then: then @ first, line.steps[..., : len(free)])

@@ -93,11 +93,11 @@ def integrate(
     return swarm._replace(exhausted=swarm.exhausted | (left > 0))
 
 
-def iterate(function: Callable[..., Points], swarm: Swarm, steps: Any) -> Swarm:
+def iterate(function: Callable[..., Points], swarm: Swarm, steps: Any, dt: float) -> Swarm:
     """The points after so many iterations of a map or, for a negative number, of its inverse."""
 
     def once(_: Any, swarm: Swarm) -> Swarm:
-        return swarm._replace(t=swarm.t + jnp.sign(steps), x=function(swarm.t, swarm.x))
+        return swarm._replace(t=swarm.t + dt * jnp.sign(steps), x=function(swarm.t, swarm.x))
 
     return jax.lax.fori_loop(0, jnp.round(jnp.abs(steps)).astype(int), once, swarm)
 
@@ -127,7 +127,7 @@ def attractor(model: Model, p: Parameters, count: int, seed: int) -> tuple[np.nd
     def stride(swarm: Swarm, scales: Scales) -> tuple[Swarm, Array]:
         field = across(model.field, p)
         if isinstance(model, Map):
-            swarm = iterate(field, swarm, MAP_STRIDE)
+            swarm = iterate(field, swarm, MAP_STRIDE, model.dt)
             return swarm, field(swarm.t, swarm.x) - swarm.x
         swarm = integrate(field, swarm, jnp.inf, scales, STRIDE)
         return swarm, field(swarm.t, swarm.x) * scales.time

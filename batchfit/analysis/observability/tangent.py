@@ -47,6 +47,7 @@ class Record:
     model: Model
     values: Parameters
     t: np.ndarray
+    rows: np.ndarray  # the place in `t` of each row of the data
     start: np.ndarray  # of the states that the model's `initial` leaves unknown
     counts: np.ndarray  # times x channels
     weights: np.ndarray  # times x channels
