@@ -5,16 +5,20 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from batchfit.ensemble import files
 from batchfit.errors import InputError
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.solvers import status
 from batchfit.tasks.basin_result import MEASURES, BasinResult
 from batchfit.tasks.fit_page import fit_figure, fit_page
+from batchfit.tasks.many_results import Results
 from batchfit.tasks.result import Result
 
 __all__ = ["fit_figure", "write_report"]
 
+MOST_ROWS, MOST_COLUMNS, MOST_DRAWN = 200, 8, 6
 MARK = b'<meta name="generator" content="batchfit">'
 TITLES = {"Identification": "Identifiability", "DenoiseResult": "Denoising"}
 MEANINGS = {
@@ -50,6 +54,8 @@ def make_page(result: Any) -> Page:
         page = fit_page(result)
     elif isinstance(result, BasinResult):
         page = _basin_page(result)
+    elif isinstance(result, Results):
+        page = _many_page(result)
     elif hasattr(result, "summary"):
         page = _plain_page(result)
     else:
@@ -85,6 +91,35 @@ def _basin_page(result: BasinResult) -> Page:
     ]
     lead = result.summary().splitlines()[0].partition(" Success in")[0]
     return Page("Basin study", [lead], sections=sections)
+
+
+def _many_page(results: Results) -> Page:
+    rows, (lead, _, rest) = results.rows, results.summary().partition("\n")
+    failed = rows["status"] != "converged"
+    worst = np.lexsort((-np.nan_to_num(rows["sse"], nan=np.inf), ~failed))
+    listed = np.sort(worst[:MOST_ROWS])
+    columns = [*list(results.parameters.items())[:MOST_COLUMNS], ("SSE", rows["sse"])]
+    table = Table(
+        ["record", *(label for label, _ in columns), "status"],
+        [
+            [rows["name"][k], *(f"{c[k]:.5g}" for _, c in columns), rows["status"][k]]
+            for k in listed
+        ],
+    )
+    drawn = worst[:MOST_DRAWN] if len(results) > MOST_DRAWN else range(len(results))
+    sections = [
+        Section("Estimates", pictures=[Picture(results.plot(), "")], verbatim=rest),
+        Section(
+            f"The {MOST_DRAWN} worst fits" if len(results) > MOST_DRAWN else "Fits",
+            pictures=[Picture(fit_figure(results[k]), rows["name"][k]) for k in drawn],
+        ),
+        Section(
+            f"The {MOST_ROWS} worst records" if len(results) > MOST_ROWS else "Every record",
+            tables=[table],
+            folded=True,
+        ),
+    ]
+    return Page(f"Fits to {len(results):,} records", [lead], sections=sections)
 
 
 def _plain_page(result: Any) -> Page:
