@@ -1,45 +1,79 @@
 """batchfit fit"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, load_model
-from batchfit.cli.output import Json, Seed, finish, progress_bar
+from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
-from batchfit.cli.solving import MaxIterations, Scheme, Tolerance, make_solver
-from batchfit.errors import check_choice
+from batchfit.cli.saving import Saving, saves
+from batchfit.cli.solving import MaxIterations, Scheme, SolverName, Tolerance, make_solver
+from batchfit.errors import InputError, check_choice
+
+Each = Annotated[
+    bool, typer.Option("--each", help="Fit each file, or each group of --by, on its own.")
+]
+Loss = Annotated[str, typer.Option(help="l2, or against outliers huber, cauchy or l1.")]
+Stiff = Annotated[
+    bool | None,
+    typer.Option("--stiff/--no-stiff", help="Integrate implicitly. By default, when needed."),
+]
+Alpha = Annotated[
+    str | None, typer.Option(help="The data's weight in weak 4D-Var (default 0.5), or auto.")
+]
 
 
+@saves
 @reads_files
 def fit(
     model: ModelName,
     files: Annotated[list[Path], typer.Argument(help="Experiments that share the parameters.")],
     reading: Reading,
+    saving: Saving,
     settings: Settings = None,
+    each: Each = False,
     starts: Annotated[int, typer.Option(help="How many initial guesses.")] = 32,
     objective: Annotated[str, typer.Option(help="strong (the exact model) or weak.")] = "strong",
-    alpha: Annotated[float, typer.Option(help="The data's weight in weak 4D-Var.")] = 0.5,
+    loss: Loss = "l2",
+    stiff: Stiff = None,
+    alpha: Alpha = None,
     scheme: Scheme = "trapezoid",
+    solver: SolverName = "gauss-newton",
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
     seed: Seed = 0,
+    plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Estimate a model's parameters and states from data files."""
-    check_choice("--objective", objective, ["strong", "weak"])
+    check_plot(plot)
+    options = saving.options | {
+        "objective": _objective(objective, loss, stiff, alpha, scheme),
+        "solver": make_solver(tolerance, max_iterations, solver),
+        "starts": starts,
+        "seed": seed,
+    }
     experiments = read_files(files, reading)
+    data = experiments if each or len(experiments) > 1 else experiments[0]
     system = load_model(model, settings)
     with progress_bar() as progress:
-        result = bf.fit(
-            system,
-            experiments[0] if len(experiments) == 1 else experiments,
-            objective=bf.Strong4DVar() if objective == "strong" else bf.Weak4DVar(alpha, scheme),
-            solver=make_solver(tolerance, max_iterations),
-            starts=starts,
-            seed=seed,
-            progress=progress,
-        )
-    finish(result, as_json)
+        result = (bf.fit_many if each else bf.fit)(system, data, progress=progress, **options)
+    finish(result, as_json, plot, saving.out)
+
+
+def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str) -> Any:
+    check_choice("--objective", name, ["strong", "weak"])
+    if name == "strong":
+        if alpha is not None or scheme != "trapezoid":
+            raise InputError("--alpha and --scheme belong to weak 4D-Var. Add --objective weak.")
+        return bf.Strong4DVar(loss=loss, stiff=stiff)
+    if loss != "l2" or stiff is not None:
+        raise InputError("--loss and --stiff belong to the exact model. Remove --objective weak.")
+    try:
+        weight = alpha if alpha == "auto" else float(alpha or 0.5)
+    except ValueError:
+        raise InputError(f"--alpha must be a number or auto, but is {alpha!r}.") from None
+    return bf.Weak4DVar(weight, scheme)

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from batchfit.models.model import Forcing, Model, Parameters
 
+Step = Callable[[Any, Array, Any, Forcing], Array]  # (t, x, h, forcing) -> the state at t + h
+
 
 class Tableau(NamedTuple):
     """A Butcher tableau."""
@@ -45,14 +47,23 @@ def flow(
     model: Model, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing, substeps: int
 ) -> Float[Array, " states"]:
     """The state at t + h, by equal steps of the model's scheme."""
-    step = h / substeps
+    if model.discrete:
+        return model.step(t, x, h, forcing)
+    return march(model.step, t, x, h, forcing, substeps)[0]
+
+
+def march(
+    step: Step, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing, substeps: int
+) -> tuple[Float[Array, " states"], Float[Array, "substeps states"]]:
+    """The state at t + h, and at the start of each of the equal steps that lead there."""
     if substeps == 1:
-        return model.step(t, x, step, forcing)
+        return step(t, x, h, forcing), x[None]
+    length = h / substeps
 
-    def advance(x: Array, index: Array) -> tuple[Array, None]:
-        return model.step(t + index * step, x, step, forcing), None
+    def advance(x: Array, index: Array) -> tuple[Array, Array]:
+        return step(t + index * length, x, length, forcing), x
 
-    return jax.lax.scan(advance, x, np.arange(substeps, dtype=x.dtype))[0]
+    return jax.lax.scan(advance, x, np.arange(substeps, dtype=x.dtype))
 
 
 def ramp(p: Parameters, inputs: Mapping[str, Float[Array, "2"]], t: Any, h: Any) -> Forcing:

@@ -51,6 +51,8 @@ class Parameter:
 
     Starts are drawn between the bounds, else around the guess. Bounds are exact. With `log`, the
     logarithm is drawn and optimised. With `shared=False`, each experiment has its own value.
+    `prior` is the (mean, sd) of a Gaussian belief, whose mean is also the default guess. With
+    `log`, it holds the median and the sd of the natural logarithm.
     """
 
     guess: Any = None
@@ -59,8 +61,11 @@ class Parameter:
     upper: Any = np.inf
     log: bool = False
     shared: bool = True
+    prior: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
+        if self.prior is not None:
+            self._check_prior()
         try:
             lower, upper = self.limits
         except (TypeError, ValueError):
@@ -92,10 +97,33 @@ class Parameter:
                 f"upper={self.upper}. Move the guess or widen the bounds."
             )
 
+    def _check_prior(self) -> None:
+        try:
+            mean, sd = self.belief
+            valid = np.all(np.isfinite(mean + sd) & (sd > 0) & ((mean > 0) | (not self.log)))
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise InputError(
+                "A Parameter's prior must be (mean, sd), each a number or an array of its guess's "
+                f"shape, with sd above zero, and the mean too if log=True. It is {self.prior!r}."
+            )
+        if self.guess is None:
+            guess = np.clip(mean, *self.limits).reshape(self._shape)
+            object.__setattr__(self, "guess", guess)
+
+    @property
+    def belief(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior's mean and sd for each of its numbers, flattened. Without one, sd is infinite."""
+        parts = (1.0, np.inf) if self.prior is None else self.prior
+        mean, sd = (np.broadcast_to(np.asarray(a, float), self._shape).ravel() for a in parts)
+        return mean, sd
+
     @property
     def _shape(self) -> tuple[int, ...]:
         if self.guess is None:
-            return np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+            parts = self.lower, self.upper, *(() if self.prior is None else self.prior)
+            return np.broadcast_shapes(*map(np.shape, parts))
         guess = as_value(self.guess)
         return guess.shape if isinstance(guess, np.ndarray) else flatten(guess).shape
 

@@ -27,7 +27,8 @@ def as_experiments(model: Model, data: Data | Sequence[Data]) -> list[Data]:
             f"The data must be a Data or a list of them, but is {type(data).__name__} "
             f"{str(data)[:60]!r}. Use bf.read(path) or bf.Data(t, values)."
         )
-    return [one.named(model.states) for one in experiments]  # type: ignore[union-attr]
+    adopt = getattr(model, "adopt", lambda one: one.named(model.states))
+    return [adopt(one) for one in experiments]
 
 
 def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
@@ -85,28 +86,35 @@ def to_series(model: Model, channels: Channels, data: Data) -> Series:
     return Series(data, y, sd)
 
 
-def input_ends(model: Model, data: Data, t: np.ndarray) -> dict[str, np.ndarray]:
-    """Each input at the start and at the end of each interval of `t`, which has the data's times.
+def input_mode(model: Model, data: Data, name: str) -> str:
+    """Unless the model says which, an input that mostly repeats its last value is held between
+    samples, and any other is interpolated linearly."""
+    if model.inputs[name] != "auto":
+        return model.inputs[name]
+    values = _recorded(model, data, name)[1]
+    return "hold" if 2 * np.sum(np.diff(values) == 0) >= len(values) - 1 else "linear"
 
-    Unless the model says which, an input that mostly repeats its last value is held between
-    samples, and any other is interpolated linearly.
-    """
+
+def input_ends(model: Model, data: Data, t: np.ndarray) -> dict[str, np.ndarray]:
+    """Each input at the start and at the end of each interval of `t`, which has the data's times."""
     ends = {}
-    for name, mode in model.inputs.items():
-        column = data.find(name, model.inputs)
-        known = np.zeros(0, bool) if column is None else np.isfinite(data.values[column])
-        if not known.any():
-            raise InputError(
-                f'The model reads the input "{name}", but {data.label} has no values of it. '
-                f"Its columns are: {listed(data.columns)}."
-            )
-        times, values = data.t[known], data.values[column][known]
-        if mode == "hold" or (
-            mode == "auto" and 2 * np.sum(np.diff(values) == 0) >= len(values) - 1
-        ):
+    for name in model.inputs:
+        times, values = _recorded(model, data, name)
+        if input_mode(model, data, name) == "hold":
             held = values[np.maximum(np.searchsorted(times, t[:-1], side="right") - 1, 0)]
             ends[name] = np.column_stack([held, held])
         else:
             before = np.interp(-t[1:], -times[::-1], values[::-1])  # a repeated time is a jump
             ends[name] = np.column_stack([np.interp(t[:-1], times, values), before])
     return ends
+
+
+def _recorded(model: Model, data: Data, name: str) -> tuple[np.ndarray, np.ndarray]:
+    column = data.find(name, model.inputs)
+    known = np.zeros(0, bool) if column is None else np.isfinite(data.values[column])
+    if not known.any():
+        raise InputError(
+            f'The model reads the input "{name}", but {data.label} has no values of it. '
+            f"Its columns are: {listed(data.columns)}."
+        )
+    return data.t[known], data.values[column][known]

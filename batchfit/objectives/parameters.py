@@ -15,9 +15,13 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Interval
 from batchfit.data.data import Data
 from batchfit.errors import InputError
+from batchfit.linalg.term import Term
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import as_value, flatten, unflatten
 from batchfit.solvers.member import Case
+
+MOST_UNKNOWNS = 5_000  # their part of the normal matrix is dense
+DECADES = 6  # below a wide upper bound, over which starts are spread
 
 
 class ParameterSpace:
@@ -29,9 +33,17 @@ class ParameterSpace:
         self.templates = model.values()
         self.known = [name for name in self.templates if name not in self.unknowns]
         self.slices: dict[str, slice] = {}
-        columns = [np.zeros((6, 0))]
+        columns = [np.zeros((8, 0))]
+        total = 0
         for name, parameter in self.unknowns.items():
             value = flatten(parameter.value)
+            total += value.size * self.copies(name)
+            if total > MOST_UNKNOWNS:
+                raise InputError(
+                    f"With {name}, the model has {total:,} unknown numbers, and the limit is "
+                    f"{MOST_UNKNOWNS:,}. Use a smaller array or network, or share it between "
+                    "experiments; fit_many fits records one by one."
+                )
             lower, upper = parameter.limits
             if parameter.guess is None:
                 size = np.maximum(abs(lower), abs(upper)) / 2
@@ -41,12 +53,19 @@ class ParameterSpace:
                 plain = isinstance(parameter.value, np.ndarray) and np.all(value > 0)
                 size = value if plain else typical
             flags = parameter.log, parameter.guess is not None
-            block = np.stack(np.broadcast_arrays(value, lower, upper, size, *flags))
+            block = np.stack(
+                np.broadcast_arrays(value, lower, upper, size, *parameter.belief, *flags)
+            )
             start = sum(column.shape[1] for column in columns)
             columns.append(np.tile(block, self.copies(name)))
             self.slices[name] = slice(start, start + columns[-1].shape[1])
         self.guess, self.lower, self.upper, self.size, *marks = np.concatenate(columns, axis=1)
-        self.log, self.guessed = marks[0] > 0, marks[1] > 0
+        self.prior_mean, self.prior_sd = marks[:2]
+        self.log, self.guessed = marks[2] > 0, marks[3] > 0
+        self.signed = np.zeros(len(self.log), bool)  # such as a network's weights, or a guess of 0
+        for name, where in self.slices.items():
+            self.signed[where] = np.any(self.guess[where] <= 0) and np.any(self.guess[where] >= 0)
+        self.believed = np.flatnonzero(np.isfinite(self.prior_sd))
         self.scale = np.where(self.log | raw, 1.0, self.size)
 
     def copies(self, name: str) -> int:
@@ -77,6 +96,19 @@ class ParameterSpace:
             values[name] = copies if listing else copies[0]
         return values
 
+    def labels(self, experiments: Sequence[str | None]) -> list[str]:
+        """A name for each entry of theta, given the names of the experiments."""
+        distinct = all(experiments) and len(set(experiments)) == len(experiments)
+        runs = experiments if distinct else [f"experiment {k}" for k in range(len(experiments))]
+        labels = []
+        for name in self.slices:
+            value = self.templates[name]
+            shape = value.shape if isinstance(value, np.ndarray) else flatten(value).shape
+            entries = [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
+            own = [f" ({run})" for run in runs] if self.copies(name) > 1 else [""]
+            labels += [entry + run for run in own for entry in entries]
+        return labels
+
     def arrays(self) -> Case:
         """The traced part of the map, which is the same for every record."""
         return {
@@ -84,7 +116,23 @@ class ParameterSpace:
             "theta_guess": self.to_theta(self.guess),
             "theta_size": self.size / self.scale,
             "theta_bounds": Interval(self.to_theta(self.lower), self.to_theta(self.upper)),
-        }
+        } | ({"theta_prior": self._prior()} if len(self.believed) else {})
+
+    def _prior(self) -> np.ndarray:
+        """The mean and the weight of each entry of theta that has a prior."""
+        weight = np.where(self.log, 1.0, self.scale) / self.prior_sd
+        return np.stack([self.to_theta(self.prior_mean), weight])[:, self.believed]
+
+    def prior_terms(self, case: Case, factor: Any) -> list[Term]:
+        """(theta - mean) / sd times `factor`, if there are priors."""
+        if not len(self.believed):
+            return []
+        mean, weight = case["theta_prior"]
+
+        def residual(window: Array, theta: Array, local: Any) -> Array:
+            return (factor * weight) * (theta[self.believed] - mean)
+
+        return [Term("prior", residual, 1)]
 
     def constants(self, experiments: Sequence[Data]) -> dict[str, np.ndarray]:
         """Each known parameter's numbers in each experiment."""
@@ -149,3 +197,22 @@ class ParameterSpace:
         around = jnp.where(self.log | (guess == anchor), shifted, stretched)
         drawn = jnp.where(jnp.isfinite(upper - lower), lower + uniform * (upper - lower), around)
         return jnp.where(at_guess & self.guessed, guess, drawn)
+
+    def draw_widely(self, case: Case, key: Array, number: Array) -> Float[Array, " border"]:
+        """Like `draw`, but every other start allows that the declared sizes are decades off.
+
+        Bounds such as 0 and 100 often mean only "positive", and a uniform draw between them is
+        hardly ever below 1. So these starts shrink towards zero, partly by one common factor, as a
+        change of units would. Where there is a guess, they spread tenfold about it instead.
+        """
+        guess, (lower, upper) = case["theta_guess"], case["theta_bounds"]
+        drawn = self.draw(case, key, number == 0)
+        # A quasi-random sequence, which is far cheaper to compile than a second random draw.
+        spread = (number * np.sqrt(2.5 + np.arange(len(guess) + 1) * np.pi)) % 1
+        depth = 0.7 * spread[0] + 0.3 * spread[1:]
+        shrunk = drawn * 10 ** (-DECADES * depth**1.5)
+        shrunk = jnp.where((shrunk < lower) | (shrunk > upper) | self.log, drawn, shrunk)
+        decades = 4 * (0.4 * spread[0] + 0.6 * spread[1:]) - 2
+        moved = jnp.where(self.log, guess + np.log(10) * decades, guess * 10**decades)
+        moved = jnp.where((moved < lower) | (moved > upper) | self.signed, drawn, moved)
+        return jnp.where(number % 4 >= 2, jnp.where(self.guessed, moved, shrunk), drawn)

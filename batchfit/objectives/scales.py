@@ -18,6 +18,15 @@ class Scales(NamedTuple):
     channel_spread: np.ndarray  # on the observation's scale
     spacing: float  # of the samples, typically
     time: float  # over which the measurements change
+    assumed: np.ndarray  # by state, whether nothing but the other states' data tells its size
+
+    def resized(self, size: np.ndarray, model: Model) -> "Scales":
+        """With the ranges of the starts stretched in proportion, where they were assumed."""
+        ratio = size / self.size
+        limits = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states]).T
+        ends = np.array([self.low, self.high]) * np.where(self.assumed, ratio, 1)
+        low, high = np.clip(ends, *limits)
+        return self._replace(low=low, high=high, size=size, spread=self.spread * ratio)
 
 
 def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -> Scales:
@@ -34,6 +43,7 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
     overall = np.fmin.reduce(lows), np.fmax.reduce(highs)
     direct = {o.what: k for k, o in enumerate(channels.values()) if present[:, k].any()}
     low, high, size, spread = np.zeros((4, len(model.states)))
+    assumed = np.zeros(len(model.states), bool)
     for index, state in enumerate(model.states):
         lower, upper = model.bounds.get(state, (-np.inf, np.inf))
         initial = record[0].data.initial.get(state, model.initial.get(state))
@@ -46,6 +56,7 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
             span = model.guess.get(state, (lower, upper))
         else:
             span = (min(0, initial), max(0, initial)) if magnitude else overall
+            assumed[index] = not magnitude
         low[index], high[index] = (min(max(end, lower), upper) for end in span)
         size[index] = max(abs(span[0]), abs(span[1]), magnitude)
         linear = channel is not None and not log[channel]
@@ -57,7 +68,8 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
     spacing = steps[len(steps) // 2] if len(steps) else abs(record[0].data.t[0] - (model.t0 or 0))
     longest = max(record, key=lambda series: len(series.y))
     time = (spacing or 1.0) * correlation_lag((longest.y - mean) / channel_spread)
-    return Scales(low, high, size, _positive(spread, size), channel_spread, spacing or 1.0, time)
+    spread = _positive(spread, size)
+    return Scales(low, high, size, spread, channel_spread, spacing or 1.0, time, assumed)
 
 
 def correlation_lag(y: np.ndarray) -> float:

@@ -1,197 +1,225 @@
 """Strong-constraint 4D-Var: the least-squares fit of the exact model, by multiple shooting.
 
-    minimise sum |y - h(x)|^2 / sd^2   subject to   gap[n] = flow(x[n]) - x[n+1] = 0
+    minimise sum loss(|y - h(x)|^2 / sd^2) + priors   subject to   flow(x[n]) - x[n+1] = 0
 
-The gaps enter as weight * |gap + shift|^2. The weight rises a hundredfold per stage, and then
-augmented-Lagrangian updates of the shifts close the gaps. A start whose own trajectory would run
-far from the data does no harm, because no integration is longer than one window.
+A start whose own trajectory would run far from the data does no harm, because no integration is
+longer than one window. But rates that are far too fast overflow even within one. So most starts
+open with a rough stage, in which the field is integrated along the chord from x[n] to x[n+1]. That
+cannot blow up, and it is linear in any parameter that the field is linear in.
 """
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from batchfit.chain.chain import Advice, Chain
+from batchfit.chain.chain import Chain
+from batchfit.chain.losses import TUNING, Loss, check_loss, loss_function
 from batchfit.data.data import Data
-from batchfit.errors import check_count
+from batchfit.errors import InputError, check_choice, check_count
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
-from batchfit.models.integrators import flow
 from batchfit.models.model import Model
-from batchfit.objectives.grid import Grid, Points, knots, lay_out
+from batchfit.models.ode import ODE
+from batchfit.objectives.posterior import Posterior
 from batchfit.objectives.problem import Problem
-from batchfit.objectives.scales import Scales
+from batchfit.objectives.refinement import integration_notes, refine
+from batchfit.objectives.shooting import Shooting
+from batchfit.objectives.stages import (
+    FIRST_WEIGHT,
+    LAST_WEIGHT,
+    Stage,
+    advice,
+    first_stage,
+    price_of_gaps,
+    tighten,
+)
 from batchfit.solvers.member import Case, Member
-from batchfit.solvers.status import RUNNING, STALLED
 
-FIRST_WEIGHT, MULTIPLIER_WEIGHT, LAST_WEIGHT = 1e-2, 1e4, 1e12
-MOST_STAGES = 24
-CLOSED = 1e-9  # a gap, as a fraction of its state's size
-MOST_SUBSTEPS = 256
-DENSE = 400  # points in a record, from which a window spans several
-LONGEST_STRIDE = 32
+__all__ = ["FIRST_WEIGHT", "LAST_WEIGHT", "Stage", "Strong4DVar", "advice", "tighten"]
+
+FIRST_WEIGHTS = FIRST_WEIGHT, FIRST_WEIGHT, 1.0, FIRST_WEIGHT, 1e2  # the starts take turns
+WARM_WEIGHT = 1e2  # for a start that is an earlier answer
+NOISE_TOLERANCE, LAST_NOISE_STAGE = 1e-5, 30
+SD_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
+EFFICIENCY = {"l2": 1.0, "l1": 2 / np.pi, "huber": 0.95, "cauchy": 0.95}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Strong4DVar:
     """The ordinary least-squares fit of the exact model.
 
-    substeps: integration steps between two points of the grid. By default they are raised until
+    loss: "l2", or one that resists outliers: "huber", "cauchy" or "l1". Its scale comes from the
+        data's sd, or else from the median misfit.
+    stiff: whether to integrate an ODE implicitly. By default, when the explicit scheme cannot cope.
+    substeps: integration steps between two points of the grid. By default the grid is refined until
         the integration error is far below what the noise lets the data resolve.
+    background: (mean, sd) or (mean, covariance matrix) of the first state.
+    covariances: {"data": matrix}, for noise that is correlated between the columns.
     """
 
+    loss: str = "l2"
+    stiff: bool | None = None
     substeps: int | None = None
+    background: Any = None
+    covariances: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        check_loss(self.loss)
+        check_choice("stiff", self.stiff, [None, True, False])
         if self.substeps is not None:
             check_count("substeps", self.substeps)
 
-    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "StrongProblem":
+    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> Problem:
+        if self.stiff and type(model).step is not ODE.step:
+            raise InputError(
+                f"stiff=True is for an ODE, but the model is a {type(model).__name__}. Remove it."
+            )
+        if model.delays:
+            from batchfit.objectives.delay_strong import StrongDelayProblem
+
+            if self.loss != "l2":
+                raise InputError(f'A DDE is fitted with loss="l2" only, not "{self.loss}".')
+            return StrongDelayProblem(self, model, records)
         return StrongProblem(self, model, records)
 
 
-class Stage(NamedTuple):
-    number: Array
-    weight: Array
-    shift: Float[Array, "windows states"]  # the multipliers over the weight
-    gap: Array  # the widest at the end of the stage before
+class StrongProblem(Shooting):
+    @property
+    def _estimates_noise(self) -> bool:
+        """A loss and a prior must know the size of the noise, which plain least squares need not."""
+        needed = self.objective.loss != "l2" or len(self.space.believed) > 0
+        return needed and not self.weighted
 
+    def guess(self, case: Case, key: Array, number: Array) -> Point:
+        drawn = super().guess(case, key, number)
+        if "warm_x" not in case:
+            return drawn
+        warm = Point(case["warm_x"] / case["scale"], case["warm_theta"])
+        return jax.tree.map(lambda a, b: jnp.where((number > 0) | jnp.isnan(a), b, a), warm, drawn)
 
-class StrongProblem(Problem):
-    def __init__(
-        self, objective: Strong4DVar, model: Model, records: Sequence[Sequence[Data]]
-    ) -> None:
-        super().__init__(model, records)
-        self.objective = objective
-        lag = float(np.median([scales.time / scales.spacing for scales in self.scales]))
-        self.substeps = objective.substeps or int(np.clip(2 ** np.ceil(np.log2(16 / lag)), 1, 8))
-        dense = max(sum(len(series.y) for series in record) for record in self.series) > DENSE
-        self.stride = int(np.clip(lag // 4, 1, LONGEST_STRIDE)) if dense else 1
-        self._arrange()
-
-    def _arrange(self) -> None:
-        grids = []
-        for record, scales in zip(self.series, self.scales, strict=True):
-            intervals = [np.diff(knots(self.model, series)) / scales.spacing for series in record]
-            pieces = [np.clip(np.round(lengths), 1, 16) for lengths in intervals]
-            grids.append(lay_out(self.model, record, pieces, self.stride))
-        self.arrange(
-            grids,
-            self.stride,
-            1,
-            [self._extras(*pair) for pair in zip(grids, self.scales, strict=True)],
-        )
-
-    def _extras(self, grid: Grid, scales: Scales) -> Case:
-        """The states' sizes, and the size of a weighted measurement, which makes costs unitless."""
-        log = np.array([observation.scale == "log" for observation in self.channels.values()])
-        sizes = np.where(log, 1.0, np.abs(grid.y)) * self._weights(grid, scales)
-        return {
-            "scale": scales.size,
-            "unit": np.max(sizes, where=~np.isnan(grid.y), initial=0) or 1.0,
-        }
-
-    def _windows(self, case: Case, shift: Array) -> tuple:
-        weight = case["weight"] if len(case["weight"]) > 1 else None
-        columns = case["points"], case["y"], weight
-        by_window = jax.tree.map(lambda a: a.reshape(-1, self.stride, *a.shape[1:]), columns)
-        return *by_window, shift
-
-    def _shoot(
-        self, case: Case, window: Array, theta: Array, local: tuple, visit: Any, substeps: int
-    ) -> tuple[Any, Array]:
-        """What `visit(t, x, p, y, weight)` gives at each of a window's points, and its gap."""
-        points, y, weight, _ = local
-
-        def advance(x: Array, row: tuple[Points, Array, Any]) -> tuple[Array, Any]:
-            at, y, weight = row
-            p, forcing = self.parameters_at(case, theta, at)
-            seen = visit(at.t, x, p, y, case["weight"][0] if weight is None else weight)
-            return flow(self.model, at.t, x, at.h, forcing, substeps), seen
-
-        first = jax.tree.map(lambda column: column[0], points)
-        start = self.state(case, window[0], self.parameters_at(case, theta, first)[0], first)
-        end, seen = jax.lax.scan(advance, start, (points, y, weight))
-        return seen, jnp.where(points.h[-1] > 0, end * (1 / case["scale"]) - window[1], 0)
+    def draw(self, case: Case, key: Array, number: Array) -> Array:
+        return self.space.draw_widely(case, key, number)
 
     def first_stage(self, case: Case) -> Stage:
-        shift = jnp.zeros((self.nodes - 1, len(self.model.states)))
-        return Stage(jnp.int32(0), jnp.float64(FIRST_WEIGHT), shift, jnp.float64(jnp.inf))
+        """A light weight forgives a bad start, but lets a hidden state shrink away: try both."""
+        number = case.get("start", 0)
+        weight = jnp.asarray(FIRST_WEIGHTS)[number % len(FIRST_WEIGHTS)]
+        if "given_x" in case:
+            weight = jnp.where(number == 0, WARM_WEIGHT, weight)
+        if "warm_x" in case:
+            weight = jnp.where(
+                (number == 0) & ~jnp.isnan(case["warm_x"][0, 0]), WARM_WEIGHT, weight
+            )
+        rough = self.has_chords & (number % 3 > 0)
+        stage = first_stage((self.nodes - 1, len(self.model.states)), weight, -1 * rough)
+        return stage._replace(noise=0.1 * case["unit"]) if self._estimates_noise else stage
+
+    def _loss(self, stage: Stage, factor: Any) -> Loss | None:
+        name, noise = self.objective.loss, 1.0 if stage.noise is None else stage.noise
+        return loss_function(name, TUNING[name] * noise * factor)
+
+    def _priors(self, case: Case, noise: Any, factor: Any) -> list[Term]:
+        parameters = self.space.prior_terms(case, factor if noise is None else factor * noise)
+        return [*parameters, *self.background_terms(case, factor)]
 
     def chain(self, case: Case, stage: Stage) -> Chain:
         root, per_unit = jnp.sqrt(stage.weight), 1 / case["unit"]
+        rough = stage.number < 0 if self.has_chords else None
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
-            misfits, gap = self._shoot(case, window, theta, local, self.misfit, self.substeps)
-            return jnp.concatenate([per_unit * misfits.ravel(), root * (gap + local[-1])])
+            misfits, gap = self.shoot(case, window, theta, local[0], self.misfit, rough=rough)
+            return jnp.concatenate([per_unit * misfits.ravel(), root * (gap + local[1])])
 
-        term = Term("shooting", residual, self.nodes - 1, 2, local=self._windows(case, stage.shift))
-        late = stage.weight >= MULTIPLIER_WEIGHT
-        advice = Advice(jnp.where(late, 1e-11, 1e-4), 1e-13, precise=True, restart=False)
-        return Chain([term], self.x_bounds(case), self.space.bounds(case), advice)
+        def robust(squares: Array) -> Array:
+            misfits, gaps = jnp.split(squares, [-len(self.model.states)])
+            return jnp.concatenate([self._loss(stage, per_unit)(misfits), gaps])  # type: ignore[misc]
+
+        loss = None if self.objective.loss == "l2" else robust
+        local = self.windows(case), stage.shift
+        term = Term("shooting", residual, self.nodes - 1, 2, local=local, loss=loss)
+        terms = [term, *self._priors(case, stage.noise, per_unit)]
+        return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice(stage))
 
     def next_stage(
         self, backend: Backend, case: Case, stage: Stage, point: Point, outcome: Array, mode: Array
     ) -> tuple[Stage, Array]:
-        def gap(window: Array, theta: Array, local: tuple) -> Array:
-            return self._shoot(case, window, theta, local, lambda *_: None, self.substeps)[1]
+        visit = self.misfit if self._estimates_noise else lambda *_: jnp.zeros(0)
 
-        gaps = backend.map(self.chain(case, stage).terms[0], gap, point, mode)
-        widest, late = jnp.abs(gaps).max(), stage.weight >= MULTIPLIER_WEIGHT
-        heavier = ~late | (widest > 0.05 * stage.gap)
-        weight = jnp.where(heavier, jnp.minimum(100 * stage.weight, LAST_WEIGHT), stage.weight)
-        shift = jnp.where(late, (stage.shift + gaps) * (stage.weight / weight), 0)
-        status = jnp.where(stage.number < MOST_STAGES, RUNNING, STALLED)
-        following = Stage(stage.number + 1, weight, shift, jnp.where(late, widest, jnp.inf))
-        return following, jnp.where(late & (widest < CLOSED), outcome, status)
+        def read(window: Array, theta: Array, local: tuple) -> Array:
+            misfits, gap = self.shoot(case, window, theta, local, visit)
+            return jnp.concatenate([gap, misfits.ravel()])
+
+        values = backend.map(self.term("gaps", read, case), read, point, mode)
+        gaps, misfits = jnp.split(values, [len(self.model.states)], axis=1)
+        if not self._estimates_noise:
+            return tighten(stage, gaps, outcome)
+        # While the gaps are wide the nodes follow the noise, and the misfits understate it.
+        frozen = (stage.weight < 1e2) | (stage.number >= LAST_NOISE_STAGE)
+        noise = jnp.where(frozen, stage.noise, self._noise(case, misfits.ravel()))
+        ready = jnp.abs(noise - stage.noise) <= NOISE_TOLERANCE * noise
+        return tighten(stage._replace(noise=noise), gaps, outcome, ready)
+
+    def _noise(self, case: Case, misfits: Array) -> Array:
+        """From the n - k largest misfits, because k unknowns can make k of them zero."""
+        count = jnp.sum(~jnp.isnan(case["y"]))
+        free = len(self.model.states) - len(self.declared)
+        left = jnp.maximum(count - len(self.space.guess) - free * self.space.experiments, count / 2)
+        if self.objective.loss == "l2":
+            noise = jnp.sqrt(jnp.sum(misfits**2) / left)
+        else:
+            noise = SD_PER_MEDIAN * jnp.sort(jnp.abs(misfits))[-1 - (left // 2).astype(int)]
+        return jnp.maximum(noise, 1e-7 * case["unit"])
 
     def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-        size = len(self.model.states)
+        size, noise = len(self.model.states), member.stage.noise
+        loss = self._loss(member.stage, 1.0) or (lambda squares: squares)
 
         def visit(t: Array, x: Array, p: Any, y: Array, weight: Array) -> Array:
-            cost = jnp.sum(self.misfit(t, x, p, y, weight) ** 2, keepdims=True)
+            cost = jnp.sum(loss(self.misfit(t, x, p, y, weight) ** 2), keepdims=True)
             return jnp.concatenate([x, self.observe(t, x, p), cost])
 
         def read(window: Array, theta: Array, local: tuple) -> Array:
-            seen, gap = self._shoot(case, window, theta, local, visit, self.substeps)
-            finer = self._shoot(case, window, theta, local, lambda *_: None, 2 * self.substeps)[1]
-            return jnp.concatenate([gap, finer, seen.ravel()])
+            seen, gap = self.shoot(case, window, theta, local, visit)
+            error = self.integration_error(case, window, theta, local, gap)
+            return jnp.concatenate([gap, error[None], seen.ravel()])
 
-        term = self.chain(case, member.stage).terms[0]
+        term = self.term("outputs", read, case)
         values = backend.map(term, read, member.point, jnp.asarray(DOUBLE))
-        gap, finer, seen = jnp.split(values, [size, 2 * size], axis=1)
+        gaps, error, seen = jnp.split(values, [size, size + 1], axis=1)
         seen = seen.reshape(len(case["y"]), -1)
-        states, fitted, costs = seen[:, :size], seen[:, size:-1], seen[:, -1]
-        # Open gaps would make a misfit look better than the model can achieve.
-        return {
-            "states": states,
-            "fitted": fitted,
-            "cost": costs.sum() + LAST_WEIGHT * case["unit"] ** 2 * jnp.sum(gap**2),
-            "integration_error": jnp.abs(finer - gap).sum(axis=0).max(),
+        cost = seen[:, -1].sum() + Chain(self._priors(case, noise, 1.0)).cost(member.point)
+        outputs = {
+            "states": seen[:, :size],
+            "fitted": seen[:, size:-1],
+            "cost": cost + case["unit"] ** 2 * price_of_gaps(gaps),
+            "integration_error": error[:, 0],
         }
+        if self.objective.loss != "l2":
+            outputs["noise_inflation"] = jnp.asarray(EFFICIENCY[self.objective.loss] ** -0.5)
+        return outputs if noise is None else outputs | {"noise": noise}
+
+    def posterior(self, case: Case, row: dict[str, Array]) -> Posterior:
+        per_unit = 1 / case["unit"]
+        root = max(1e6, 300 * np.sqrt(self.nodes * np.size(case["y"])))
+
+        def residual(window: Array, theta: Array, local: tuple) -> Array:
+            misfits, gap = self.shoot(case, window, theta, local, self.misfit)
+            return jnp.concatenate([per_unit * misfits.ravel(), root * gap])
+
+        def reading(window: Array, theta: Array, local: tuple) -> Array:
+            return self.readings(case, window, theta, local).ravel()
+
+        priors = self._priors(case, row.get("noise"), per_unit)
+        terms = [self.term("shooting", residual, case), *priors]
+        return Posterior(terms, per_unit, self.term("reading", reading, case), self.substeps)
 
     def refined(self, best: dict[str, np.ndarray]) -> tuple[Problem, np.ndarray] | None:
-        """A bias b in each of n samples moves the answer by up to b sqrt(n) / sd standard errors."""
-        if self.objective.substeps or self.substeps >= MOST_SUBSTEPS:
-            return None
-        count = np.sum(~np.isnan(self.records["y"]), axis=(1, 2, 3))
-        noise = np.sqrt(best["cost"] / count) / self.records["unit"]
-        allowed = np.maximum(0.02 * np.minimum(noise, 0.1) / np.sqrt(count), 1e-8)
-        excess = np.nan_to_num(best["integration_error"] / allowed, nan=200, posinf=200)
-        again = np.flatnonzero(excess > 1)
-        if not len(again):
-            return None
-        finer = copy.copy(self)
-        factor = 2 ** np.clip(np.ceil(np.log2(2 * excess.max()) / 4), 1, 3)
-        finer.substeps = int(min(self.substeps * factor, MOST_SUBSTEPS))
-        finer.series, finer.scales = (
-            [rows[k] for k in again] for rows in (self.series, self.scales)
-        )  # type: ignore[misc]
-        finer._arrange()
-        return finer, again
+        return refine(self, best)
+
+    def notes(self, record: int, row: dict[str, np.ndarray]) -> list[str]:
+        return integration_notes(self, record, row)

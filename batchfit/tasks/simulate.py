@@ -40,10 +40,7 @@ def simulate(
     """
     check_seed(seed)
     model, random = checked_model(model), np.random.default_rng(seed)
-    inputs = {
-        n: np.full(np.shape(t), u) if np.ndim(u) == 0 else u for n, u in (inputs or {}).items()
-    }
-    given = Data(t, inputs or {"t": t}, name="the simulation")
+    given = inputs_at(model, t, inputs)
     p = model.values(parameters)
     start = given.t[0] if model.t0 is None else model.t0
     if start > given.t[0]:
@@ -72,6 +69,18 @@ def simulate(
     simulation = Simulation(given.t, dict(zip(channels, noisy.T, strict=True)) | recorded)
     simulation.states = states
     return simulation
+
+
+def inputs_at(model: Model, t: Any, inputs: Mapping[str, Any] | None) -> Data:
+    """The times, checked and sorted, with a column for each input that is given."""
+    if inputs is not None and (not isinstance(inputs, Mapping) or set(inputs) - set(model.inputs)):
+        raise InputError(
+            f"inputs must be a dict by name, and the model's inputs are: {listed(model.inputs)}. "
+            f"It was given {listed(inputs) if isinstance(inputs, Mapping) else type(inputs)}."
+        )
+    t = np.atleast_1d(t)
+    columns = {n: np.full(t.shape, u) if np.ndim(u) == 0 else u for n, u in (inputs or {}).items()}
+    return Data(t, columns or {"the time": t}, name="the simulation")
 
 
 def initial_state(

@@ -1,0 +1,243 @@
+"""Standard errors and bands, from the fit linearised at its optimum: covariance = s^2 (J'J)^-1.
+
+s^2 is the variance of a weighted misfit. It follows from the data's sd where one is given, and is
+otherwise the sum of their squares over n - k. k is the trace of the matrix that maps the data to
+the fit, which for an exact model is the number of unknowns that the data determine.
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.compiling import compile_function
+from batchfit.linalg.square_root import Covariance, Windows, covariance
+from batchfit.linalg.term import Point, Term
+from batchfit.linalg.threads import single_blas_thread
+from batchfit.objectives.grid import Points
+from batchfit.objectives.problem import Problem
+from batchfit.solvers.member import Case
+
+ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "not determined"
+# An error beyond these says nothing: in typical sizes, and for a logarithm.
+WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
+MOST_ENTRIES = 5e7  # in the factor of the normal matrix
+Row = dict[str, np.ndarray]
+
+
+class Band(NamedTuple):
+    """One experiment's trajectory, with one standard deviation; NaN where that is unknown."""
+
+    t: np.ndarray
+    states: np.ndarray  # times x states
+    state_errors: np.ndarray
+    fitted: np.ndarray  # times x channels, on each observation's scale
+    fitted_errors: np.ndarray
+
+
+@dataclass(eq=False)
+class Uncertainty:
+    """The arrays have one entry for each of `labels`: every number among the unknowns."""
+
+    errors: dict[str, Any]  # laid out like the parameters
+    labels: list[str]
+    values: np.ndarray
+    covariance: np.ndarray  # NaN for what is flagged
+    lower: np.ndarray
+    upper: np.ndarray
+    log: np.ndarray
+    flags: dict[str, str]
+    noise: float  # the sd of a weighted misfit
+    degrees: float  # of freedom of `noise`; infinite if the data's sd was given
+    notes: list[str]
+    bands: list[Band]  # by experiment, at the data's times
+    curves: list[Band]  # the same at the integrator's steps
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlations(self) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.covariance / np.outer(self.standard_errors, self.standard_errors)
+
+    def quantile(self, level: float = 0.95) -> float:
+        """How many standard errors either side hold the truth with this probability."""
+        from scipy.special import stdtrit
+
+        return float(stdtrit(min(self.degrees, 1e12), (1 + level) / 2))
+
+    def intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Symmetric in the logarithm for `log=True`, and cut off at the bounds."""
+        reach = np.outer([-1, 1], self.quantile(level) * self.standard_errors)
+        relative = np.where(self.log, reach, 0) / np.where(self.log, self.values, 1)
+        ends = np.where(self.log, self.values * np.exp(relative), self.values + reach)
+        low, high = np.clip(ends, self.lower, self.upper)
+        return low, high
+
+
+class _Linearised(NamedTuple):
+    terms: list[Windows]
+    readings: Windows
+    values: np.ndarray  # points x parts x (states + channels)
+
+
+_programs: "weakref.WeakKeyDictionary[Problem, Callable[[Case, Row], _Linearised]]"
+_programs = weakref.WeakKeyDictionary()
+
+
+def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool) -> Uncertainty:
+    """Of the member of a record whose `row` this is."""
+    space, grid, case = problem.space, problem.grids[record], problem.case(record)
+    values = space.to_natural(row["theta"])
+    on_lower, on_upper = values <= space.lower, values >= space.upper
+    readings = np.hstack([row["states"], row["fitted"]])[:, None]
+    spread = np.full(readings.shape, np.nan)
+    matrix = np.full((len(values), len(values)), np.nan)
+    undetermined = np.zeros(len(values), bool)
+    noise = degrees = np.nan
+    size, (nodes, block) = len(problem.model.states), row["x"].shape
+
+    notes = _obstacles(problem, row)
+    if not notes:
+        terms, jacobian, read = _linearise(problem, case, row)
+        if all(np.isfinite(term.jacobian).all() for term in terms):
+            readings = read
+            with single_blas_thread():
+                unit = covariance(terms, jacobian, nodes, block, on_lower | on_upper)
+            variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
+            noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
+            spread = noise * np.sqrt(variances)
+            widest = WIDEST_ERROR * np.maximum(
+                np.abs(row["states"]).max(axis=0), problem.scales[record].size
+            )
+            spread[..., :size][spread[..., :size] > widest] = np.nan
+            matrix, undetermined = _of_parameters(problem, values, unit, noise)
+        else:
+            notes = ["No standard errors: the model's derivative is not finite at the best fit."]
+
+    labels = space.labels([series.data.name for series in problem.series[record]])
+    flags = np.select([on_lower, on_upper, undetermined], [ON_LOWER, ON_UPPER, UNDETERMINED], "")
+    matrix[flags != ""] = matrix[:, flags != ""] = np.nan
+    bands, curves = _bands(grid.points, grid.rows, readings, spread, size)
+    return Uncertainty(
+        errors=space.named(np.sqrt(np.diag(matrix)), listing),
+        labels=labels,
+        values=values,
+        covariance=matrix,
+        lower=space.lower,
+        upper=space.upper,
+        log=space.log,
+        flags={label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag},
+        noise=float(noise),
+        degrees=float(degrees),
+        notes=notes,
+        bands=bands,
+        curves=curves,
+    )
+
+
+def _obstacles(problem: Problem, row: Row) -> list[str]:
+    nodes, block = row["x"].shape
+    if not hasattr(problem, "posterior"):
+        return ["No standard errors: this objective does not offer them."]
+    if not np.isfinite(row["cost"]):
+        return ["No standard errors: no start gave a finite cost."]
+    if nodes * block * (2 * block + len(row["theta"])) > MOST_ENTRIES:
+        return [f"No standard errors: {nodes:,} nodes of {block:,} states are too many."]
+    return []
+
+
+def _linearise(problem: Any, case: Case, row: Row) -> _Linearised:
+    """One program serves all the records of a problem."""
+    if problem not in _programs:
+        layout: dict[str, Any] = {}
+
+        def jacobians(case: Case, row: Row) -> tuple:
+            terms, factor, reading, layout["parts"] = problem.posterior(case, row)
+            terms = [*terms, reading or _node_reading(problem, case)]
+            layout["places"] = [(term.first, term.span) for term in terms]
+            point = Point(row["x"], row["theta"])  # type: ignore[arg-type]
+            *parts, read = (term.over_windows(term.linearise, point) for term in terms)
+            return [*(part.jacobian / factor for part in parts), read.jacobian], read.residual
+
+        compiled = compile_function(jacobians, case, row)
+
+        def program(case: Case, row: Row) -> _Linearised:
+            blocks, values = compiled(case, row)
+            pairs = zip(layout["places"], blocks, strict=True)
+            *terms, readings = (Windows(*place, np.asarray(block)) for place, block in pairs)
+            shape = -1, layout["parts"], row["states"].shape[1] + row["fitted"].shape[1]
+            return _Linearised(terms, readings, np.reshape(np.asarray(values), shape))
+
+        _programs[problem] = program
+    return _programs[problem](case, row)
+
+
+def _node_reading(problem: Problem, case: Case) -> Term:
+    def read(window: Array, theta: Array, at: Points) -> Array:
+        p, _ = problem.parameters_at(case, theta, at)
+        x = problem.state(case, window[0], p, at)
+        return jnp.concatenate([x, problem.observe(at.t, x, p)])
+
+    return Term("reading", read, len(case["y"]), local=case["points"])
+
+
+def _noise(
+    case: Case, sd: np.ndarray, row: Row, variances: np.ndarray
+) -> tuple[float, float, list[str]]:
+    """The sd of a weighted misfit, its degrees of freedom, and any doubts about it."""
+    present = ~np.isnan(case["y"])
+    weight = np.broadcast_to(case["weight"], present.shape)
+    misfits = (weight * (row["fitted"][:, None] - case["y"]))[present]
+    degrees = present.sum() - np.sum((weight**2 * variances[:, None])[present])
+    seen = np.sqrt(np.sum(misfits**2) / degrees) if degrees > 0.5 else np.nan
+    seen, inflation = row.get("noise", seen), row.get("noise_inflation", 1.0)
+    if not np.isnan(sd[present]).any():
+        given, notes = np.sqrt(np.mean((weight * sd)[present] ** 2)), []
+        if degrees > 0.5 and abs(np.log(seen / given + 1e-300)) > 0.2 + 3 / np.sqrt(degrees):
+            notes = [
+                f"The misfits are {seen / given:.3g} times the given sd, and the standard errors "
+                "rest on that sd. Check it, and the model."
+            ]
+        return given * inflation, np.inf, notes
+    if degrees > 0.5:
+        return seen * inflation, degrees, []
+    return np.nan, np.nan, ["No standard errors: too few measurements to judge the noise. Give sd."]
+
+
+def _of_parameters(
+    problem: Problem, values: np.ndarray, unit: Covariance, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance in the user's units, and which entries the data leave open."""
+    space = problem.space
+    slope = noise * np.where(space.log, values, space.scale)
+    matrix = unit.theta * np.outer(slope, slope)
+    typical = np.where(space.guessed, np.maximum(abs(values), space.size), np.inf)
+    widest = np.minimum(WIDEST_ERROR * typical, space.upper - space.lower)
+    widest = np.where(space.log, WIDEST_LOG_ERROR * values, widest)
+    return matrix, (unit.from_ridge > 0.1) | (np.sqrt(np.diag(matrix)) > widest)
+
+
+def _bands(
+    points: Points, rows: list[np.ndarray], values: np.ndarray, errors: np.ndarray, size: int
+) -> tuple[list[Band], list[Band]]:
+    parts = values.shape[1]
+    t = points.t[:, None] + points.h[:, None] * np.arange(parts) / parts
+
+    def band(where: Any) -> Band:
+        (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))
+        return Band(t[where], x, dx, y, dy)
+
+    def steps(experiment: int) -> np.ndarray:
+        wanted = np.zeros(t.shape, bool)
+        wanted[(points.experiment == experiment) & (points.h > 0)] = True
+        wanted[rows[experiment][-1], 0] = True
+        return wanted
+
+    return [band((own, 0)) for own in rows], [band(steps(k)) for k in range(len(rows))]

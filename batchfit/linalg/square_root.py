@@ -1,0 +1,101 @@
+"""The covariance (J'J)^-1 of a chain from a banded QR factorisation of J, in NumPy.
+
+Constraints enter J with weights of 1e6 and more. J'J would square them and leave no digits for the
+data, so J itself is reduced, one group of nodes after another, to
+
+    R[g] x[g] + S[g] x[g+1] + B[g] theta = e[g],      C theta = e,
+
+with independent unit noise e. Substituting backwards writes each group as a combination of such
+noise, so a variance is a sum of squares and nothing cancels. The work is linear in the nodes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+RIDGE = 1e-13  # of each column's norm. It keeps what the data do not determine finite.
+GROUP_SIZE = 24  # unknowns, below which a call to LAPACK costs more than its arithmetic
+
+
+class Windows(NamedTuple):
+    """A term's Jacobian."""
+
+    first: int
+    span: int
+    jacobian: np.ndarray  # windows x rows x (span * block + border)
+
+
+class Covariance(NamedTuple):
+    theta: np.ndarray  # border x border
+    from_ridge: np.ndarray  # the share of each variance of theta that only the ridge bounds
+    variances: np.ndarray  # of the readings: windows x rows
+
+
+def covariance(
+    terms: Sequence[Windows], readings: Windows, nodes: int, block: int, held: np.ndarray
+) -> Covariance:
+    """Of theta, and of linear `readings` of the unknowns. `held` entries of theta are constants."""
+    border = int(np.sum(~held))
+    group = max(max(t.span for t in [*terms, readings]) - 1, GROUP_SIZE // block, 1)
+    groups, size = -(-nodes // group), group * block
+
+    def by_group(term: Windows) -> np.ndarray:
+        return _by_group(term, groups, group, block, held)
+
+    rows = np.concatenate([by_group(term) for term in terms], axis=1)
+    squares = np.einsum("grc,grc->gc", rows, rows)
+    squares[1:, :size] += squares[:-1, size : 2 * size]
+    ridge_x, ridge_theta = (
+        np.where(s > 0, RIDGE * np.sqrt(s), 1.0)
+        for s in (squares[:, :size], squares[:, 2 * size :].sum(axis=0))
+    )
+
+    width = 2 * size + border
+    reduced = np.empty((groups, size, width))
+    carried = np.zeros((size + border, width))
+    carried[size:, 2 * size :] = np.diag(ridge_theta)
+    for g in range(groups):
+        ridge = ridge_x[g][:, None] * np.eye(size, width)
+        present = rows[g][rows[g].any(axis=1)]
+        upper = np.linalg.qr(np.vstack([present, carried, ridge]), mode="r")
+        reduced[g] = upper[:size]
+        carried[:, :size], carried[:, 2 * size :] = np.hsplit(upper[size:, size:], [size])
+    root = np.linalg.inv(np.linalg.qr(carried[:, 2 * size :], mode="r")) if border else np.eye(0)
+
+    # Rows: this group, the next, theta. Columns: the noise of each.
+    factor = np.zeros((width, width))
+    factor[2 * size :, 2 * size :] = root
+    inverses = np.linalg.inv(reduced[:, :, :size])
+    read = by_group(readings)
+    variances = np.empty(read.shape[:2])
+    theta = root @ root.T
+    from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
+    for g in reversed(range(groups)):
+        factor[:size] = -inverses[g] @ (reduced[g, :, size:] @ factor[size:])
+        factor[:size, :size] = inverses[g]
+        variances[g] = np.sum((read[g] @ factor) ** 2, axis=1)
+        response = factor[:size, 2 * size :]
+        from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
+        own = np.linalg.qr(factor[:size, : 2 * size].T, mode="r").T
+        factor[size : 2 * size, size:] = np.hstack([own, response])
+
+    whole, share = np.zeros((len(held), len(held))), np.zeros(len(held))
+    whole[np.ix_(~held, ~held)], share[~held] = theta, from_ridge / np.diag(theta)
+    count = len(readings.jacobian)
+    variances = variances.reshape(groups * group, -1)[readings.first : readings.first + count]
+    return Covariance(whole, share, variances)
+
+
+def _by_group(term: Windows, groups: int, group: int, block: int, held: np.ndarray) -> np.ndarray:
+    """The rows of the windows that start in each group, over it, the next group and theta."""
+    count, rows, _ = term.jacobian.shape
+    reach, band = term.span * block, 2 * group * block
+    laid = np.zeros((groups, group, rows, band + np.sum(~held)))
+    which, place = np.divmod(term.first + np.arange(count), group)
+    for offset in range(group):
+        mine = place == offset
+        columns = slice(offset * block, offset * block + reach)
+        laid[which[mine], offset, :, columns] = term.jacobian[mine, :, :reach]
+    laid[which, place, :, band:] = term.jacobian[:, :, reach:][:, :, ~held]
+    return laid.reshape(groups, group * rows, -1)
