@@ -1,0 +1,213 @@
+"""Fields on periodic grids: du/dt = L u + M f(t, u, grid, p).
+
+L and M multiply each Fourier mode. L holds the stiff linear part, which is integrated exactly. To
+the rest of the package the field is a flat real state, with the real parts before the imaginary.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.compiling import compile_function
+from batchfit.data.data import Data
+from batchfit.errors import InputError, check_count, check_positive
+from batchfit.models.integrators import ramp
+from batchfit.models.model import Forcing, Model, Parameters
+from batchfit.models.spectral import Grid, etdrk4
+
+TOLERANCE = 1e-9  # of a trajectory, over each interval and relative to the field's size
+MOST_STEPS = 2**14  # between two output times
+Symbol = Callable[[np.ndarray, Parameters], Any]
+
+
+class PDE(Model):
+    """du/dt = L u + M f(t, u, grid, p) on a periodic grid in one or two dimensions.
+
+    `grid.d(u, order, axis)` and `grid.laplacian(u)` are spectral derivatives, and `grid.x` holds
+    the positions.
+
+    points, length: of the grid; for two dimensions, a pair of points.
+    linear: L's factor on the wave exp(i k x), as a function (k, p). For u_xx it is -k**2. In two
+        dimensions, `kx, ky = k`.
+    multiplier: M's factor, likewise. A derivative of the whole of f costs nothing here.
+    complex: whether the field is complex.
+    states: the fields' names. With several, u has a first axis over them, and so may L and M.
+
+    Other keywords are those of `ODE`.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        points: int | Sequence[int],
+        length: float | Sequence[float] = 2 * np.pi,
+        linear: Symbol | None = None,
+        multiplier: Symbol | None = None,
+        complex: bool = False,
+        states: Sequence[str] = ("u",),
+        **options: Any,
+    ) -> None:
+        self.grid = _checked_grid(points, length, bool(complex))
+        for name, symbol in {"linear": linear, "multiplier": multiplier}.items():
+            if symbol is not None and not callable(symbol):
+                raise InputError(
+                    f"{name} must be a function such as lambda k, p: -k**2, but is {symbol!r}."
+                )
+        self.linear, self.multiplier = linear, multiplier
+        self.fields = (states,) if isinstance(states, str) else tuple(states)
+        several = (len(self.fields),) if len(self.fields) != 1 else ()
+        self.shape = (*several, *self.grid.points)
+        places = [",".join(map(str, index)) for index in np.ndindex(self.grid.points)]
+        parts = ["Re ", "Im "] if complex else [""]
+        names = [f"{part}{u}[{at}]" for part in parts for u in self.fields for at in places]
+        super().__init__(f, states=names, **options)
+
+    def flatten(self, u: Any) -> Any:
+        """Fields as flat real states. Leading axes are kept."""
+        flat = u.reshape(*u.shape[: u.ndim - len(self.shape)], -1)
+        numbers = np if isinstance(u, np.ndarray) else jnp
+        return numbers.concatenate([flat.real, flat.imag], axis=-1) if self.grid.complex else flat
+
+    def unflatten(self, x: Any) -> Any:
+        """Flat real states as fields. Leading axes are kept."""
+        if self.grid.complex:
+            real, imaginary = x[..., : x.shape[-1] // 2], x[..., x.shape[-1] // 2 :]
+            x = (
+                real + 1j * imaginary
+                if isinstance(x, np.ndarray)
+                else jax.lax.complex(real, imaginary)
+            )
+        return x.reshape(*x.shape[:-1], *self.shape)
+
+    def adopt(self, data: Data) -> Data:
+        """Snapshots with a column for each state, from an array or from any row of columns."""
+        if data.columns:
+            if self.observe or not set(data.columns).isdisjoint(self.states):
+                return data
+            columns = [name for name in data.columns if name not in self.inputs]
+            values = np.column_stack([data.values[name] for name in columns])
+            sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
+        else:
+            values, sd = data.values, data.sd
+        if values.shape[1:] != (len(self.states),) or np.iscomplexobj(values):
+            self._check_snapshots(values, data.label)
+            values = values.reshape(-1, *self.shape)
+            values = self.flatten(np.where(np.isnan(values), np.nan * values, values))
+            if isinstance(sd, np.ndarray):
+                sd = np.tile(sd.reshape(len(sd), -1), 1 + self.grid.complex)
+        if isinstance(sd, np.ndarray):
+            sd = dict(zip(self.states, sd.T, strict=True))
+        inputs = {name: data[name] for name in self.inputs}
+        return data.replace(values=dict(zip(self.states, values.T, strict=True)) | inputs, sd=sd)
+
+    def _check_snapshots(self, values: np.ndarray, label: str) -> None:
+        wanted = (len(values), *self.shape)
+        if values.shape not in (wanted, (len(values), math.prod(self.shape))):
+            fitting = [values.shape[:-1], values.shape[:-1][::-1], values.shape[:0:-1]]
+            advice = (
+                "It looks transposed: time must be the first axis, and the grid's axes follow in order."
+                if self.shape in fitting
+                else "Give the model the data's number of points."
+            )
+            raise InputError(
+                f"The model needs snapshots of shape {self.shape}, so {len(values)} times make "
+                f"{wanted}, but {label} has shape {values.shape}. {advice}"
+            )
+        if np.iscomplexobj(values) != self.grid.complex:
+            kinds = ("complex", "real") if self.grid.complex else ("real", "complex")
+            raise InputError(
+                f"The model's field is {kinds[0]}, but the values of {label} are {kinds[1]}. "
+                "Convert them, or change the model's complex=."
+            )
+
+    def _symbol(self, name: str, p: Parameters, default: float) -> Array:
+        function = getattr(self, name)
+        symbol = jnp.asarray(default if function is None else function(self.grid.k, p)) * 1.0
+        if symbol.ndim > len(self.shape):
+            raise InputError(
+                f"{name} must give one factor for each wave, but gives shape {symbol.shape}. In "
+                "two dimensions k holds both wavenumbers: use kx, ky = k."
+            )
+        return symbol
+
+    def _nonlinear(self, t: Any, spectrum: Array, p: Parameters) -> Array:
+        u = self.grid.values(spectrum)
+        slope = jnp.asarray(self.f(t, u, replace(self.grid, known=(u, spectrum)), p))
+        if slope.shape not in (u.shape, ()) or (jnp.iscomplexobj(slope) and not self.grid.complex):
+            raise InputError(
+                f"The model's function must return an array like u ({u.dtype}, shape {u.shape}), but "
+                f"returns {slope.dtype} of shape {slope.shape}. A complex field needs complex=True."
+            )
+        slope = self.grid.spectrum(jnp.broadcast_to(slope, u.shape))
+        return slope if self.multiplier is None else self._symbol("multiplier", p, 1.0) * slope
+
+    def field(self, t: Any, x: Float[Array, " states"], p: Parameters) -> Float[Array, " states"]:
+        v = self.grid.spectrum(self.unflatten(x))
+        slope = self._symbol("linear", p, 0.0) * v + self._nonlinear(t, v, p)
+        return self.flatten(self.grid.values(slope))
+
+    def step(
+        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
+    ) -> Float[Array, " states"]:
+        return self.advance(t, x, h, forcing, 1)
+
+    def advance(
+        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing, substeps: Any
+    ) -> Float[Array, " states"]:
+        """The state at t + h by equal steps of ETDRK4, without leaving Fourier space."""
+        linear, length = self._symbol("linear", forcing(t), 0.0), h / substeps
+        step = etdrk4(linear, lambda t, v: self._nonlinear(t, v, forcing(t)), length)
+        v = self.grid.spectrum(self.unflatten(x))
+        if isinstance(substeps, int) and substeps == 1:
+            v = step(t, v)
+        else:
+            v = jax.lax.fori_loop(0, substeps, lambda n, v: step(t + n * length, v), v)
+        return self.flatten(self.grid.values(v))
+
+    def trajectory(
+        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """By ETDRK4, with the step halved until that changes nothing."""
+
+        def advance(x: Array, steps: Array, start: Array, h: Array, ends: dict) -> Array:
+            return self.advance(start, x, h, ramp(p, ends, start, h), steps)
+
+        states, steps, compiled = np.full((len(t), len(x0)), np.nan), np.int64(1), None
+        states[0] = x0
+        for n in range(len(t) - 1):
+            interval = t[n], t[n + 1] - t[n], {name: u[n] for name, u in inputs.items()}
+            compiled = compiled or compile_function(advance, states[n], steps, *interval)
+            steps = np.maximum(steps // 4, 1)
+            fine, settled = np.asarray(compiled(states[n], steps, *interval)), False
+            while not settled and steps < MOST_STEPS:
+                coarse, steps = fine, 2 * steps
+                fine = np.asarray(compiled(states[n], steps, *interval))
+                with np.errstate(all="ignore"):
+                    settled = (
+                        np.abs(fine - coarse).max() / 15 <= TOLERANCE * np.abs(fine).max() < np.inf
+                    )
+            if not np.isfinite(fine).all():
+                break
+            states[n + 1] = fine
+        return states
+
+
+def _checked_grid(points: Any, length: Any, complex: bool) -> Grid:
+    counts = tuple(points) if np.ndim(points) else (points,)
+    lengths = tuple(length) if np.ndim(length) else (length,) * len(counts)
+    if len(counts) not in (1, 2) or len(lengths) != len(counts):
+        raise InputError(
+            "points must be a number, or a pair for two dimensions, and length a number or one "
+            f"for each axis, but they are {points!r} and {length!r}."
+        )
+    for count, size in zip(counts, lengths, strict=True):
+        check_count("points", count, least=4)
+        check_positive("length", size)
+    return Grid(tuple(map(int, counts)), tuple(map(float, lengths)), complex)
