@@ -10,6 +10,8 @@ import typer
 
 from batchfit import __version__
 from batchfit.cli.basin import basin
+from batchfit.cli.bench import bench
+from batchfit.cli.denoise import denoise
 from batchfit.cli.fit import fit
 from batchfit.cli.identify import identify
 from batchfit.cli.report import report
@@ -17,7 +19,7 @@ from batchfit.cli.simulate import simulate
 from batchfit.errors import BatchfitWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (fit, basin, simulate, identify, report):
+for command in (fit, denoise, basin, simulate, identify, report, bench):
     app.command()(command)
 
 

@@ -58,7 +58,7 @@ def saves(command: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return command(**arguments, saving=saving)
         except (KeyboardInterrupt, SystemExit):
-            if (folder := saving.options["checkpoint"]) and folder.is_dir():
+            if (folder := saving.options["checkpoint"]) and (folder / "checkpoint.json").exists():
                 print(f"Stopped. The same command resumes from {folder}.", file=sys.stderr)
             raise
 

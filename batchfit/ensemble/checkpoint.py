@@ -52,15 +52,21 @@ class Checkpoint:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(_locked(folder / f"batchfit-{hosts.index()}.lock"))
                 _inspect(folder, check)  # another run may have come and gone meanwhile
+            new = read_header(folder) is None
             hosts.exchange()
             if hosts.index() == 0:
                 header = {"format": FORMAT, "version": VERSION, "study": study}
-                with files.writing(folder, _KEPT if read_header(folder) else ""):
+                with files.writing(folder, "" if new else _KEPT):
                     files.write_files(folder, {HEADER: files.json_bytes(header)})
                     for partial in (folder / RUNS).rglob(f".*{files.TEMPORARY}"):
                         partial.unlink()
             hosts.exchange()
-            yield cls(folder, every)
+            try:
+                yield cls(folder, every)
+            except BaseException:
+                if new and hosts.count() == 1:
+                    _withdraw(folder)
+                raise
 
     def run(self, name: str, label: str, problems: int) -> "SavedRun":
         folder = self.folder / RUNS / name
@@ -175,6 +181,18 @@ def _remove(path: Path) -> None:
             path.rmdir()
         else:
             path.unlink()
+
+
+def _withdraw(folder: Path) -> None:
+    """A study that failed before its first save must not bar the corrected one from the folder."""
+    runs = folder / RUNS
+    if not any(runs.glob("*/*-*-*")):
+        with contextlib.suppress(OSError):
+            for path in [*runs.glob("*.npz"), *runs.glob("*/run.json")]:
+                path.unlink()
+            for path in [*runs.glob("*"), *folder.glob(RUNS)]:
+                path.rmdir()
+            (folder / HEADER).unlink()
 
 
 def _warn(message: str) -> None:

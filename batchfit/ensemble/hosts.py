@@ -115,9 +115,14 @@ def together() -> Iterator[None]:
 
 
 def check_peers() -> None:
-    if count() > 1:
-        for _, reason in _store().key_value_dir_get(f"{_prefix}/stopped/"):
-            raise PeerStopped(f"Process {reason}")
+    import jax
+
+    try:
+        stopped = _store().key_value_dir_get(f"{_prefix}/stopped/") if count() > 1 else []
+    except jax.errors.JaxRuntimeError as error:
+        raise PeerStopped(f"The coordinator is lost: {str(error)[:200]}") from error
+    for _, reason in stopped:
+        raise PeerStopped(f"Process {reason}")
 
 
 def own_part(ids: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
 from batchfit.ensemble.workers import Workers, as_table, core_count
 from batchfit.errors import BatchfitWarning, InputError
+from batchfit.linalg.threads import single_blas_thread
 from batchfit.solvers.member import Case
 from batchfit.solvers.status import NAMES
 
@@ -142,7 +143,7 @@ class Runner:
 
         started = time.perf_counter()
         guard = postponed_signals() if saved else contextlib.nullcontext(threading.Event())
-        with guard as signalled, ThreadPoolExecutor(workers.count) as threads:
+        with guard as signalled, single_blas_thread(), ThreadPoolExecutor(workers.count) as threads:
             futures = []
             try:
                 futures += [threads.submit(workers.serve, k) for k in range(workers.count)]

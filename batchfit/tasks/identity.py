@@ -1,7 +1,7 @@
 """Whether a checkpoint belongs to a study: the same verb, settings, data and model.
 
 A model's functions are known by their values at seeded points, which any machine reproduces up to
-rounding. Under one version of JAX their traced operations are compared too, which finds an edit in
+rounding. Under the same versions their traced operations are compared too, which finds an edit in
 a branch that no point reaches.
 """
 
@@ -106,19 +106,19 @@ def differences(old: dict[str, Any], new: dict[str, Any], data: Sequence[Data]) 
     records = _data_changes(old["data"]["hashes"], new["data"]["hashes"], data)
     if model or records:  # the points depend on both
         return found + model + records
-    same_jax = old["versions"]["jax"] == new["versions"]["jax"]
+    same_code = all(old["versions"][k] == new["versions"][k] for k in ("jax", "batchfit"))
     for name, now in new["functions"].items():
-        if not _same_function(old["functions"].get(name), now, same_jax):
+        if not _same_function(old["functions"].get(name), now, same_code):
             found.append(f"the model's {name} changed")
     return found
 
 
-def _same_function(old: dict[str, Any] | None, new: dict[str, Any], same_jax: bool) -> bool:
-    if old is None or (same_jax and old["operations"] != new["operations"]):
+def _same_function(old: dict[str, Any] | None, new: dict[str, Any], same_code: bool) -> bool:
+    if old is None or (same_code and old["operations"] != new["operations"]):
         return False
     return all(
         len(old[key]) == len(new[key]) and np.allclose(old[key], new[key], ROUNDING, ROUNDING)
-        for key in (["values", "constants"] if same_jax else ["values"])
+        for key in (["values", "constants"] if same_code else ["values"])
     )
 
 

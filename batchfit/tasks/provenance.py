@@ -81,10 +81,6 @@ def _describe_object(value: Any) -> Any:
     if isinstance(value, Model):
         public = {name: entry for name, entry in vars(value).items() if not name.startswith("_")}
         return kind | describe(public | {"unknowns": list(value.unknowns)})
-    if all(hasattr(value, name) for name in ("t", "states", "parameters")):  # an earlier result
-        return kind | {
-            name: describe(getattr(value, name)) for name in ("t", "states", "parameters")
-        }
     if dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
         return kind | {field.name: describe(getattr(value, field.name, None)) for field in fields}

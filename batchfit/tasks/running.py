@@ -13,7 +13,7 @@ from batchfit.errors import InputError, check_positive
 from batchfit.models.model import Model
 from batchfit.tasks.identity import differences, probe_functions
 from batchfit.tasks.provenance import describe, describe_data, environment, now
-from batchfit.tasks.storage import save, stamp
+from batchfit.tasks.storage import ARRAYS, HEADER, save, stamp
 
 AnyResult = TypeVar("AnyResult")
 
@@ -26,8 +26,10 @@ class StudyRunner(Runner):
     def finish(self, result: AnyResult, *, keep: bool = True) -> AnyResult:
         """`result`, with its provenance. With `keep`, `load` finds it in the checkpoint too."""
         stamp(result, provenance_of(self.study))
-        if keep and self.checkpoint is not None:
-            save(result, self.checkpoint.folder / RESULT)
+        if keep and self.checkpoint is not None and hosts.index() == 0:
+            for name in (HEADER, ARRAYS):  # which may be damaged, or half written
+                (self.checkpoint.folder / RESULT / name).unlink(missing_ok=True)
+            save(result, self.checkpoint.folder / RESULT, tables=False)
         return result
 
 

@@ -18,7 +18,7 @@ from batchfit.models.model import Model
 from batchfit.objectives.parameters import ParameterSpace
 from batchfit.objectives.problem import Objective, Problem
 from batchfit.solvers.member import Case, Member, Solver
-from batchfit.solvers.status import CONVERGED, NAMES
+from batchfit.solvers.status import CONVERGED, NAMES, NON_FINITE
 
 SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
 
@@ -106,9 +106,9 @@ def solve_records(
             own = {name: column[record] for name, column in rows.items()}
             solved[number] = Solved(problem, record, own, int(best[record]))
         best_rows = {name: column[np.arange(len(best)), best] for name, column in rows.items()}
-        refined = problem.refined(
-            best_rows | {"unsettled": np.mean(rows["status"] != CONVERGED, 1)}
-        )
+        best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1)
+        best_rows["overflowed"] = np.mean(rows["status"] == NON_FINITE, axis=1)
+        refined = problem.refined(best_rows)
         if refined is None:
             return [solved[number] for number in range(len(records))]
         problem, numbers = refined[0], numbers[refined[1]]

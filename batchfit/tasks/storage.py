@@ -57,7 +57,7 @@ def read_header(folder: Path) -> dict[str, Any] | None:
     return files.read_header(folder / HEADER, FORMAT, VERSION)
 
 
-def save(result: Any, path: Any) -> Path:
+def save(result: Any, path: Any, *, tables: bool = True) -> Path:
     """Of several processes that share a study, only the first writes."""
     if hosts.index() > 0:
         return files.as_folder("The path", path)
@@ -65,7 +65,7 @@ def save(result: Any, path: Any) -> Path:
     encoder = Encoder()
     content = encoder.encode(result)
     contents = {ARRAYS: files.npz_bytes(encoder.arrays())}
-    for name, columns in tables_of(result).items():
+    for name, columns in tables_of(result).items() if tables else ():
         text = csv_text(columns)
         contents[f"{name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
     with files.writing(folder, "What the folder held is untouched."):

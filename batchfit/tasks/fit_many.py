@@ -1,0 +1,111 @@
+"""Fit one model to many independent records, each from its own starts, in one pool."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.ensemble.pool import Rows
+from batchfit.ensemble.runner import Listener
+from batchfit.errors import InputError, check_count
+from batchfit.models.model import Model
+from batchfit.objectives.measurements import as_experiments, find_channels, to_series
+from batchfit.objectives.problem import Objective
+from batchfit.objectives.strong import Strong4DVar
+from batchfit.solvers.member import Solver
+from batchfit.solvers.status import CONVERGED, NAMES
+from batchfit.tasks.choices import solve_choosing
+from batchfit.tasks.grouping import group_records
+from batchfit.tasks.many_results import Results
+from batchfit.tasks.options import check_seed, checked_model, checked_objective, checked_solver
+from batchfit.tasks.result import make_result
+from batchfit.tasks.running import open_runner
+from batchfit.tasks.starts import Solved, parameter_columns
+
+
+def fit_many(
+    model: Model,
+    datasets: Iterable[Any] | Mapping[Any, Any],
+    *,
+    objective: Objective | None = None,
+    solver: Solver | None = None,
+    starts: int = 32,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: float = 60.0,
+    progress: Listener | None = None,
+) -> Results:
+    """What `fit` would give for each of `datasets`, which may differ in length and times.
+
+    `datasets` is a list, or a dict by name. An entry is a Data, or a list of experiments that share
+    parameters. The options are those of `fit`.
+    """
+    check_count("starts", starts)
+    check_seed(seed)
+    model, solver = checked_model(model), checked_solver(solver)
+    objective = checked_objective(objective, Strong4DVar())
+    names, entries = _named(datasets)
+    records = [as_experiments(model, entry) for entry in entries]
+    everything = [data for record in records for data in record]
+    groups = group_records(records, starts)
+    channels = find_channels(model, everything)
+    for number in np.concatenate([np.zeros(0, int), *groups[1:]]):
+        for data in records[number]:
+            to_series(model, channels, data)  # refuse a bad record now, not hours later
+
+    settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
+    settings["experiments"] = np.array([len(record) for record in records])
+    saving = checkpoint, checkpoint_every, progress
+    with open_runner("fit_many", model, everything, settings, *saving) as runner:
+        found: dict[int, Solved] = {}
+        for group in groups:
+            some = [records[number] for number in group]
+            answers = solve_choosing(model, some, objective, solver, starts, seed, runner)
+            found.update(zip(group, answers, strict=True))
+        solved = [found[number] for number in range(len(records))]
+        fits = [
+            partial(make_result, one, not isinstance(entry, Data))
+            for one, entry in zip(solved, entries, strict=True)
+        ]
+        return runner.finish(Results({"name": np.array(names)} | _best_rows(solved), fits))
+
+
+def _named(datasets: Any) -> tuple[list[str], list[Any]]:
+    """A record without a name is called by its key or position, in messages too."""
+    pairs = []
+    if isinstance(datasets, Iterable) and not isinstance(datasets, Data | str):
+        pairs = list(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
+    if not pairs:
+        raise InputError(
+            f"datasets must be a list of Data, or a dict of them by name, but is "
+            f"{str(datasets)[:60]!r}. For one record, use fit."
+        )
+    names, entries = [], []
+    for key, entry in pairs:
+        name = str(key) if isinstance(datasets, Mapping) else getattr(entry, "name", None)
+        names.append(name or f"record {key}")
+        if isinstance(entry, Data) and entry.name is None:
+            entry = copy.copy(entry)
+            entry.name = names[-1]
+        entries.append(entry)
+    return names, entries
+
+
+def _best_rows(solved: list[Solved]) -> Rows:
+    def best(name: str, among: Iterable[Solved] = solved) -> np.ndarray:
+        return np.array([one.rows[name][one.best] for one in among])
+
+    rows = {"status": np.array(NAMES)[best("status")], "sse": best("sse"), "cost": best("cost")}
+    rows["converged"] = np.array([np.sum(one.rows["status"] == CONVERGED) for one in solved])
+    by_space: dict[Any, list[int]] = {}
+    for number, one in enumerate(solved):
+        by_space.setdefault(one.problem.space, []).append(number)
+    for space, numbers in by_space.items():
+        natural = space.to_natural(best("theta", [solved[number] for number in numbers]))
+        for name, column in parameter_columns(space, natural).items():
+            rows.setdefault(name, np.full(len(solved), np.nan))[numbers] = column
+    return rows

@@ -1,0 +1,38 @@
+"""Sort records of unequal length into a few groups, each padded to its longest.
+
+A group costs one compilation, plus its padded points times the starts. Dynamic programming over
+the lengths finds the cheapest division.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from batchfit.data.data import Data
+
+COMPILATION = 200_000  # takes about as long as solving this many points from one start
+LENGTH_RATIO = 1.1  # lengths closer than this are never parted
+
+
+def group_records(records: Sequence[Sequence[Data]], starts: int) -> list[np.ndarray]:
+    """The records' positions. All in a group have the same number of experiments."""
+    experiments = np.array([len(record) for record in records])
+    lengths = np.array([sum(len(data.t) for data in record) for record in records])
+    groups = []
+    for count in np.unique(experiments):
+        alike = np.flatnonzero(experiments == count)
+        groups += [alike[group] for group in _by_length(lengths[alike], starts)]
+    return groups
+
+
+def _by_length(lengths: np.ndarray, starts: int) -> list[np.ndarray]:
+    _, rank = np.unique(np.ceil(np.log(lengths) / np.log(LENGTH_RATIO)), return_inverse=True)
+    before = np.concatenate([[0], np.cumsum(np.bincount(rank))])
+    costs, cuts = [0], [[0]]
+    for end in range(1, len(before)):
+        padded = (before[end] - before[:end]) * lengths[rank == end - 1].max()
+        totals = np.array(costs) + starts * padded + COMPILATION
+        costs.append(totals.min())
+        cuts.append([*cuts[totals.argmin()], end])
+    pairs = zip(cuts[-1], cuts[-1][1:], strict=False)
+    return [np.flatnonzero((low <= rank) & (rank < high)) for low, high in pairs]
