@@ -91,19 +91,13 @@ class Refitter:
         self._pool = self._pool or Pool(self._job())
         limit = {"solver": GaussNewton(max_iterations=iterations).settings()}
         rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), "profiling", limit)
-        # A stalled member may have open gaps, for which its "cost" charges it.
-        ends = [rows["status"] == CONVERGED, rows["status"] == STALLED]
-        costs = np.select(ends, [rows["squares"], rows["cost"]], np.nan)
+        costs = np.where(np.isin(rows["status"], [CONVERGED, STALLED]), rows["cost"], np.nan)
         natural = np.where(held, [s.parameters for s in starts], space.to_natural(rows["theta"]))
         return [Refit(*row) for row in zip(rows["x"], natural, costs, strict=True)]
 
     def _job(self) -> Job:
         def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-            outputs = self.problem.outputs(backend, case, member)
-            small = {name: value for name, value in outputs.items() if jnp.ndim(value) == 0}
-            misfit = case["weight"] * (outputs["fitted"][:, None] - case["y"])
-            squares = jnp.sum(jnp.where(jnp.isnan(case["y"]), 0, misfit) ** 2)
-            return small | member.point._asdict() | {"squares": squares}
+            return self.problem.outputs(backend, case, member) | member.point._asdict()
 
         return Job(
             _Warm(self.problem),
@@ -132,6 +126,7 @@ def polish(
         if (finer := problem.refined(refitter.rows)) is None:
             break
         problem = finer[0]
+        parameters = parameters if np.isnan(best.cost) else best.parameters
     if np.isnan(best.cost):
         raise InputError(
             "A profile refits the exact model, and that fit does not converge from this result. "
@@ -141,13 +136,15 @@ def polish(
 
 
 def _nodes(problem: Problem, states: Sequence[np.ndarray]) -> np.ndarray:
-    grid = problem.grids[0]
+    case, grid = problem.case(0), problem.grids[0]
+    if "warm_x" in case and np.isfinite(case["warm_x"]).all():  # the answer on a coarser grid
+        return case["warm_x"] / problem.state_scale(case)
     at = np.minimum(np.arange(problem.nodes) * problem.stride, len(grid.y) - 1)
     x = np.zeros((problem.nodes, len(problem.model.states)))
     for experiment, (rows, values) in enumerate(zip(grid.rows, states, strict=True)):
         mine = grid.points.experiment[at] == experiment
         x[mine] = np.column_stack([np.interp(at[mine], rows, column) for column in values.T])
-    return x / problem.state_scale(problem.case(0))
+    return x / problem.state_scale(case)
 
 
 class _Side:

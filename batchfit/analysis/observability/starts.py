@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from batchfit.analysis.observability.tangent import Diverged, Linearisation, Record, Tangent
-from batchfit.analysis.observability.unknowns import Layout, state_ranges
+from batchfit.analysis.observability.unknowns import Layout, far_from_guess, state_ranges
 from batchfit.models.parameter import flatten, unflatten
 
 SHOOTING_STEPS = 15
@@ -20,7 +20,6 @@ def drawn(
     """The record from a drawn start whose trajectory lasts, if possible near `guess`."""
     model = record.model
     low, high = state_ranges(model)
-    ranged = np.array([state in model.guess for state in model.states]) & (high > low)
     escaped = []
     for _ in range(DRAWS if len(model.initial) < len(model.states) else 1):
         record = replace(record, start=random.uniform(low, high))
@@ -29,7 +28,7 @@ def drawn(
         except Diverged as error:
             failure = error
             continue
-        if not (ranged & (np.abs(line.x[-1] - (low + high) / 2) > 2 * (high - low))).any():
+        if not far_from_guess(model, line.x[-1]):
             return record, line
         escaped.append((record, line))
         if len(escaped) == MOST_ESCAPES:

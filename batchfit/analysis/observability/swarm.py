@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
-from batchfit.analysis.observability.unknowns import state_ranges
+from batchfit.analysis.observability.unknowns import far_from_guess, state_ranges
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
 from batchfit.models.map import Map
@@ -135,7 +135,7 @@ def attractor(model: Model, p: Parameters, count: int, seed: int) -> tuple[np.nd
     swarm = Swarm(t, x.T, 1e-3 * scales.time, np.False_)  # type: ignore[arg-type]
     advance = compile_function(stride, swarm, scales)
     for _ in range(SETTLING):
-        swarm, _ = advance(swarm, scales)
+        swarm = _without_strays(model, advance(swarm, scales)[0])
     found: list[np.ndarray] = []
     total = 0
     while total < count:
@@ -149,6 +149,15 @@ def attractor(model: Model, p: Parameters, count: int, seed: int) -> tuple[np.nd
         total += len(found[-1])
     points = np.vstack(found)[:count]
     return points[:, 0], points[:, 1:]
+
+
+def _without_strays(model: Model, swarm: Swarm) -> Swarm:
+    """Walkers far outside `guess` are leaving the attractor, unless most of them are out there."""
+    x = np.asarray(swarm.x)
+    strays = far_from_guess(model, x.T)
+    if 2 * strays.sum() > np.isfinite(x).all(axis=0).sum():
+        return swarm
+    return swarm._replace(x=np.where(strays, np.nan, x))
 
 
 def _check_walkers(model: Model, x: np.ndarray, bounded: np.ndarray, moving: np.ndarray) -> None:

@@ -69,3 +69,10 @@ def state_ranges(model: Model) -> tuple[np.ndarray, np.ndarray]:
             ranges.append(np.sort(edge + inward * (abs(edge) or 1) * np.array([0.5, 1.5])))
     low, high = np.array(ranges).T
     return low, high
+
+
+def far_from_guess(model: Model, x: np.ndarray) -> np.ndarray:
+    """For each row of states, whether one lies more than its `guess` range's width outside it."""
+    low, high = state_ranges(model)
+    ranged = np.array([state in model.guess for state in model.states]) & (high > low)
+    return (ranged & (np.abs(x - (low + high) / 2) > 1.5 * (high - low))).any(axis=-1)
