@@ -35,6 +35,12 @@ class Saveable:
         """Write the folder `path`, which `bf.load` reads. A result already there is replaced."""
         return save(self, path)
 
+    def report(self, path: str | os.PathLike) -> Path:
+        """Write one self-contained HTML page."""
+        from batchfit.tasks.pages import write_report
+
+        return write_report(self, path)
+
 
 def stamp(result: Any, provenance: Mapping[str, Any]) -> None:
     object.__setattr__(result, "provenance", dict(provenance))  # it may be frozen
