@@ -24,10 +24,15 @@ Kind = TypeVar("Kind", bound=Shooting)
 
 
 def refine(problem: Kind, best: Rows) -> tuple[Kind, np.ndarray] | None:
-    """A better problem for the records that need one. Its first start is their present answer."""
+    """A better problem for the records that need one. Its first start is their present answer.
+
+    Beside each record's best row, `best` may hold the shares of its starts that did not converge,
+    "unsettled", and that were not finite, "overflowed".
+    """
     if problem.round >= MOST_ROUNDS:
         return None
     finite = np.isfinite(best["cost"])
+    best = dict.fromkeys(["unsettled", "overflowed"], np.zeros(len(finite))) | best
     allowed = _allowed_error(problem, slice(None), best["cost"])
     coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed) & _may_refine(problem)
     troubled = ~finite | (best["unsettled"] > 0.5)
@@ -95,7 +100,7 @@ def _is_stiff(problem: Shooting, best: Rows, record: int) -> bool:
         return False
     if len(problem.model.states) > MOST_STATES or not np.any(problem.grids[record].points.h):
         return False
-    if not np.isfinite(best["cost"][record]) or best["overflowed"][record] > 0.6:
+    if not np.isfinite(best["cost"][record]) or best["overflowed"][record] > 0.8:
         return True
     rate = stiffness(problem, record, best["states"][record], best["theta"][record])
     return rate / problem.substeps > STABLE

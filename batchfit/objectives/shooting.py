@@ -64,7 +64,6 @@ class Shooting(Problem):
         self.objective, self.round = objective, 0
         self.weighted = any(np.isfinite(s.sd).any() for record in self.series for s in record)
         self.is_ode = type(model).step is ODE.step
-        self.has_chords = self.is_ode
         self.uneven = _uneven(np.diff(knots(model, self.series[0][0])))
         self.stiff = self.is_ode and (self.uneven if objective.stiff is None else objective.stiff)
         self.fineness: list[Any] = [None] * len(records)

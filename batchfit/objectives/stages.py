@@ -32,7 +32,7 @@ def first_stage(shape: tuple[int, ...], weight: Any = FIRST_WEIGHT, number: Any 
 
 def advice(stage: Stage) -> Advice:
     late = stage.weight >= MULTIPLIER_WEIGHT
-    return Advice(jnp.where(late, 1e-11, 1e-4), 1e-13, precise=True, restart=False)
+    return Advice(jnp.where(late, 1e-11, 1e-3), 1e-13, precise=True, restart=False)
 
 
 def tighten(stage: Stage, gaps: Array, outcome: Array, ready: Any = True) -> tuple[Stage, Array]:

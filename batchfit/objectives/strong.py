@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.chain.chain import Chain
+from batchfit.chain.chain import Chain, Interval
 from batchfit.chain.losses import TUNING, Loss, check_loss, loss_function
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_count
@@ -44,6 +44,9 @@ __all__ = ["FIRST_WEIGHT", "LAST_WEIGHT", "Stage", "Strong4DVar", "advice", "tig
 
 FIRST_WEIGHTS = FIRST_WEIGHT, FIRST_WEIGHT, 1.0, FIRST_WEIGHT, 1e2  # the starts take turns
 WARM_WEIGHT = 1e2  # for a start that is an earlier answer
+# Beyond the knee a gap counts by its logarithm, so that one wild window cannot rule a step. From
+# OVERFLOW times that, a start would only crawl back, and is ended.
+KNEE, OVERFLOW = 2.0, 1e12
 NOISE_TOLERANCE, LAST_NOISE_STAGE = 1e-5, 30
 SD_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 EFFICIENCY = {"l2": 1.0, "l1": 2 / np.pi, "huber": 0.95, "cauchy": 0.95}
@@ -115,7 +118,7 @@ class StrongProblem(Shooting):
             weight = jnp.where(
                 (number == 0) & ~jnp.isnan(case["warm_x"][0, 0]), WARM_WEIGHT, weight
             )
-        rough = self.has_chords & (number % 3 > 0)
+        rough = self.is_ode & (number % 3 > 0)
         stage = first_stage((self.nodes - 1, len(self.model.states)), weight, -1 * rough)
         return stage._replace(noise=0.1 * case["unit"]) if self._estimates_noise else stage
 
@@ -129,10 +132,13 @@ class StrongProblem(Shooting):
 
     def chain(self, case: Case, stage: Stage) -> Chain:
         root, per_unit = jnp.sqrt(stage.weight), 1 / case["unit"]
-        rough = stage.number < 0 if self.has_chords else None
+        rough = stage.number < 0 if self.is_ode and not self.stiff else None
+        knee = KNEE if rough is None else jnp.where(rough, 1e30, KNEE)
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             misfits, gap = self.shoot(case, window, theta, local[0], self.misfit, rough=rough)
+            signed = jnp.where(gap < 0, -knee, knee)
+            gap = jnp.where(jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed), jnp.nan)
             return jnp.concatenate([per_unit * misfits.ravel(), root * (gap + local[1])])
 
         def robust(squares: Array) -> Array:
@@ -143,7 +149,23 @@ class StrongProblem(Shooting):
         local = self.windows(case), stage.shift
         term = Term("shooting", residual, self.nodes - 1, 2, local=local, loss=loss)
         terms = [term, *self._priors(case, stage.noise, per_unit)]
-        return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice(stage))
+        return Chain(terms, self._x_bounds(case, stage), self.space.bounds(case), advice(stage))
+
+    def _x_bounds(self, case: Case, stage: Stage) -> Interval | None:
+        """With rates far too fast, nodes that are free settle into a false equilibrium, and so
+        every other rough stage holds the measured states at the data. A stiff model's rough
+        stage does only that, because a chord cuts across its fast transients."""
+        bounds = self.x_bounds(case)
+        if not self.is_ode:
+            return bounds
+        bounds = bounds or Interval(-np.inf, np.inf)
+        measured = jnp.clip(case["measured"] / case["scale"], *bounds)
+        held = (stage.number < 0) & ~jnp.isnan(measured)
+        if self.stiff:
+            held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
+        else:
+            held &= case.get("start", 0) % 3 == 1
+        return Interval(*(jnp.where(held, measured, end) for end in bounds))
 
     def next_stage(
         self, backend: Backend, case: Case, stage: Stage, point: Point, outcome: Array, mode: Array

@@ -34,11 +34,14 @@ def predict(
     given = inputs_at(model, t, inputs)
     known = result.uncertainty.curves[number]
     last = 0 if model.delays else np.searchsorted(known.t, given.t[0], side="right") - 1
+    state: Any
     start, state = known.t[max(last, 0)], dict(zip(model.states, known.states[last], strict=True))
     if initial is not None:
         start = given.t[0]
         fitted = dict(zip(model.states, known.states[0], strict=True))
         state = fitted | dict(initial) if isinstance(initial, Mapping) else initial
+    elif getattr(model, "history", None) is not None:
+        state = None
     if given.t[0] < start:
         raise InputError(
             f"The fit begins at t = {start:g}, so it cannot predict {given.t[0]:g}. Give later "

@@ -86,6 +86,10 @@ def inputs_at(model: Model, t: Any, inputs: Mapping[str, Any] | None) -> Data:
 def initial_state(
     model: Model, given: Any, p: Parameters, random: np.random.Generator
 ) -> np.ndarray:
+    if getattr(model, "history", None) is not None:
+        if given is not None:
+            raise InputError("The model's history sets its initial state. Remove initial.")
+        return np.zeros(len(model.states))
     if given is not None and not isinstance(given, Mapping):
         if np.size(given) != len(model.states):
             raise InputError(
