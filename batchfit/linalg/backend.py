@@ -20,7 +20,7 @@ from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.xla import XLABackend
 
 LARGEST_SMALL_BORDER = 64  # beyond it, LAPACK on one member beats one member per SIMD lane
-LARGEST_FACTORISED_BLOCK = 400
+LARGEST_FACTORISED_BLOCK = 400  # or a quarter of it, given a good preconditioner
 # Copies of a member's factor that a step, or the selected inverse after it, keeps at once.
 FACTOR_COPIES = 6
 VECTOR_COPIES = 100  # the same of a member's unknowns, in a matrix-free step
@@ -68,6 +68,10 @@ class Shape(NamedTuple):
         return 8 * self.nodes * self.block * (self.span * self.block + self.border + 1)
 
 
+class PreconditionedShape(Shape):
+    """Of a chain that brings a preconditioner good enough to beat a factorisation."""
+
+
 def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
     """The fastest back end for a chain on a platform, unless BATCHFIT_BACKEND names another."""
     platform = platform or jax.default_backend()
@@ -95,7 +99,8 @@ def needs_matrix_free(shape: Shape) -> bool:
     if _wanted() != "auto":
         return _wanted() == "matrix-free"
     crowded = FACTOR_COPIES * shape.factor_bytes > memory_at_hand()
-    return shape.block > LARGEST_FACTORISED_BLOCK or (crowded and shape.block > LARGEST_SMALL_BLOCK)
+    largest = LARGEST_FACTORISED_BLOCK // (4 if isinstance(shape, PreconditionedShape) else 1)
+    return shape.block > largest or (crowded and shape.block > LARGEST_SMALL_BLOCK)
 
 
 def _wanted() -> str:

@@ -16,10 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from batchfit.chain.chain import Chain
+from batchfit.linalg.backend import PreconditionedShape, Shape
+from batchfit.linalg.term import Point
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 
 NOISE_QUANTILE = 0.25  # of the waves' powers: the weakest waves hold nothing but noise
+
+
+class FieldChain(Chain):
+    """A chain whose steps are close to their average over translations."""
+
+    def shape(self, point: Point) -> Shape:
+        return PreconditionedShape(*super().shape(point))
 
 
 def state_groups(model: Model) -> np.ndarray:

@@ -41,7 +41,7 @@ OFFSET = "sensor_offset"  # the parameter that offset=True adds
 DATA_TERMS = ("data", "first data")
 LAST_WEIGHT = 1e6
 MOST_PIECES = 1000  # of a gap in the record
-STEP_ERROR = 3e-3  # that is tolerated, as a fraction of the noise
+STEP_ERROR = 0.02  # that is tolerated, as a fraction of the noise averaged over all samples
 TRIAL_STEPS = 24
 FIRST_DAMPING = 0.03  # beside the data's curvature, which is 1
 
@@ -73,7 +73,7 @@ class ConsistencyProblem(Problem):
         self.hidden = bool(np.isnan(self.records["measured"]).any())
         last = objective.weight or LAST_WEIGHT
         self.shared |= {"weights": np.array([min(1e-2 if self.hidden else 1.0, last), last])}
-        tolerance = STEP_ERROR * self.records["noise"].min()
+        tolerance = STEP_ERROR * self.records["noise"].min() / np.sqrt(self.nodes)
         free = objective.substeps is None and objective.form == "eliminated"
         self.scheme = fitted_scheme(
             self.scheme, self._trial, tolerance, free, objective.scheme is None
@@ -201,7 +201,9 @@ class ConsistencyProblem(Problem):
             damping=FIRST_DAMPING / stiffness,
             stiffness=stiffness,
         )
-        return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice)
+        averaged = isinstance(self.model, PDE) and not self.scheme.stages
+        kind = fields.FieldChain if averaged else Chain
+        return kind(terms, self.x_bounds(case), self.space.bounds(case), advice)
 
     def _read(self, case: Case, node: Array, theta: Array, at: Points) -> tuple[Array, Any, Array]:
         """A node's state, the parameters there, and each channel's offset."""

@@ -22,6 +22,10 @@ from batchfit.tasks.denoise_noise import Noise, Residuals
 from batchfit.tasks.denoise_tuning import Tuner
 from batchfit.tasks.starts import best_members, seed_key
 
+# Conjugate gradients slow down with the weight, so they stop at this many degrees of freedom for
+# each state. An exact model has one, so the error is then within twice the least possible.
+ENOUGH_FREEDOM = 4
+
 
 class Rounds:
     """Member `id` is start `id % starts` of piece `id // starts`. A record is `segments` pieces."""
@@ -52,6 +56,9 @@ class Rounds:
         self.pool = Pool(
             Job(problem, solver, shared, self._tickets, self._start, self._score, width=count)
         )
+        if self.pool.backend.name == "matrix-free":
+            for tuner in self.tuners:
+                tuner.enough = ENOUGH_FREEDOM * len(problem.model.states) * segments
 
     def _pieces(self, record: int) -> slice:
         return slice(record * self.segments, (record + 1) * self.segments)

@@ -43,6 +43,7 @@ class Tuner:
     groups: np.ndarray  # channels that share a noise level
     spread: np.ndarray  # by channel, of the weighted data
     given_sd: bool
+    enough: float = 0.0  # a sensitivity below which no heavier weight is tried
     rung: int = FIRST_RUNG
     done: bool = False
     trials: dict[int, Trial] = field(default_factory=dict)
@@ -108,14 +109,17 @@ class Tuner:
         if revisable and np.isfinite(sensitivity) and (revised := self._revised(trial)):
             self.noise, self.trials = revised, {}
             self._revisions += 1
-            self.rung += self.rung < SETTLED_RUNG and not (self._descending or self.distrusted)
+            early = self.rung < SETTLED_RUNG and sensitivity > self.enough
+            self.rung += bool(early and not (self._descending or self.distrusted))
             return
         lighter, heavier = self.trials.get(best - 1), self.trials.get(best + 1)
         saturated = lighter and self.trials[best].sensitivity > SATURATED * lighter.sensitivity
-        up = heavier is None and best < HIGHEST_RUNG and not (saturated and best > SETTLED_RUNG)
+        enough = self.trials[best].sensitivity < self.enough
+        up = not (heavier or enough or best == HIGHEST_RUNG or (saturated and best > SETTLED_RUNG))
         down = lighter is None and best > LOWEST_RUNG and self.trials[best].remaining > 0.05
         self.done = fixed or not (up or down)
-        if self.done and self.noise.shift.any() and (best < SETTLED_RUNG or self.strain):
+        loose = (best < SETTLED_RUNG and not enough) or self.strain
+        if self.done and loose and self.noise.shift.any():
             # Offsets rest on the model alone, so they go unless it holds.
             self.noise = self.noise._replace(shift=np.zeros_like(self.noise.shift))
             self.rung, self.trials, self.done, self._unbiased = FIRST_RUNG, {}, False, True
@@ -137,7 +141,7 @@ class Tuner:
         if objective.correlation is None and (self.distrusted or not smooth):
             rho = 0.0 if self.distrusted else min(rho, MOST_CORRELATION)
             change = abs(np.arctanh(rho) - np.arctanh(old.correlation))
-            if change > 0.1 + 2 * residuals.count**-0.5:
+            if change > 0.07 + 2 * residuals.count**-0.5:
                 new = new._replace(correlation=rho)
 
         means, counts = residuals.means(self.groups)
