@@ -1,9 +1,10 @@
 """A chain: a sum of terms over nodes and a few global unknowns, within bounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -57,15 +58,38 @@ class Chain:
         parts = zip((self.x_bounds, self.theta_bounds), point, strict=True)
         return Sides(*(None if bounds is None else bounds.side(v) for bounds, v in parts))
 
+    def excerpt(self, start: Array, length: int, nodes: int) -> "Chain":
+        """The chain of `length` of its `nodes`, from a traced position on, with loose ends."""
+        bounds = self.x_bounds and Interval(
+            *(jax.lax.dynamic_slice_in_dim(b, start, length) if jnp.ndim(b) == 2 else b for b in self.x_bounds)
+        )
+        terms = [_excerpt(term, start, length, nodes) for term in self.terms]
+        return replace(self, terms=terms, x_bounds=bounds)
+
     def cost(self, point: Point) -> Float[Array, ""]:
         """In plain JAX, so that it can be differentiated."""
         return sum((t.over_windows(t.cost, point).sum() for t in self.terms), jnp.zeros(()))
 
-    def node_costs(self, backend: Backend, point: Point) -> Float[Array, " nodes"]:
+    def node_costs(self, backend: Backend, point: Point, mode: Any = DOUBLE) -> Float[Array, " nodes"]:
         """The cost, with each window's share laid at its middle node."""
         total = jnp.zeros(len(point.x))
         for term in self.terms:
             start = term.first + (term.span - 1) // 2
-            costs = backend.map(term, term.cost, point, jnp.asarray(DOUBLE))
+            costs = backend.map(term, term.cost, point, jnp.asarray(mode))
             total += jnp.pad(costs, (start, len(total) - start - term.count))
         return total
+
+
+def _excerpt(term: Term, start: Array, length: int, nodes: int) -> Term:
+    count = length - term.span + 1
+    if term.count == nodes - term.span + 1:
+        local = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, count), term.local)
+        return replace(term, count=count, local=local)
+
+    def residual(window: Array, theta: Array, local: tuple) -> Array:
+        return jnp.where(local[1], term.residual(window, theta, local[0]), 0)
+
+    index = start - term.first + jnp.arange(count)
+    rows = jax.tree.map(lambda a: jnp.take(a, index, axis=0, mode="clip"), term.local)
+    exists = (index >= 0) & (index < term.count)
+    return Term(term.name, residual, count, term.span, 0, (rows, exists), term.loss)

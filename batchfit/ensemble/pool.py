@@ -68,7 +68,7 @@ class Exit(NamedTuple):
 
 
 class Pool:
-    def __init__(self, job: Job, platform: str | None = None) -> None:
+    def __init__(self, job: Job, platform: str | None = None, width: int | None = None) -> None:
         self.job = job
         self.shared = job.shared | {"solver": job.solver.settings()}
         self.compile_seconds = 0.0
@@ -79,7 +79,7 @@ class Pool:
         self.width = self.backend.width
         if self.backend.name == "native" and self.shape.factor_bytes < SMALL_CHAIN_BYTES:
             self.width *= 4
-        self.width = min(self.width, job.width or self.width)
+        self.width = width or min(self.width, job.width or self.width)
         self._batch = max(1, self.width // 8) if self.width > 16 else 1  # lanes refilled at once
         leaves = jax.tree.leaves((ticket, self._member.point))
         fitting = QUEUE_BYTES // sum(8 * np.size(leaf) for leaf in leaves)

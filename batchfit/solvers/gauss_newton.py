@@ -91,7 +91,9 @@ class GaussNewton:
         solved = active & ~measuring & jnp.isfinite(step.decrease)
         cost = backend.cost(chain.terms, trial, jnp.where(solved, DOUBLE, IDLE))
         gain = step.cost - cost
-        accepted = solved & (gain > 0)
+        # The last step of a precise answer still gains digits when the cost can no longer show it.
+        below_rounding = advice.precise & (step.decrease + jnp.abs(gain) < 1e-14 * step.cost)
+        accepted = solved & ((gain > 0) | below_rounding)
 
         tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
         threshold = tolerance * (step.cost + advice.negligible)

@@ -20,7 +20,10 @@ Case = dict[str, Any]
 
 
 class Continuation(Protocol):
-    """A sequence of chains. A stage is any pytree of arrays: a weight, multipliers, an index."""
+    """A sequence of chains. A stage is any pytree of arrays: a weight, multipliers, an index.
+
+    If its unknowns change their meaning between stages, it also has `carry(old, new, point)`.
+    """
 
     def first_stage(self, case: Case) -> Any: ...
 
@@ -91,6 +94,8 @@ def iterate(
     status = jnp.where(spent, ITERATION_LIMIT, status)
 
     moving_on = ended & (status == RUNNING)
+    if hasattr(problem, "carry"):
+        point = select(moving_on, problem.carry(member.stage, stage, point), point)
     stage = select(moving_on, stage, member.stage)
     state = select(moving_on, solver.restart(chain, state), state)
     rest = select(active, (state, cost, iterations, status), member[2:])
