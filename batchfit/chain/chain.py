@@ -61,7 +61,10 @@ class Chain:
     def excerpt(self, start: Array, length: int, nodes: int) -> "Chain":
         """The chain of `length` of its `nodes`, from a traced position on, with loose ends."""
         bounds = self.x_bounds and Interval(
-            *(jax.lax.dynamic_slice_in_dim(b, start, length) if jnp.ndim(b) == 2 else b for b in self.x_bounds)
+            *(
+                jax.lax.dynamic_slice_in_dim(b, start, length) if jnp.ndim(b) == 2 else b
+                for b in self.x_bounds
+            )
         )
         terms = [_excerpt(term, start, length, nodes) for term in self.terms]
         return replace(self, terms=terms, x_bounds=bounds)
@@ -70,7 +73,9 @@ class Chain:
         """In plain JAX, so that it can be differentiated."""
         return sum((t.over_windows(t.cost, point).sum() for t in self.terms), jnp.zeros(()))
 
-    def node_costs(self, backend: Backend, point: Point, mode: Any = DOUBLE) -> Float[Array, " nodes"]:
+    def node_costs(
+        self, backend: Backend, point: Point, mode: Any = DOUBLE
+    ) -> Float[Array, " nodes"]:
         """The cost, with each window's share laid at its middle node."""
         total = jnp.zeros(len(point.x))
         for term in self.terms:

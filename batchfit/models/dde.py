@@ -18,7 +18,7 @@ from batchfit.errors import BatchfitWarning, InputError, listed
 from batchfit.models.checks import check_function
 from batchfit.models.integrators import RK4, explicit_step
 from batchfit.models.model import Forcing, Model, Parameters
-from batchfit.models.parameter import Parameter, flatten
+from batchfit.models.parameter import Parameter, as_value, flatten
 
 TOLERANCE = 1e-7  # of each state's size, over the first few delays
 DELAYS_COMPARED = 10  # after more, chaos would part any two solutions
@@ -76,7 +76,7 @@ class DDE(Model):
     def delay_range(name: str, value: Any) -> tuple[float, float]:
         """The least and the greatest value of a delay, known or not."""
         unknown = isinstance(value, Parameter)
-        ends = np.concatenate(value.limits) if unknown else np.tile(flatten(1.0 * value), 2)
+        ends = np.concatenate(value.limits) if unknown else np.tile(flatten(as_value(value)), 2)
         if len(ends) != 2:
             raise InputError(
                 f"The delay {name} must be one number. Give each delay a name of its own, as in "

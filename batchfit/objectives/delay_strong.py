@@ -21,14 +21,15 @@ from batchfit.objectives.grid import Grid
 from batchfit.objectives.posterior import Posterior
 from batchfit.objectives.problem import Problem
 from batchfit.objectives.scales import Scales
-from batchfit.objectives.strong import (
-    FIRST_WEIGHT,
+from batchfit.objectives.stages import (
     LAST_WEIGHT,
     Stage,
-    Strong4DVar,
     advice,
+    first_stage,
+    price_of_gaps,
     tighten,
 )
+from batchfit.objectives.strong import FIRST_WEIGHTS, WARM_WEIGHT, Strong4DVar
 from batchfit.solvers.member import Case, Member
 
 WIDEST_REFINED_BAND = 256  # unknowns in a window
@@ -43,6 +44,7 @@ class StrongDelayProblem(DelayProblem):
             model, records, background=objective.background, covariances=objective.covariances
         )
         self.objective = objective
+        self.check_priors("of a DDE")
         self._arrange()
 
     def _given_step(self, scales: Scales) -> float | None:
@@ -70,8 +72,11 @@ class StrongDelayProblem(DelayProblem):
         return [self._data_term(case, factor), *priors, *self.space.prior_terms(case, factor)]
 
     def first_stage(self, case: Case) -> Stage:
-        shift = jnp.zeros((self.nodes - self.lead - 1, len(self.model.states)))
-        return Stage(jnp.int32(0), jnp.float64(FIRST_WEIGHT), shift, jnp.float64(jnp.inf))
+        number = case.get("start", 0)
+        weight = jnp.asarray(FIRST_WEIGHTS)[number % len(FIRST_WEIGHTS)]
+        if "given_x" in case:
+            weight = jnp.where(number == 0, WARM_WEIGHT, weight)
+        return first_stage((self.cells - self.lead - 1, len(self.model.states)), weight)
 
     def chain(self, case: Case, stage: Stage) -> Chain:
         gaps = self._gap_term(case, jnp.sqrt(stage.weight), stage.shift)
@@ -89,7 +94,7 @@ class StrongDelayProblem(DelayProblem):
         states, fitted = jnp.split(readings, [len(self.model.states)], axis=1)
         cost = backend.cost(self._other_terms(case, 1.0), point, mode)
         gaps = self._gaps(backend, case, point, mode)
-        cost += LAST_WEIGHT * case["unit"] ** 2 * jnp.sum(gaps**2)
+        cost += case["unit"] ** 2 * price_of_gaps(gaps)
         return {"states": states, "fitted": fitted, "cost": cost}
 
     def posterior(self, case: Case, row: dict[str, Array]) -> Posterior:
@@ -107,7 +112,7 @@ class StrongDelayProblem(DelayProblem):
             CUBIC_ERROR * np.median(np.abs(np.diff(x[inside], 4, axis=0)), axis=0).max()
             if inside.sum() > 4
             else np.inf
-            for x, inside in zip(best["x"], stepping, strict=True)
+            for x, inside in zip(best["x"][:, : self.cells], stepping, strict=True)
         ]
         count = np.sum(~np.isnan(self.records["y"]), axis=(1, 2, 3))
         noise = np.sqrt(best["cost"] / count) / self.records["unit"]

@@ -20,7 +20,7 @@ from batchfit.objectives.delays import DelayProblem
 from batchfit.objectives.grid import Grid
 from batchfit.objectives.scales import Scales
 from batchfit.objectives.weak import WeakProblem
-from batchfit.solvers.member import Case
+from batchfit.solvers.member import Case, select
 
 
 class WeakDelayProblem(DelayProblem, WeakProblem):  # type: ignore[misc]
@@ -45,7 +45,10 @@ class WeakDelayProblem(DelayProblem, WeakProblem):  # type: ignore[misc]
 
 
 class ScanProblem(WeakDelayProblem):
-    """Start k holds the delays at candidate k % candidates, and draws the rest as usual."""
+    """Start k holds the delays at candidate k % candidates, and draws the rest as usual.
+
+    If the case says "continued", it begins at the last alpha, from that candidate's "origins".
+    """
 
     comfortable_lead, fewest_steps = 40, 4  # the work grows as the cube, and a valley is wide
 
@@ -56,10 +59,20 @@ class ScanProblem(WeakDelayProblem):
         for name, column in zip(self.unknown_delays, candidates.T, strict=True):
             natural[:, self.space.slices[name]] = column[:, None]
             self.held[self.space.slices[name]] = True
-        self.shared = self.shared | {"candidates": self.space.to_theta(natural)}
+        nowhere = np.zeros((len(natural), self.nodes, len(self.model.states))), 0 * natural
+        self.shared = self.shared | {
+            "candidates": self.space.to_theta(natural),
+            "origins": Point(*nowhere),
+            "continued": np.False_,
+        }
 
     def guess(self, case: Case, key: Array, number: Array) -> Point:
-        return super().guess(case, key, number // len(case["candidates"]))
+        repeat, candidate = jnp.divmod(number, len(case["candidates"]))
+        origin = Point(*(part[candidate] for part in case["origins"]))
+        return select(case["continued"], origin, super().guess(case, key, repeat))
+
+    def first_stage(self, case: Case) -> Array:
+        return jnp.int32(case["continued"] * (len(case["alpha"]) - 1))
 
     def chain(self, case: Case, stage: Array) -> Chain:
         candidate = case["candidates"][case["start"] % len(case["candidates"])]

@@ -89,7 +89,9 @@ class DelayProblem(Problem):
             self._extras(grid, scales) | {"step": h}
             for grid, scales, h in zip(grids, self.scales, steps, strict=True)
         ]
-        self.arrange(grids, stride, 0, extras)
+        spare = 0 if stride == 1 else 3  # nodes that let the last points have a whole window
+        self.cells = max(len(grid.y) for grid in grids) // stride
+        self.arrange(grids, stride, spare, extras)
 
         lower, upper = self.space.lower.copy(), self.space.upper.copy()
         for name in self.unknown_delays:
@@ -135,6 +137,7 @@ class DelayProblem(Problem):
     def _case(self, record: Any, scales: Scales, grid: Grid) -> Case:
         case = super()._case(record, scales, grid)
         experiment = grid.points.experiment[:: self.stride].astype(int)
+        experiment = np.pad(experiment, (0, self.nodes - self.cells), "edge")
         index = np.arange(self.nodes) - np.flatnonzero(grid.points.first)[experiment] // self.stride
         if self.declared:
             known = ~np.isnan(case["initial"]) | self._always_declared()
@@ -201,7 +204,7 @@ class DelayProblem(Problem):
         self, name: str, case: Case, scheme: str, finish: Callable[..., Array], extra: Any = None
     ) -> Term:
         """`finish(u, row of extra)` at each step, where u is the model error."""
-        h, count = case["step"], self.nodes - self.lead - 1
+        h, count = case["step"], self.cells - self.lead - 1
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             at, index, own = local
@@ -245,9 +248,8 @@ class DelayProblem(Problem):
 
         columns = case["points"], case["y"], weight
         by_node = jax.tree.map(lambda a: a.reshape(-1, self.stride, *a.shape[1:]), columns)
-        count = self.nodes - span + 1
-        local = rows_of((by_node, case["index"]), 0, count)
-        return Term("data", residual, count, span, local=local)
+        local = by_node, case["index"][: self.cells]
+        return Term("data", residual, self.cells, span, local=local)
 
     def _data_term(self, case: Case, trust: Any) -> Term:
         return self._visit(case, lambda t, x, p, y, w: self.misfit(t, x, p, y, trust * w))
@@ -259,7 +261,6 @@ class DelayProblem(Problem):
         """At each point, the states and then the channels."""
         term = self._reading_term(case)
         values = backend.map(term, term.residual, point, jnp.asarray(DOUBLE))
-        values = jnp.pad(values, ((0, term.span - 1), (0, 0)))
         return values.reshape(len(case["y"]), -1)
 
     def history_terms(self, case: Case, factor: Any) -> list[Term]:
@@ -280,5 +281,5 @@ class DelayProblem(Problem):
         if self.declared:  # some nodes then stand for nothing
             return [(points.t[own], states[own]) for own in rows]
         t, experiment = points.t[:: self.stride], points.experiment[:: self.stride]
-        x = x * self.state_scale(self.case(0))
+        x = x[: self.cells] * self.state_scale(self.case(0))
         return [(t[experiment == k], x[experiment == k]) for k in range(len(rows))]

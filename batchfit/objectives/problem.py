@@ -75,6 +75,15 @@ class Problem(ABC):
         self.findings: dict[str, Any] = {}  # of the outer loops that led to this problem
         self._start: tuple | None = None
 
+    def check_priors(self, fit: str) -> None:
+        """For an objective that does not estimate the noise as it goes."""
+        everything = (series for record in self.series for series in record)
+        if len(self.space.believed) and any(np.isnan(series.sd).all() for series in everything):
+            raise InputError(
+                f"A Parameter has a prior, which a fit {fit} can only weigh against data of known "
+                "noise. Give the data an sd, as in Data(..., sd=0.1), or remove the prior."
+            )
+
     def _set_noise(self, matrix: np.ndarray) -> None:
         if any(np.isfinite(series.sd).any() for record in self.series for series in record):
             raise InputError(
@@ -233,7 +242,7 @@ class Problem(ABC):
             return None
         unbounded = (-np.inf, np.inf)
         limits = np.array([self.model.bounds.get(s, unbounded) for s in self.model.states]).T
-        lower, upper = limits / self.state_scale(case)
+        lower, upper = (end / self.state_scale(case) for end in limits)
         if not self.declared:
             return Interval(lower, upper)
         return Interval(*(jnp.where(case["replaced"] > 0, 0, end) for end in (lower, upper)))
@@ -248,7 +257,7 @@ class Problem(ABC):
         uniform = jax.random.uniform(state_key, case["measured"].shape)
         hidden = low + (high - low) * jnp.where(self.scatters(number), uniform, uniform[0])
         x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
-        theta = self.space.draw(case, theta_key, number == 0)
+        theta = self.draw(case, theta_key, number)
         if "given_x" in case:
             x = jnp.where(number == 0, case["given_x"], x)
             theta = jnp.where(
@@ -269,6 +278,9 @@ class Problem(ABC):
             mine = points.experiment[at] == experiment
             x[mine] = np.column_stack([np.interp(points.t[at][mine], t, s) for s in states.T])
         self.shared = self.shared | {"given_x": x, "given_theta": theta}
+
+    def draw(self, case: Case, key: Array, number: Array) -> Array:
+        return self.space.draw(case, key, number == 0)
 
     def scatters(self, number: Array) -> Any:
         return number % 2 == 1

@@ -138,7 +138,9 @@ class StrongProblem(Shooting):
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             misfits, gap = self.shoot(case, window, theta, local[0], self.misfit, rough=rough)
             signed = jnp.where(gap < 0, -knee, knee)
-            gap = jnp.where(jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed), jnp.nan)
+            gap = jnp.where(
+                jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed), jnp.nan
+            )
             return jnp.concatenate([per_unit * misfits.ravel(), root * (gap + local[1])])
 
         def robust(squares: Array) -> Array:

@@ -134,6 +134,8 @@ class WeakProblem(Problem):
                 "A map's model error is x[n+1] - f(x[n]), so it takes neither a scheme nor a step. "
                 "Leave them out."
             )
+        if objective.weights is None:
+            self.check_priors("by Weak4DVar")
         self._arrange()
 
     def _arrange(self) -> None:

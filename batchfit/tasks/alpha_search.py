@@ -1,7 +1,7 @@
 """Choose weak 4D-Var's alpha by out-of-sample error.
 
-From the best start, one member walks up and one down in the odds alpha / (1 - alpha), each fit
-starting from the last, until both are well past the lowest error. A parabola then places the
+From the best start, the search walks up and down in the odds alpha / (1 - alpha), each fit starting
+from an earlier one, until both ends are well past the lowest error. A parabola then places the
 minimum. If the model error is white with variance q, and the noise has variance r, the best odds
 are q / (r * sampling interval) in unit weights: equation 66 of Bröcker and Szendro, "Sensitivity
 and out-of-sample error in continuous time data assimilation".
@@ -85,7 +85,9 @@ def _row(rows: Rows, index: int) -> Rows:
 def walk(fits: WarmFits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], ErrorCurve]:
     """The fit at each rung that was visited, in order, and their curve."""
     visited: dict[int, Rows] = {}
-    wanted = {0: origin}
+    # Idle lanes cost as much as busy ones, so a wide pool takes several rungs at once.
+    ahead = np.arange(1, 1 + (OVERSHOOT if fits.pool.width > 2 else 1))
+    wanted = {int(rung): origin for rung in (*-ahead, 0, *ahead)}
     while wanted:
         rows = fits(list(wanted.values()), alpha_at(np.array(list(wanted))))
         visited = dict(sorted((visited | {r: _row(rows, k) for k, r in enumerate(wanted)}).items()))
@@ -94,9 +96,10 @@ def walk(fits: WarmFits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows],
         curve = scorer.curve("alpha", alpha_at(rungs), *sums)
         best = rungs[np.searchsorted(curve.values, curve.chosen)]
         wanted = {
-            int(end + way): visited[end]
+            int(rung): visited[end]
             for end, way in ((rungs[0], -1), (rungs[-1], 1))
-            if abs(end - best) < OVERSHOOT and LOWEST <= end + way <= HIGHEST
+            for rung in end + way * ahead
+            if abs(end - best) < OVERSHOOT and LOWEST <= rung <= HIGHEST
         }
     return visited, curve
 

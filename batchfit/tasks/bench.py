@@ -52,7 +52,9 @@ class BenchResult:
                 + f"{row['peak_megabytes']:>14.0f}"
             )
             lines.append(f"{row['label']:<22}{cells}")
-        return "\n".join([*lines, "An iteration is one member's, in wall time with all cores busy."])
+        return "\n".join(
+            [*lines, "An iteration is one member's, in wall time with all cores busy."]
+        )
 
     def plot(self) -> "Figure":
         from batchfit.report.bench_plots import throughput
@@ -60,7 +62,9 @@ class BenchResult:
         return throughput([row for row in self.rows if "failure" not in row])
 
 
-def bench(vary: Sequence[str], seconds: float, progress: Callable[[str, int, int], None]) -> BenchResult:
+def bench(
+    vary: Sequence[str], seconds: float, progress: Callable[[str, int, int], None]
+) -> BenchResult:
     check_positive("--seconds", seconds)
     plan: list[tuple[str, dict]] = [("default", {})]
     for name in vary:
@@ -120,7 +124,9 @@ def measure(setting: dict[str, Any], seconds: float) -> dict[str, Any]:
     lanes = workers * pool.width
     compile_seconds = run(lanes, 1)[1].compile_seconds
     per_iteration = run(lanes, 4)[1].solve_seconds / 4
-    rows, runner = run(lanes * max(1, int(seconds / per_iteration / TYPICAL_ITERATIONS)), MOST_ITERATIONS)
+    rows, runner = run(
+        lanes * max(1, int(seconds / per_iteration / TYPICAL_ITERATIONS)), MOST_ITERATIONS
+    )
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     resident *= 1 if sys.platform == "darwin" else 1024
     return {

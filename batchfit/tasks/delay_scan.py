@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.pool import Pool, Rows
 from batchfit.ensemble.runner import Runner
 from batchfit.errors import BatchfitWarning, InputError
+from batchfit.linalg.term import Point
 from batchfit.objectives.delay_weak import ScanProblem
 from batchfit.objectives.delays import STEPS_PER_CORRELATION_TIME, DelayProblem
 from batchfit.objectives.problem import Problem
@@ -22,7 +23,8 @@ from batchfit.tasks.findings import DelayScan
 from batchfit.tasks.starts import Solved, starts_job
 
 LEAST_CANDIDATES, MOST_CANDIDATES, MOST_IN_ALL = 8, 256, 512
-STARTS_PER_REPEAT = 16  # each candidate gets one start for so many of the fit's
+MOST_SWEEPS, MOST_ITERATIONS = 6, 200
+STARTS_PER_REPEAT = 32  # each candidate gets one start for so many of the fit's
 VALLEY = 4  # candidates on each side of the best, within which the refinement first looks
 
 
@@ -41,15 +43,12 @@ def solve_with_scan(
     axes = _axes(scan)
     candidates = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     scan.hold(candidates)
-    members = len(candidates) * -(-starts // STARTS_PER_REPEAT)
-    job = starts_job(scan, solver, members, seed)
-    rows = runner.run(Pool(job), np.arange(members), "scanning delays")
-    costs = np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)
-    lowest = costs.reshape(-1, len(candidates)).min(axis=0)
+    rows = _scan(scan, [len(axis) for axis in axes], solver, starts, seed, runner)
+    lowest = rows["cost"]
     if np.isinf(lowest).all():  # the fit's own statuses explain this best
         return solve(problem)
 
-    best = int(costs.argmin())
+    best = int(lowest.argmin())
     paths = scan.paths(rows["x"][best], rows["states"][best])
     theta = problem.space.to_theta(scan.space.to_natural(rows["theta"][best]))
     widths = {name: VALLEY * (axis[1] - axis[0]) for name, axis in zip(names, axes, strict=True)}
@@ -85,6 +84,44 @@ def solve_with_scan(
     found = DelayScan(names, candidates, np.where(np.isinf(lowest), np.nan, lowest), refined)
     solved.problem.findings = {"delay_scan": found}
     return solved
+
+
+def _scan(
+    scan: ScanProblem, shape: list[int], solver: Solver, starts: int, seed: int, runner: Runner
+) -> Rows:
+    """Each candidate's best row.
+
+    A false minimum would leave a spike in the curve. So each candidate is tried again from the best
+    of all, and then from any neighbour that is better and has not yet been tried.
+    """
+    count, repeats = int(np.prod(shape)), -(-starts // STARTS_PER_REPEAT)
+    pool = Pool(starts_job(scan, solver, count * repeats, seed))
+    settings = pool.shared["solver"]
+    settings["max_iterations"] = np.minimum(settings["max_iterations"], MOST_ITERATIONS)
+
+    def run(ids: np.ndarray, shared: dict | None = None) -> Rows:
+        rows = runner.run(pool, ids, "scanning delays", shared)
+        return rows | {"cost": np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)}
+
+    rows, own = run(np.arange(count * repeats)), np.arange(count)
+    best = own + count * rows["cost"].reshape(repeats, count).argmin(axis=0)
+    rows = {name: column[best] for name, column in rows.items()}
+    places = np.stack(np.unravel_index(own, shape), axis=1)
+    untried = adjacent = np.abs(places[:, None] - places).sum(axis=2) == 1
+    source = np.full(count, rows["cost"].argmin())
+    for _ in range(MOST_SWEEPS):
+        ids = np.flatnonzero(rows["cost"][source] < rows["cost"])
+        if not len(ids):
+            break
+        origins = Point(rows["x"][source], rows["theta"][source])
+        again = run(ids, {"origins": origins, "continued": np.True_})
+        better = again["cost"] < 0.99 * rows["cost"][ids]
+        for name, column in rows.items():
+            column[ids[better]] = again[name][better]
+        untried = (untried & (source[:, None] != own)) | (adjacent & np.isin(own, ids[better]))
+        offers = np.where(untried, rows["cost"], np.inf)
+        source = np.where(np.isfinite(offers).any(axis=1), offers.argmin(axis=1), own)
+    return rows
 
 
 def _scan_problem(problem: DelayProblem, objective: Any) -> ScanProblem:

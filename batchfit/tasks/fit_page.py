@@ -38,6 +38,7 @@ def _own(result: "Result", values: Any, number: int) -> Any:
     return values[number] if isinstance(result.t, list) else values
 
 
+@np.errstate(all="ignore")  # a failed fit holds infinities
 def _traces(result: "Result", number: int, prefix: str = "") -> tuple[list[Trace], list[Trace]]:
     """An experiment's observed columns, and the states that none of them shows."""
     parts = result.t, result.states, result.measured, result.fitted, result.residuals
@@ -47,9 +48,8 @@ def _traces(result: "Result", number: int, prefix: str = "") -> tuple[list[Trace
     windows = [(w["start"], w["end"]) for w in verdict["windows"] if w["experiment"] == number]
 
     def curves(values: np.ndarray, errors: np.ndarray, log: bool = False) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            lines = np.stack([values, values - reach * errors, values + reach * errors])
-            lines = np.exp(lines) if log else lines
+        lines = np.stack([values, values - reach * errors, values + reach * errors])
+        lines = np.exp(lines) if log else lines
         return np.where(np.abs(lines) < 1e150, lines, np.nan)  # matplotlib overflows beyond
 
     observed = []

@@ -20,7 +20,11 @@ __all__ = ["fit_figure", "write_report"]
 
 MOST_ROWS, MOST_COLUMNS, MOST_DRAWN = 200, 8, 6
 MARK = b'<meta name="generator" content="batchfit">'
-TITLES = {"Identification": "Identifiability", "DenoiseResult": "Denoising"}
+TITLES = {
+    "Identification": "Identifiability",
+    "Denoised": "Denoising",
+    "DenoisedBatch": "Denoising",
+}
 MEANINGS = {
     "state": "the mean squared error of all the states",
     "parameter": "the largest relative error of a parameter",
@@ -123,12 +127,20 @@ def _many_page(results: Results) -> Page:
 
 
 def _plain_page(result: Any) -> Page:
-    """Whatever the result says and draws of itself."""
-    kind = type(result).__name__
-    sections = [Section("Summary", verbatim=result.summary())]
-    if hasattr(result, "plot"):
-        sections.append(Section("Plots", pictures=[Picture(result.plot(), "")]))
-    return Page(TITLES.get(kind, kind), sections=sections)
+    """Whatever the result says and draws of itself, or of each record in its `results`."""
+    kind, parts = type(result).__name__, getattr(result, "results", [result])
+    sections = [
+        Section(
+            f"Record {number + 1} of {len(parts)}" if len(parts) > 1 else "Result",
+            verbatim=part.summary(),
+            pictures=[Picture(part.plot(), "")]
+            if hasattr(part, "plot") and number < MOST_DRAWN
+            else [],
+        )
+        for number, part in enumerate(parts)
+    ]
+    cautions = [] if getattr(result, "converged", True) else ["The solver did not converge."]
+    return Page(TITLES.get(kind, kind), cautions=cautions, sections=sections)
 
 
 def _flattened(entries: Mapping[str, Any], path: str = "") -> Iterator[list[str]]:

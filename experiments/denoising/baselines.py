@@ -6,6 +6,8 @@ and SciPy's L-BFGS-B. `ensemble_smoother` is an ensemble Rauch-Tung-Striebel smo
 """
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +27,7 @@ A = np.array(
 B = np.array([5, 8, 5]) / 18
 
 
-def smoothed(y):
+def smoothed(y: np.ndarray) -> np.ndarray:
     """Tikhonov's penalty on second differences, as strong as cross-validation likes."""
     spectrum = dct(y, norm="ortho", axis=0)
     roughness = (2 - 2 * np.cos(np.pi * np.arange(len(y)) / len(y)))[:, None] ** 2
@@ -34,13 +36,23 @@ def smoothed(y):
     return idct(gain * spectrum, norm="ortho", axis=0)
 
 
-def paper_method(field, t, y, iterations, *, weight=1e-8, l1=False, velocities=False, watch=None):
-    """`field` acts on the last axis. `watch(seconds of CPU, states)` is called at each iteration."""
+def paper_method(
+    field: Callable,
+    t: np.ndarray,
+    y: np.ndarray,
+    iterations: int,
+    *,
+    weight: float = 1e-8,
+    l1: bool = False,
+    velocities: bool = False,
+    watch: Any = None,
+) -> np.ndarray:
+    """`field` acts on the last axis. `watch(seconds of CPU, states)` sees each iteration."""
     h, size = t[1] - t[0], y.size
     x = smoothed(y)
     stages = x[:-1] + A.sum(axis=1)[:, None, None] * np.diff(x, axis=0)
 
-    def cost(unknowns):
+    def cost(unknowns: jax.Array) -> jax.Array:
         x, inner = unknowns[:size].reshape(y.shape), unknowns[size:].reshape(stages.shape)
         slopes = inner if velocities else field(inner)
         reached = x[:-1] + h * sum(A[:, j, None, None] * slopes[j] for j in range(3))
@@ -64,9 +76,18 @@ def paper_method(field, t, y, iterations, *, weight=1e-8, l1=False, velocities=F
     return answer.x[:size].reshape(y.shape)
 
 
-def ensemble_smoother(field, t, y, sd, start, spread, members=500, substeps=2, seed=0):
-    """With perturbed observations. As in the paper, it is told the noise's sd and the first state."""
-    random, h = np.random.default_rng(seed), (t[1] - t[0]) / substeps
+def ensemble_smoother(
+    field: Callable,
+    t: np.ndarray,
+    y: np.ndarray,
+    sd: Any,
+    start: np.ndarray,
+    spread: Any,
+    members: int = 500,
+    substeps: int = 2,
+) -> np.ndarray:
+    """With perturbed observations. It is told the noise's sd and the first state."""
+    random, h = np.random.default_rng(12345), (t[1] - t[0]) / substeps
     ensemble = start + spread * random.normal(size=(members, y.shape[1]))
     forecasts, analyses, gains = [], [], []
     with threadpool_limits(1):

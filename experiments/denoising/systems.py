@@ -6,40 +6,51 @@ Schrödinger breather is known in closed form. A noise level is a fraction of th
 
 import resource
 import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from batchfit.data import noise
 
+Record = tuple[np.ndarray, np.ndarray]  # times, and the truth at them
 
-def lorenz63_field(x, sigma=10.0, rho=28.0, beta=8 / 3, xp=np):
+
+def lorenz63_field(x: Any, xp: Any = np) -> Any:
     u, v, w = x[..., 0], x[..., 1], x[..., 2]
-    return xp.stack([sigma * (v - u), u * (rho - w) - v, u * v - beta * w], axis=-1)
+    return xp.stack([10 * (v - u), u * (28 - w) - v, u * v - 8 / 3 * w], axis=-1)
 
 
-def lorenz96_field(x, forcing=16.0, xp=np):
-    return xp.roll(x, 1, -1) * (xp.roll(x, -1, -1) - xp.roll(x, 2, -1)) - x + forcing
+def lorenz96_field(x: Any, xp: Any = np) -> Any:
+    return xp.roll(x, 1, -1) * (xp.roll(x, -1, -1) - xp.roll(x, 2, -1)) - x + 16
 
 
-def _solve(field, start, t):
+def _solve(field: Callable, start: Any, t: np.ndarray) -> np.ndarray:
     options = {"method": "DOP853", "rtol": 1e-9, "atol": 1e-9, "t_eval": t}
     return solve_ivp(lambda _, x: field(x), (0, t[-1]), start, **options).y.T
 
 
-def lorenz63(samples=2500):
+def lorenz63(samples: int = 2500) -> Record:
     t = 0.02 * np.arange(samples)
     return t, _solve(lorenz63_field, [5.0, 5.0, 25.0], t)
 
 
-def lorenz96(samples=1000, size=40):
+def lorenz96(samples: int = 1000, size: int = 40) -> Record:
     t = 0.05 * np.arange(samples)
     return t, _solve(lorenz96_field, 16 + np.random.default_rng(0).normal(size=size), 5 + t)
 
 
-def _integrating_factor(linear, nonlinear, v, interval, samples, steps):
+def _integrating_factor(
+    linear: np.ndarray,
+    nonlinear: Callable,
+    v: np.ndarray,
+    interval: float,
+    samples: int,
+    steps: int,
+) -> Record:
     h, spectra = interval / steps, [v]
     half = np.exp(h / 2 * linear)
     for _ in range(samples - 1):
@@ -53,11 +64,11 @@ def _integrating_factor(linear, nonlinear, v, interval, samples, steps):
     return interval * np.arange(samples), np.array(spectra)
 
 
-def kuramoto_sivashinsky(points=256, samples=251):
+def kuramoto_sivashinsky(points: int = 256, samples: int = 251) -> Record:
     x, k = 32 * np.pi * np.arange(points) / points, np.arange(points // 2 + 1) / 16
     start = np.fft.rfft(np.cos(x / 16) * (1 + np.sin(x / 16)))
 
-    def nonlinear(v):
+    def nonlinear(v: np.ndarray) -> np.ndarray:
         return -0.5j * k * np.fft.rfft(np.fft.irfft(v) ** 2)
 
     t, spectra = _integrating_factor(k**2 - k**4, nonlinear, start, 0.6, samples, 24)
@@ -67,13 +78,13 @@ def kuramoto_sivashinsky(points=256, samples=251):
 LENGTH_2D = 16 * np.pi
 
 
-def kuramoto_sivashinsky_2d(points=64, samples=100, transient=100):
+def kuramoto_sivashinsky_2d(points: int = 64, samples: int = 100, transient: int = 100) -> Record:
     cycles = np.fft.fftfreq(points, 1 / points), np.arange(points // 2 + 1)
     kx, ky = 2 * np.pi / LENGTH_2D * np.array(np.meshgrid(*cycles, indexing="ij"))
     squared = kx**2 + ky**2
     start = np.fft.rfft2(np.random.default_rng(0).normal(size=(points, points)))
 
-    def nonlinear(v):
+    def nonlinear(v: np.ndarray) -> np.ndarray:
         slopes = np.fft.irfft2(1j * np.stack([kx, ky]) * v)
         return -0.5 * (squared > 0) * np.fft.rfft2(np.sum(slopes**2, axis=0))
 
@@ -81,15 +92,22 @@ def kuramoto_sivashinsky_2d(points=64, samples=100, transient=100):
     return t[:samples], np.fft.irfft2(v[transient:])
 
 
-def breather(points=256, samples=500):
+def breather(points: int = 256, samples: int = 500) -> Record:
     """From 2 sech(x) on [-10, 10), after Satsuma and Yajima."""
     x, t = np.linspace(-10, 10, points, endpoint=False), np.linspace(0, 3, samples)[:, None]
     above = 4 * np.exp(0.5j * t) * (np.cosh(3 * x) + 3 * np.exp(4j * t) * np.cosh(x))
     return t[:, 0], above / (np.cosh(4 * x) + 4 * np.cosh(2 * x) + 3 * np.cos(4 * t))
 
 
-def noisy(truth, level, kind="white", seed=0, sd=None, **options):
-    """`kind` names a function of batchfit.data.noise. The variance is pooled, unless `sd` is given."""
+def noisy(
+    truth: np.ndarray,
+    level: float,
+    kind: str = "white",
+    seed: int = 0,
+    sd: Any = None,
+    **options: Any,
+) -> np.ndarray:
+    """`kind` names a function of batchfit.data.noise. Without `sd`, the variance is pooled."""
     sd = np.sqrt(level) * (truth.std() if sd is None else sd)
     draw = getattr(noise, kind)
     if not np.iscomplexobj(truth):
@@ -97,12 +115,12 @@ def noisy(truth, level, kind="white", seed=0, sd=None, **options):
     return truth + draw((*truth.shape, 2), sd / np.sqrt(2), seed=seed, **options) @ [1, 1j]
 
 
-def rmse(estimate, truth):
+def rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.abs(estimate - truth) ** 2)))
 
 
 @contextmanager
-def clock():
+def clock() -> Iterator[SimpleNamespace]:
     """Gives an object whose `text`, `wall` and `cpu` are set on leaving."""
     took, wall, cpu = SimpleNamespace(), time.perf_counter(), time.process_time()
     yield took

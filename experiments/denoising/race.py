@@ -1,0 +1,45 @@
+"""How soon batchfit reaches the final RMSE of the paper's method, on Lorenz-96 with 100% noise.
+
+The paper's method is timed to where it first comes within 1% of its final RMSE. batchfit is timed
+from a cold start, compilation included, to the end of a run with default settings, and then again
+in the same process. Both are in seconds of CPU.
+"""
+
+import argparse
+from functools import partial
+
+import jax.numpy as jnp
+from baselines import paper_method
+from systems import clock, lorenz96, lorenz96_field, noisy, rmse
+
+import batchfit as bf
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--iterations", type=int, default=30_000, help="of the paper's method")
+parser.add_argument("--seed", type=int, default=0)
+options = parser.parse_args()
+
+t, truth = lorenz96()
+y = noisy(truth, 1.0, seed=options.seed)
+history: list[tuple[float, float]] = []
+
+
+def watch(seconds: float, states: jnp.ndarray) -> None:
+    history.append((seconds, rmse(states, truth)))
+    if len(history) % 1000 == 0:
+        print(
+            f"  iteration {len(history)}: RMSE {history[-1][1]:.3f}, {seconds:.0f} s CPU",
+            flush=True,
+        )
+
+
+with clock() as took:
+    paper_method(partial(lorenz96_field, xp=jnp), t, y, options.iterations, watch=watch)
+target = history[-1][1]
+theirs = next(seconds for seconds, error in history if error <= 1.01 * target)
+print(f"paper's method: RMSE {target:.3f} after {theirs:.0f} s CPU ({took.text})", flush=True)
+for start in ("cold", "compiled"):
+    with clock() as took:
+        error = rmse(bf.denoise(bf.models.lorenz96(40, 16.0), bf.Data(t, y)).states, truth)
+    verdict = f"{theirs / took.cpu:.1f} times sooner" if error <= target else "did not reach it"
+    print(f"batchfit, {start}: RMSE {error:.3f}, {took.text}: {verdict}")

@@ -1,0 +1,78 @@
+"""Real processes: killed, on several devices, and sharing a study."""
+
+import json
+import signal
+
+import numpy as np
+import pytest
+
+import batchfit as bf
+from batchfit.ensemble import hosts
+from experiments.survival import study
+
+GUESSES = 700
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("processes")
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return study.run(GUESSES)
+
+
+def test_a_study_survives_a_kill_other_devices_and_two_processes(folder, reference):
+    checkpoint, out = folder / "checkpoint", folder / "out"
+    saving = "--checkpoint", checkpoint, "--checkpoint-every", 0.02, "--out", out
+
+    process = study.launch(folder, GUESSES, *saving)
+    study.wait_until(lambda: study.snapshots(checkpoint) and study.is_saving(checkpoint), process)
+    process.kill()
+    study.finish(process, -signal.SIGKILL)
+    assert bf.load(checkpoint).to_dict()["unfinished"] > 0
+
+    before = study.snapshots(checkpoint)
+    process = study.launch(folder, 9 * GUESSES, *saving, devices=3)
+    study.wait_until(lambda: study.snapshots(checkpoint)[-1] not in before, process)
+    process.send_signal(signal.SIGTERM)
+    assert "resumes from" in study.finish(process, 128 + signal.SIGTERM)[1]
+
+    saved = np.sum(study.saved_ids(checkpoint) < reference.problems)
+    printed = [study.finish(one)[0] for one in study.launch_two(folder, GUESSES, *saving)]
+    assert 0 < saved == json.loads(printed[0])["resumed"] < reference.problems
+    assert printed[1] == ""
+    assert list(checkpoint.glob("runs/*/rows-1-*.npz"))
+    ids = study.saved_ids(checkpoint)
+    np.testing.assert_array_equal(ids[ids < reference.problems], range(reference.problems))
+    found = bf.load(out)
+    assert found.provenance["device"]["processes"] == 2
+    assert study.identical(found, reference)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [("a1", "a1"), ("a1,b2", "a1"), ("gpu[03-05,9],b2", "gpu03"), ("r[1,2]-n[07-09]", "r1-n07")],
+)
+def test_slurm_names_the_coordinator(nodes, first):
+    names = {"STEP_NODELIST": nodes, "STEP_NUM_TASKS": "4", "PROCID": "3", "JOB_ID": "1"}
+    variables = {f"SLURM_{name}": value for name, value in names.items()}
+    assert hosts.from_slurm(variables) == (f"{first}:61061", 4, 3)
+    del variables["SLURM_STEP_NUM_TASKS"]  # a batch script's own shell, outside srun
+    assert hosts.from_slurm(variables) == (None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ((None, 2, 0), "need --coordinator"),
+        (("127.0.0.1:61000", 2, 2), "from 0 to 1"),
+        (("127.0.0.1", 2, 0), "HOST:PORT"),
+    ],
+)
+def test_bad_options_connect_to_nothing(options, message, monkeypatch):
+    monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
+    monkeypatch.setattr("jax.distributed.initialize", pytest.fail)
+    with pytest.raises(bf.InputError, match=message):
+        hosts.join(*options)
