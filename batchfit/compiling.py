@@ -17,7 +17,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from batchfit.lapack import in_pieces
+
 MOST_EXECUTABLES = 64
+# A threaded FFT can deadlock in the same way as LAPACK.
+OPTIONS = {"xla_cpu_multi_thread_eigen": False}
 _executables: OrderedDict[bytes, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -29,6 +33,8 @@ def compile_function(function: Callable[..., Any], *examples: Any) -> Callable[.
     """
     with jax.enable_x64(True), _no_collection():
         closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        if jax.default_backend() == "cpu":
+            closed = in_pieces(closed)
         constants = [np.array(constant) for constant in closed.consts]
 
         def program(constants: list, arguments: list) -> list:
@@ -66,12 +72,12 @@ def _no_collection() -> Iterator[None]:
 def _cached(lowered: Any) -> Any:
     text = lowered.as_text()
     if "callback" in text:  # the text does not say which Python function is called
-        return lowered.compile()
+        return lowered.compile(OPTIONS)
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
     key = hashlib.sha256((text + signature).encode()).digest()
     with _lock:
         if key not in _executables:
-            _executables[key] = lowered.compile()
+            _executables[key] = lowered.compile(OPTIONS)
             if len(_executables) > MOST_EXECUTABLES:
                 _executables.popitem(last=False)
         _executables.move_to_end(key)

@@ -1,12 +1,15 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
-from batchfit.compiling import evaluate
+from batchfit.compiling import compile_function, evaluate
+from batchfit.lapack import in_pieces
 
 RATE = 2.0
 
@@ -53,3 +56,26 @@ print(round(result.parameters["k"], 5), jax.config.jax_enable_x64)
     child = run(code, BATCHFIT_KERNEL="no-such-library.so")
     assert child.stdout.split() == ["0.4", "False"], child.stderr
     assert child.stderr.count("slower XLA path") == 1
+
+
+def test_large_batches_of_lapack_are_cut_and_run_side_by_side():
+    """Uncut, these calls would take all of XLA's threads and wait for one more."""
+    random = np.random.default_rng(0)
+    a = random.normal(size=(2, 3, 700, 8, 8)) + 8 * np.eye(8)
+    b = random.normal(size=(3, 700, 8, 5))
+
+    def solve(a, b):
+        twice = jax.lax.fori_loop(0, 2, lambda _, x: jnp.linalg.solve(a[0], x), b)
+        return twice, jnp.linalg.solve(a[1], b), jnp.linalg.svd(b, compute_uv=False)
+
+    text = jax.jit(jaxpr_as_fun(in_pieces(jax.make_jaxpr(solve)(a, b)))).lower(a, b).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls and not any("700x" in line or "2100x" in line for line in calls)
+
+    compiled = compile_function(solve, a, b)
+    with ThreadPoolExecutor(4) as threads:
+        *_, got = threads.map(lambda _: jax.tree.map(np.asarray, compiled(a, b)), range(20))
+    once = np.linalg.solve(a, b)
+    expected = np.linalg.solve(a[0], once[0]), once[1], np.linalg.svd(b, compute_uv=False)
+    for one, other in zip(got, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-12)

@@ -8,7 +8,15 @@ import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, assignments, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import MaxIterations, Scheme, SolverName, Tolerance, make_solver
+from batchfit.cli.solving import (
+    MaxIterations,
+    Scheme,
+    Search,
+    SolverName,
+    Tolerance,
+    make_search,
+    make_solver,
+)
 
 Observe = Annotated[
     list[str] | None,
@@ -40,6 +48,7 @@ def basin(
     steps: Annotated[int, typer.Option(help="The length of a record.")] = 1500,
     horizon: Annotated[int, typer.Option(help="The steps of the forecast.")] = 300,
     noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.2,
+    search: Search = None,
     solver: SolverName = "gauss-newton",
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
@@ -65,6 +74,7 @@ def basin(
             horizon=horizon,
             noise=noise,
             solver=make_solver(tolerance, max_iterations, solver),
+            search=make_search(search),
             seed=seed,
             progress=progress,
             **saving.options,

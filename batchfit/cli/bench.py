@@ -11,7 +11,7 @@ Vary = Annotated[
     list[str] | None,
     typer.Option(
         metavar="SETTING",
-        help=f"Vary only this: {', '.join(measuring.VARIATIONS)} or none. By default, each in turn.",
+        help=f"Vary only this: {', '.join(measuring.VARIATIONS)} or none. By default, all.",
     ),
 ]
 

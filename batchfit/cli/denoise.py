@@ -11,7 +11,14 @@ from batchfit.cli.models import ModelName, Settings, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import MaxIterations, SolverName, Tolerance, make_solver
+from batchfit.cli.solving import (
+    MaxIterations,
+    Search,
+    SolverName,
+    Tolerance,
+    make_search,
+    make_solver,
+)
 from batchfit.errors import InputError
 
 
@@ -46,6 +53,7 @@ def denoise(
     form: Annotated[str, _option("eliminated, states or velocities.")] = "eliminated",
     scheme: Annotated[str | None, _option("A tableau, such as rk4, gauss6 or radau5.")] = None,
     substeps: Annotated[int | None, _option("Steps of the scheme between samples.")] = None,
+    search: Search = None,
     solver: SolverName = "gauss-newton",
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
@@ -56,11 +64,10 @@ def denoise(
     from batchfit.tasks.denoise_result import check_format
 
     check_plot(plot)
-    if write is not None:
-        if not check_format(write).parent.is_dir():
-            raise InputError(
-                f"--write names the folder {write.parent}, which does not exist. Create it."
-            )
+    if write is not None and not check_format(write).parent.is_dir():
+        raise InputError(
+            f"--write names the folder {write.parent}, which does not exist. Create it."
+        )
     objective = bf.RKConsistency(
         weight=weight,
         form=form,
@@ -90,6 +97,7 @@ def denoise(
             solver=make_solver(tolerance, max_iterations, solver),
             segments=segments,
             starts=starts,
+            search=make_search(search),
             seed=seed,
             progress=progress,
             **saving.options,

@@ -10,7 +10,15 @@ from batchfit.cli.models import ModelName, Settings, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import MaxIterations, Scheme, SolverName, Tolerance, make_solver
+from batchfit.cli.solving import (
+    MaxIterations,
+    Scheme,
+    Search,
+    SolverName,
+    Tolerance,
+    make_search,
+    make_solver,
+)
 from batchfit.errors import InputError, check_choice
 
 Each = Annotated[
@@ -41,6 +49,7 @@ def fit(
     stiff: Stiff = None,
     alpha: Alpha = None,
     scheme: Scheme = "trapezoid",
+    search: Search = None,
     solver: SolverName = "gauss-newton",
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
@@ -54,6 +63,7 @@ def fit(
         "objective": _objective(objective, loss, stiff, alpha, scheme),
         "solver": make_solver(tolerance, max_iterations, solver),
         "starts": starts,
+        "search": make_search(search),
         "seed": seed,
     }
     experiments = read_files(files, reading)

@@ -21,7 +21,17 @@ Tolerance = Annotated[
 MaxIterations = Annotated[
     int | None, typer.Option(help="Of one member, over all its stages.", rich_help_panel=_PANEL)
 ]
+Search = Annotated[
+    str | None,
+    typer.Option(help="splice: join the good stretches of the starts.", rich_help_panel=_PANEL),
+]
 Scheme = Annotated[str, typer.Option(help="Of weak 4D-Var: trapezoid, hermite-simpson or central.")]
+
+
+def make_search(name: str | None) -> Any:
+    if name is not None:
+        check_choice("--search", name, ["splice"])
+    return name and bf.Splice()
 
 
 def make_solver(

@@ -91,7 +91,7 @@ def _trace(model: Model, name: str, call: Callable[..., Any], examples: tuple) -
     except KeyError as error:
         raise InputError(
             f"{name} reads p[{error}], which the model does not declare. Its parameters are: "
-            f"{listed([*model.parameters, *model.inputs])}. Add it to parameters=, or mend the name."
+            f"{listed([*model.parameters, *model.inputs])}. Add it, or mend the name."
         ) from error
     except Exception as error:
         if isinstance(error.__cause__, jax.errors.JAXTypeError):

@@ -114,7 +114,7 @@ class Parameter:
 
     @property
     def belief(self) -> tuple[np.ndarray, np.ndarray]:
-        """The prior's mean and sd for each of its numbers, flattened. Without one, sd is infinite."""
+        """The prior's mean and sd for each number, flattened. Without one, sd is infinite."""
         parts = (1.0, np.inf) if self.prior is None else self.prior
         mean, sd = (np.broadcast_to(np.asarray(a, float), self._shape).ravel() for a in parts)
         return mean, sd

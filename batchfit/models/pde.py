@@ -112,7 +112,7 @@ class PDE(Model):
         if values.shape not in (wanted, (len(values), math.prod(self.shape))):
             fitting = [values.shape[:-1], values.shape[:-1][::-1], values.shape[:0:-1]]
             advice = (
-                "It looks transposed: time must be the first axis, and the grid's axes follow in order."
+                "It looks transposed: time must be the first axis, and the grid's follow in order."
                 if self.shape in fitting
                 else "Give the model the data's number of points."
             )
@@ -142,8 +142,9 @@ class PDE(Model):
         slope = jnp.asarray(self.f(t, u, replace(self.grid, known=(u, spectrum)), p))
         if slope.shape not in (u.shape, ()) or (jnp.iscomplexobj(slope) and not self.grid.complex):
             raise InputError(
-                f"The model's function must return an array like u ({u.dtype}, shape {u.shape}), but "
-                f"returns {slope.dtype} of shape {slope.shape}. A complex field needs complex=True."
+                f"The model's function must return an array like u ({u.dtype}, shape {u.shape}), "
+                f"but returns {slope.dtype} of shape {slope.shape}. "
+                "A complex field needs complex=True."
             )
         slope = self.grid.spectrum(jnp.broadcast_to(slope, u.shape))
         return slope if self.multiplier is None else self._symbol("multiplier", p, 1.0) * slope

@@ -61,6 +61,15 @@ def rosenbrock_step(
     return point + stages[-1]
 
 
+def backward_euler_near(
+    f: Callable[[Any, Array], Array], t: Any, x: Array, h: Any, near: Array
+) -> Float[Array, " states"]:
+    """One Newton step of backward Euler from `near`. It is crude, but it cannot overshoot far."""
+    f = jax.jit(f)
+    inverse = _inverse(np.eye(len(x)) - h * jax.jacfwd(f, 1)(t + h, near))
+    return near + jnp.sum(inverse * (x + h * f(t + h, near) - near), axis=1)
+
+
 def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Gauss-Jordan without pivoting: I - gamma h J of a decaying system has a strong diagonal."""
     if len(matrix) > WRITTEN_OUT:

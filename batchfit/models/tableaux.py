@@ -1,6 +1,6 @@
 """Butcher tableaux by name, and steps by implicit ones.
 
-An implicit step solves X[i] = x + h sum_j a[i, j] f(X[j]) for the stage states X by Newton's method.
+An implicit step solves X[i] = x + h sum_j a[i, j] f(X[j]) for the stages X by Newton's method.
 """
 
 from collections.abc import Callable

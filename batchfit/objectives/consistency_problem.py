@@ -29,7 +29,7 @@ from batchfit.objectives import consistency_fields as fields
 from batchfit.objectives.consistency_steps import NUDGE, Scheme, fitted_scheme, named_scheme
 from batchfit.objectives.grid import Grid, Points, knots, lay_out, rows_of
 from batchfit.objectives.posterior import Posterior
-from batchfit.objectives.problem import Problem
+from batchfit.objectives.problem import Paths, Problem
 from batchfit.objectives.scales import Scales
 from batchfit.solvers.member import Case, Member
 from batchfit.solvers.status import RUNNING
@@ -39,11 +39,18 @@ if TYPE_CHECKING:
 
 OFFSET = "sensor_offset"  # the parameter that offset=True adds
 DATA_TERMS = ("data", "first data")
-LAST_WEIGHT = 1e6
+WARM_WEIGHT, LAST_WEIGHT = 10.0, 1e6
 MOST_PIECES = 1000  # of a gap in the record
 STEP_ERROR = 0.02  # that is tolerated, as a fraction of the noise averaged over all samples
 TRIAL_STEPS = 24
 FIRST_DAMPING = 0.03  # beside the data's curvature, which is 1
+
+
+def whiten_in_time(residuals: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    """`memory` is the noise's correlation over each step."""
+    rho = memory[:, None, None]
+    later = (residuals[1:] - rho * residuals[:-1]) / np.sqrt(1 - rho**2)
+    return np.concatenate([residuals[:1], np.where(np.isnan(later), residuals[1:], later)])
 
 
 class ConsistencyProblem(Problem):
@@ -163,6 +170,12 @@ class ConsistencyProblem(Problem):
         if self.scheme.form == "velocities":
             stages /= case["spacing"]
         return Point(jnp.concatenate([x, stages.reshape(len(x), -1)], axis=1), theta)
+
+    def begin_each_at(self, starts: Sequence[tuple[Paths, np.ndarray]]) -> None:
+        """`begin_at` for every record, from answers that the lightest weights would lose."""
+        x = [self.at_nodes(paths, record) for record, (paths, _) in enumerate(starts)]
+        self.records |= {"given_x": np.stack(x), "given_theta": np.stack([s[1] for s in starts])}
+        self.shared["weights"][0] = min(WARM_WEIGHT, self.shared["weights"][1])
 
     def scatters(self, number: Array) -> bool:
         return False
@@ -312,8 +325,17 @@ class ConsistencyProblem(Problem):
         values = backend.map(term, term.residual, member.point, mode)
         states, fitted = jnp.split(values, [len(self.model.states)], axis=1)
         # At the last weight, so that a member that stopped early does not look better for it.
-        cost = backend.cost(self.chain(case, case["weights"][1]).terms, member.point, mode)
-        return {"states": states, "fitted": fitted, "cost": cost}
+        chain = self.chain(case, case["weights"][1])
+        model_cost = Chain([chain.term("model")]).node_costs(backend, member.point)
+        cost = backend.cost([t for t in chain.terms if t.name != "model"], member.point, mode)
+        cost += model_cost.sum()
+        return {"states": states, "fitted": fitted, "cost": cost, "model_cost": model_cost}
+
+    def whitened(self, record: int, residuals: np.ndarray) -> np.ndarray:
+        return whiten_in_time(residuals, self.memory(self.case(record)))
+
+    def model_costs(self, record: int, row: dict[str, np.ndarray]) -> Any:
+        return row["model_cost"] / self.records["gain"][record][0] ** 2
 
     def posterior(self, case: Case, row: dict[str, Array]) -> Posterior:
         terms = self.chain(case, case["weights"][1]).terms

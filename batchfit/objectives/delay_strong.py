@@ -74,8 +74,7 @@ class StrongDelayProblem(DelayProblem):
     def first_stage(self, case: Case) -> Stage:
         number = case.get("start", 0)
         weight = jnp.asarray(FIRST_WEIGHTS)[number % len(FIRST_WEIGHTS)]
-        if "given_x" in case:
-            weight = jnp.where(number == 0, WARM_WEIGHT, weight)
+        weight = jnp.where(self.is_given(case, number), WARM_WEIGHT, weight)
         return first_stage((self.cells - self.lead - 1, len(self.model.states)), weight)
 
     def chain(self, case: Case, stage: Stage) -> Chain:

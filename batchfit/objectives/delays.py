@@ -28,7 +28,7 @@ from batchfit.models.dde import DDE
 from batchfit.models.model import Parameters, Range
 from batchfit.objectives.delay_grid import lay_out_delayed, needed_stride
 from batchfit.objectives.grid import Grid, Points, knots, rows_of
-from batchfit.objectives.problem import Problem
+from batchfit.objectives.problem import Paths, Problem
 from batchfit.objectives.scales import Scales
 from batchfit.objectives.schemes import ONE_STEP
 from batchfit.solvers.member import Case
@@ -275,11 +275,10 @@ class DelayProblem(Problem):
 
         return [Term("history", residual, count, span=3, local=rows[:count])]
 
-    def paths(self, x: np.ndarray, states: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """A member of a single record, as times and states in each experiment, for `begin_at`."""
-        points, rows = self.grids[0].points, self.grids[0].rows
+    def paths(self, x: np.ndarray, states: np.ndarray, record: int = 0) -> Paths:
+        points, rows = self.grids[record].points, self.grids[record].rows
         if self.declared:  # some nodes then stand for nothing
             return [(points.t[own], states[own]) for own in rows]
         t, experiment = points.t[:: self.stride], points.experiment[:: self.stride]
-        x = x[: self.cells] * self.state_scale(self.case(0))
+        x = x[: self.cells] * self.state_scale(self.case(record))
         return [(t[experiment == k], x[experiment == k]) for k in range(len(rows))]

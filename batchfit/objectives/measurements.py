@@ -96,7 +96,7 @@ def input_mode(model: Model, data: Data, name: str) -> str:
 
 
 def input_ends(model: Model, data: Data, t: np.ndarray) -> dict[str, np.ndarray]:
-    """Each input at the start and at the end of each interval of `t`, which has the data's times."""
+    """Each input at the start and the end of each interval of `t`, which has the data's times."""
     ends = {}
     for name in model.inputs:
         times, values = _recorded(model, data, name)

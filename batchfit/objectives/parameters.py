@@ -63,7 +63,7 @@ class ParameterSpace:
         self.prior_mean, self.prior_sd = marks[:2]
         self.log, self.guessed = marks[2] > 0, marks[3] > 0
         self.signed = np.zeros(len(self.log), bool)  # such as a network's weights, or a guess of 0
-        for name, where in self.slices.items():
+        for where in self.slices.values():
             self.signed[where] = np.any(self.guess[where] <= 0) and np.any(self.guess[where] >= 0)
         self.believed = np.flatnonzero(np.isfinite(self.prior_sd))
         self.scale = np.where(self.log | raw, 1.0, self.size)

@@ -34,6 +34,8 @@ from batchfit.objectives.parameters import ParameterSpace
 from batchfit.objectives.scales import Scales, measure_scales
 from batchfit.solvers.member import Case, Member
 
+Paths = list[tuple[np.ndarray, np.ndarray]]  # times and states, by experiment
+
 
 class Objective(Protocol):
     def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "Problem": ...
@@ -47,6 +49,7 @@ class Problem(ABC):
     """
 
     COVARIANCES: tuple[str, ...] = ("data",)  # those that the objective can use
+    objective: Any
 
     def __init__(
         self,
@@ -73,7 +76,8 @@ class Problem(ABC):
         if background is not None:
             self.shared["background"] = read_background(background, model.states)
         self.findings: dict[str, Any] = {}  # of the outer loops that led to this problem
-        self._start: tuple | None = None
+        self.start: tuple | None = None  # what `begin_at` was given
+        self.appended = False  # that start follows the others, and does not replace start 0
 
     def check_priors(self, fit: str) -> None:
         """For an objective that does not estimate the noise as it goes."""
@@ -110,8 +114,8 @@ class Problem(ABC):
         weight = self.records["weight"]
         if np.all(weight == weight[:, :1]):  # the usual case, which needs no weight per point
             self.records["weight"] = weight[:, :1]
-        if self._start is not None:
-            self.begin_at(*self._start)
+        if self.start is not None:
+            self.begin_at(*self.start)
 
     def _case(self, record: Sequence[Series], scales: Scales, grid: Grid) -> Case:
         at = np.minimum(np.arange(self.nodes) * self.stride, len(grid.y) - 1)
@@ -259,25 +263,49 @@ class Problem(ABC):
         x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
         theta = self.draw(case, theta_key, number)
         if "given_x" in case:
-            x = jnp.where(number == 0, case["given_x"], x)
-            theta = jnp.where(
-                (number == 0) & ~jnp.isnan(case["given_theta"]), case["given_theta"], theta
-            )
+            given = self.is_given(case, number)
+            x = jnp.where(given, case["given_x"], x)
+            theta = jnp.where(given & ~jnp.isnan(case["given_theta"]), case["given_theta"], theta)
         return Point(x / self.state_scale(case), theta)
 
-    def begin_at(self, paths: Sequence[tuple[np.ndarray, np.ndarray]], theta: np.ndarray) -> None:
+    @staticmethod
+    def is_given(case: Case, number: Any) -> Any:
+        """Whether a member is the one that `begin_at` describes."""
+        return "given_x" in case and case.get("appended", number == 0)
+
+    def begin_at(self, paths: Paths, theta: np.ndarray) -> None:
         """Make start 0 of a single record follow (times, states) in each experiment.
 
         Entries of `theta` that are NaN keep their guesses.
         """
-        self._start = paths, theta
-        points = self.grids[0].points
+        self.start = paths, theta
+        self.shared = self.shared | {"given_x": self.at_nodes(paths), "given_theta": theta}
+
+    def at_nodes(self, paths: Paths, record: int = 0) -> np.ndarray:
+        points = self.grids[record].points
         at = np.minimum(np.arange(self.nodes) * self.stride, len(points.t) - 1)
         x = np.zeros((self.nodes, len(self.model.states)))
         for experiment, (t, states) in enumerate(paths):
             mine = points.experiment[at] == experiment
             x[mine] = np.column_stack([np.interp(points.t[at][mine], t, s) for s in states.T])
-        self.shared = self.shared | {"given_x": x, "given_theta": theta}
+        return x
+
+    def paths(self, x: np.ndarray, states: np.ndarray, record: int = 0) -> Paths:
+        """A member, by its row, as times and states in each experiment."""
+        points = self.grids[record].points
+        parts = (points.experiment == number for number in range(len(self.series[record])))
+        return [(points.t[own], states[own]) for own in parts]
+
+    def whitened(self, record: int, residuals: np.ndarray) -> np.ndarray:
+        """Weighted residuals, less the correlations that the objective knows of."""
+        if self.correlation is None:
+            return residuals
+        whole = residuals @ np.linalg.inv(np.linalg.cholesky(self.correlation)).T
+        return np.where(np.isnan(whole), residuals, whole)
+
+    def model_costs(self, record: int, row: dict[str, np.ndarray]) -> Any:
+        """By point, what a member pays for model error, in squared weighted misfits."""
+        return 0.0
 
     def draw(self, case: Case, key: Array, number: Array) -> Array:
         return self.space.draw(case, key, number == 0)

@@ -35,6 +35,7 @@ def refine(problem: Kind, best: Rows) -> tuple[Kind, np.ndarray] | None:
     best = dict.fromkeys(["unsettled", "overflowed"], np.zeros(len(finite))) | best
     allowed = _allowed_error(problem, slice(None), best["cost"])
     coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed) & _may_refine(problem)
+    coarse &= (best["unsettled"] < 1) | (problem.round < 2)  # by then the grid is not the cause
     troubled = ~finite | (best["unsettled"] > 0.5)
     magnitude = np.abs(best["states"]).max(axis=1)
     sizes = np.array([scales.size for scales in problem.scales])
@@ -107,10 +108,7 @@ def _is_stiff(problem: Shooting, best: Rows, record: int) -> bool:
 
 
 def _earlier(problem: Shooting, best: Rows, record: int) -> Earlier:
-    points, paths = problem.grids[record].points, []
-    for number in range(len(problem.series[record])):
-        own = points.experiment == number
-        paths.append((points.t[own], best["states"][record][own]))
+    paths = problem.paths(best["x"][record], best["states"][record], record)
     return Earlier(paths, problem.space.to_natural(best["theta"][record]))
 
 

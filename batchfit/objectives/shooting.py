@@ -17,11 +17,11 @@ from batchfit.linalg.term import Term, WindowFunction
 from batchfit.models.integrators import march
 from batchfit.models.model import Forcing, Model
 from batchfit.models.ode import ODE
-from batchfit.models.rosenbrock import rosenbrock_step
+from batchfit.models.rosenbrock import backward_euler_near, rosenbrock_step
 from batchfit.objectives.grid import Grid, Points, knots, lay_out, padded
 from batchfit.objectives.measurements import Series, input_ends
 from batchfit.objectives.probe import balanced
-from batchfit.objectives.problem import Problem
+from batchfit.objectives.problem import Paths, Problem
 from batchfit.objectives.scales import Scales
 from batchfit.solvers.member import Case
 
@@ -40,7 +40,7 @@ MANY_DECADES = 300  # a state's size over its least, from which each node has it
 class Earlier(NamedTuple):
     """A record's best answer on a former grid."""
 
-    paths: list[tuple[np.ndarray, np.ndarray]]  # times and states, by experiment
+    paths: Paths
     parameters: np.ndarray  # laid out like theta, in the user's units
 
 
@@ -197,7 +197,10 @@ class Shooting(Problem):
     def _step(self, t: Any, x: Array, h: Any, forcing: Forcing) -> Array:
         if not self.stiff:
             return self.model.step(t, x, h, forcing)
-        return rosenbrock_step(lambda t, x: self.model.field(t, x, forcing(t)), t, x, h)
+        return rosenbrock_step(self._field(forcing), t, x, h)
+
+    def _field(self, forcing: Forcing) -> Callable[[Any, Array], Array]:
+        return lambda t, x: self.model.field(t, x, forcing(t))
 
     def _ends(self, case: Case, window: Array, theta: Array, local: Window) -> tuple[Array, Array]:
         """The state that a window starts from, and the scale of the node that it ends at."""
@@ -219,7 +222,8 @@ class Shooting(Problem):
     ) -> tuple[Any, Array]:
         """What `visit(t, x, p, y, weight)` gives at each of a window's points, and its gap.
 
-        Where `rough` is true, the states lie on the chord between the nodes.
+        Where `rough` is true, the states lie on the chord between the nodes. A chord would cut
+        across a stiff model's fast transients, so that takes one implicit step instead.
         """
         points, linked = local.points, local.points.h[-1] > 0
         start, scale = self._ends(case, window, theta, local)
@@ -231,10 +235,12 @@ class Shooting(Problem):
             p, forcing = self.parameters_at(case, theta, at)
             here, h = x, at.h
             if rough is not None:
-                here, h = (
-                    jnp.where(rough, chord, x) if self.stride > 1 else x,
-                    jnp.where(rough, 0, h),
-                )
+                here = jnp.where(rough, chord, x) if self.stride > 1 else x
+                h = jnp.where(rough, 0, h)
+            if rough is not None and self.stiff:
+                field, near = self._field(forcing), jnp.where(linked, window[1] * scale, x)
+                integral = backward_euler_near(field, at.t, x, jnp.where(rough, at.h, 0), near)
+            elif rough is not None:
                 time, middle = at.t + at.h / 2, chord + at.h / 2 * slope
                 integral += at.h * self.model.field(time, middle, forcing(time))
                 chord += at.h * slope

@@ -31,7 +31,6 @@ from batchfit.objectives.refinement import integration_notes, refine
 from batchfit.objectives.shooting import Shooting
 from batchfit.objectives.stages import (
     FIRST_WEIGHT,
-    LAST_WEIGHT,
     Stage,
     advice,
     first_stage,
@@ -39,8 +38,6 @@ from batchfit.objectives.stages import (
     tighten,
 )
 from batchfit.solvers.member import Case, Member
-
-__all__ = ["FIRST_WEIGHT", "LAST_WEIGHT", "Stage", "Strong4DVar", "advice", "tighten"]
 
 FIRST_WEIGHTS = FIRST_WEIGHT, FIRST_WEIGHT, 1.0, FIRST_WEIGHT, 1e2  # the starts take turns
 WARM_WEIGHT = 1e2  # for a start that is an earlier answer
@@ -94,7 +91,7 @@ class Strong4DVar:
 class StrongProblem(Shooting):
     @property
     def _estimates_noise(self) -> bool:
-        """A loss and a prior must know the size of the noise, which plain least squares need not."""
+        """A loss and a prior must know the size of the noise; plain least squares need not."""
         needed = self.objective.loss != "l2" or len(self.space.believed) > 0
         return needed and not self.weighted
 
@@ -112,8 +109,7 @@ class StrongProblem(Shooting):
         """A light weight forgives a bad start, but lets a hidden state shrink away: try both."""
         number = case.get("start", 0)
         weight = jnp.asarray(FIRST_WEIGHTS)[number % len(FIRST_WEIGHTS)]
-        if "given_x" in case:
-            weight = jnp.where(number == 0, WARM_WEIGHT, weight)
+        weight = jnp.where(self.is_given(case, number), WARM_WEIGHT, weight)
         if "warm_x" in case:
             weight = jnp.where(
                 (number == 0) & ~jnp.isnan(case["warm_x"][0, 0]), WARM_WEIGHT, weight
@@ -132,8 +128,8 @@ class StrongProblem(Shooting):
 
     def chain(self, case: Case, stage: Stage) -> Chain:
         root, per_unit = jnp.sqrt(stage.weight), 1 / case["unit"]
-        rough = stage.number < 0 if self.is_ode and not self.stiff else None
-        knee = KNEE if rough is None else jnp.where(rough, 1e30, KNEE)
+        rough = stage.number < 0 if self.is_ode else None
+        knee = KNEE if rough is None or self.stiff else jnp.where(rough, 1e30, KNEE)
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             misfits, gap = self.shoot(case, window, theta, local[0], self.misfit, rough=rough)
@@ -144,7 +140,7 @@ class StrongProblem(Shooting):
             return jnp.concatenate([per_unit * misfits.ravel(), root * (gap + local[1])])
 
         def robust(squares: Array) -> Array:
-            misfits, gaps = jnp.split(squares, [-len(self.model.states)])
+            misfits, gaps = jnp.split(squares, [len(squares) - len(self.model.states)])
             return jnp.concatenate([self._loss(stage, per_unit)(misfits), gaps])  # type: ignore[misc]
 
         loss = None if self.objective.loss == "l2" else robust
@@ -155,8 +151,7 @@ class StrongProblem(Shooting):
 
     def _x_bounds(self, case: Case, stage: Stage) -> Interval | None:
         """With rates far too fast, nodes that are free settle into a false equilibrium, and so
-        every other rough stage holds the measured states at the data. A stiff model's rough
-        stage does only that, because a chord cuts across its fast transients."""
+        every other rough stage holds the measured states at the data."""
         bounds = self.x_bounds(case)
         if not self.is_ode:
             return bounds
@@ -165,8 +160,7 @@ class StrongProblem(Shooting):
         held = (stage.number < 0) & ~jnp.isnan(measured)
         if self.stiff:
             held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
-        else:
-            held &= case.get("start", 0) % 3 == 1
+        held &= case.get("start", 0) % 3 == 1
         return Interval(*(jnp.where(held, measured, end) for end in bounds))
 
     def next_stage(

@@ -100,12 +100,14 @@ class Weak4DVar:
             )
         return alpha if alpha.ndim else np.array([*(a for a in LADDER if a > alpha), alpha])
 
-    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "WeakProblem":
+    def discretise(
+        self, model: Model, records: Sequence[Sequence[Data]], precise: bool = True
+    ) -> "WeakProblem":
         if model.delays:
             from batchfit.objectives.delay_weak import WeakDelayProblem
 
-            return WeakDelayProblem(self, model, records)
-        return WeakProblem(self, model, records)
+            return WeakDelayProblem(self, model, records, precise)
+        return WeakProblem(self, model, records, precise)
 
 
 class WeakProblem(Problem):
@@ -134,7 +136,7 @@ class WeakProblem(Problem):
                 "A map's model error is x[n+1] - f(x[n]), so it takes neither a scheme nor a step. "
                 "Leave them out."
             )
-        if objective.weights is None:
+        if objective.weights is None and precise:
             self.check_priors("by Weak4DVar")
         self._arrange()
 
@@ -235,7 +237,11 @@ class WeakProblem(Problem):
         return True
 
     def first_stage(self, case: Case) -> Array:
-        return jnp.int32(0)
+        return jnp.where(case.get("appended", False), self.warm_stage(case), jnp.int32(0))
+
+    def warm_stage(self, case: Case) -> Array:
+        """For a start that is already near a solution, which the early stages would lose."""
+        return jnp.argmin(jnp.abs(jnp.asarray(case["alpha"]) - 0.5)).astype(jnp.int32)
 
     def next_stage(
         self, backend: Backend, case: Case, stage: Array, point: Point, outcome: Array, mode: Array
@@ -304,6 +310,17 @@ class WeakProblem(Problem):
             "cost": self.final_cost(backend, case, member),
             "model_error": jnp.pad(error, ((term.span - 2, 1), (0, 0))),  # in each node's step
         }
+
+    def model_costs(self, record: int, row: dict[str, np.ndarray]) -> Any:
+        if "model" in (self.objective.covariances or {}):  # then model error is expected
+            return 0.0
+        alpha, root = self.shared["alpha"][-1], self.records["model_weight"][record]
+        u, h = row["model_error"], self.grids[record].points.h
+        squares = np.sum((u * root if root.ndim == 1 else u @ root.T) ** 2, axis=1)
+        squares = np.repeat(squares / self.stride, self.stride)[: len(h)]
+        return np.where(
+            h > 0, (1 - alpha) / alpha * squares * h / self.records["spacing"][record], 0
+        )
 
     def implied_variance(self, noise: float) -> np.ndarray:
         """By state, that of the white model error for which the last alpha is the right weight.

@@ -14,6 +14,7 @@ import numpy as np
 from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.ensemble.pool import Pool, Rows
 from batchfit.ensemble.runner import Listener
+from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_choice, check_count, check_positive, listed
 from batchfit.models.model import Model
 from batchfit.models.parameter import flatten
@@ -22,7 +23,7 @@ from batchfit.solvers import status
 from batchfit.solvers.member import Solver
 from batchfit.tasks.basin_job import INITS, Study
 from batchfit.tasks.basin_result import BasinResult
-from batchfit.tasks.options import check_seed, checked_model, checked_solver
+from batchfit.tasks.options import check_search, check_seed, checked_model, checked_solver
 from batchfit.tasks.running import open_runner
 from batchfit.tasks.starts import parameter_columns
 from batchfit.tasks.twins import Twins, make_twins
@@ -45,6 +46,7 @@ def basin(
     noise: float = 0.2,
     thresholds: Mapping[str, float] | None = None,
     solver: Solver | None = None,
+    search: Splice | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
@@ -60,6 +62,8 @@ def basin(
     dt, steps, noise: a record has `steps` steps of `dt`, with Gaussian noise of sd `noise`.
     horizon: the steps of the forecast beyond it.
     thresholds: by measure, the largest error that is a success.
+    search: with `Splice()`, a problem is a search from `guesses` starts, one for each trajectory
+        and set.
     checkpoint: a folder in which progress is saved every `checkpoint_every` seconds. The same call
         resumes from it, and one with more `guesses` solves only the new problems.
     """
@@ -69,6 +73,7 @@ def basin(
     check_positive("dt", dt)
     check_positive("noise", noise)
     check_choice("init", init, INITS)
+    check_search(search)
     check_seed(seed)
     limits = _thresholds(noise, thresholds or {})
     model, solver = checked_model(model), checked_solver(solver)
@@ -79,11 +84,10 @@ def basin(
     settings: dict[str, Any] = {"observe": [*map(label, sets)], "trajectories": trajectories}
     settings |= {"guesses": guesses, "init": init, "objective": objective, "truth": p, "dt": dt}
     settings |= {"steps": steps, "horizon": horizon, "noise": noise, "thresholds": limits}
-    settings |= {"solver": solver, "seed": seed}
+    settings |= {"solver": solver, "search": search, "seed": seed}
     saving = checkpoint, checkpoint_every, progress
-    with open_runner(
-        "basin", model, [], settings, *saving, free=["guesses", "thresholds"]
-    ) as runner:
+    free = ["thresholds"] if search else ["guesses", "thresholds"]
+    with open_runner("basin", model, [], settings, *saving, free=free) as runner:
         # Kept, because another machine's rounding would give other chaotic trajectories.
         twins = runner.keep(
             "twins",
@@ -91,10 +95,14 @@ def basin(
         )
         study = Study(model, objective, Twins(**twins), sets, horizon, init, seed)
         table = functools.partial(_table, study, flatten([p[name] for name in model.unknowns]))
-        ids = np.arange(trajectories * len(sets) * guesses)
-        rows = runner.run(Pool(study.job(solver)), ids, "solving", table=table)
+        if search is None:
+            ids = np.arange(trajectories * len(sets) * guesses)
+            rows = runner.run(Pool(study.job(solver)), ids, "solving", table=table)
+        else:
+            rows = study.spliced(search, solver, guesses, runner)
         times = runner.compile_seconds, runner.solve_seconds
-        return runner.finish(BasinResult(table(rows), limits, *times, runner.resumed), keep=False)
+        resumed = 0 if search else runner.resumed  # which counts a search's members, not its rows
+        return runner.finish(BasinResult(table(rows), limits, *times, resumed), keep=bool(search))
 
 
 def _thresholds(noise: float, given: Mapping[str, float]) -> dict[str, float]:
@@ -136,5 +144,5 @@ def _table(study: Study, truth: np.ndarray, rows: Rows) -> Rows:
     relative = np.abs(estimates - truth) / np.where(truth == 0, 1, np.abs(truth))
     table["parameter_error"] = relative.max(axis=1, initial=0)
     measures = ["state_error", "observation_error", "prediction_error", "cost", "iterations"]
-    table |= {name: rows[name] for name in measures}
+    table |= {name: rows[name] for name in [*measures, "rounds", "at_noise_level"] if name in rows}
     return table | parameter_columns(space, estimates)

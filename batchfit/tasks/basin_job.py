@@ -4,7 +4,7 @@ A problem is (trajectory, observed set, guess number). Its measurements, its gue
 errors are all computed on the device, from that ticket and the seed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,12 +14,16 @@ from jaxtyping import Array
 
 from batchfit.analysis.observed_sets import Positions
 from batchfit.data.data import Data
-from batchfit.ensemble.pool import Job
+from batchfit.ensemble.pool import Job, Rows
+from batchfit.ensemble.runner import Runner
+from batchfit.ensemble.splice import Ground, Search, Splice
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.models.model import Model
+from batchfit.objectives.scales import correlation_lag
 from batchfit.objectives.weak import Weak4DVar, WeakProblem
 from batchfit.solvers.member import Case, Member, Solver
+from batchfit.tasks.judging import bad_nodes
 from batchfit.tasks.starts import seed_key
 from batchfit.tasks.twins import Twins, orbit, spin_up
 
@@ -60,6 +64,36 @@ class Study:
         shared |= {"truth": self.twins.truth, "measurements": self.twins.measured}
         del shared["y"], shared["measured"]
         return Job(self.problem, solver, shared, self.tickets, self.start, self.score, self.expand)
+
+    def spliced(self, search: Splice, solver: Solver, starts: int, runner: Runner) -> Rows:
+        """A row for each trajectory and set. The search is shown the measurements alone."""
+        job, problem = self.job(solver), self.problem
+        records = len(self.twins.truth) * len(self.sets)
+
+        def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+            outputs = problem.outputs(backend, case, member)
+            del outputs["states"]
+            return outputs | self.score(backend, case, member)
+
+        def measured(record: int) -> np.ndarray:
+            trajectory, observed = divmod(record, len(self.sets))
+            y = self.twins.measured[trajectory, : self.nodes]
+            return np.where(self.masks[observed], y, np.nan)
+
+        first = measured(0)[:, self.masks[0]]
+        ground = Ground(
+            replace(job, score=score),
+            lambda numbers, guesses: self.tickets(numbers + records * guesses),
+            lambda record, row: bad_nodes(problem, 0, row, measured(record)[:, None]),
+            correlation_lag(first - first.mean(axis=0)),
+            self.seed,
+        )
+        rows = [
+            {name: value for name, value in best.items() if np.ndim(value) < 1 or name == "theta"}
+            | {"id": k, "rounds": rounds, "at_noise_level": not ground.bad_nodes(k, best).any()}
+            for k, (best, rounds) in enumerate(Search(search, ground, runner).run(records, starts))
+        ]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def tickets(self, ids: np.ndarray) -> Case:
         ticket = self.coordinates(ids)

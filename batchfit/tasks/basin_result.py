@@ -123,6 +123,9 @@ class BasinResult(Saveable):
                 for rate, (low, high) in zip(rates.values(), intervals[name].values(), strict=True)
             ]
             lines.append("  ".join([f"{name:<{width}}", *(f"{cell:>15}" for cell in cells)]))
+        if "at_noise_level" in self.rows:
+            good = self.rows["at_noise_level"].sum()
+            lines.append(f"Splicing brought {good:,} of {self.problems:,} to the noise level.")
         return "\n".join(lines + status.explain(self.rows["status"].tolist()))
 
     def plot(self, measure: str = "state") -> "Figure":

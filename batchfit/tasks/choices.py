@@ -1,21 +1,20 @@
-"""Solve records whose fit involves a choice that no descent can make: a delay, or alpha."""
+"""Solve records whose fit involves a choice that no descent can make: a delay, alpha or a splice."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from batchfit.data.data import Data
 from batchfit.ensemble.runner import Runner
-from batchfit.errors import InputError, listed
+from batchfit.ensemble.splice import Splice
 from batchfit.models.model import Model
-from batchfit.models.parameter import as_value, flatten
 from batchfit.objectives.delays import DelayProblem
 from batchfit.objectives.problem import Objective, Prepared, Problem
+from batchfit.objectives.weak import WeakProblem
 from batchfit.solvers.member import Solver
 from batchfit.tasks.alpha_search import search_alpha
 from batchfit.tasks.delay_scan import solve_with_scan
-from batchfit.tasks.starts import Solved, solve_records
+from batchfit.tasks.searching import splice, weak_problem
+from batchfit.tasks.starts import Solved, read_start, solve_records
 
 
 def solve_choosing(
@@ -27,24 +26,28 @@ def solve_choosing(
     seed: int,
     runner: Runner,
     start: Any = None,
-    **options: Any,
+    search: Splice | None = None,
 ) -> list[Solved]:
-    """Like `solve_records`, which gets the `options`. Start 0 begins at the result `start`."""
+    """Like `solve_records`. Start 0 begins at the result `start`, and a `search` adds one more."""
     automatic = getattr(objective, "automatic", False)
     scanned = any(name in model.unknowns for name in model.delays)
-    if not automatic and not scanned and start is None:
-        return solve_records(model, records, objective, solver, starts, seed, runner, **options)
+    if not automatic and not scanned and start is None and search is None:
+        return solve_records(model, records, objective, solver, starts, seed, runner)
 
-    def solve(problem: Problem, starts: int = starts) -> Solved:
+    def solve(problem: Problem) -> Solved:
         record = [series.data for series in problem.series[0]]
-        prepared = Prepared(problem)
-        return solve_records(model, [record], prepared, solver, starts, seed, runner, **options)[0]
+        if search is not None:
+            _append_spliced(
+                problem, weak_problem(objective, model, [record]), search, starts, seed, runner
+            )
+        count = starts + problem.appended
+        return solve_records(model, [record], Prepared(problem), solver, count, seed, runner)[0]
 
     answers = []
     for record in records:
         problem = objective.discretise(model, [record])
         if start is not None:
-            problem.begin_at(*_read_start(problem, start))
+            problem.begin_at(*read_start(problem, start))
         if isinstance(problem, DelayProblem) and scanned and start is None:
             solved = solve_with_scan(problem, objective, solver, starts, seed, runner, solve)
         else:
@@ -53,25 +56,16 @@ def solve_choosing(
     return answers
 
 
-def _read_start(problem: Problem, start: Any) -> tuple[list, np.ndarray]:
-    if not all(hasattr(start, name) for name in ("t", "states", "parameters")):
-        raise InputError(
-            f"start must be the result of fit or nudge, but is {type(start).__name__}. "
-            "To start a parameter at a value, give it as the Parameter's guess."
-        )
-    space, names = problem.space, problem.model.states
-    listing = isinstance(start.t, list)
-    paths = list(zip(start.t, start.states, strict=True)) if listing else [(start.t, start.states)]
-    if len(paths) != space.experiments or any(np.shape(x)[1:] != (len(names),) for _, x in paths):
-        raise InputError(
-            f"start must have the states {listed(names)} in {space.experiments} experiment(s), but "
-            f"has {np.shape(paths[0][1])[-1]} states in {len(paths)}. Use a result of this model."
-        )
-    natural = np.full(len(space.guess), np.nan)
-    for name, where in space.slices.items():
-        if name in start.parameters:
-            value = start.parameters[name]
-            parts = value if listing and isinstance(value, list) else [value]
-            numbers = np.concatenate([flatten(as_value(part)) for part in parts])
-            natural[where] = np.resize(numbers, where.stop - where.start)
-    return paths, space.to_theta(natural)
+def _append_spliced(
+    problem: Problem, weak: WeakProblem, search: Splice, starts: int, seed: int, runner: Runner
+) -> None:
+    """The search takes over the problem's own start, if it has one."""
+    if isinstance(problem, DelayProblem):
+        weak = weak.within(problem.reach)  # type: ignore[attr-defined]
+    if problem.start is not None:
+        paths, theta = problem.start
+        weak.begin_at(paths, weak.space.to_theta(problem.space.to_natural(theta)))
+    (found,) = splice(weak, search, starts, seed, runner)
+    problem.begin_at(*read_start(problem, found))
+    problem.appended = True
+    problem.findings = problem.findings | {"splice_rounds": found.rounds}

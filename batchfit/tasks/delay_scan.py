@@ -82,7 +82,7 @@ def solve_with_scan(
     natural = problem.space.to_natural(theta)
     refined = np.array([natural[problem.space.slices[name]].mean() for name in names])
     found = DelayScan(names, candidates, np.where(np.isinf(lowest), np.nan, lowest), refined)
-    solved.problem.findings = {"delay_scan": found}
+    solved.problem.findings = solved.problem.findings | {"delay_scan": found}
     return solved
 
 

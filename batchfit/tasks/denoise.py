@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.analysis.verdict import verdict
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Rows
 from batchfit.ensemble.runner import Listener
+from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_count
 from batchfit.linalg.backend import VECTOR_COPIES
 from batchfit.linalg.memory import check_memory
@@ -26,9 +28,12 @@ from batchfit.solvers.status import CONVERGED, NAMES
 from batchfit.tasks import denoise_segments as segmenting
 from batchfit.tasks.denoise_job import Rounds
 from batchfit.tasks.denoise_result import Denoised, DenoisedBatch, WeightTrial
-from batchfit.tasks.denoise_verdict import doubts
-from batchfit.tasks.options import check_seed, checked_model, checked_solver
+from batchfit.tasks.denoise_verdict import bad_points_of, doubts
+from batchfit.tasks.judging import points_per_time
+from batchfit.tasks.options import check_search, check_seed, checked_model, checked_solver
 from batchfit.tasks.running import open_runner
+from batchfit.tasks.searching import splice, weak_problem
+from batchfit.tasks.starts import read_start
 
 STARTS_WHEN_HIDDEN = 16
 
@@ -41,6 +46,7 @@ def denoise(
     solver: Solver | None = None,
     segments: int = 1,
     starts: int | None = None,
+    search: Splice | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
@@ -54,9 +60,11 @@ def denoise(
 
     segments: cut each record into this many overlapping windows, and join their estimates.
     starts: initial guesses. By default 1, or 16 for a small model with hidden states.
+    search: `Splice()` joins their good stretches first, and the denoising begins at its answer.
     """
     check_count("segments", segments)
     check_count("starts", 1 if starts is None else starts)
+    check_search(search)
     check_seed(seed)
     objective = RKConsistency() if objective is None else objective
     if not isinstance(objective, RKConsistency):
@@ -75,12 +83,12 @@ def denoise(
     problem = ConsistencyProblem(objective, model, pieces, tuning=True)
     small = len(model.states) <= LARGEST_SMALL_BLOCK
     starts = starts or (STARTS_WHEN_HIDDEN if problem.hidden and small else 1)
-    rounds = Rounds(problem, solver, segments, starts, seed)
     settings = {
         "objective": objective,
         "solver": solver,
         "segments": segments,
         "starts": starts,
+        "search": search,
         "seed": seed,
     }
     with (
@@ -89,6 +97,11 @@ def denoise(
         ) as runner,
         single_blas_thread(),
     ):
+        if search is not None:
+            found = splice(weak_problem(objective, model, pieces), search, starts, seed, runner)
+            problem.begin_each_at([read_start(problem, one) for one in found])
+            problem.findings = {"splice_rounds": np.array([one.rounds for one in found])}
+        rounds = Rounds(problem, solver, segments, 1 if search else starts, seed)
         rounds.tune(runner)
         answers = zip(rounds.answers(runner), records, places, strict=True)
         results = [_result(rounds, k, *answer) for k, answer in enumerate(answers)]
@@ -153,6 +166,9 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
                 list(model.fields),
             )
     count, variance = trial.residuals.count, tuner.variance or 1.0
+    bad = bad_points_of(tuner, best["model_cost"].ravel(), points_per_time(problem, first))
+    bad = None if bad is None else joined(1.0 * bad.reshape(len(places), -1, 1))[:, 0] > 0
+    searched = problem.findings.get("splice_rounds")
     return Denoised(
         t=data.t,
         states=states,
@@ -176,6 +192,9 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
         substeps=problem.scheme.substeps,
         backend=rounds.pool.backend.name,
         doubts=doubts(tuner, names, leaders),
+        verdict=verdict(bad, data.t, np.zeros(len(data.t), int)),
+        hidden=problem.hidden,
+        splice_rounds=None if searched is None else int(searched[first:][: len(places)].max()),
         name=data.name,
         state_names=model.fields if isinstance(model, PDE) else model.states,
         channels=tuple(watched),

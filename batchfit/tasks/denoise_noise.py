@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from batchfit.chain.losses import L1_CORNER, TUNING
+from batchfit.objectives.consistency_problem import whiten_in_time
 
 QUANTILE, GAUSSIAN_QUANTILE = 0.8, 1.2816  # of absolute values, for a scale that resists outliers
 
@@ -49,10 +50,8 @@ class Residuals:
         return float(np.quantile(np.abs(values), QUANTILE) / GAUSSIAN_QUANTILE) ** 2
 
     def whitened(self, noise: Noise) -> np.ndarray:
-        weighted = self.plain * self.weight * noise.gain
-        rho = ((self.steps > 0) * noise.correlation**self.steps)[:-1, None, None]
-        later = (weighted[1:] - rho * weighted[:-1]) / np.sqrt(1 - rho**2)
-        return np.concatenate([weighted[:1], np.where(np.isnan(later), weighted[1:], later)])
+        memory = ((self.steps > 0) * noise.correlation**self.steps)[:-1]
+        return whiten_in_time(self.plain * self.weight * noise.gain, memory)
 
     def tracking(self, noise: Noise) -> float:
         """The sum of the losses."""
@@ -84,7 +83,7 @@ class Residuals:
         return (weighted[lag:] - weighted[:-lag])[breaks[lag:] == breaks[:-lag]]
 
     def colour(self, gain: np.ndarray) -> tuple[float, bool]:
-        """The correlation, or 0 if that is not significant; and whether they are too smooth for it."""
+        """The correlation, or 0 if insignificant; and whether they are too smooth for it."""
         one, two, three = (self.variance(gain * self.differences(lag)) for lag in (1, 2, 3))
         if not one > 0 or np.isnan(two + three):
             return 0.0, False

@@ -11,6 +11,7 @@ from batchfit.data.write import write_csv
 from batchfit.errors import InputError, listed
 from batchfit.models.parameter import flatten
 from batchfit.solvers.status import explain
+from batchfit.tasks.judging import verdict_lines
 from batchfit.tasks.storage import Saveable
 
 if TYPE_CHECKING:
@@ -47,6 +48,9 @@ class Denoised(Saveable):
     substeps: int
     backend: str
     doubts: tuple[str, ...]  # the signs that the model does not describe the data
+    verdict: dict[str, Any] = field(repr=False)  # as in a Result
+    hidden: bool  # some states are not measured
+    splice_rounds: int | None
     name: str | None
     state_names: tuple[str, ...] = field(repr=False)  # of a PDE, its fields
     channels: tuple[str, ...] = field(repr=False)
@@ -67,6 +71,7 @@ class Denoised(Saveable):
         """The figures, as `--json` prints them."""
         names = "name parameters noise correlation offsets weight status iterations scheme substeps"
         figures = {name: getattr(self, name) for name in [*names.split(), "backend", "doubts"]}
+        figures |= {"verdict": self.verdict, "splice_rounds": self.splice_rounds}
         return figures | {"shape": self.states.shape, "trials": [t._asdict() for t in self.trials]}
 
     def summary(self) -> str:
@@ -77,16 +82,17 @@ class Denoised(Saveable):
         shape = " x ".join(map(str, self.states.shape))
         how = "by out-of-sample error" if len(self.trials) > 1 else "as given"
         lines = [
-            f"Denoised {self.name or 'the data'}: {shape} values, {self.iterations} iterations ({self.status}).",
+            f"Denoised {self.name or 'the data'}: {shape} values, {self.iterations} iterations "
+            f"({self.status}).",
             f"  noise sd  {_by_name(self.noise)}; {colour}",
             f"  weight    {self.weight:g}, {how}; the fit spends {100 * chosen.sensitivity:.2g}% "
             "of the data's degrees of freedom",
             f"  scheme    {self.scheme}, {self.substeps} step(s) per sample",
-            *(
-                f"  {name:<8}  {np.array2string(flatten(value), precision=6, threshold=12).strip('[]')}"
-                for name, value in self.parameters.items()
-            ),
         ]
+        for name, value in self.parameters.items():
+            numbers = np.array2string(flatten(value), precision=6, threshold=12)
+            lines.append(f"  {name:<8}  {numbers.strip('[]')}")
+        lines += verdict_lines(self.verdict, self.splice_rounds, self.hidden)
         if self.offsets:
             lines.append(f"  offsets   {_by_name(self.offsets)}")
             lines.append(
@@ -94,9 +100,7 @@ class Denoised(Saveable):
             )
         if self.doubts:
             lines.append(f"The model does not describe the data: {'; '.join(self.doubts)}.")
-            lines.append(
-                "Check its terms, parameters and units. With hidden states, try more starts."
-            )
+            lines.append("Check its terms, parameters and units.")
         return "\n".join(lines + ([] if self.converged else explain([self.status])))
 
     def plot(self) -> "Figure":

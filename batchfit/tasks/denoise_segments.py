@@ -20,8 +20,8 @@ def windows(data: Data, count: int) -> list[slice]:
         return [slice(0, rows)]
     if rows < SHORTEST * count:
         raise InputError(
-            f"segments={count} needs at least {SHORTEST * count} times, but {data.label} has {rows}. "
-            f"Use at most {max(1, rows // SHORTEST)}."
+            f"segments={count} needs at least {SHORTEST * count} times, but {data.label} has "
+            f"{rows}. Use at most {max(1, rows // SHORTEST)}."
         )
     overlap = max(6, round(2 * OVERLAP * rows / count))
     length = -(-(rows + (count - 1) * overlap) // count)

@@ -4,8 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from batchfit.analysis.verdict import bad_points
 from batchfit.errors import listed
 from batchfit.tasks.denoise_tuning import Tuner
+from batchfit.tasks.judging import EXACT
+
+
+@np.errstate(all="ignore")  # a failed member holds infinities
+def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarray | None:
+    """Which points of a record's segments, end to end, are above the noise level."""
+    residuals = tuner.trials[tuner.best].residuals
+    unit = tuner.variance if tuner.given_sd else 1.0
+    whitened, robust = residuals.whitened(tuner.noise) / np.sqrt(unit), residuals.loss != "l2"
+    return bad_points(whitened, model_cost / unit, lag, tuner.given_sd, EXACT, robust)
 
 
 def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str, ...]:

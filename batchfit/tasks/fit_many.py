@@ -11,6 +11,7 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Rows
 from batchfit.ensemble.runner import Listener
+from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_count
 from batchfit.models.model import Model
 from batchfit.objectives.measurements import as_experiments, find_channels, to_series
@@ -21,7 +22,13 @@ from batchfit.solvers.status import CONVERGED, NAMES
 from batchfit.tasks.choices import solve_choosing
 from batchfit.tasks.grouping import group_records
 from batchfit.tasks.many_results import Results
-from batchfit.tasks.options import check_seed, checked_model, checked_objective, checked_solver
+from batchfit.tasks.options import (
+    check_search,
+    check_seed,
+    checked_model,
+    checked_objective,
+    checked_solver,
+)
 from batchfit.tasks.result import make_result
 from batchfit.tasks.running import open_runner
 from batchfit.tasks.starts import Solved, parameter_columns
@@ -34,6 +41,7 @@ def fit_many(
     objective: Objective | None = None,
     solver: Solver | None = None,
     starts: int = 32,
+    search: Splice | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
@@ -45,6 +53,7 @@ def fit_many(
     parameters. The options are those of `fit`.
     """
     check_count("starts", starts)
+    check_search(search)
     check_seed(seed)
     model, solver = checked_model(model), checked_solver(solver)
     objective = checked_objective(objective, Strong4DVar())
@@ -58,13 +67,16 @@ def fit_many(
             to_series(model, channels, data)  # refuse a bad record now, not hours later
 
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
+    settings["search"] = search
     settings["experiments"] = np.array([len(record) for record in records])
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit_many", model, everything, settings, *saving) as runner:
         found: dict[int, Solved] = {}
         for group in groups:
             some = [records[number] for number in group]
-            answers = solve_choosing(model, some, objective, solver, starts, seed, runner)
+            answers = solve_choosing(
+                model, some, objective, solver, starts, seed, runner, None, search
+            )
             found.update(zip(group, answers, strict=True))
         solved = [found[number] for number in range(len(records))]
         fits = [

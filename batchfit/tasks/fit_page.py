@@ -11,6 +11,7 @@ from batchfit.report import fit_plots
 from batchfit.report.fit_plots import Trace
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.solvers import status
+from batchfit.tasks.judging import verdict_lines
 from batchfit.tasks.tables import labelled
 
 if TYPE_CHECKING:
@@ -44,8 +45,9 @@ def _traces(result: "Result", number: int, prefix: str = "") -> tuple[list[Trace
     parts = result.t, result.states, result.measured, result.fitted, result.residuals
     times, states, measured, fitted, residuals = (_own(result, part, number) for part in parts)
     band, reach = result.uncertainty.curves[number], result.uncertainty.quantile(0.95)
-    verdict = getattr(result, "verdict", None) or {"windows": []}
-    windows = [(w["start"], w["end"]) for w in verdict["windows"] if w["experiment"] == number]
+    windows = [
+        (w["start"], w["end"]) for w in result.verdict["windows"] if w["experiment"] == number
+    ]
 
     def curves(values: np.ndarray, errors: np.ndarray, log: bool = False) -> np.ndarray:
         lines = np.stack([values, values - reach * errors, values + reach * errors])
@@ -83,9 +85,8 @@ def fit_page(result: "Result") -> Page:
     cautions += [*result.notes, *uncertainty.notes]
     if not result.converged:
         cautions.insert(0, "No start converged, so what follows is not an optimum.")
-    if verdict := getattr(result, "verdict", None):
-        poor = verdict["at_noise_level"] is False
-        (cautions if poor else lead).insert(0 if poor else 1, verdict["text"])
+    said = " ".join(verdict_lines(result.verdict, result.splice_rounds))
+    (cautions if result.verdict["windows"] else lead).append(said)
     sections = [_parameters(result, shown)] if len(shown) else []
     sections += [_fit(result, number, names) for number in range(len(names))[:MOST_EXPERIMENTS]]
     if len(names) > MOST_EXPERIMENTS:

@@ -9,6 +9,7 @@ from batchfit.analysis.uncertainty import UNDETERMINED, Uncertainty
 from batchfit.errors import listed
 from batchfit.models.parameter import flatten
 from batchfit.solvers import status
+from batchfit.tasks.judging import verdict_lines
 
 if TYPE_CHECKING:
     from batchfit.tasks.result import Optimum, Result
@@ -34,6 +35,7 @@ def summarise(result: "Result") -> str:
             if count > LONGEST_ARRAY
         ),
         *_doubts(uncertainty, shown),
+        *verdict_lines(result.verdict, result.splice_rounds),
         *(line for part in found for line in part.lines()),
         *_optima(result.optima),
         *status.explain(member.status for member in result.members),

@@ -105,7 +105,7 @@ def _from_rows(folder: Path, study: dict[str, Any]) -> Any:
             finished = len(table.pop("id"))
             runs.append(plan | {"finished": finished, "problems": max(finished, plan["problems"])})
             tables.append(table)
-    if study["verb"] == "basin" and tables and tables[0]:
+    if study["verb"] == "basin" and not study["settings"].get("search") and tables and tables[0]:
         finished, limits = runs[0]["finished"], study["settings"]["thresholds"]
         left = runs[0]["problems"] - finished
         return BasinResult(tables[0], limits, resumed=finished, unfinished=left)

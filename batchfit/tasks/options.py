@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_count
 from batchfit.models.checks import check_model
 from batchfit.models.model import Model
@@ -25,6 +26,11 @@ def checked_solver(solver: Any) -> Solver:
 
 def checked_objective(objective: Any, default: Any) -> Any:
     return _instance("objective", objective, "discretise", default)
+
+
+def check_search(search: Any) -> None:
+    if search is not None and not isinstance(search, Splice):
+        raise InputError(f"search must be bf.Splice() or None, but is {search!r}.")
 
 
 def check_seed(seed: Any) -> None:

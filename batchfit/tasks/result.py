@@ -14,6 +14,7 @@ from batchfit.solvers import status
 from batchfit.tasks import fit_tables
 from batchfit.tasks.findings import DelayScan, ModelError, findings
 from batchfit.tasks.fit_summary import summarise
+from batchfit.tasks.judging import verdict_on
 from batchfit.tasks.starts import SAME_COST, Solved
 from batchfit.tasks.storage import Saveable
 
@@ -74,6 +75,9 @@ class Result(Saveable):
     data: Any = field(default=None, repr=False)
     model_error: ModelError | None = field(default=None, repr=False)
     delay_scan: DelayScan | None = field(default=None, repr=False)
+    # "at_noise_level" (None if the data cannot tell), the "windows" where it is not, and a "text".
+    verdict: dict[str, Any] = field(default_factory=dict, repr=False)
+    splice_rounds: int | None = None  # if there was a search, whose answer is the last member
 
     @property
     def converged(self) -> bool:
@@ -171,6 +175,8 @@ class Result(Saveable):
             "status": self.status,
             "starts": len(self.members),
             "reached_best": self.reached_best,
+            "verdict": self.verdict,
+            "splice_rounds": self.splice_rounds,
             "optima": [optimum._asdict() for optimum in self.optima],
             "notes": [*self.notes, *self.uncertainty.notes],
         } | {name: part.to_dict() for name, part in found.items() if part is not None}
@@ -230,6 +236,8 @@ def make_result(solved: Solved, listing: bool) -> Result:
         ),
         model=problem.model,
         data=unlisted([one.data for one in series]),
+        verdict=verdict_on(problem, record, row),
+        splice_rounds=problem.findings.get("splice_rounds"),
         **findings(solved, listing),
     )
 

@@ -51,8 +51,9 @@ def simulate(
     x0 = initial_state(model, initial, p, random)
     path = model.trajectory(times, x0, p, input_ends(model, given, times))
     if not np.isfinite(path).all():
+        when = times[np.argmin(np.isfinite(path).all(axis=1))]
         raise InputError(
-            f"The solution is not finite at t = {times[np.argmin(np.isfinite(path).all(axis=1))]:g}: "
+            f"The solution is not finite at t = {when:g}: "
             "it diverges, or the model gives NaN. Check the parameters and the initial state."
         )
     states = path[np.searchsorted(times, given.t)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from jaxtyping import Array
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Job, Pool, Rows
 from batchfit.ensemble.runner import Runner
+from batchfit.errors import InputError, listed
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.models.model import Model
+from batchfit.models.parameter import as_value, flatten
 from batchfit.objectives.parameters import ParameterSpace
-from batchfit.objectives.problem import Objective, Problem
+from batchfit.objectives.problem import Objective, Paths, Problem
 from batchfit.solvers.member import Case, Member, Solver
 from batchfit.solvers.status import CONVERGED, NAMES, NON_FINITE
 
@@ -46,6 +48,9 @@ def starts_job(problem: Problem, solver: Solver, starts: int, seed: int) -> Job:
 
     def tickets(ids: np.ndarray) -> Case:
         records = {} if single else jax.tree.map(lambda rows: rows[ids // starts], problem.records)
+        if problem.appended:  # it shares the number, and so the stages, of start 0
+            last = ids % starts == starts - 1
+            return records | {"start": np.where(last, 0, ids % starts), "appended": last}
         return records | {"start": ids % starts}
 
     def start(case: Case) -> Point:
@@ -112,3 +117,28 @@ def solve_records(
         if refined is None:
             return [solved[number] for number in range(len(records))]
         problem, numbers = refined[0], numbers[refined[1]]
+
+
+def read_start(problem: Problem, start: Any) -> tuple[Paths, np.ndarray]:
+    """An earlier answer, as `begin_at` takes it."""
+    if not all(hasattr(start, name) for name in ("t", "states", "parameters")):
+        raise InputError(
+            f"start must be the result of fit or nudge, but is {type(start).__name__}. "
+            "To start a parameter at a value, give it as the Parameter's guess."
+        )
+    space, names = problem.space, problem.model.states
+    listing = isinstance(start.t, list)
+    paths = list(zip(start.t, start.states, strict=True)) if listing else [(start.t, start.states)]
+    if len(paths) != space.experiments or any(np.shape(x)[1:] != (len(names),) for _, x in paths):
+        raise InputError(
+            f"start must have the states {listed(names)} in {space.experiments} experiment(s), but "
+            f"has {np.shape(paths[0][1])[-1]} states in {len(paths)}. Use a result of this model."
+        )
+    natural = np.full(len(space.guess), np.nan)
+    for name, where in space.slices.items():
+        if name in start.parameters:
+            value = start.parameters[name]
+            parts = value if listing and isinstance(value, list) else [value]
+            numbers = np.concatenate([flatten(as_value(part)) for part in parts])
+            natural[where] = np.resize(numbers, where.stop - where.start)
+    return paths, space.to_theta(natural)

@@ -34,6 +34,5 @@ for method in options.methods:
                     )
             errors.append(rmse(x, truth))
             print(f"  seed {seed}: RMSE {errors[-1]:.3f}, {note}{took.text}", flush=True)
-        print(
-            f"{method}, {level:.0%} {options.noise} noise (sd {sd:.2f}): median RMSE {np.median(errors):.3f}"
-        )
+        case = f"{method}, {level:.0%} {options.noise} noise (sd {sd:.2f})"
+        print(f"{case}: median RMSE {np.median(errors):.3f}")

@@ -43,15 +43,12 @@ def main() -> None:
     estimation = bf.read(path, dt=4, columns={"u": "uEst", "y": "yEst"})
     validation = bf.read(path, dt=4, columns={"u": "uVal", "y": "yVal"})
     started = time.process_time()
-    result = bf.fit(
-        model, estimation, progress=lambda l, d, t: d or print(l, time.process_time() - started)
-    )
+    result = bf.fit(model, estimation)
     print(result.summary())
     predicted = result.predict(validation.t, inputs={"u": validation["u"]})
     print(f"RMSE on the estimation record {np.sqrt(result.sse / len(estimation.t)):.3f}")
-    print(
-        f"RMSE on the validation record {np.sqrt(np.mean((predicted['y'] - validation['y']) ** 2)):.3f}"
-    )
+    error = np.sqrt(np.mean((predicted["y"] - validation["y"]) ** 2))
+    print(f"RMSE on the validation record {error:.3f}")
     print(f"{time.process_time() - started:.1f} CPU s")
 
 

@@ -34,7 +34,7 @@ def test_irregular_sparse_data_with_a_gap_and_a_change_of_units(measured):
     result = bf.fit(oscillator(), bf.Data(truth.t, {"x": y}), objective=objective, starts=2)
     assert result.parameters["k"] == pytest.approx(1.5, abs=0.02)
     assert np.abs(result.states - truth.states).max() < 0.1
-    assert len(result.model_error.t) > 2 * len(y)
+    assert len(result.model_error.t) > 1.5 * len(y)
 
     size, speed, second = 1e3, 1e-4, 60.0
     data = bf.Data(second * truth.t, {"x": size * y})

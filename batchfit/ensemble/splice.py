@@ -1,0 +1,223 @@
+"""A search in which members share what each got right.
+
+A failed member is usually right over long stretches and wrong in a few. Each round joins the best
+stretches of all members, polishes the joined paths, and sends sweeps through the windows that are
+still not at the noise level. It sees costs and residuals only.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.chain.chain import Chain
+from batchfit.ensemble.legs import plan_legs
+from batchfit.ensemble.paths import Lattice, Piece
+from batchfit.ensemble.pool import Job, Pool, Rows
+from batchfit.ensemble.runner import Runner
+from batchfit.ensemble.sweep import Leg, Sweep, overlay
+from batchfit.errors import check_count, check_positive
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import Point
+from batchfit.solvers.member import Case, Member, select
+
+GROUP_BYTES = 2**26  # of the trajectories of the records that are searched together
+SHORTEST_WINDOW = 8  # nodes
+PATHS = 8  # polished in each round
+# The price of a jump as wide as the attractor, in costs of the best piece over a correlation time.
+PRICES = (1.0, 1000.0)
+CONFIRMING = 3  # rounds without progress, once the fit is at the noise level
+PROGRESS = 1e-3  # a smaller fall of the cost does not count as one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splice:
+    """Search for the true solution by joining the members' good stretches.
+
+    rounds: at most this many. The search ends sooner once the fit is at the noise level, or after
+        `patience` rounds without progress.
+    sweeps: per round, for each six windows' length of the record that is still bad.
+    window: the length of a sweep's window, in correlation times of the data.
+    """
+
+    rounds: int = 60
+    patience: int = 16
+    sweeps: int = 16
+    window: float = 12.0
+
+    def __post_init__(self) -> None:
+        check_count("rounds", self.rounds, least=0)
+        for option in ("patience", "sweeps"):
+            check_count(option, getattr(self, option))
+        check_positive("window", self.window)
+
+
+class Ground(NamedTuple):
+    """What a search runs on. Its problem has a `warm_stage`, for starts near a solution."""
+
+    job: Job
+    tickets: Callable[[np.ndarray, np.ndarray], Case]  # for records, and numbers of guesses
+    bad_nodes: Callable[[int, Rows], np.ndarray]  # of one record's member, by its row
+    lag: float  # nodes per correlation time
+    seed: int
+
+
+class Found(NamedTuple):
+    best: Rows  # the row of the best member of all
+    rounds: int
+
+
+@dataclass
+class _Record:
+    number: int
+    random: np.random.Generator
+    starts: Rows
+    best: Rows
+    bad: np.ndarray
+    pieces: list[Piece]
+    guesses: int
+    rounds: int = 0
+    idle: int = 0  # rounds since the last progress
+
+
+@dataclass(frozen=True)
+class _Warm:
+    """The problem, entered at its warm stage by members that start from a spliced path."""
+
+    problem: Any
+
+    def first_stage(self, case: Case) -> Any:
+        return select(
+            case["spliced"], self.problem.warm_stage(case), self.problem.first_stage(case)
+        )
+
+    def chain(self, case: Case, stage: Any) -> Chain:
+        return self.problem.chain(case, stage)
+
+    def next_stage(self, *arguments: Any) -> tuple[Any, Array]:
+        return self.problem.next_stage(*arguments)
+
+
+class Search:
+    """Two pools, one of whole trajectories and one of sweeps, serve all records and rounds."""
+
+    def __init__(self, options: Splice, ground: Ground, runner: Runner) -> None:
+        self.options, self.ground, self.runner = options, ground, runner
+        job = ground.job
+        self.nodes, block, border, span = Pool(job).shape
+        self.blank = Point(np.full((self.nodes, block), np.nan), np.full(border, np.nan))  # type: ignore[arg-type]
+
+        def start(case: Case) -> Point:
+            return overlay(Point(*case["given"]), job.start(case))
+
+        def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+            chain = job.problem.chain(case, job.problem.warm_stage(case))  # type: ignore[attr-defined]
+            own = member.point._asdict() | {"node_costs": chain.node_costs(backend, member.point)}
+            return job.score(backend, case, member) | own
+
+        self._plan: list[tuple[int, int, Case]] = [(0, 0, {"given": self.blank, "spliced": False})]
+        whole = replace(job, problem=_Warm(job.problem), tickets=self._tickets, start=start)
+        self.whole = Pool(replace(whole, score=score))
+        length = min(max(round(options.window * ground.lag), 4 * span), self.nodes // 2)
+        self.sweep = Sweep(job.problem, self.nodes, length)
+        self.sliding = None
+        if length >= max(SHORTEST_WINDOW, 2 * span):
+            leg = Leg(0, 0, 0, self.blank.x[:length], self.blank.theta, False, False)
+            self._plan = [(0, 0, {"leg": leg})]
+            self.sliding = Pool(self.sweep.job(job, self._tickets))
+
+    def _tickets(self, ids: np.ndarray) -> Case:
+        records, guesses, extras = zip(*(self._plan[index] for index in ids), strict=True)
+        own = jax.tree.map(lambda *values: np.stack(values), *extras)
+        return self.ground.tickets(np.array(records), np.array(guesses)) | own
+
+    def _run(self, pool: Pool, plans: list[list[tuple]], label: str) -> list[Rows]:
+        """For each list of (record, guess number, ticket entries), its members' rows."""
+        self._plan = [member for plan in plans for member in plan]
+        rows = self.runner.run(pool, np.arange(len(self._plan)), label)
+        ends = np.cumsum([0, *map(len, plans)])
+        return [
+            {name: a[i:j] for name, a in rows.items()} for i, j in zip(ends, ends[1:], strict=False)
+        ]
+
+    def run(self, records: int, starts: int) -> Iterator[Found]:
+        """An answer for each record, from `starts` plain starts."""
+        size = max(1, GROUP_BYTES // (self.blank.x.nbytes * (starts + self.options.sweeps)))
+        for first in range(0, records, size):
+            yield from self._group(range(first, min(first + size, records)), starts)
+
+    def _group(self, numbers: range, starts: int) -> list[Found]:
+        fresh = {"given": self.blank, "spliced": False}
+        plans = [[(number, guess, fresh) for guess in range(starts)] for number in numbers]
+        records = []
+        for number, rows in zip(numbers, self._run(self.whole, plans, "starting"), strict=True):
+            best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
+            bad = self.ground.bad_nodes(number, best)
+            records.append(_Record(number, random, rows, best, bad, _pieces(rows), starts))
+        while active := [record for record in records if self._goes_on(record)]:
+            if self.sliding is not None:
+                plans = [self._legs(record) for record in active]
+                swept = self._run(self.sliding, plans, "sweeping")
+                for record, plan, rows in zip(active, plans, swept, strict=True):
+                    record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
+            plans = [self._paths(record) for record in active]
+            for record, rows in zip(active, self._run(self.whole, plans, "splicing"), strict=True):
+                self._update(record, rows)
+        return [Found(record.best, record.rounds) for record in records]
+
+    def _goes_on(self, record: _Record) -> bool:
+        if record.rounds >= self.options.rounds or not np.isfinite(record.best["node_costs"]).all():
+            return False
+        if record.bad.any():
+            return record.idle < self.options.patience
+        # The ends are weakly determined, so a fit at the noise level must also be found twice.
+        agreeing = np.sum(record.starts["cost"] <= record.best["cost"] * (1 + PROGRESS))
+        return record.idle < min(CONFIRMING, self.options.patience) and agreeing < 2
+
+    def _update(self, record: _Record, rows: Rows) -> None:
+        best = _best(rows)
+        record.idle = 0 if best["cost"] < record.best["cost"] * (1 - PROGRESS) else record.idle + 1
+        record.rounds += 1
+        record.pieces = _pieces(rows)
+        if best["cost"] < record.best["cost"]:
+            record.best, record.bad = best, self.ground.bad_nodes(record.number, best)
+
+    def _numbered(self, record: _Record, extras: list[Case]) -> list[tuple]:
+        record.guesses += len(extras)
+        return [(record.number, record.guesses - 1 - k, extra) for k, extra in enumerate(extras)]
+
+    def _legs(self, record: _Record) -> list[tuple]:
+        best = Point(record.best["x"], record.best["theta"])  # type: ignore[arg-type]
+        legs = plan_legs(self.sweep, best, record.bad, self.options.sweeps, record.random)
+        return self._numbered(record, [{"leg": leg} for leg in legs])
+
+    def _paths(self, record: _Record) -> list[tuple]:
+        """Distinct cheap paths: at several prices, and through random halves of the pieces."""
+        best = record.best
+        pieces = [Piece(0, best["x"], best["node_costs"], best["theta"]), *record.pieces]
+        lattice = Lattice(pieces, max(1, round(self.ground.lag / 2)))
+        unit = 2 * np.median(lattice.costs.min(axis=1))
+        paths = {}
+        for number, price in enumerate(record.random.permutation(np.geomspace(*PRICES, PATHS))):
+            allowed = record.random.random(len(pieces)) < (1 if number < PATHS // 2 else 0.5)
+            allowed[0] = True
+            path = lattice.cheapest(price * unit, allowed)
+            paths[path.tobytes()] = {"given": Point(*lattice.joined(path)), "spliced": True}
+        redrawn = []
+        if self.sliding is None:  # the record is too short for sweeps
+            x = np.where(record.bad[:, None], np.nan, best["x"])
+            redrawn = [{"given": self.blank._replace(x=x), "spliced": False}] * self.options.sweeps
+        return self._numbered(record, [*paths.values(), *redrawn])
+
+
+def _best(rows: Rows) -> Rows:
+    index = np.argmin(np.where(np.isnan(rows["cost"]), np.inf, rows["cost"]))
+    return {name: column[index] for name, column in rows.items()}
+
+
+def _pieces(rows: Rows, offsets: list[int] | None = None) -> list[Piece]:
+    columns = offsets or [0] * len(rows["x"]), rows["x"], rows["node_costs"], rows["theta"]
+    return [Piece(*piece) for piece in zip(*columns, strict=True)]
