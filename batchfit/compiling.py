@@ -7,6 +7,7 @@ confuse their float64 buffers with float32 ones that it made outside `jax.enable
 """
 
 import contextlib
+import functools
 import gc
 import hashlib
 import threading
@@ -20,8 +21,9 @@ import numpy as np
 from batchfit.lapack import in_pieces
 
 MOST_EXECUTABLES = 64
-# A threaded FFT can deadlock in the same way as LAPACK.
-OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+# A threaded FFT can deadlock in the same way as LAPACK, and the older emitters compile in half
+# the time.
+CPU_OPTIONS = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_use_fusion_emitters": False}
 _executables: OrderedDict[bytes, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -69,15 +71,26 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    known = {}
+    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
 def _cached(lowered: Any) -> Any:
     text = lowered.as_text()
     if "callback" in text:  # the text does not say which Python function is called
-        return lowered.compile(OPTIONS)
+        return lowered.compile(_options())
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
     key = hashlib.sha256((text + signature).encode()).digest()
     with _lock:
         if key not in _executables:
-            _executables[key] = lowered.compile(OPTIONS)
+            _executables[key] = lowered.compile(_options())
             if len(_executables) > MOST_EXECUTABLES:
                 _executables.popitem(last=False)
         _executables.move_to_end(key)

@@ -14,11 +14,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 INLINE_WORK = 200_000  # jaxlib's threshold, in its estimates of operations
 # By primitive, a bound on that estimate for one matrix, over rows x columns x the longest side.
-WORK = dict.fromkeys(["cholesky", "lu", "triangular_solve"], 1) | dict.fromkeys(
-    "eig eigh geqp3 geqrf hessenberg householder_product ormqr qr schur svd tridiagonal "
-    "tridiagonal_solve".split(),
-    25,
-)
+WORK = dict.fromkeys(["cholesky", "lu", "triangular_solve"], 1)
+WORK |= dict.fromkeys(["eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"], 25)
+WORK |= dict.fromkeys(["geqp3", "geqrf", "householder_product", "ormqr", "qr"], 8)
+WORK["tridiagonal_solve"] = 8
 
 
 def in_pieces(closed: ClosedJaxpr) -> ClosedJaxpr:

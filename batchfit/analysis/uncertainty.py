@@ -116,8 +116,10 @@ def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool)
             widest = WIDEST_ERROR * np.maximum(
                 np.abs(row["states"]).max(axis=0), problem.scales[record].size
             )
-            spread[..., :size][spread[..., :size] > widest] = np.nan
             matrix, undetermined = _of_parameters(problem, values, unit, noise)
+            vague = spread[..., :size] > widest
+            # A state that trades off against a parameter is open where it is small, too.
+            spread[..., :size][vague | (undetermined.any() & vague.any(axis=(0, 1)))] = np.nan
         else:
             notes = ["No standard errors: the model's derivative is not finite at the best fit."]
 
@@ -162,7 +164,7 @@ def _linearise(problem: Any, case: Case, row: Row) -> _Linearised:
             terms, factor, reading, layout["parts"] = problem.posterior(case, row)
             terms = [*terms, reading or _node_reading(problem, case)]
             layout["places"] = [(term.first, term.span) for term in terms]
-            point = Point(row["x"], row["theta"])  # type: ignore[arg-type]
+            point = Point(row["x"], row["theta"])
             *parts, read = (term.over_windows(term.linearise, point) for term in terms)
             return [*(part.jacobian / factor for part in parts), read.jacobian], read.residual
 
@@ -171,7 +173,7 @@ def _linearise(problem: Any, case: Case, row: Row) -> _Linearised:
         def program(case: Case, row: Row) -> _Linearised:
             blocks, values = compiled(case, row)
             pairs = zip(layout["places"], blocks, strict=True)
-            *terms, readings = (Windows(*place, np.asarray(block)) for place, block in pairs)
+            *terms, readings = (Windows(at[0], at[1], np.asarray(block)) for at, block in pairs)
             shape = -1, layout["parts"], row["states"].shape[1] + row["fitted"].shape[1]
             return _Linearised(terms, readings, np.reshape(np.asarray(values), shape))
 
@@ -207,7 +209,7 @@ def _noise(
             ]
         return given * inflation, np.inf, notes
     if degrees > 0.5:
-        return seen * inflation, degrees, []
+        return float(seen * inflation), degrees, []
     return np.nan, np.nan, ["No standard errors: too few measurements to judge the noise. Give sd."]
 
 

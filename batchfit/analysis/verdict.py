@@ -68,8 +68,8 @@ def bad_points(
     plain = np.add.reduceat(np.sum(z**2, axis=(1, 2)), starts), counts.sum(axis=1)
 
     window = np.ones(min(BLOCKS_PER_WINDOW, len(starts)))
-    confidence = 1 - FALSE_ALARMS / (len(starts) - len(window) + 1)
-    exceeds = False
+    exceeds = np.zeros(len(starts) - len(window) + 1, bool)
+    confidence = 1 - FALSE_ALARMS / len(exceeds)
     for squares, degrees in [slow, plain][: 1 + known]:
         squares, degrees = (np.convolve(a, window, "valid") for a in (squares, degrees))
         ratio = fdtri(np.maximum(degrees, 1), freedom[measured].sum(), confidence)

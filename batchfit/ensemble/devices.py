@@ -25,7 +25,8 @@ class OneDevice:
     count = 1
 
     def __init__(self, pool: Pool, shared: Case) -> None:
-        self.pool, self.executable = pool, pool.executable
+        self.pool = pool
+        self.executable: Any = pool.executable
         with jax.enable_x64(True):
             self.shared = jax.device_put(shared)
 
@@ -72,7 +73,7 @@ class ManyDevices(OneDevice):
 
     def _queues(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple:
         """The rest of the pool's arguments, with one row for each device."""
-        ids = np.split(np.asarray(lanes.ids), self.count)
+        ids: list = np.split(np.asarray(lanes.ids), self.count)
         each = [
             self.pool.arguments({}, lanes._replace(ids=own), *offer, budget)[2:]
             for own, offer in zip(ids, offers, strict=True)

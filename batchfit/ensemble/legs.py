@@ -30,12 +30,13 @@ def plan_legs(
         grows = ways and random.random() < (GROWING if end - start < travel else GROWING_FAR)
         way = random.choice(ways) if grows else 1
         if grows:
-            depth = random.integers(min(end - start, length * 3 // 4))
+            depth = int(random.integers(min(end - start, length * 3 // 4)))
             cut, redrawn = start + depth if way > 0 else end - depth, random.uniform(*REDRAWN)
             origin = cut - round(length * (1 - redrawn if way > 0 else redrawn))
             x = np.where((way * (index - cut) > 0)[:, None], np.nan, best.x)
         else:
-            origin = start - length + max(0, random.integers(-travel, max(1, end - start - travel)))
+            lead = int(random.integers(-travel, max(1, end - start - travel)))
+            origin = start - length + max(0, lead)
             x = np.full_like(best.x, np.nan)
         origin = int(np.clip(origin, 0, last))
         goal = end + length // 2 if way > 0 else start - length * 3 // 2

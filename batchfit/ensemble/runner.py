@@ -22,15 +22,13 @@ from batchfit.ensemble.files import npz_arrays, npz_bytes
 from batchfit.ensemble.pool import Pool, Rows
 from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
-from batchfit.ensemble.workers import Workers, as_table, core_count
+from batchfit.ensemble.workers import Workers, as_table
 from batchfit.errors import BatchfitWarning, InputError
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.solvers.member import Case
 from batchfit.solvers.status import NAMES
 
-__all__ = ["Listener", "Runner", "core_count", "join_rows"]
-
-ENTRY_SECONDS = 0.25  # how long the executable runs before it returns to the host
+LONGEST_ENTRY, POLL = 2.0, 0.25  # seconds in the executable, and between looks at the signals
 # Called with what is being done, how many problems are finished, and how many there are.
 Listener = Callable[[str, int, int], None]
 
@@ -121,7 +119,7 @@ class Runner:
         devices = local_devices(pool, pool.shared | (shared or {}))
         self.compile_seconds += time.perf_counter() - started
         parked = _usable(members, as_table(pool.empty_lanes()), ids)
-        entry = min(ENTRY_SECONDS, self.checkpoint.every / 4) if self.checkpoint else ENTRY_SECONDS
+        entry = min(LONGEST_ENTRY, self.checkpoint.every / 4) if self.checkpoint else LONGEST_ENTRY
         return Workers(devices, ids[~np.isin(ids, parked["id"])], parked, entry, tell)
 
     def _watch(
@@ -148,7 +146,7 @@ class Runner:
             try:
                 futures += [threads.submit(workers.serve, k) for k in range(workers.count)]
                 due = started + every
-                while wait(futures, min(ENTRY_SECONDS, max(due - time.perf_counter(), 0))).not_done:
+                while wait(futures, min(POLL, max(due - time.perf_counter(), 0))).not_done:
                     if signalled.is_set():
                         break
                     hosts.check_peers()
@@ -160,7 +158,7 @@ class Runner:
                 raise
             finally:
                 workers.stop.set()
-            wait(futures, 8 * ENTRY_SECONDS)  # one slow iteration must not delay the save
+            wait(futures, 1.5 * LONGEST_ENTRY)  # one slow iteration must not delay the save
             save()
             for future in futures:
                 future.result()

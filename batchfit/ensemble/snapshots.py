@@ -43,7 +43,7 @@ def _handler() -> Iterator[Any]:
             for array, info in zip(values, infos, strict=True):
                 place = {"driver": "file", "path": str(info.parent_dir / info.name)}
                 layout = {"chunks": array.shape, "compressor": None}
-                spec = {"driver": "zarr", "kvstore": place, "metadata": layout}
+                spec: dict = {"driver": "zarr", "kvstore": place, "metadata": layout}
                 spec |= {"context": {"file_io_sync": False}, "store_data_equal_to_fill_value": True}
                 kind = {"dtype": array.dtype, "shape": array.shape}
                 await (await tensorstore.open(spec, create=True, **kind)).write(array)

@@ -108,7 +108,7 @@ class Search:
         self.options, self.ground, self.runner = options, ground, runner
         job = ground.job
         self.nodes, block, border, span = Pool(job).shape
-        self.blank = Point(np.full((self.nodes, block), np.nan), np.full(border, np.nan))  # type: ignore[arg-type]
+        self.blank = Point(np.full((self.nodes, block), np.nan), np.full(border, np.nan))
 
         def start(case: Case) -> Point:
             return overlay(Point(*case["given"]), job.start(case))
@@ -151,7 +151,9 @@ class Search:
 
     def _group(self, numbers: range, starts: int) -> list[Found]:
         fresh = {"given": self.blank, "spliced": False}
-        plans = [[(number, guess, fresh) for guess in range(starts)] for number in numbers]
+        plans: list[list[tuple]] = [
+            [(number, guess, fresh) for guess in range(starts)] for number in numbers
+        ]
         records = []
         for number, rows in zip(numbers, self._run(self.whole, plans, "starting"), strict=True):
             best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
@@ -174,8 +176,8 @@ class Search:
         if record.bad.any():
             return record.idle < self.options.patience
         # The ends are weakly determined, so a fit at the noise level must also be found twice.
-        agreeing = np.sum(record.starts["cost"] <= record.best["cost"] * (1 + PROGRESS))
-        return record.idle < min(CONFIRMING, self.options.patience) and agreeing < 2
+        agreeing = np.count_nonzero(record.starts["cost"] <= record.best["cost"] * (1 + PROGRESS))
+        return record.idle < min(CONFIRMING, self.options.patience) and int(agreeing) < 2
 
     def _update(self, record: _Record, rows: Rows) -> None:
         best = _best(rows)
@@ -190,7 +192,7 @@ class Search:
         return [(record.number, record.guesses - 1 - k, extra) for k, extra in enumerate(extras)]
 
     def _legs(self, record: _Record) -> list[tuple]:
-        best = Point(record.best["x"], record.best["theta"])  # type: ignore[arg-type]
+        best = Point(record.best["x"], record.best["theta"])
         legs = plan_legs(self.sweep, best, record.bad, self.options.sweeps, record.random)
         return self._numbered(record, [{"leg": leg} for leg in legs])
 

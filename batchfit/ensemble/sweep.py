@@ -81,7 +81,9 @@ class Sweep:
             trail = self._recorded(backend, case, member.stage, member.point, jnp.int32(2))
             return {"x": trail.x, "node_costs": trail.costs, "theta": trail.theta}
 
-        solver = GaussNewton(max_iterations=ITERATIONS_PER_MOVE * (MOVES_PER_WINDOW + self.reach // self.move))
+        solver = GaussNewton(
+            max_iterations=ITERATIONS_PER_MOVE * (MOVES_PER_WINDOW + self.reach // self.move)
+        )
         return Job(self, solver, inner.shared, tickets, start, score, inner.expand, inner.width)
 
     def first_stage(self, case: Case) -> Trail:

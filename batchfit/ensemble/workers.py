@@ -17,6 +17,9 @@ from batchfit.ensemble.devices import Offer, OneDevice
 from batchfit.ensemble.pool import EMPTY, Lanes, Rows
 from batchfit.ensemble.snapshots import Table, leaf_names
 
+# Each entry maps XLA's scratch memory afresh, which costs a large chain about one iteration.
+ENTRY_SECONDS, ENTRY_ITERATIONS = 0.25, 24
+
 
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -40,11 +43,11 @@ class Workers:
         devices: OneDevice,
         fresh: np.ndarray,
         parked: Table,
-        entry_seconds: float,
+        longest_entry: float,
         tell: Callable[[int], None],
     ) -> None:
         self.devices, self.pool = devices, devices.pool
-        self.entry_seconds, self.tell = entry_seconds, tell
+        self.longest_entry, self.tell = longest_entry, tell
         self.fresh, self.returned, self.parked = fresh, fresh[:0], parked
         total = len(fresh) + len(parked["id"])
         cores = core_count() if jax.default_backend() == "cpu" else 1
@@ -76,7 +79,8 @@ class Workers:
                 lanes, exits = self.devices.enter(lanes, offers, budget)
                 if iterations := max(int(out.iterations) for out in exits):
                     rate = iterations / (time.perf_counter() - started)
-                    budget = max(1, min(8 * budget, int(self.entry_seconds * rate)))
+                    wanted = max(ENTRY_SECONDS * rate, ENTRY_ITERATIONS)
+                    budget = max(1, int(min(8 * budget, wanted, self.longest_entry * rate)))
                 pieces = [_rows(out.rows, int(out.finished)) for out in exits if int(out.finished)]
                 left = [ids[int(out.taken) :] for (ids, _), out in zip(offers, exits, strict=True)]
                 with self.lock:

@@ -88,10 +88,13 @@ def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
             return NativeBackend(lanes)
     width = _members_that_fit(shape, platform)
     if small and (name == "xla" or (name != "blocked" and platform != "cpu")):
-        return XLABackend("xla", width, solve_cyclic)
+        return XLABackend("xla", width, solve_cyclic, mixed=True)
     if small:
         return XLABackend("blocked", width, solve_blocked)
-    return StreamedBackend(1 if platform == "cpu" else width)
+    if platform != "cpu":
+        return StreamedBackend(width)
+    lanes = load_kernel() if name == "auto" else 0
+    return StreamedBackend(1, NativeBackend(lanes) if lanes else None)
 
 
 def needs_matrix_free(shape: Shape) -> bool:

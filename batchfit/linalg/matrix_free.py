@@ -85,7 +85,7 @@ class Jacobian:
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    products: Array
     solution: Point
     residual: Point
     direction: Point
@@ -109,7 +109,7 @@ def conjugate_gradients(
         direction = _added(eased, energy / old.energy, old.direction)
         image = product(direction)
         length = jnp.where(energy == 0, 0, energy / _dot(direction, image))
-        count, decrease = old.count + 1, old.decrease + length * energy
+        count, decrease = old.products + 1, old.decrease + length * energy
         worthwhile = (count < FEWEST_PRODUCTS) | (count * length * energy > tolerance * decrease)
         going = worthwhile & (length > 0) & (count < MOST_PRODUCTS)
         solution, residual = (

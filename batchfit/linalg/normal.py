@@ -7,7 +7,7 @@ A wider band is made tridiagonal by grouping neighbouring nodes into one block.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,16 +40,16 @@ class Normal(NamedTuple):
     def damped(self, damping: Array | float, held: Point | None = None) -> "Normal":
         """With `damping` added to the diagonal, and held unknowns cut loose from the others."""
         diagonal, below, border, corner = self
-        diagonal = diagonal + damping * jnp.eye(diagonal.shape[-1])
-        corner = corner + damping * jnp.eye(len(corner))
+        eye, unit = (jnp.eye(a.shape[-1], dtype=a.dtype) for a in (diagonal, corner))
+        diagonal, corner = diagonal + damping * eye, corner + damping * unit
         if held is None:
             return Normal(diagonal, below, border, corner)
         x = self.grouped(held.x)
         return Normal(
-            jnp.where(_either(x, x), jnp.eye(x.shape[1]), diagonal),
+            jnp.where(_either(x, x), eye, diagonal),
             jnp.where(_either(jnp.roll(x, -1, axis=0), x), 0, below),
             jnp.where(_either(x, held.theta), 0, border),
-            jnp.where(_either(held.theta, held.theta), jnp.eye(len(corner)), corner),
+            jnp.where(_either(held.theta, held.theta), unit, corner),
         )
 
 
@@ -65,40 +65,62 @@ def assemble(
     terms: Sequence[Term], point: Point, group: int | None = None
 ) -> tuple[Normal, Point, Float[Array, ""]]:
     """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow."""
-    nodes, block = point.x.shape
     group = group or group_size(terms)
-    groups, size = -(-nodes // group), group * block
-    if block > LARGEST_SMALL_BLOCK:
-        shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), jnp.arange(groups))
+    if point.x.shape[1] > LARGEST_SMALL_BLOCK:
+        groups = jnp.arange(-(-len(point.x) // group))
+        shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), groups)
     else:
-        shares = _all_shares(terms, point, groups, group)
-
-    def joined(own: Array, following: Array) -> Array:
-        return own + jnp.concatenate([jnp.zeros_like(own[:1]), following[:-1]])
-
-    padding = (jnp.arange(groups * size) >= nodes * block).reshape(groups, size)
-    diagonal = joined(shares.own, shares.following) + padding[..., None] * jnp.eye(size)
-    columns, corner = joined(shares.own_columns, shares.following_columns), shares.corner.sum(0)
-    normal = Normal(diagonal, shares.below, columns[..., 1:], corner[1:, 1:])
-    return normal, Point(ungrouped(columns[..., 0], point.x), corner[1:, 0]), shares.cost.sum()
+        shares = _all_shares(*jacobian_rows(terms, point, group), len(point.theta))
+    return *_summed(shares, point), shares.cost.sum()
 
 
-def _all_shares(terms: Sequence[Term], point: Point, groups: int, group: int) -> Share:
-    """Every group's at once, which suits small blocks."""
-    size = group * point.x.shape[1]
-    pair: Any = 0
-    cost = jnp.zeros(())
+def normal_of(rows: Array, like: Point) -> Normal:
+    """J'J from `jacobian_rows`, in their precision."""
+    return _summed(_all_shares(rows, jnp.zeros(()), len(like.theta)), like)[0]
+
+
+def column_sums(rows: Array, like: Point) -> Point:
+    """By unknown, of an array that is laid out like `jacobian_rows`."""
+    sums, size = rows.sum(axis=1), (rows.shape[2] - 1 - len(like.theta)) // 2
+    x = _joined(sums[:, :size], sums[:, size : 2 * size])
+    return Point(ungrouped(x, like.x), sums[:, 2 * size + 1 :].sum(axis=0))
+
+
+def jacobian_rows(
+    terms: Sequence[Term], point: Point, group: int | None = None
+) -> tuple[Float[Array, "groups rows 2*size+1+border"], Float[Array, ""]]:
+    """The cost, and by group the rows of the windows that start in it. Their columns are the
+    group's unknowns, the next group's, the residual, and theta."""
+    (nodes, block), group = point.x.shape, group or group_size(terms)
+    parts, cost = [], jnp.zeros(())
     for term in terms:
         costs, residual, jacobian = term.over_windows(term.linearise, point)
-        residual, jacobian = _by_group(term, residual, jacobian, groups, group, point.x.shape[1])
-        rows = jnp.concatenate(
-            [jacobian[..., : 2 * size], residual[..., None], jacobian[..., 2 * size :]], axis=2
-        )
-        pair += jnp.einsum("gri,grj->gij", rows, rows)
+        residual, jacobian = _by_group(term, residual, jacobian, -(-nodes // group), group, block)
+        band, border = jnp.split(jacobian, [2 * group * block], axis=2)
+        parts.append(jnp.concatenate([band, residual[..., None], border], axis=2))
         cost += jnp.sum(costs)
+    return jnp.concatenate(parts, axis=1), cost
+
+
+def _joined(own: Array, following: Array) -> Array:
+    return own + jnp.concatenate([jnp.zeros_like(own[:1]), following[:-1]])
+
+
+def _summed(shares: Share, like: Point) -> tuple[Normal, Point]:
+    groups, size = shares.own.shape[:2]
+    padding = (jnp.arange(groups * size) >= like.x.size).reshape(groups, size, 1)
+    diagonal = _joined(shares.own, shares.following) + (padding & jnp.eye(size, dtype=bool))
+    columns, corner = _joined(shares.own_columns, shares.following_columns), shares.corner.sum(0)
+    normal = Normal(diagonal, shares.below, columns[..., 1:], corner[1:, 1:])
+    return normal, Point(ungrouped(columns[..., 0], like.x), corner[1:, 0])
+
+
+def _all_shares(rows: Array, cost: Array, border: int) -> Share:
+    """Every group's at once, which suits small blocks."""
+    size, pair = (rows.shape[2] - 1 - border) // 2, jnp.einsum("gri,grj->gij", rows, rows)
     own, following, rest = slice(size), slice(size, 2 * size), slice(2 * size, None)
     places = [(own, own), (following, own), (following, following), (own, rest), (following, rest)]
-    return Share(cost, *(pair[:, rows, columns] for rows, columns in [*places, (rest, rest)]))
+    return Share(cost, *(pair[:, left, right] for left, right in [*places, (rest, rest)]))
 
 
 def _by_group(

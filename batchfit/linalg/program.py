@@ -90,7 +90,8 @@ class Program:
 
     def _summands(self, cost: int) -> list[Delivery]:
         """A sum of squares is added to the cost square by square, as each becomes known."""
-        deliveries, parts = [], [cost]
+        deliveries: list[Delivery] = []
+        parts = [cost]
         while parts:
             part = parts.pop()
             name, *arguments = self.graph.nodes[part]
@@ -198,3 +199,11 @@ class Program:
         for part in parts:
             integers += [len(part), *part]
         return np.array(integers, np.int32), np.array([*map(graph.value, fixed), 0.0]), arrays
+
+
+def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:
+    try:
+        Program([term], point)._scalarise(term, function, term.local)
+    except UnsupportedError:
+        return False
+    return True

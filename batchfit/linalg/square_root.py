@@ -58,7 +58,7 @@ def covariance(
     for g in range(groups):
         ridge = ridge_x[g][:, None] * np.eye(size, width)
         present = rows[g][rows[g].any(axis=1)]
-        upper = np.linalg.qr(np.vstack([present, carried, ridge]), mode="r")
+        upper = np.asarray(np.linalg.qr(np.vstack([present, carried, ridge]), mode="r"))
         reduced[g] = upper[:size]
         carried[:, :size], carried[:, 2 * size :] = np.hsplit(upper[size:, size:], [size])
     root = np.linalg.inv(np.linalg.qr(carried[:, 2 * size :], mode="r")) if border else np.eye(0)
@@ -77,7 +77,7 @@ def covariance(
         variances[g] = np.sum((read[g] @ factor) ** 2, axis=1)
         response = factor[:size, 2 * size :]
         from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
-        own = np.linalg.qr(factor[:size, : 2 * size].T, mode="r").T
+        own = np.transpose(np.linalg.qr(factor[:size, : 2 * size].T, mode="r"))
         factor[size : 2 * size, size:] = np.hstack([own, response])
 
     whole, share = np.zeros((len(held), len(held))), np.zeros(len(held))

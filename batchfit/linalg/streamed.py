@@ -17,8 +17,10 @@ from jax.lax.linalg import cholesky
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
+from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.normal import ungrouped
 from batchfit.linalg.shares import group_size, share_of_group
+from batchfit.linalg.tabulate import tabulated
 from batchfit.linalg.term import FIXED, FREE, Point, Sides, Step, Term, held_by
 from batchfit.linalg.xla import Evaluating
 
@@ -35,12 +37,19 @@ class _Front(NamedTuple):
 @dataclass(frozen=True)
 class StreamedBackend(Evaluating):
     width: int
+    kernel: NativeBackend | None = None  # for one member at a time, on a CPU
     name: str = "blocked"
+
+    def linearised(self, terms: Sequence[Term], point: Point) -> Sequence[Term]:
+        """Terms that have the same normal equations at `point`, and give them sooner."""
+        if self.kernel is None or group_size(terms) > 1:
+            return terms
+        return [tabulated(term, point, self.kernel) for term in terms]
 
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        group = group_size(terms)
+        group, terms = group_size(terms), self.linearised(terms, point)
         groups, size = -(-len(point.x) // group), group * point.x.shape[1]
         padding, eye = groups * size - point.x.size, jnp.eye(size, dtype=bool)
         side = None

@@ -25,6 +25,10 @@ class StructuredTerm(Term):
     preconditioner: Preconditioner | None = None
 
 
+class TabulatedTerm(Term):
+    """Its `local` holds what `linearise_by_node` gives at each window. It serves nothing else."""
+
+
 def reweighting(term: Term, residual: Array) -> tuple[Float[Array, ""], Any]:
     """The cost of some residuals, and the factors on them that make the loss a sum of squares."""
     squares = jnp.square(residual)
@@ -41,13 +45,15 @@ def linearise_by_node(
 
     A diagonal Jacobian is a vector, and takes one tangent where a full one takes a block of them.
     """
+    if isinstance(term, TabulatedTerm):
+        return local
     if not isinstance(term, StructuredTerm) or not term.diagonal:
         cost, residual, jacobian = term.linearise(window, theta, local)
         *blocks, border = jnp.split(
             jacobian, [window.shape[1] * (k + 1) for k in range(term.span)], 1
         )
         return cost, jnp.column_stack([residual, border]), blocks
-    residual, tangent = jax.linearize(lambda *at: term.residual(*at, local), window, theta)
+    residual, tangent = jax.linearize(lambda x, p: term.residual(x, p, local), window, theta)
     cost, root = reweighting(term, residual)
 
     def along(place: int, node: Array) -> Array:

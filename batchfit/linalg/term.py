@@ -26,10 +26,10 @@ WindowFunction = Callable[[Float[Array, "span block"], Float[Array, " border"], 
 
 
 class Point(NamedTuple):
-    """A value for each unknown."""
+    """A value for each unknown, on the device or on the host."""
 
-    x: Float[Array, "nodes block"]
-    theta: Float[Array, " border"]
+    x: Float[Any, "nodes block"]
+    theta: Float[Any, " border"]
 
 
 class Sides(NamedTuple):

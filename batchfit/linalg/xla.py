@@ -1,15 +1,19 @@
 """The back ends that XLA compiles whole, and which therefore run on any device."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from batchfit.linalg.normal import Normal, assemble, ungrouped
-from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction, held_by
+from batchfit.linalg.normal import Normal, column_sums, jacobian_rows, normal_of, ungrouped
+from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction, held_by
+
+DOUBLE_SHARE = 8  # the members that need float64 are gathered in batches of 1 / this of the lanes
 
 
 class Evaluating:
@@ -26,22 +30,40 @@ class Evaluating:
 
 @dataclass(frozen=True)
 class XLABackend(Evaluating):
-    """For small blocks: assemble the whole matrix, then solve."""
+    """For small blocks: assemble the whole matrix, then solve.
+
+    If `mixed`, J'J is made and factorised in float32 for the members whose mode allows it.
+    """
 
     name: str
     width: int
     solve: Callable[[Array, Array, Array], Array]  # of a block-tridiagonal system
+    mixed: bool = False
 
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        normal, gradient, cost = assemble(terms, point)
-        curvature = jnp.concatenate(jax.tree.map(jnp.ravel, normal.curvature(point))).max()
+        rows, cost = jacobian_rows(terms, point)
+        gradient = column_sums(rows * rows[..., -1 - len(point.theta), None], point)
+        curvature = jnp.concatenate(jax.tree.map(jnp.ravel, column_sums(rows**2, point))).max()
         held = held_by(sides, gradient)
         gradient = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, gradient)
-        step = self._bordered(normal.damped(damping, held), gradient)
+        system = rows, damping, held, gradient
+        if self.mixed:
+            step = in_own_precision(self._solve, mode, system)
+        else:
+            step = self._solve(jnp.float64, system)
         parts = jax.tree.map(lambda s, g: jnp.sum(s * (damping * s - g)), step, gradient)
         return Step(jax.tree.map(jnp.add, point, step), cost, parts.x + parts.theta, curvature)
+
+    def _solve(self, precision: Any, system: tuple) -> Point:
+        rows, damping, held, gradient = system
+        rows, damping, gradient = jax.tree.map(
+            lambda a: jnp.asarray(a, precision), (rows, damping, gradient)
+        )
+        with jax.default_matmul_precision("highest"):  # a GPU would keep only 10 bits of float32
+            step = self._bordered(normal_of(rows, gradient).damped(damping, held), gradient)
+        return jax.tree.map(lambda a: a.astype(float), step)
 
     def _bordered(self, normal: Normal, gradient: Point) -> Point:
         """Eliminate the nodes, solve for theta, and substitute."""
@@ -53,3 +75,37 @@ class XLABackend(Evaluating):
             root = jnp.linalg.cholesky(normal.corner - update[:, 1:])
             theta = cho_solve((root, True), -gradient.theta - update[:, 0])
         return Point(ungrouped(solved[..., 0] - solved[..., 1:] @ theta, gradient.x), theta)
+
+
+def in_own_precision(solve: Callable[[Any, Any], Point], mode: Array, system: tuple) -> Point:
+    """`solve(precision, system)`. Under vmap, a cond would pay for float64 in every lane."""
+    single, double = (functools.partial(solve, kind) for kind in (jnp.float32, jnp.float64))
+
+    @jax.custom_batching.custom_vmap
+    def either(mode: Array, system: tuple) -> Point:
+        return jax.lax.cond(mode == DOUBLE, double, single, system)
+
+    @either.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Point, Point]:
+        mode, system = jax.tree.map(
+            lambda own, a: a if own else jnp.broadcast_to(a, (size, *a.shape)),
+            tuple(mapped),
+            arguments,
+        )
+
+        def widen(state: tuple[Array, Point]) -> tuple[Array, Point]:
+            waiting, steps = state
+            wanted, chosen = jax.lax.top_k(waiting, -(-size // DOUBLE_SHARE))
+            own = jax.vmap(double)(jax.tree.map(lambda a: a[chosen], system))
+            chosen = jnp.where(wanted > 0, chosen, size)
+            return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, (0, own))
+
+        def skip(system: tuple) -> Point:
+            return jax.tree.map(jnp.zeros_like, system[-1])
+
+        steps = jax.lax.cond(jnp.any(mode == SINGLE), jax.vmap(single), skip, system)
+        waiting = (mode == DOUBLE).astype(jnp.int32)
+        steps = jax.lax.while_loop(lambda state: state[0].any(), widen, (waiting, steps))[1]
+        return steps, Point(True, True)
+
+    return either(mode, system)

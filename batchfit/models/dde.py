@@ -219,5 +219,5 @@ def mackey_glass(
         states=["x"],
         parameters={"beta": beta, "gamma": gamma, "tau": tau, "n": n},
         delays=["tau"],
-        **({"guess": (0.3, 1.4)} | options),
+        **dict[str, Any]({"guess": (0.3, 1.4)} | options),
     )

@@ -33,7 +33,7 @@ def kuramoto_sivashinsky(
         linear=lambda k, p: squared(k) - p["viscosity"] * squared(k) ** 2,
         multiplier=lambda k, p: -0.5j * k if flat else -0.5 * (squared(k) > 0),
         parameters={"viscosity": viscosity},
-        **({"guess": (-0.5, 0.5)} | options),
+        **dict[str, Any]({"guess": (-0.5, 0.5)} | options),
     )
 
 
@@ -59,5 +59,5 @@ def nonlinear_schrodinger(
         linear=linear,
         complex=True,
         parameters={"dispersion": dispersion, "nonlinearity": nonlinearity},
-        **({"guess": (-0.5, 0.5)} | options),
+        **dict[str, Any]({"guess": (-0.5, 0.5)} | options),
     )

@@ -63,7 +63,8 @@ def march(
     def advance(x: Array, index: Array) -> tuple[Array, Array]:
         return step(t + index * length, x, length, forcing), x
 
-    return jax.lax.scan(advance, x, np.arange(substeps, dtype=x.dtype))
+    counts: Any = np.arange(substeps, dtype=x.dtype)
+    return jax.lax.scan(advance, x, counts)
 
 
 def ramp(p: Parameters, inputs: Mapping[str, Float[Array, "2"]], t: Any, h: Any) -> Forcing:

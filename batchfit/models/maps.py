@@ -53,7 +53,7 @@ def ikeda(p1: Any = 1.0, p2: Any = 0.9, p3: Any = 0.4, p4: Any = 6.0, **options:
     def backward(t: Array, x: Array, p: Parameters) -> Array:
         return turn((x - jnp.array([p["p1"], 0.0])) / p["p2"], p, -1)
 
-    defaults = {"guess": {"x1": (-0.4, 1.8), "x2": (-2.3, 0.9)}}
+    defaults: dict[str, Any] = {"guess": {"x1": (-0.4, 1.8), "x2": (-2.3, 0.9)}}
     return InvertibleMap(
         forward,
         backward,

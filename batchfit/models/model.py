@@ -103,7 +103,7 @@ class Model(ABC):
         self.check_states(option, ranges)
         checked = {}
         for state, given in ranges.items():
-            pair = (given, given) if option == "guess" and np.isscalar(given) else given
+            pair: Any = (given, given) if option == "guess" and np.isscalar(given) else given
             try:
                 low, high = pair
                 low = -np.inf if low is None else float(low)

@@ -42,7 +42,8 @@ class ODE(Model):
             return states
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="lsoda")
-            compiled = compile_function(slope, np.float64(0), x0, *arguments(0))
+            current = arguments(0)
+            compiled = compile_function(slope, np.float64(0), x0, *current)
             solver = ode(lambda s, x: np.asarray(compiled(np.float64(s), x, *current)))
             floor = TOLERANCE * 1e-3 * np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1.0)
             solver.set_integrator("lsoda", rtol=TOLERANCE, atol=floor, nsteps=MOST_STEPS)

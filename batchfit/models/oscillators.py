@@ -20,7 +20,7 @@ def rossler(a: Any = 0.1, b: Any = 0.1, c: Any = 14.0, **options: Any) -> ODE:
         x1, x2, x3 = x
         return jnp.array([-x2 - x3, x1 + p["a"] * x2, p["b"] + x3 * (x1 - p["c"])])
 
-    defaults = {"guess": {"x1": (-21, 23), "x2": (-22, 20), "x3": (0, 38)}}
+    defaults: dict[str, Any] = {"guess": {"x1": (-21, 23), "x2": (-22, 20), "x3": (0, 38)}}
     return ODE(
         field,
         states=["x1", "x2", "x3"],
@@ -42,7 +42,7 @@ def colpitts(p1: Any = 5.0, p2: Any = 0.08, p3: Any = 0.7, p4: Any = 6.3, **opti
             ]
         )
 
-    defaults = {"guess": {"x1": (-3.1, 35), "x2": (-1.9, 3.8), "x3": (-69, 9)}}
+    defaults: dict[str, Any] = {"guess": {"x1": (-3.1, 35), "x2": (-1.9, 3.8), "x3": (-69, 9)}}
     return ODE(
         field,
         states=["x1", "x2", "x3"],
@@ -66,7 +66,9 @@ def hindmarsh_rose(
             ]
         )
 
-    defaults = {"guess": {"x1": (-1.6, 1.9), "x2": (-11.2, 0.7), "x3": (-0.31, 0.1)}}
+    defaults: dict[str, Any] = {
+        "guess": {"x1": (-1.6, 1.9), "x2": (-11.2, 0.7), "x3": (-0.31, 0.1)}
+    }
     return ODE(
         field,
         states=["x1", "x2", "x3"],
@@ -103,7 +105,7 @@ def shinriki(
             ]
         )
 
-    defaults = {"guess": {"V1": (-4.4, 4.4), "V2": (-1.5, 1.5), "I3": (-1.2, 1.2)}}
+    defaults: dict[str, Any] = {"guess": {"V1": (-4.4, 4.4), "V2": (-1.5, 1.5), "I3": (-1.2, 1.2)}}
     return ODE(
         field,
         states=["V1", "V2", "I3"],

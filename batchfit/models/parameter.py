@@ -100,7 +100,7 @@ class Parameter:
     def _check_prior(self) -> None:
         try:
             mean, sd = self.belief
-            valid = np.all(np.isfinite(mean + sd) & (sd > 0) & ((mean > 0) | (not self.log)))
+            valid = all(np.isfinite(mean + sd) & (sd > 0) & ((mean > 0) | (not self.log)))
         except (TypeError, ValueError):
             valid = False
         if not valid:

@@ -4,7 +4,6 @@ L and M multiply each Fourier mode. L holds the stiff linear part, which is inte
 the rest of the package the field is a flat real state, with the real parts before the imaginary.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.compiling import compile_function
-from batchfit.data.data import Data
 from batchfit.errors import InputError, check_count, check_positive
 from batchfit.models.integrators import ramp
 from batchfit.models.model import Forcing, Model, Parameters
@@ -85,47 +83,6 @@ class PDE(Model):
                 else jax.lax.complex(real, imaginary)
             )
         return x.reshape(*x.shape[:-1], *self.shape)
-
-    def adopt(self, data: Data) -> Data:
-        """Snapshots with a column for each state, from an array or from any row of columns."""
-        if data.columns:
-            if self.observe or not set(data.columns).isdisjoint(self.states):
-                return data
-            columns = [name for name in data.columns if name not in self.inputs]
-            values = np.column_stack([data.values[name] for name in columns])
-            sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
-        else:
-            values, sd = data.values, data.sd
-        if values.shape[1:] != (len(self.states),) or np.iscomplexobj(values):
-            self._check_snapshots(values, data.label)
-            values = values.reshape(-1, *self.shape)
-            values = self.flatten(np.where(np.isnan(values), np.nan * values, values))
-            if isinstance(sd, np.ndarray):
-                sd = np.tile(sd.reshape(len(sd), -1), 1 + self.grid.complex)
-        if isinstance(sd, np.ndarray):
-            sd = dict(zip(self.states, sd.T, strict=True))
-        inputs = {name: data[name] for name in self.inputs}
-        return data.replace(values=dict(zip(self.states, values.T, strict=True)) | inputs, sd=sd)
-
-    def _check_snapshots(self, values: np.ndarray, label: str) -> None:
-        wanted = (len(values), *self.shape)
-        if values.shape not in (wanted, (len(values), math.prod(self.shape))):
-            fitting = [values.shape[:-1], values.shape[:-1][::-1], values.shape[:0:-1]]
-            advice = (
-                "It looks transposed: time must be the first axis, and the grid's follow in order."
-                if self.shape in fitting
-                else "Give the model the data's number of points."
-            )
-            raise InputError(
-                f"The model needs snapshots of shape {self.shape}, so {len(values)} times make "
-                f"{wanted}, but {label} has shape {values.shape}. {advice}"
-            )
-        if np.iscomplexobj(values) != self.grid.complex:
-            kinds = ("complex", "real") if self.grid.complex else ("real", "complex")
-            raise InputError(
-                f"The model's field is {kinds[0]}, but the values of {label} are {kinds[1]}. "
-                "Convert them, or change the model's complex=."
-            )
 
     def _symbol(self, name: str, p: Parameters, default: float) -> Array:
         function = getattr(self, name)

@@ -67,7 +67,7 @@ class ConsistencyProblem(Problem):
         super().__init__(model, records)
         self.objective, self.tuning = objective, tuning
         self.red = bool(objective.correlation) or (tuning and objective.correlation is None)
-        labels = dict(zip(model.states, fields.state_groups(model), strict=True))
+        labels: dict = dict(zip(model.states, fields.state_groups(model), strict=True))
         watched = [seen.what for seen in self.channels.values()]
         groups = [labels.get(what, -1 - k) for k, what in enumerate(watched)]
         self.groups = np.unique(groups, return_inverse=True)[1]  # channels with one noise level
@@ -144,7 +144,7 @@ class ConsistencyProblem(Problem):
         steps = np.flatnonzero(case["points"].h > 0)
         chosen = steps[np.linspace(0, len(steps) - 1, min(len(steps), TRIAL_STEPS)).astype(int)]
         x = case["measured"][chosen]
-        x = np.where(np.isnan(x), random.uniform(*case["range"], x.shape), x)
+        x = np.where(np.isnan(x), random.uniform(*case["range"], size=x.shape), x)
         for state, bounds in self.model.bounds.items():
             column = x[:, self.model.states.index(state)]
             column[:] = np.clip(column, *bounds)

@@ -41,7 +41,7 @@ def covariance(what: str, given: Any, labels: Sequence[str]) -> np.ndarray:
     variances = np.diag(matrix)
     if variances.min() <= 0:
         raise InputError(
-            f"{what} is not positive definite: it gives {labels[variances.argmin()]} the variance "
+            f"{what} is not positive definite: it gives {labels[int(variances.argmin())]} the variance "
             f"{variances.min():g}. Give a small positive one to what is nearly exact."
         )
     correlation = matrix / np.sqrt(np.outer(variances, variances))

@@ -23,7 +23,7 @@ from batchfit.objectives.weak import WeakProblem
 from batchfit.solvers.member import Case, select
 
 
-class WeakDelayProblem(DelayProblem, WeakProblem):  # type: ignore[misc]
+class WeakDelayProblem(DelayProblem, WeakProblem):
     def _given_step(self, scales: Scales) -> float | None:
         if self.objective.scheme == "central":
             raise InputError('A DDE takes the scheme "trapezoid" or "hermite-simpson".')

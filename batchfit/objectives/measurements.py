@@ -8,6 +8,8 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
 from batchfit.models.model import Model, Observation
+from batchfit.models.pde import PDE
+from batchfit.objectives.snapshots import adopt
 
 Channels = dict[str, Observation]
 
@@ -21,14 +23,15 @@ class Series(NamedTuple):
 
 
 def as_experiments(model: Model, data: Data | Sequence[Data]) -> list[Data]:
-    experiments = list(data) if isinstance(data, list | tuple) else [data]
+    experiments: list = list(data) if isinstance(data, list | tuple) else [data]
     if not experiments or not all(isinstance(one, Data) for one in experiments):
         raise InputError(
             f"The data must be a Data or a list of them, but is {type(data).__name__} "
             f"{str(data)[:60]!r}. Use bf.read(path) or bf.Data(t, values)."
         )
-    adopt = getattr(model, "adopt", lambda one: one.named(model.states))
-    return [adopt(one) for one in experiments]
+    if isinstance(model, PDE):
+        return [adopt(model, one) for one in experiments]
+    return [one.named(model.states) for one in experiments]
 
 
 def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:

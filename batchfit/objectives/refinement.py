@@ -58,12 +58,12 @@ def refine(problem: Kind, best: Rows) -> tuple[Kind, np.ndarray] | None:
         problem.scales[k].resized(sizes[k], problem.model) if misjudged[k] else problem.scales[k]
         for k in again
     ]
-    finer.earlier = [_earlier(problem, best, k) if finite[k] else None for k in again]
+    finer.earlier = [_earlier(problem, best, k) if finite[k] else None for k in again.tolist()]
     finer.fineness = [
         _fineness(problem, k, best["integration_error"][k], allowed[k])
         if coarse[k] and not stiffen
         else problem.fineness[k]
-        for k in again
+        for k in again.tolist()
     ]
     finer.lay_out()
     return finer, again

@@ -1,7 +1,7 @@
 """Typical sizes and times, read off the data, so that units do not matter."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
     assumed = np.zeros(len(model.states), bool)
     for index, state in enumerate(model.states):
         lower, upper = model.bounds.get(state, (-np.inf, np.inf))
-        initial = record[0].data.initial.get(state, model.initial.get(state))
+        initial: Any = record[0].data.initial.get(state, model.initial.get(state))
         initial = initial.value if isinstance(initial, Parameter) else initial
         magnitude = 0.0 if initial is None or callable(initial) else abs(float(initial))
         channel = direct.get(state)

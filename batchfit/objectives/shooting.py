@@ -106,7 +106,7 @@ class Shooting(Problem):
             pieces = [own * factors for own, factors in zip(pieces, fineness, strict=True)]
         grid = lay_out(self.model, experiments, pieces, self.stride)
         if self.stiff:
-            firsts = np.flatnonzero(grid.points.first)
+            firsts = np.flatnonzero(grid.points.first).tolist()
             for first, series, own in zip(firsts, experiments, pieces, strict=True):
                 if len(own):
                     self._grade(grid.points, first, int(own[0]), series.data)
@@ -186,10 +186,12 @@ class Shooting(Problem):
     def windows(self, case: Case) -> Window:
         weight = case["weight"] if len(case["weight"]) > 1 else None
         columns = case["points"], case["y"], weight
-        by_window = jax.tree.map(lambda a: a.reshape(-1, self.stride, *a.shape[1:]), columns)
+        points, y, weight = jax.tree.map(
+            lambda a: a.reshape(-1, self.stride, *a.shape[1:]), columns
+        )
         scale = case["scale"]
         pairs = jnp.stack([scale[:-1], scale[1:]], axis=1) if scale.ndim > 1 else None
-        return Window(*by_window, pairs, case.get("firmness"))
+        return Window(points, y, weight, pairs, case.get("firmness"))
 
     def term(self, name: str, residual: WindowFunction, case: Case) -> Term:
         return Term(name, residual, self.nodes - 1, 2, local=self.windows(case))

@@ -28,7 +28,7 @@ from batchfit.models.ode import ODE
 from batchfit.objectives.posterior import Posterior
 from batchfit.objectives.problem import Problem
 from batchfit.objectives.refinement import integration_notes, refine
-from batchfit.objectives.shooting import Shooting
+from batchfit.objectives.shooting import Shooting, Window
 from batchfit.objectives.stages import (
     FIRST_WEIGHT,
     Stage,
@@ -168,7 +168,7 @@ class StrongProblem(Shooting):
     ) -> tuple[Stage, Array]:
         visit = self.misfit if self._estimates_noise else lambda *_: jnp.zeros(0)
 
-        def read(window: Array, theta: Array, local: tuple) -> Array:
+        def read(window: Array, theta: Array, local: Window) -> Array:
             misfits, gap = self.shoot(case, window, theta, local, visit)
             return jnp.concatenate([gap, misfits.ravel()])
 
@@ -201,7 +201,7 @@ class StrongProblem(Shooting):
             cost = jnp.sum(loss(self.misfit(t, x, p, y, weight) ** 2), keepdims=True)
             return jnp.concatenate([x, self.observe(t, x, p), cost])
 
-        def read(window: Array, theta: Array, local: tuple) -> Array:
+        def read(window: Array, theta: Array, local: Window) -> Array:
             seen, gap = self.shoot(case, window, theta, local, visit)
             error = self.integration_error(case, window, theta, local, gap)
             return jnp.concatenate([gap, error[None], seen.ravel()])
@@ -225,11 +225,11 @@ class StrongProblem(Shooting):
         per_unit = 1 / case["unit"]
         root = max(1e6, 300 * np.sqrt(self.nodes * np.size(case["y"])))
 
-        def residual(window: Array, theta: Array, local: tuple) -> Array:
+        def residual(window: Array, theta: Array, local: Window) -> Array:
             misfits, gap = self.shoot(case, window, theta, local, self.misfit)
             return jnp.concatenate([per_unit * misfits.ravel(), root * gap])
 
-        def reading(window: Array, theta: Array, local: tuple) -> Array:
+        def reading(window: Array, theta: Array, local: Window) -> Array:
             return self.readings(case, window, theta, local).ravel()
 
         priors = self._priors(case, row.get("noise"), per_unit)

@@ -79,7 +79,7 @@ def _curve(axes: Axes, trace: Trace, title: str) -> None:
         axes.set_yscale("log")
     if np.isfinite(trace.high - trace.low).any():
         bottom, top = axes.get_ylim()
-        band = {"alpha": 0.25, "linewidth": 0, "rasterized": len(trace.t) > 10 * DENSE}
+        band: dict = {"alpha": 0.25, "linewidth": 0, "rasterized": len(trace.t) > 10 * DENSE}
         axes.fill_between(trace.t, trace.low, trace.high, color=BLUE, label="95% band", **band)
         # A band that is huge in one place must not flatten the curve everywhere.
         room = np.array(
@@ -115,7 +115,7 @@ def _time_axis(axes: Axes, trace: Trace) -> None:
         axes.set_xscale("log", nonpositive="mask")
         axes.set_xlim(0.7 * (first if np.isfinite(first) else t[0]), 1.4 * t[-1])
     for start, end in trace.windows:
-        shade = {"color": ORANGE, "alpha": 0.22, "zorder": 0}
+        shade: dict = {"color": ORANGE, "alpha": 0.22, "zorder": 0}
         axes.axvspan(start, end, label="misfit above the noise", **shade)
     axes.spines[["top", "right"]].set_visible(False)
 
@@ -175,7 +175,7 @@ def correlation_figure(matrix: np.ndarray, labels: Sequence[str]) -> Figure:
             colour = "white" if abs(rho) > 0.6 else "black"
             axes.text(column, row, f"{rho:z.2f}", ha="center", va="center", color=colour, size=8)
     short = [label if len(label) <= 24 else f"{label[:14]}…{label[-9:]}" for label in labels]
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slant: dict = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(labels)), short, **slant, **TEXT)
     axes.set_yticks(range(len(labels)), short, **TEXT)
     figure.colorbar(image)

@@ -1,4 +1,4 @@
-"""Solve records whose fit involves a choice that no descent can make: a delay, alpha or a splice."""
+"""Solve records that need a choice which no descent can make: a delay, alpha or a splice."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -119,8 +119,6 @@ def _records(model: Model, data: Any, segments: int) -> list[Data]:
         times = max(len(one.t) for one in given) * min(1, (1 + 2 * segmenting.OVERLAP) / segments)
         what = f"Denoising {times:,.0f} times of {len(model.states):,} states at once"
         check_memory(VECTOR_COPIES * 8 * times * len(model.states), what)
-        if isinstance(model, PDE):
-            return [model.adopt(one) for one in given]
     return as_experiments(model, data)
 
 

@@ -3,6 +3,7 @@
 A member's ticket holds its last answer, its weights and its noise, so a round compiles nothing.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from batchfit.chain.chain import Interval
 from batchfit.ensemble.pool import Job, Pool, Rows
 from batchfit.ensemble.runner import Runner
 from batchfit.linalg.backend import Backend
+from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point
 from batchfit.objectives.consistency_problem import DATA_TERMS, ConsistencyProblem
 from batchfit.solvers.member import Case, Member, Solver
@@ -88,18 +90,16 @@ class Rounds:
         # An empty lane is scored too. Under vmap a cond would not spare it the work, but this does.
         def measure(state: tuple) -> tuple:
             point = Point(state[1] * member.point.x, member.point.theta)
-            return jnp.bool_(False), hat_trace(
-                self.problem.chain(case, member.stage), point, DATA_TERMS
-            )
+            chain = self.problem.chain(case, member.stage)
+            if isinstance(backend, StreamedBackend):
+                chain = replace(chain, terms=backend.linearised(chain.terms, point))
+            return jnp.bool_(False), hat_trace(chain, point, DATA_TERMS)
 
-        trace = jax.lax.while_loop(lambda s: s[0], measure, (member.iterations > 0, jnp.ones(())))[
-            1
-        ]
-        return (
-            self.problem.outputs(backend, case, member)
-            | member.point._asdict()
-            | {"sensitivity": trace}
+        _, trace = jax.lax.while_loop(
+            lambda s: s[0], measure, (member.iterations > 0, jnp.ones(()))
         )
+        outputs = self.problem.outputs(backend, case, member)
+        return outputs | member.point._asdict() | {"sensitivity": trace}
 
     def tune(self, runner: Runner) -> None:
         """Until each record's tuner has chosen."""
@@ -158,4 +158,5 @@ class Rounds:
         plain = case["y"] - best["fitted"][:, :, None]
         weight = np.broadcast_to(case["weight"], plain.shape)
         steps = case["points"].h / case["spacing"][:, None]
-        return Residuals(*map(np.concatenate, (plain, weight, steps)), self.problem.objective.loss)
+        plain, weight, steps = map(np.concatenate, (plain, weight, steps))
+        return Residuals(plain, weight, steps, self.problem.objective.loss)

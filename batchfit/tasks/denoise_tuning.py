@@ -18,7 +18,8 @@ from batchfit.tasks.denoise_noise import Noise, Residuals
 FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = 1, -4, 10  # powers of ten
 SETTLED_RUNG = 3  # below it the fit absorbs much of the noise, so each revision is provisional
 MOST_REVISIONS = 8
-SATURATED = 0.95  # a heavier weight that keeps this much of the sensitivity changes nothing more
+SATURATED = 0.85  # once a heavier weight keeps this much of the sensitivity, little is left to gain
+NEAR_TIE = 1.25
 MOST_CORRELATION = 0.97
 
 
@@ -64,8 +65,12 @@ class Tuner:
 
     @property
     def estimated_variance(self) -> float:
-        best = min(self.trials.values(), key=lambda t: _or_inf(t.scatter / t.remaining**2))
-        return best.scatter / best.remaining
+        """Cross-validation bounds it from above. It cannot tell a light weight that shrinks the
+        noise from a heavy one that removes it, so the largest estimate among near ties counts."""
+        scores = [(_or_inf(t.scatter / t.remaining**2), t) for t in self.trials.values()]
+        least = min(score for score, _ in scores)
+        tied = [t.scatter / t.remaining for score, t in scores if score <= NEAR_TIE * least]
+        return min(max(tied), least)
 
     def error(self, trial: Trial) -> float:
         count = trial.residuals.count

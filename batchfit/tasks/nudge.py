@@ -88,7 +88,7 @@ def nudge(
     problem = Weak4DVar().discretise(known, [as_experiments(model, data)])
     gains = _checked_gains(gains, problem)
     targets, intervals = _targets(problem)
-    case = problem.case(0) | {"targets": targets}
+    case: dict[str, Any] = problem.case(0) | {"targets": targets}
     substeps = np.int64(np.ceil(gains[-1] * case["points"].h.max() / 1.5) + 1)
 
     def tracking(case: Case, substeps: Array, gain: Array) -> Array:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from batchfit.tasks.simulate import Simulation
 
 SAME_PLACE = 0.02  # as a fraction of each parameter
-FEWEST_FOR_A_SOLUTION = 2
+FEWEST_FOR_A_SOLUTION = 3  # members in each place, on average
 
 
 class Start(NamedTuple):
@@ -248,20 +248,27 @@ def _optima(
     """One member for each optimum, and how many converged to it.
 
     Members of equal cost are told apart only if they gather in a few places, as mirror solutions
-    do. Scattered ones lie along one valley, in a direction that the data do not determine.
+    do. A parameter in which they are scattered is one that the data do not determine.
     """
     left = np.flatnonzero((codes == status.CONVERGED) & np.isfinite(cost))
     left = left[np.lexsort((cost[left], left != best))]
     found = []
     while len(left):
         level = cost[left] <= (1 + SAME_COST) * cost[left[0]] + floor
-        rest, places = left[level], []
-        while len(rest):
-            near = np.isclose(natural[rest], natural[rest[0]], SAME_PLACE, 0).all(axis=1)
-            near[0] = True
-            places.append((int(rest[0]), int(near.sum())))
-            rest = rest[~near]
-        gathered = FEWEST_FOR_A_SOLUTION * len(places) <= level.sum()
-        found += places if gathered else [(int(left[0]), int(level.sum()))]
+        tied = left[level]
+        most = len(tied) // FEWEST_FOR_A_SOLUTION
+        gathered = [len(_places(column[:, None], tied)) <= most for column in natural.T]
+        places = _places(natural[:, gathered], tied)
+        found += places if len(places) <= most else [(int(tied[0]), len(tied))]
         left = left[~level]
     return found
+
+
+def _places(values: np.ndarray, members: np.ndarray) -> list[tuple[int, int]]:
+    places = []
+    while len(members):
+        near = np.isclose(values[members], values[members[0]], SAME_PLACE, 0).all(axis=1)
+        near[0] = True
+        places.append((int(members[0]), int(near.sum())))
+        members = members[~near]
+    return places

@@ -1,7 +1,7 @@
 """Splice a fit or a denoising: search the weak cost, and start the real objective at the answer.
 
-The weak cost leaves a wrong stretch local, so that it can be cut out. The exact model's would smear
-it over the record. An objective's own stages then only have to finish a start that is already right.
+The weak cost keeps a wrong stretch local, so that it can be cut out. The exact model's would smear
+it over the record. An objective's own stages then only finish a start that is already right.
 """
 
 from collections.abc import Sequence

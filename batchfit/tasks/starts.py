@@ -107,7 +107,7 @@ def solve_records(
         rows = runner.run(pool, ids, label, table=partial(_table, problem, numbers, starts))
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
         best = best_members(rows["cost"], rows["status"])
-        for record, number in enumerate(numbers):
+        for record, number in enumerate(numbers.tolist()):
             own = {name: column[record] for name, column in rows.items()}
             solved[number] = Solved(problem, record, own, int(best[record]))
         best_rows = {name: column[np.arange(len(best)), best] for name, column in rows.items()}

@@ -1,18 +1,22 @@
 """How soon batchfit reaches the final RMSE of the paper's method, on Lorenz-96 with 100% noise.
 
-The paper's method is timed to where it first comes within 1% of its final RMSE. batchfit is timed
-from a cold start, compilation included, to the end of a run with default settings, and then again
-in the same process. Both are in seconds of CPU.
+Each is timed to where it first comes within 1% of that RMSE: the paper's method by iteration, and
+batchfit, with default settings, by trial of the weight. batchfit runs from a cold start, with
+compilation, and then again in the same process. Times are seconds of CPU.
 """
 
 import argparse
+import math
+import time
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from baselines import paper_method
 from systems import clock, lorenz96, lorenz96_field, noisy, rmse
 
 import batchfit as bf
+from batchfit.ensemble.runner import Runner
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--iterations", type=int, default=30_000, help="of the paper's method")
@@ -38,8 +42,22 @@ with clock() as took:
 target = history[-1][1]
 theirs = next(seconds for seconds, error in history if error <= 1.01 * target)
 print(f"paper's method: RMSE {target:.3f} after {theirs:.0f} s CPU ({took.text})", flush=True)
+run = Runner.run
+
+
+def watched(*arguments: Any) -> dict:
+    rows = run(*arguments)
+    history.append((time.process_time() - began, rmse(rows["states"][0], truth)))
+    return rows
+
+
+Runner.run = watched
 for start in ("cold", "compiled"):
+    history, began = [], time.process_time()
     with clock() as took:
         error = rmse(bf.denoise(bf.models.lorenz96(40, 16.0), bf.Data(t, y)).states, truth)
-    verdict = f"{theirs / took.cpu:.1f} times sooner" if error <= target else "did not reach it"
-    print(f"batchfit, {start}: RMSE {error:.3f}, {took.text}: {verdict}")
+    ours = next((seconds for seconds, error in history if error <= 1.01 * target), math.inf)
+    print(
+        f"batchfit, {start}: there after {ours:.1f} s, {theirs / ours:.1f} times sooner; "
+        f"it ends at RMSE {error:.3f} ({took.text})"
+    )

@@ -61,7 +61,7 @@ def compare_distributions(
     axes.hist(forcing.ravel(), bins, density=True, color="0.8", label="unresolved forcing")
     print(f"  unresolved forcing: mean {forcing.mean():.3g}, sd {forcing.std():.3g}")
     for alpha, u in sorted(errors.items()):
-        label = f"ln odds {np.log(alpha / (1 - alpha)):.1f}" + " (chosen)" * (alpha == chosen.alpha)
+        label = f"ln odds {np.log(alpha / (1 - alpha)):.1f}" + " (chosen)" * (u is chosen.u)
         distance = wasserstein_distance(u.ravel(), forcing.ravel())
         print(f"  u at {label}: mean {u.mean():.3g}, sd {u.std():.3g}, distance {distance:.3g}")
         axes.hist(u.ravel(), bins, density=True, histtype="step", label=f"u, {label}")

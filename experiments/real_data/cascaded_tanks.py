@@ -16,25 +16,26 @@ from cases import data_file
 import batchfit as bf
 
 TOP = 10.0  # of either tank, in the sensor's volts
-BRIM = 0.1  # the depth over which an overflow sets in
+BRIM, WEIR = 0.1, 0.3  # the depth over which an overflow sets in, and its rate per volt beyond
 
 
 def field(t: Any, x: Any, p: dict) -> Any:
-    """Near its top, a tank sheds its net inflow. Part of the upper one's falls into the lower."""
+    """Each outflow has a linear part beside Torricelli's. Some of the upper overflow is caught."""
     root = jnp.sqrt(jnp.maximum(x, 1e-6))
-    full = jax.nn.sigmoid((x - TOP) / BRIM)
-    upper = p["k4"] * p["u"] - p["k1"] * root[0]
-    spill = full[0] * p["k4"] * p["u"]
-    inflow = p["k2"] * root[0] + p["k5"] * spill
-    return jnp.array([upper - spill, (1 - full[1]) * inflow - p["k3"] * root[1]])
+    spill = WEIR * BRIM * jax.nn.softplus((x - TOP) / BRIM)
+    upper = p["k4"] * p["u"] - p["k1"] * root[0] - p["l1"] * x[0]
+    inflow = p["k2"] * root[0] + p["l2"] * x[0] + p["k5"] * spill[0]
+    return jnp.array([upper, inflow - p["k3"] * root[1] - p["l3"] * x[1]]) - spill
 
 
 def main() -> None:
-    rates = {f"k{n}": bf.Parameter(0.05, lower=0) for n in range(1, 5)}
+    unknowns = {f"k{n}": bf.Parameter(0.05) for n in range(1, 5)}
+    unknowns |= {f"l{n}": bf.Parameter(0.0, lower=-0.05, upper=0.05) for n in range(1, 4)}
+    unknowns |= {"k5": bf.Parameter(0.5, lower=0), "offset": bf.Parameter(0.0, lower=-3, upper=3)}
     model = bf.ODE(
         field,
         states=["upper", "lower"],
-        parameters=rates | {"k5": bf.Parameter(0.5, lower=0), "offset": bf.Parameter(0.0)},
+        parameters=unknowns,
         observe={"y": lambda t, x, p: jnp.minimum(x[1] + p["offset"], TOP)},
         inputs={"u": "hold"},
         guess=(0, TOP),

@@ -102,4 +102,4 @@ def test_xla_back_ends_equal_a_dense_solve(monkeypatch, name, shape):
     monkeypatch.setenv("BATCHFIT_BACKEND", name)
     backend = choose_backend(shape)
     assert backend.name == name
-    check_against_dense(backend, shape, np.full(MEMBERS, DOUBLE))
+    check_against_dense(backend, shape, np.resize([DOUBLE, SINGLE, IDLE], MEMBERS))

@@ -10,6 +10,7 @@ import batchfit as bf
 from batchfit.models.checks import check_model
 from batchfit.models.spectral import Grid, phi_functions
 from batchfit.models.tableaux import TABLEAUX, as_tableau, repeated, runge_kutta_step
+from batchfit.objectives.snapshots import adopt
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -81,13 +82,13 @@ def test_several_fields_each_have_their_own_linear_part():
 )
 def test_a_field_that_does_not_match_the_grid_is_refused(points, values, message):
     with pytest.raises(bf.InputError, match=message):
-        bf.models.kuramoto_sivashinsky(points).adopt(bf.Data(np.arange(5), values))
+        adopt(bf.models.kuramoto_sivashinsky(points), bf.Data(np.arange(5), values))
 
 
 def test_a_missing_complex_pixel_lacks_both_parts():
     values = np.full((3, 4), 1 + 2j)
     values[1, 2] = np.nan
-    data = bf.models.nonlinear_schrodinger(4).adopt(bf.Data(np.arange(3), values))
+    data = adopt(bf.models.nonlinear_schrodinger(4), bf.Data(np.arange(3), values))
     np.testing.assert_array_equal(
         [data["Re u[2]"], data["Im u[2]"]], [[1, np.nan, 1], [2, np.nan, 2]]
     )

@@ -78,4 +78,4 @@ def test_sensitivity_of_a_nonlinear_fit_is_its_response_to_perturbed_data():
 def test_a_best_alpha_at_the_edge_warns(process):
     objective = bf.Weak4DVar("auto", weights={"B": 1}, step=STEP)
     with pytest.warns(bf.BatchfitWarning, match="edge of the range.*follows the data"):
-        bf.fit(DECAY, bf.Data(T, {"x": process[1]}, sd=1e-6), objective=objective, starts=2)
+        bf.fit(DECAY, bf.Data(T, {"x": np.sin(T)}), objective=objective, starts=2)

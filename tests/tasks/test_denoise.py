@@ -130,7 +130,7 @@ def test_the_command_denoises_a_complex_field_without_a_matrix(tmp_path, monkeyp
     assert run.exit_code == 0
     figures = json.loads(run.stdout)
     assert figures["backend"] == "matrix-free"
-    assert figures["noise"]["u"] == pytest.approx(0.2 * np.sqrt(2), rel=0.05)
+    assert figures["noise"]["u"] == pytest.approx(0.2, rel=0.05)  # of each part
     # With an exact model the floor is the noise over the root of the number of snapshots.
     assert rmse(np.load(tmp_path / "clean.npy"), truth) < 1.3 * 0.2 * np.sqrt(2) / 10
     assert (tmp_path / "a.png").stat().st_size > 10_000

@@ -247,8 +247,8 @@ def profiles(
         if sliding := [k for k, (side, _) in enumerate(batch) if np.isnan(side.axis.error)]:
             everything = [range(len(labels))] * len(sliding)
             settled = refitter([starts[k] for k in sliding], everything, SETTLING_ITERATIONS)
-            for k, start in zip(sliding, settled, strict=True):
-                starts[k] = start
+            for k, refit in zip(sliding, settled, strict=True):
+                starts[k] = refit
         refits = refitter(starts, [[side.place, *side.pivots] for side, _ in batch])
         for (side, _), refit in zip(batch, refits, strict=True):
             side.add(refit)

@@ -157,7 +157,7 @@ def _without_strays(model: Model, swarm: Swarm) -> Swarm:
     strays = far_from_guess(model, x.T)
     if 2 * strays.sum() > np.isfinite(x).all(axis=0).sum():
         return swarm
-    return swarm._replace(x=np.where(strays, np.nan, x))
+    return swarm._replace(x=np.where(strays, np.nan, x))  # type: ignore[arg-type]
 
 
 def _check_walkers(model: Model, x: np.ndarray, bounded: np.ndarray, moving: np.ndarray) -> None:
