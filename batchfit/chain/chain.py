@@ -30,9 +30,7 @@ class Advice(NamedTuple):
     negligible: Any = 0.0  # a cost that is as good as zero
     precise: Any = False  # confirm convergence with less damping, and never factorise in float32
     restart: bool = True  # each stage forgets the damping of the one before
-    # The first damping over the largest diagonal entry. With 1e-7, half as many random guesses
-    # reach the truth of Lorenz-96; a start that is already close does better with less.
-    damping: Any = 1e-3
+    damping: Any = 1e-3  # the first, over the largest diagonal entry
     stiffness: Any = 1.0  # how that entry is expected to vary from stage to stage
 
 

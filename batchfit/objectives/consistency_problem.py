@@ -143,8 +143,8 @@ class ConsistencyProblem(Problem):
         case, random = self.case(0), np.random.default_rng(0)
         steps = np.flatnonzero(case["points"].h > 0)
         chosen = steps[np.linspace(0, len(steps) - 1, min(len(steps), TRIAL_STEPS)).astype(int)]
-        x = case["measured"][chosen]
-        x = np.where(np.isnan(x), random.uniform(*case["range"], size=x.shape), x)
+        x, (low, high) = case["measured"][chosen], case["range"]
+        x = np.where(np.isnan(x), random.uniform(low, high, x.shape), x)
         for state, bounds in self.model.bounds.items():
             column = x[:, self.model.states.index(state)]
             column[:] = np.clip(column, *bounds)
@@ -177,8 +177,8 @@ class ConsistencyProblem(Problem):
         self.records |= {"given_x": np.stack(x), "given_theta": np.stack([s[1] for s in starts])}
         self.shared["weights"][0] = min(WARM_WEIGHT, self.shared["weights"][1])
 
-    def scatters(self, number: Array) -> bool:
-        return False
+    def within_range(self, uniform: Array, number: Array) -> Array:
+        return uniform[0]
 
     def first_stage(self, case: Case) -> Array:
         return jnp.asarray(case["weights"])[0]

@@ -41,8 +41,8 @@ def covariance(what: str, given: Any, labels: Sequence[str]) -> np.ndarray:
     variances = np.diag(matrix)
     if variances.min() <= 0:
         raise InputError(
-            f"{what} is not positive definite: it gives {labels[int(variances.argmin())]} the variance "
-            f"{variances.min():g}. Give a small positive one to what is nearly exact."
+            f"{what} is not positive definite: it gives {labels[int(variances.argmin())]} the "
+            f"variance {variances.min():g}. Give a small positive one to what is nearly exact."
         )
     correlation = matrix / np.sqrt(np.outer(variances, variances))
     if np.abs(correlation - correlation.T).max() > 1e-8:

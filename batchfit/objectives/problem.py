@@ -252,14 +252,11 @@ class Problem(ABC):
         return Interval(*(jnp.where(case["replaced"] > 0, 0, end) for end in (lower, upper)))
 
     def guess(self, case: Case, key: Array, number: Array) -> Point:
-        """Start number 0 has the user's guesses. Observed states start at the data.
-
-        Hidden states are drawn afresh at every node for odd numbers, and once for even ones.
-        """
+        """Start number 0 has the user's guesses. Observed states start at the data."""
         state_key, theta_key = jax.random.split(key)
         low, high = case["range"]
         uniform = jax.random.uniform(state_key, case["measured"].shape)
-        hidden = low + (high - low) * jnp.where(self.scatters(number), uniform, uniform[0])
+        hidden = low + (high - low) * self.within_range(uniform, number)
         x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
         theta = self.draw(case, theta_key, number)
         if "given_x" in case:
@@ -310,8 +307,9 @@ class Problem(ABC):
     def draw(self, case: Case, key: Array, number: Array) -> Array:
         return self.space.draw(case, key, number == 0)
 
-    def scatters(self, number: Array) -> Any:
-        return number % 2 == 1
+    def within_range(self, uniform: Array, number: Array) -> Array:
+        """Where hidden states start: drawn at every node for odd numbers, and once for even."""
+        return jnp.where(number % 2 == 1, uniform, uniform[0])
 
     def refined(self, best: dict[str, np.ndarray]) -> tuple["Problem", np.ndarray] | None:
         """Given each record's best row: a better problem for the records that need one, if any."""

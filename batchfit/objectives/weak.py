@@ -41,7 +41,9 @@ LETTERS = {"A": "data", "B": "model", "E": "smoothness"}
 # The unit of time in correlation times. It is 1 for Lorenz-96, as in the papers' weights.
 TIME_UNIT = 4.0
 STEPS_PER_CORRELATION_TIME = 10
-STAGE_TOLERANCE, FINAL_TOLERANCE = 1e-4, 1e-10
+STAGE_TOLERANCE, LAST_TOLERANCE, FINAL_TOLERANCE = 1e-3, 1e-4, 1e-10
+# By stage. Caution pays from a random guess, and only slows a stage that follows another.
+DAMPINGS = 1e-2, 1e-4, 1e-5, 1e-6
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class Weak4DVar:
 
 
 class WeakProblem(Problem):
-    """Unless it is `precise`, the last stage is solved as loosely as the others."""
+    """Unless it is `precise`, the last stage is solved only as far as a basin study needs."""
 
     COVARIANCES = ("data", "model")
 
@@ -233,8 +235,9 @@ class WeakProblem(Problem):
             return weights / scales.channel_spread
         return weights * self._unit_weight(grid, scales)
 
-    def scatters(self, number: Array) -> bool:
-        return True
+    def within_range(self, uniform: Array, number: Array) -> Array:
+        """Start 0 keeps to the middle. Among many states, a wide draw mostly leaves a flaw."""
+        return jnp.where(number == 0, 0.49 + 0.02 * uniform, uniform)
 
     def first_stage(self, case: Case) -> Array:
         return jnp.where(case.get("appended", False), self.warm_stage(case), jnp.int32(0))
@@ -253,9 +256,15 @@ class WeakProblem(Problem):
         trust, doubt = jnp.sqrt(alpha / case["count"]), jnp.sqrt((1 - alpha) / case["count"])
         terms = [self._data_term(case, trust), *self._model_terms(case, doubt)]
         terms += self._priors(case, trust)
-        precise = self.precise & (stage + 1 == len(case["alpha"]))
-        tolerance = jnp.where(precise, FINAL_TOLERANCE, STAGE_TOLERANCE)
-        advice = Advice(tolerance, negligible=1e-14, precise=precise, stiffness=1 - alpha)
+        last = stage + 1 == len(case["alpha"])
+        ending = FINAL_TOLERANCE if self.precise else LAST_TOLERANCE
+        advice = Advice(
+            jnp.where(last, ending, STAGE_TOLERANCE),
+            negligible=1e-14,
+            precise=self.precise & last,
+            damping=jnp.asarray(DAMPINGS)[jnp.minimum(stage, len(DAMPINGS) - 1)],
+            stiffness=1 - alpha,
+        )
         if "warm" in case:  # from the answer at a neighbouring alpha
             precise = case["warm"] == LAST
             tolerance = jnp.where(precise, FINAL_TOLERANCE, SEARCH_TOLERANCE)

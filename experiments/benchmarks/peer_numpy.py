@@ -7,7 +7,8 @@ With A[n] - I the Jacobian of the field at node n, the model's part of J'J has t
 whose coefficients come from D'D + R'R, D'M and M'M. Row i of A holds only two numbers, x[i-1]
 (twice) and x[i+1] - x[i-2]. So the band is a fixed sparse matrix times a few products of those,
 each a vector along time, and no dense block is ever formed. Nothing is assembled again after a
-rejected step. The damping and the stopping rule are batchfit's.
+rejected step. The update of the damping is batchfit's. Every stage starts with the same damping and
+ends at the same tolerance, unless `rules` gives each its own.
 """
 
 import numpy as np
@@ -112,7 +113,7 @@ class NormalEquations:
         return step, damping * (step @ step) - step[:-1] @ sides[0] - change * self.slope
 
 
-def build(cost: Cost) -> Peer:
+def build(cost: Cost, rules: dict[float, tuple[float, float]] | None = None) -> Peer:
     normal = NormalEquations(cost)
 
     def evaluate(z: np.ndarray, y: np.ndarray, weight: float) -> tuple[float, tuple]:
@@ -127,7 +128,8 @@ def build(cost: Cost) -> Peer:
         weight = alpha / (1 - alpha)
         current, parts = evaluate(z, y, weight)
         normal.assemble(z, parts, weight)
-        damping, rejections = 1e-3 * normal.curvature(), 0
+        share, tolerance = rules[alpha] if rules else (1e-3, TOLERANCE)
+        damping, rejections = share * normal.curvature(), 0
         for _ in range(MOST_ITERATIONS):
             try:
                 step, promised = normal.step(damping, z[-1])
@@ -138,7 +140,7 @@ def build(cost: Cost) -> Peer:
             trial[-1] = min(max(trial[-1], FORCING_BOUNDS[0]), FORCING_BOUNDS[1])
             following, parts = evaluate(trial, y, weight)
             gain = current - following
-            if max(promised, gain) <= TOLERANCE * current or rejections > 12:
+            if max(promised, gain) <= tolerance * current or rejections > 12:
                 return trial if gain > 0 else z
             if gain > 0:
                 z, current, rejections = trial, following, 0

@@ -23,13 +23,14 @@ import psutil
 
 PEERS = {
     "numpy": "NumPy, LAPACK band",
+    "tuned": "NumPy, our stages",
     "casadi": "CasADi, IPOPT",
     "scipy": "SciPy least_squares",
     "optax": "optax L-BFGS",
     "optimistix": "optimistix LM, CG",
     "jaxopt": "jaxopt LM, CG",
 }
-SCHEMES = {"trapezoid": list(PEERS), "central": ["numpy"]}
+SCHEMES = {"trapezoid": list(PEERS), "central": ["numpy", "tuned"]}
 SETUP_SECONDS = 120
 # These pin OpenBLAS to older kernels. Without them it chooses the best for the processor.
 UNSET = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
@@ -58,7 +59,8 @@ def read_lines(log: Path) -> list[dict]:
 def run(name: str, scheme: str, folder: Path, options: argparse.Namespace) -> Run:
     log, errors = folder / f"{name}-{scheme}.jsonl", folder / "errors.txt"
     worker = Path(__file__).with_name("peer_worker.py")
-    arguments = [sys.executable, worker, name, scheme, folder, options.guesses, options.seed]
+    guesses = max(1, options.guesses // 4) if scheme == "central" else options.guesses
+    arguments = [sys.executable, worker, name, scheme, folder, guesses, options.seed]
     with errors.open("w") as output:
         process = psutil.Popen(
             [str(argument) for argument in arguments],
@@ -117,7 +119,7 @@ def main() -> None:
     add = parser.add_argument
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     add("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
-    add("--guesses", type=int, default=12, help="for each of the 18 trajectories")
+    add("--guesses", type=int, default=48, help="for each trajectory; a quarter for central")
     add("--seconds", type=float, default=15, help="of solving, for each peer")
     add("--gigabytes", type=float, default=4, help="of memory, for each contestant")
     add("--core", type=int, default=max(os.sched_getaffinity(0)))

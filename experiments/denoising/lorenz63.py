@@ -35,14 +35,16 @@ samples = [noisy(truth, 1, seed=seed, sd=sd, **NOISES[name]) for name, seed in c
 unknown = bf.models.lorenz63(bf.Parameter(5.0), bf.Parameter(15.0), bf.Parameter(1.0))
 
 
-def denoised(model: bf.ODE) -> list[np.ndarray]:
-    return [result.states for result in bf.denoise(model, [bf.Data(t, y) for y in samples])]
+def denoised(model: bf.ODE, offset: bool | None = None) -> list[np.ndarray]:
+    records, objective = [bf.Data(t, y) for y in samples], bf.RKConsistency(offset=offset)
+    return [result.states for result in bf.denoise(model, records, objective=objective)]
 
 
 field = partial(lorenz63_field, xp=jnp)
 methods = {
     "batchfit": lambda: denoised(bf.models.lorenz63()),
     "batchfit, parameters unknown": lambda: denoised(unknown),
+    "the same with offset=True": lambda: denoised(unknown, True),
     "ensemble smoother": lambda: [
         ensemble_smoother(lorenz63_field, t, y, sd, truth[0], sd, substeps=1) for y in samples
     ],

@@ -12,7 +12,7 @@ from systems import timed
 import batchfit as bf
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--seed", type=int, default=2)
 parser.add_argument("--starts", type=int, default=1)
 options = parser.parse_args()
 
@@ -20,8 +20,9 @@ observe = {f"x{k}": f"x{k}" for k in range(1, 80, 2)}
 truth = bf.models.lorenz96(80, 8.17, observe=observe, t0=-10)
 data = bf.simulate(truth, 0.01 * np.arange(1001), noise=1.0, seed=options.seed)
 model = bf.models.lorenz96(80, bf.Parameter(lower=4, upper=20))
+objective = bf.Weak4DVar(weights={"A": 1, "B": 1})  # the paper's
 with timed("fit"):
-    result = bf.fit(model, data, objective=bf.Weak4DVar(), starts=options.starts)
+    result = bf.fit(model, data, objective=objective, starts=options.starts)
 
 error = result.states - data.states
 print(f"{result.status} after {[member.iterations for member in result.members]} iterations")

@@ -24,7 +24,7 @@ for title in sys.argv[1:] or CASES:
     data, _ = twin(truth, np.arange(count) * step, state, sd, seed=1)
     model = unknown(truth, off=0.05)
     holding = model.with_parameters({name: model.values()[name] for name in held})
-    result = bf.fit(holding, data, objective=bf.Weak4DVar(step=step / 5), starts=2)
+    result = bf.fit(holding, data, starts=8)
     found = bf.identify(model, result, profile=True)
     flat = {name for name, profile in found.profiles.items() if profile.flat}
     lost = found.unidentifiable & set(model.parameters)

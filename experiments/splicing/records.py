@@ -1,0 +1,87 @@
+"""`fit` on one record at a time, with and without splicing. Plain starts get at least its time.
+
+A success is an RMSE below 3% of each state's sd, which for Lorenz-96 is about E < 0.01.
+"""
+
+import argparse
+import math
+import time
+
+import numpy as np
+
+import batchfit as bf
+
+P = bf.Parameter
+# The true model, its unknowns, what is measured, the step and count of the samples, and their sd.
+CASES = {
+    "lorenz96-1": (
+        bf.models.lorenz96(9, 8.17),
+        {"forcing": P(lower=4, upper=20)},
+        ["x1"],
+        0.01,
+        1501,
+        0.2,
+    ),
+    "lorenz96-1-5": (
+        bf.models.lorenz96(9, 8.17),
+        {"forcing": P(lower=4, upper=20)},
+        ["x1", "x5"],
+        0.01,
+        1501,
+        0.2,
+    ),
+    "colpitts": (
+        bf.models.colpitts(),
+        {"p1": P(lower=2, upper=10), "p3": P(lower=0.2, upper=2)},
+        ["x2"],
+        0.1,
+        3001,
+        0.05,
+    ),
+    "hindmarsh-rose": (
+        bf.models.hindmarsh_rose(),
+        {"p1": P(lower=1, upper=6)},
+        ["x3"],
+        0.2,
+        3001,
+        0.002,
+    ),
+}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+parser.add_argument("--records", type=int, default=9)
+parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--no-restarts", action="store_true")
+options = parser.parse_args()
+
+
+def attempt(model: bf.ODE, data: bf.Data, truth: np.ndarray, **settings: object) -> list[float]:
+    """Whether it succeeded, whether it says so, and its seconds."""
+    started = time.perf_counter()
+    result = bf.fit(model, data, objective=bf.Weak4DVar(), **settings)
+    error = np.sqrt(np.mean(((result.states - truth) / truth.std(axis=0)) ** 2))
+    return [error < 0.03, result.verdict["at_noise_level"], time.perf_counter() - started]
+
+
+for name in options.cases:
+    truth, unknowns, observed, step, count, sd = CASES[name]
+    model, spliced, plain = truth.with_parameters(unknowns), [], []
+    for record in range(options.records):
+        seed = 1000 * options.seed + record
+        run = bf.simulate(truth, step * np.arange(2000 + count), noise=sd, seed=seed)
+        data = bf.Data(run.t[2000:], {state: run[state][2000:] for state in observed})
+        spliced.append(attempt(model, data, run.states[2000:], search=bf.Splice()))
+        starts, tried = 32, [0, 0, 0.0]
+        while tried[2] < spliced[-1][2] and not options.no_restarts:
+            starts = math.ceil(1.5 * starts * spliced[-1][2] / tried[2]) if tried[2] else starts
+            tried = attempt(model, data, run.states[2000:], starts=starts)
+        plain.append(tried)
+    for label, rows in {"spliced": spliced, "restarts": plain}.items():
+        right, said, seconds = np.array(rows, float).T
+        if seconds.any():
+            print(
+                f"{name}, {label}: {right.sum():g} of {len(rows)}, median {np.median(seconds):.1f} s "
+                f"(the first, with compilation, {seconds[0]:.1f} s); verdict wrong "
+                f"{np.sum(said > right)} + {np.sum(said < right)} false alarms",
+                flush=True,
+            )
