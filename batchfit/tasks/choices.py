@@ -13,6 +13,7 @@ from batchfit.objectives.weak import WeakProblem
 from batchfit.solvers.member import Solver
 from batchfit.tasks.alpha_search import search_alpha
 from batchfit.tasks.delay_scan import solve_with_scan
+from batchfit.tasks.judging import bad_nodes
 from batchfit.tasks.searching import splice, weak_problem
 from batchfit.tasks.starts import Solved, read_start, solve_records
 
@@ -28,7 +29,11 @@ def solve_choosing(
     start: Any = None,
     search: Splice | None = None,
 ) -> list[Solved]:
-    """Like `solve_records`. Start 0 begins at the result `start`, and a `search` adds one more."""
+    """Like `solve_records`. Start 0 begins at the result `start`, and a `search` adds one more.
+
+    The search has tried `starts` guesses already, so the objective repeats them only if the
+    search's answer does not bring it to the noise level.
+    """
     automatic = getattr(objective, "automatic", False)
     scanned = any(name in model.unknowns for name in model.delays)
     if not automatic and not scanned and start is None and search is None:
@@ -36,12 +41,17 @@ def solve_choosing(
 
     def solve(problem: Problem) -> Solved:
         record = [series.data for series in problem.series[0]]
-        if search is not None:
-            _append_spliced(
-                problem, weak_problem(objective, model, [record]), search, starts, seed, runner
-            )
-        count = starts + problem.appended
-        return solve_records(model, [record], Prepared(problem), solver, count, seed, runner)[0]
+
+        def run(count: int) -> Solved:
+            return solve_records(model, [record], Prepared(problem), solver, count, seed, runner)[0]
+
+        if search is None:
+            return run(starts)
+        weak = weak_problem(objective, model, [record])
+        _append_spliced(problem, weak, search, starts, seed, runner)
+        solved = run(2)  # start 0, and the search's answer
+        row = {name: column[solved.best] for name, column in solved.rows.items()}
+        return run(starts + 1) if starts > 1 and bad_nodes(solved.problem, 0, row).any() else solved
 
     answers = []
     for record in records:

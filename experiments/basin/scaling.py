@@ -13,7 +13,8 @@ import json, resource, sys
 import batchfit as bf
 result = bf.basin(bf.models.lorenz96(), observe="1,2,4", **json.loads(sys.argv[1]))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(json.dumps([result.problems, result.solve_seconds, int(result.rows["iterations"].sum()), peak]))
+iterations = int(result.rows["iterations"].sum())
+print(json.dumps([result.problems, result.solve_seconds, iterations, peak]))
 """
 TUBE = {"guesses": 8, "init": "tube"}
 PAIRS = {

@@ -71,17 +71,17 @@ for name in options.cases:
         run = bf.simulate(truth, step * np.arange(2000 + count), noise=sd, seed=seed)
         data = bf.Data(run.t[2000:], {state: run[state][2000:] for state in observed})
         spliced.append(attempt(model, data, run.states[2000:], search=bf.Splice()))
-        starts, tried = 32, [0, 0, 0.0]
+        starts, tried = 8, [0, 0, 0.0]
         while tried[2] < spliced[-1][2] and not options.no_restarts:
-            starts = math.ceil(1.5 * starts * spliced[-1][2] / tried[2]) if tried[2] else starts
+            starts = math.ceil(1.3 * starts * spliced[-1][2] / tried[2]) if tried[2] else starts
             tried = attempt(model, data, run.states[2000:], starts=starts)
         plain.append(tried)
     for label, rows in {"spliced": spliced, "restarts": plain}.items():
         right, said, seconds = np.array(rows, float).T
         if seconds.any():
             print(
-                f"{name}, {label}: {right.sum():g} of {len(rows)}, median {np.median(seconds):.1f} s "
-                f"(the first, with compilation, {seconds[0]:.1f} s); verdict wrong "
-                f"{np.sum(said > right)} + {np.sum(said < right)} false alarms",
+                f"{name}, {label}: {right.sum():g} of {len(rows)}, "
+                f"median {np.median(seconds):.1f} s (cold: {seconds[0]:.1f} s); "
+                f"verdict wrong {np.sum(said > right)} + {np.sum(said < right)} false alarms",
                 flush=True,
             )

@@ -15,8 +15,8 @@ from batchfit.linalg import memory
 from batchfit.linalg.backend import Shape, choose_backend
 from batchfit.linalg.matrix_free import MatrixFreeBackend
 from batchfit.linalg.streamed import StreamedBackend
-from batchfit.linalg.structure import StructuredTerm
-from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.linalg.structure import StructuredTerm, TabulatedTerm
+from batchfit.linalg.term import DOUBLE, Point, Sides, Term
 
 pytestmark = pytest.mark.usefixtures("float64")
 LARGE = [StreamedBackend(1), MatrixFreeBackend(1, tolerance=1e-22)]
@@ -124,3 +124,24 @@ def test_the_back_end_follows_the_size_and_the_memory(monkeypatch):
     assert choose_backend(Shape(100, 4096, 0, 2)).name == "matrix-free"
     with pytest.raises(InputError, match=r"needs about .* GB of memory.*segments="):
         choose_backend(Shape(10**4, 4096, 0, 2))
+
+
+def test_blocks_from_the_kernel_give_the_same_step():
+    random = np.random.default_rng(3)
+    point = Point(jnp.asarray(random.normal(size=(9, 35))), jnp.array([0.7, -0.2]))
+
+    def link(window, theta, own):
+        x = window[0]
+        return 3 * window[1] - theta[0] * jnp.roll(x, 1) * jnp.sin(jnp.roll(x, -2)) + own * theta[1]
+
+    terms = [
+        StructuredTerm("link", link, 8, 2, local=random.normal(size=(8, 35)), diagonal=(1,)),
+        Term("data", lambda window, *_: window[0] - 1, 9),
+    ]
+    taped = choose_backend(Shape(9, 35, 2, 2))
+    assert isinstance(taped.linearised(terms, point)[0], TabulatedTerm)
+    got, expected = (
+        jax.jit(lambda p, own=own: own.step(terms, p, 0.1, Sides(), DOUBLE))(point)
+        for own in (taped, StreamedBackend(1))
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11), got, expected)
