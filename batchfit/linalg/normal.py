@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from batchfit.linalg.shares import Share, group_size, share_of_group
-from batchfit.linalg.term import Point, Term
+from batchfit.linalg.term import Linearised, Point, Term
 
 LARGEST_SMALL_BLOCK = 32  # beyond it, LAPACK on one block at a time beats working on all at once
 
@@ -70,36 +70,25 @@ def assemble(
         groups = jnp.arange(-(-len(point.x) // group))
         shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), groups)
     else:
-        shares = _all_shares(*jacobian_rows(terms, point, group), len(point.theta))
+        parts = [term.over_windows(term.linearise, point) for term in terms]
+        shares = _all_shares(terms, parts, point, group)
     return *_summed(shares, point), shares.cost.sum()
 
 
-def normal_of(rows: Array, like: Point) -> Normal:
-    """J'J from `jacobian_rows`, in their precision."""
-    return _summed(_all_shares(rows, jnp.zeros(()), len(like.theta)), like)[0]
+def normal_of(terms: Sequence[Term], parts: Sequence[Linearised], like: Point) -> Normal:
+    """J'J from every window of each term, in their precision."""
+    return _summed(_all_shares(terms, parts, like, group_size(terms)), like)[0]
 
 
-def column_sums(rows: Array, like: Point) -> Point:
-    """By unknown, of an array that is laid out like `jacobian_rows`."""
-    sums, size = rows.sum(axis=1), (rows.shape[2] - 1 - len(like.theta)) // 2
-    x = _joined(sums[:, :size], sums[:, size : 2 * size])
-    return Point(ungrouped(x, like.x), sums[:, 2 * size + 1 :].sum(axis=0))
-
-
-def jacobian_rows(
-    terms: Sequence[Term], point: Point, group: int | None = None
-) -> tuple[Float[Array, "groups rows 2*size+1+border"], Float[Array, ""]]:
-    """The cost, and by group the rows of the windows that start in it. Their columns are the
-    group's unknowns, the next group's, the residual, and theta."""
-    (nodes, block), group = point.x.shape, group or group_size(terms)
-    parts, cost = [], jnp.zeros(())
-    for term in terms:
-        costs, residual, jacobian = term.over_windows(term.linearise, point)
-        residual, jacobian = _by_group(term, residual, jacobian, -(-nodes // group), group, block)
-        band, border = jnp.split(jacobian, [2 * group * block], axis=2)
-        parts.append(jnp.concatenate([band, residual[..., None], border], axis=2))
-        cost += jnp.sum(costs)
-    return jnp.concatenate(parts, axis=1), cost
+def by_unknown(terms: Sequence[Term], columns: Sequence[Array], like: Point) -> Point:
+    """The sum of values that are laid out, window by window, like the rows of the Jacobians."""
+    (nodes, block), x, theta = like.x.shape, jnp.zeros_like(like.x), jnp.zeros_like(like.theta)
+    for term, values in zip(terms, columns, strict=True):
+        *band, border = jnp.split(values, [block * (k + 1) for k in range(term.span)], axis=1)
+        for start, own in enumerate(band, start=term.first):
+            x += jnp.pad(own, ((start, nodes - start - term.count), (0, 0)))
+        theta += border.sum(axis=0)
+    return Point(x, theta)
 
 
 def _joined(own: Array, following: Array) -> Array:
@@ -115,21 +104,30 @@ def _summed(shares: Share, like: Point) -> tuple[Normal, Point]:
     return normal, Point(ungrouped(columns[..., 0], like.x), corner[1:, 0])
 
 
-def _all_shares(rows: Array, cost: Array, border: int) -> Share:
+def _all_shares(
+    terms: Sequence[Term], parts: Sequence[Linearised], like: Point, group: int
+) -> Share:
     """Every group's at once, which suits small blocks."""
-    size, pair = (rows.shape[2] - 1 - border) // 2, jnp.einsum("gri,grj->gij", rows, rows)
+    nodes, block = like.x.shape
+    size, pieces = group * block, []
+    for term, part in zip(terms, parts, strict=True):
+        residual, jacobian = _by_group(term, part, -(-nodes // group), group, block)
+        band, border = jnp.split(jacobian, [2 * size], axis=2)
+        pieces.append(jnp.concatenate([band, residual[..., None], border], axis=2))
+    rows, cost = jnp.concatenate(pieces, axis=1), jnp.stack([part.cost.sum() for part in parts])
+    pair = jnp.einsum("gri,grj->gij", rows, rows)
     own, following, rest = slice(size), slice(size, 2 * size), slice(2 * size, None)
     places = [(own, own), (following, own), (following, following), (own, rest), (following, rest)]
     return Share(cost, *(pair[:, left, right] for left, right in [*places, (rest, rest)]))
 
 
 def _by_group(
-    term: Term, residual: Array, jacobian: Array, groups: int, group: int, block: int
+    term: Term, part: Linearised, groups: int, group: int, block: int
 ) -> tuple[Array, Array]:
     """The rows of the windows that start in each group, over its columns and the next group's."""
     before, after = term.first, groups * group - term.first - term.count
-    residual = jnp.pad(residual, ((before, after), (0, 0))).reshape(groups, -1)
-    jacobian = jnp.pad(jacobian, ((before, after), (0, 0), (0, 0)))
+    residual = jnp.pad(part.residual, ((before, after), (0, 0))).reshape(groups, -1)
+    jacobian = jnp.pad(part.jacobian, ((before, after), (0, 0), (0, 0)))
     jacobian = jacobian.reshape(groups, group, *jacobian.shape[1:])
     reach, columns = term.span * block, 2 * group * block
     band = jnp.pad(jacobian[..., :reach], ((0, 0), (0, 0), (0, 0), (0, columns - reach)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from batchfit.linalg.normal import Normal, column_sums, jacobian_rows, normal_of, ungrouped
+from batchfit.linalg.normal import Normal, by_unknown, normal_of, ungrouped
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction, held_by
 
 DOUBLE_SHARE = 8  # the members that need float64 are gathered in batches of 1 / this of the lanes
@@ -43,27 +43,25 @@ class XLABackend(Evaluating):
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        rows, cost = jacobian_rows(terms, point)
-        gradient = column_sums(rows * rows[..., -1 - len(point.theta), None], point)
-        curvature = jnp.concatenate(jax.tree.map(jnp.ravel, column_sums(rows**2, point))).max()
+        parts = [term.over_windows(term.linearise, point) for term in terms]
+        cost = sum((part.cost.sum() for part in parts), jnp.zeros(()))
+        slopes = [jnp.sum(part.jacobian * part.residual[..., None], axis=1) for part in parts]
+        gradient = by_unknown(terms, slopes, point)
+        diagonal = by_unknown(terms, [jnp.sum(part.jacobian**2, axis=1) for part in parts], point)
+        curvature = jnp.concatenate(jax.tree.map(jnp.ravel, diagonal)).max()
         held = held_by(sides, gradient)
         gradient = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, gradient)
-        system = rows, damping, held, gradient
-        if self.mixed:
-            step = in_own_precision(self._solve, mode, system)
-        else:
-            step = self._solve(jnp.float64, system)
-        parts = jax.tree.map(lambda s, g: jnp.sum(s * (damping * s - g)), step, gradient)
-        return Step(jax.tree.map(jnp.add, point, step), cost, parts.x + parts.theta, curvature)
 
-    def _solve(self, precision: Any, system: tuple) -> Point:
-        rows, damping, held, gradient = system
-        rows, damping, gradient = jax.tree.map(
-            lambda a: jnp.asarray(a, precision), (rows, damping, gradient)
-        )
-        with jax.default_matmul_precision("highest"):  # a GPU would keep only 10 bits of float32
-            step = self._bordered(normal_of(rows, gradient).damped(damping, held), gradient)
-        return jax.tree.map(lambda a: a.astype(float), step)
+        def solve(precision: Any, system: tuple) -> Point:
+            parts, damping, gradient = jax.tree.map(lambda a: jnp.asarray(a, precision), system[1:])
+            with jax.default_matmul_precision("highest"):  # or a GPU keeps 10 bits of a float32
+                normal = normal_of(terms, parts, gradient).damped(damping, system[0])
+                return jax.tree.map(lambda a: a.astype(float), self._bordered(normal, gradient))
+
+        system = held, parts, damping, gradient
+        step = in_own_precision(solve, mode, system) if self.mixed else solve(float, system)
+        gains = jax.tree.map(lambda s, g: jnp.sum(s * (damping * s - g)), step, gradient)
+        return Step(jax.tree.map(jnp.add, point, step), cost, gains.x + gains.theta, curvature)
 
     def _bordered(self, normal: Normal, gradient: Point) -> Point:
         """Eliminate the nodes, solve for theta, and substitute."""

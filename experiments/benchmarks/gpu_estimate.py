@@ -20,6 +20,7 @@ from batchfit.solvers.member import iterate
 LANES, ITERATIONS = 64, 45  # the second is the mean over the whole study
 # A workstation card: its memory, its bandwidth, the share of that reached, and a launch's seconds.
 MEMORY, BANDWIDTH, SHARE, LAUNCH = 48e9, 960e9, 0.3, 5e-6
+KERNEL = r"= \(?[a-z]+(\d*)\[([\d,]*)\].* (?:fusion|dot|custom-call|copy|reduce[\w-]*)\("
 
 jax.config.update("jax_enable_x64", True)
 job = make_study("trapezoid", 0).job(bf.GaussNewton())
@@ -44,8 +45,10 @@ for precision in (jnp.float32, jnp.float64):
     )
     compiled = step.lower(*arguments).compile()
     entry = compiled.as_text().partition("\nENTRY")[2]
-    kernels = len(re.findall(r" (?:fusion|dot|custom-call|copy|reduce[\w-]*)\(", entry))
-    moved = compiled.cost_analysis()["bytes accessed"] / LANES
+    outputs = re.findall(KERNEL, entry)
+    sizes = (np.prod([*map(int, filter(None, shape.split(",")))]) for _, shape in outputs)
+    written = sum(size * int(bits or 8) / 8 for size, (bits, _) in zip(sizes, outputs, strict=True))
+    kernels, moved = len(outputs), 3 * written / LANES  # each array is taken to be read twice
     seconds = moved / (SHARE * BANDWIDTH) + kernels * LAUNCH / lanes
     print(f"{precision.__name__}: " + ", ".join(f"{n} {''.join(k)}" for k, n in calls.items()))
     print(f"  {kernels} kernels per iteration, {moved / 1e6:.1f} MB per member-iteration")
