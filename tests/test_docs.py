@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import batchfit as bf
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^( *)```python *\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -45,3 +47,8 @@ def test_links_lead_to_files_and_headings():
             if not target.exists() or (anchor and anchor not in anchors):
                 broken.append(f"{page.name}: {link}")
     assert not broken
+
+
+def test_the_reference_names_everything_public():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert {*bf.__all__, *bf.models.__all__} <= words
