@@ -43,7 +43,6 @@ class Runner:
         self.checkpoint = checkpoint
         self.compile_seconds = 0.0
         self.solve_seconds = 0.0
-        self.save_seconds = 0.0  # while the workers go on, but for a run's last save
         self.resumed = 0  # problems whose rows the checkpoint held
         self._runs, self._history = 0, hashlib.sha256()
 
@@ -132,12 +131,10 @@ class Runner:
         def save() -> None:
             nonlocal written
             if saved is not None:
-                begun = time.perf_counter()
                 pieces, members = workers.state(written)
                 rows, flying = join_rows(pieces) if pieces else None, join_rows(members)
                 saved.save(rows, table(rows) if rows else {}, flying if len(flying["id"]) else None)
                 written += len(pieces)
-                self.save_seconds += time.perf_counter() - begun
 
         started = time.perf_counter()
         guard = postponed_signals() if saved else contextlib.nullcontext(threading.Event())

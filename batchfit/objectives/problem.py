@@ -235,9 +235,6 @@ class Problem(ABC):
         count = len(points.t) if self.space.experiments > 1 or self.model.delays else 1
         return [Term("background", residual, count, local=rows_of(points, 0, count))]
 
-    def background_cost(self, case: Case, point: Point) -> Array:
-        return Chain(self.background_terms(case, 1.0)).cost(point)
-
     def node_points(self, case: Case) -> Points:
         return jax.tree.map(lambda column: column[:: self.stride], case["points"])
 

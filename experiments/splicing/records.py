@@ -12,44 +12,17 @@ import numpy as np
 import batchfit as bf
 
 P = bf.Parameter
+LORENZ = bf.models.lorenz96(9, 8.17), {"forcing": P(lower=4, upper=20)}
+COLPITTS = bf.models.colpitts(), {"p1": P(lower=2, upper=10), "p3": P(lower=0.2, upper=2)}
 # The true model, its unknowns, what is measured, the step and count of the samples, and their sd.
 CASES = {
-    "lorenz96-1": (
-        bf.models.lorenz96(9, 8.17),
-        {"forcing": P(lower=4, upper=20)},
-        ["x1"],
-        0.01,
-        1501,
-        0.2,
-    ),
-    "lorenz96-1-5": (
-        bf.models.lorenz96(9, 8.17),
-        {"forcing": P(lower=4, upper=20)},
-        ["x1", "x5"],
-        0.01,
-        1501,
-        0.2,
-    ),
-    "colpitts": (
-        bf.models.colpitts(),
-        {"p1": P(lower=2, upper=10), "p3": P(lower=0.2, upper=2)},
-        ["x2"],
-        0.1,
-        3001,
-        0.05,
-    ),
-    "hindmarsh-rose": (
-        bf.models.hindmarsh_rose(),
-        {"p1": P(lower=1, upper=6)},
-        ["x3"],
-        0.2,
-        3001,
-        0.002,
-    ),
+    "lorenz96-1": (*LORENZ, ["x1"], 0.01, 1501, 0.2),
+    "lorenz96-1-5": (*LORENZ, ["x1", "x5"], 0.01, 1501, 0.2),
+    "colpitts": (*COLPITTS, ["x2"], 0.1, 12_001, 0.1),
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-parser.add_argument("--records", type=int, default=9)
+parser.add_argument("--records", type=int, default=5)
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--no-restarts", action="store_true")
 options = parser.parse_args()
