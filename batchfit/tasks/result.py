@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from batchfit.tasks.simulate import Simulation
 
 SAME_PLACE = 0.02  # as a fraction of each parameter
-FEWEST_FOR_A_SOLUTION = 3  # members in each place, on average
+FEWEST_FOR_A_SOLUTION = 2  # members in each place, on average
 
 
 class Start(NamedTuple):
@@ -256,12 +256,16 @@ def _optima(
     while len(left):
         level = cost[left] <= (1 + SAME_COST) * cost[left[0]] + floor
         tied = left[level]
-        most = len(tied) // FEWEST_FOR_A_SOLUTION
-        gathered = [len(_places(column[:, None], tied)) <= most for column in natural.T]
+        gathered = [_gathered(_places(column[:, None], tied)) for column in natural.T]
         places = _places(natural[:, gathered], tied)
-        found += places if len(places) <= most else [(int(tied[0]), len(tied))]
+        found += places if _gathered(places) else [(int(tied[0]), len(tied))]
         left = left[~level]
     return found
+
+
+def _gathered(places: list[tuple[int, int]]) -> bool:
+    counts = [count for _, count in places]
+    return counts.count(1) <= 1 and np.mean(counts).item() >= FEWEST_FOR_A_SOLUTION
 
 
 def _places(values: np.ndarray, members: np.ndarray) -> list[tuple[int, int]]:

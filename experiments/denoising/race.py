@@ -2,7 +2,8 @@
 
 Each is timed to where it first comes within 1% of that RMSE: the paper's method by iteration, and
 batchfit, with default settings, by trial of the weight. batchfit runs from a cold start, with
-compilation, and then again in the same process. Times are seconds of CPU.
+compilation, and then again in the same process. Times are seconds of CPU. Neither method can
+know that moment without the truth, so their whole runs are timed too.
 """
 
 import argparse

@@ -36,7 +36,7 @@ def expected(pool):
 
 @pytest.fixture(autouse=True)
 def one_iteration_per_entry(monkeypatch):
-    monkeypatch.setattr(running, "ENTRY_SECONDS", 1e-3)
+    monkeypatch.setattr(running, "LONGEST_ENTRY", 1e-3)
 
 
 @contextlib.contextmanager

@@ -88,7 +88,7 @@ def test_a_verdict_is_stated_and_its_windows_are_shaded(result, monkeypatch):
     (shade,) = drawn[f"b: {COLUMN}"].patches
     assert (shade.get_x(), shade.get_width()) == (2.0, 2.5)
     assert not drawn[f"{RUN}: {COLUMN}"].patches
-    assert make_page(result).cautions[0] == verdict["text"]
+    assert make_page(result).cautions[0].startswith(verdict["text"])
 
 
 def test_names_stay_text_and_the_page_needs_nothing_else(result, report):

@@ -59,7 +59,7 @@ def test_it_resumes_and_can_be_read_meanwhile(model, records, results, tmp_path,
         if done:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("batchfit.ensemble.runner.ENTRY_SECONDS", 1e-5)
+    monkeypatch.setattr("batchfit.ensemble.runner.LONGEST_ENTRY", 1e-5)
     with pytest.raises(KeyboardInterrupt):
         bf.fit_many(model, records, **OPTIONS, checkpoint=tmp_path, progress=interrupt)
     partial = bf.load(tmp_path)
