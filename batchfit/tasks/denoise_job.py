@@ -27,6 +27,7 @@ from batchfit.tasks.starts import best_members, seed_key
 # Conjugate gradients slow down with the weight, so they stop at this many degrees of freedom for
 # each state. An exact model has one, so the error is then within twice the least possible.
 ENOUGH_FREEDOM = 4
+LARGE_FIELD = 1024  # states, beyond which that grows in proportion, to keep the time within minutes
 
 
 class Rounds:
@@ -59,8 +60,9 @@ class Rounds:
             Job(problem, solver, shared, self._tickets, self._start, self._score, width=count)
         )
         if self.pool.backend.name == "matrix-free":
+            size = len(problem.model.states)
             for tuner in self.tuners:
-                tuner.enough = ENOUGH_FREEDOM * len(problem.model.states) * segments
+                tuner.enough = ENOUGH_FREEDOM * size * max(1, size / LARGE_FIELD) * segments
 
     def _pieces(self, record: int) -> slice:
         return slice(record * self.segments, (record + 1) * self.segments)
