@@ -13,7 +13,10 @@ from batchfit.tasks.judging import EXACT
 @np.errstate(all="ignore")  # a failed member holds infinities
 def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarray | None:
     """Which points of a record's segments, end to end, are above the noise level."""
-    residuals = tuner.trials[tuner.best].residuals
+    trial = tuner.trials[tuner.best]
+    # A light weight lets the fit follow some noise, and that is paid for as model error.
+    absorbed = tuner.variance * trial.sensitivity / len(model_cost)
+    residuals, model_cost = trial.residuals, np.maximum(model_cost - absorbed, 0)
     unit = tuner.variance if tuner.given_sd else 1.0
     whitened, robust = residuals.whitened(tuner.noise) / np.sqrt(unit), residuals.loss != "l2"
     return bad_points(whitened, model_cost / unit, lag, tuner.given_sd, EXACT, robust)

@@ -2,6 +2,7 @@
 
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -149,3 +150,11 @@ def test_bad_input_is_refused_before_the_work(monkeypatch):
     monkeypatch.setattr(memory, "memory_at_hand", lambda: 10**6)
     with pytest.raises(bf.InputError, match=r"GB of memory.*segments="):
         bf.denoise(model, data)
+
+
+def test_noise_that_a_light_weight_lets_in_raises_no_alarm():
+    t = 0.02 * np.arange(2000)
+    model = bf.ODE(lambda t, x, p: 40 * (jnp.sin(t) - x) + jnp.cos(t), states=["x"])
+    y = np.sin(t) + noise.white(t.shape, 0.3, seed=2)
+    result = bf.denoise(model, bf.Data(t, {"x": y}), objective=bf.RKConsistency(weight=3))
+    assert result.verdict["at_noise_level"]
