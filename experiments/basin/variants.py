@@ -16,14 +16,15 @@ VARIANTS = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
 parser.add_argument("--guesses", type=int, default=20)
+parser.add_argument("--trajectories", type=int, default=18)
+parser.add_argument("--observe", nargs="+", default=["all"])
 parser.add_argument("--checkpoint", help="a folder, in which each variant gets its own")
 options = parser.parse_args()
 
+study = {name: getattr(options, name) for name in ("guesses", "trajectories", "observe")}
 for name in options.variants:
     folder = options.checkpoint and f"{options.checkpoint}/{name}"
-    result = bf.basin(
-        bf.models.lorenz96(), guesses=options.guesses, checkpoint=folder, **VARIANTS[name]
-    )
+    result = bf.basin(bf.models.lorenz96(), checkpoint=folder, **study, **VARIANTS[name])
     forcing = result.rows["p:forcing"][result.succeeded()]
     print(f"\n{name}: {result.summary().splitlines()[0]}\n{table(result)}")
     if len(forcing):

@@ -26,6 +26,13 @@ errors, calm = [], []
 print("observed: spliced, s per record, rounds; best of restarts (their number); errors of misses")
 for observed in map(label, observed_sets(model, options.observe)):
     spliced = bf.basin(model, observe=observed, search=bf.Splice(), **study)
+    print(
+        f"{observed}: {spliced.succeeded().sum()} of {spliced.problems}, "
+        f"{spliced.solve_seconds / spliced.problems:.2f} s, "
+        f"{np.median(spliced.rows['rounds']):g} rounds; ",
+        end="",
+        flush=True,
+    )
     # One start for each record, with its verdict. It also tells what a restart costs.
     single = bf.basin(model, observe=observed, guesses=1, search=bf.Splice(rounds=0), **study)
     guesses = math.ceil(spliced.solve_seconds / single.solve_seconds)
@@ -35,13 +42,8 @@ for observed in map(label, observed_sets(model, options.observe)):
         plain = bf.basin(model, observe=observed, guesses=guesses, **study)
     best = np.nanargmin(plain.rows["cost"].reshape(guesses, -1), axis=0)
     restarted = plain.succeeded().reshape(guesses, -1)[best, np.arange(len(best))]
-    print(
-        f"{observed}: {spliced.succeeded().sum()} of {spliced.problems}, "
-        f"{spliced.solve_seconds / spliced.problems:.2f} s, "
-        f"{np.median(spliced.rows['rounds']):g} rounds; {restarted.sum()} ({guesses}); "
-        f"{spliced.rows['state_error'][~spliced.succeeded()].round(3)}",
-        flush=True,
-    )
+    misses = spliced.rows["state_error"][~spliced.succeeded()].round(3)
+    print(f"{restarted.sum()} ({guesses}); {misses}", flush=True)
     for result in (spliced, single):
         errors += result.rows["state_error"].tolist()
         calm += result.rows["at_noise_level"].tolist()
