@@ -17,6 +17,8 @@ from batchfit.tasks.judging import bad_nodes
 from batchfit.tasks.searching import splice, weak_problem
 from batchfit.tasks.starts import Solved, read_start, solve_records
 
+SMALL_FIT = 500  # unknown states, up to which starts are cheap and the verdict is blunt
+
 
 def solve_choosing(
     model: Model,
@@ -31,8 +33,8 @@ def solve_choosing(
 ) -> list[Solved]:
     """Like `solve_records`. Start 0 begins at the result `start`, and a `search` adds one more.
 
-    The search has tried `starts` guesses already, so the objective repeats them only if the
-    search's answer does not bring it to the noise level.
+    The search has tried `starts` guesses already, so a large fit repeats them only if the search's
+    answer does not bring it to the noise level.
     """
     automatic = getattr(objective, "automatic", False)
     scanned = any(name in model.unknowns for name in model.delays)
@@ -49,9 +51,12 @@ def solve_choosing(
             return run(starts)
         weak = weak_problem(objective, model, [record])
         _append_spliced(problem, weak, search, starts, seed, runner)
-        solved = run(2)  # start 0, and the search's answer
-        row = {name: column[solved.best] for name, column in solved.rows.items()}
-        return run(starts + 1) if starts > 1 and bad_nodes(solved.problem, 0, row).any() else solved
+        if problem.nodes * len(model.states) > SMALL_FIT:
+            solved = run(1)
+            row = {name: column[0] for name, column in solved.rows.items()}
+            if not bad_nodes(solved.problem, 0, row).any():
+                return solved
+        return run(starts + 1)
 
     answers = []
     for record in records:

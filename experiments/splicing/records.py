@@ -18,7 +18,7 @@ COLPITTS = bf.models.colpitts(), {"p1": P(lower=2, upper=10), "p3": P(lower=0.2,
 CASES = {
     "lorenz96-1": (*LORENZ, ["x1"], 0.01, 1501, 0.2),
     "lorenz96-1-5": (*LORENZ, ["x1", "x5"], 0.01, 1501, 0.2),
-    "colpitts": (*COLPITTS, ["x2"], 0.1, 12_001, 0.1),
+    "colpitts": (*COLPITTS, ["x2"], 0.1, 8001, 0.1),
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
@@ -49,6 +49,10 @@ for name in options.cases:
             starts = math.ceil(1.3 * starts * spliced[-1][2] / tried[2]) if tried[2] else starts
             tried = attempt(model, data, run.states[2000:], starts=starts)
         plain.append(tried)
+        print(
+            f"  {record}: {np.round(spliced[-1], 1)}, {starts} restarts {np.round(tried, 1)}",
+            flush=True,
+        )
     for label, rows in {"spliced": spliced, "restarts": plain}.items():
         right, said, seconds = np.array(rows, float).T
         if seconds.any():
