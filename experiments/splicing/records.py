@@ -19,10 +19,12 @@ CASES = {
     "lorenz96-1": (*LORENZ, ["x1"], 0.01, 1501, 0.2),
     "lorenz96-1-5": (*LORENZ, ["x1", "x5"], 0.01, 1501, 0.2),
     "colpitts": (*COLPITTS, ["x2"], 0.1, 8001, 0.1),
+    "colpitts-long": (*COLPITTS, ["x2"], 0.1, 24_001, 0.1),
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
 parser.add_argument("--records", type=int, default=5)
+parser.add_argument("--starts", type=int, default=32, help="of the search")
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--no-restarts", action="store_true")
 options = parser.parse_args()
@@ -36,6 +38,7 @@ def attempt(model: bf.ODE, data: bf.Data, truth: np.ndarray, **settings: object)
     return [error < 0.03, result.verdict["at_noise_level"], time.perf_counter() - started]
 
 
+searching = {"search": bf.Splice(), "starts": options.starts}
 for name in options.cases:
     truth, unknowns, observed, step, count, sd = CASES[name]
     model, spliced, plain = truth.with_parameters(unknowns), [], []
@@ -43,7 +46,7 @@ for name in options.cases:
         seed = 1000 * options.seed + record
         run = bf.simulate(truth, step * np.arange(2000 + count), noise=sd, seed=seed)
         data = bf.Data(run.t[2000:], {state: run[state][2000:] for state in observed})
-        spliced.append(attempt(model, data, run.states[2000:], search=bf.Splice()))
+        spliced.append(attempt(model, data, run.states[2000:], **searching))
         starts, tried = 8, [0, 0, 0.0]
         while tried[2] < spliced[-1][2] and not options.no_restarts:
             starts = math.ceil(1.3 * starts * spliced[-1][2] / tried[2]) if tried[2] else starts

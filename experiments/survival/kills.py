@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import study
 
-GUESSES = 1200
+GUESSES = 4000
 
 
 def main(kills: int = 20) -> None:
