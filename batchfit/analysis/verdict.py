@@ -62,7 +62,8 @@ def bad_points(
     starts = np.arange(0, points, block)
     counts = np.add.reduceat(present[..., measured].sum(axis=1), starts)
     sums = np.add.reduceat(z.sum(axis=1), starts)
-    model = np.add.reduceat(np.broadcast_to(model_cost, points), starts) / variance[measured].mean()
+    model = np.add.reduceat(np.broadcast_to(model_cost, points), starts)
+    model = np.maximum(model, 0) / variance[measured].mean()
     slow = np.sum(sums**2 / np.maximum(counts, 1), axis=1) + model, np.sum(counts > 0, axis=1)
     # A stated sd can also be contradicted by the size of the residuals.
     plain = np.add.reduceat(np.sum(z**2, axis=(1, 2)), starts), counts.sum(axis=1)

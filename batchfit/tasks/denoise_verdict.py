@@ -16,7 +16,7 @@ def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarra
     trial = tuner.trials[tuner.best]
     # A light weight lets the fit follow some noise, and that is paid for as model error.
     absorbed = tuner.variance * trial.sensitivity / len(model_cost)
-    residuals, model_cost = trial.residuals, np.maximum(model_cost - absorbed, 0)
+    residuals, model_cost = trial.residuals, model_cost - absorbed
     unit = tuner.variance if tuner.given_sd else 1.0
     whitened, robust = residuals.whitened(tuner.noise) / np.sqrt(unit), residuals.loss != "l2"
     return bad_points(whitened, model_cost / unit, lag, tuner.given_sd, EXACT, robust)

@@ -10,7 +10,7 @@ import batchfit as bf
 from batchfit.ensemble import hosts
 from experiments.survival import study
 
-GUESSES = 700
+GUESSES, ENDLESS = 700, 100_000
 
 
 @pytest.fixture(scope="module")
@@ -18,34 +18,31 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("processes")
 
 
-@pytest.fixture(scope="module")
-def reference():
-    return study.run(GUESSES)
-
-
-def test_a_study_survives_a_kill_other_devices_and_two_processes(folder, reference):
+def test_a_study_survives_a_kill_other_devices_and_two_processes(folder):
     checkpoint, out = folder / "checkpoint", folder / "out"
     saving = "--checkpoint", checkpoint, "--checkpoint-every", 0.02, "--out", out
 
-    process = study.launch(folder, GUESSES, *saving)
+    process = study.launch(folder, ENDLESS, *saving)
     study.wait_until(lambda: study.snapshots(checkpoint) and study.is_saving(checkpoint), process)
     process.kill()
     study.finish(process, -signal.SIGKILL)
     assert bf.load(checkpoint).to_dict()["unfinished"] > 0
 
     before = study.snapshots(checkpoint)
-    process = study.launch(folder, 9 * GUESSES, *saving, devices=3)
-    study.wait_until(lambda: study.snapshots(checkpoint)[-1] not in before, process)
+    process = study.launch(folder, ENDLESS, *saving, devices=3)
+    study.wait_until(lambda: set(study.snapshots(checkpoint)) - set(before), process)
+    study.wait_until(lambda: len(study.saved_ids(checkpoint)), process)
     process.send_signal(signal.SIGTERM)
     assert "resumes from" in study.finish(process, 128 + signal.SIGTERM)[1]
 
-    saved = np.sum(study.saved_ids(checkpoint) < reference.problems)
-    printed = [study.finish(one)[0] for one in study.launch_two(folder, GUESSES, *saving)]
+    done = study.saved_ids(checkpoint)
+    saved, guesses = len(done), int(done.max()) // study.OPTIONS["trajectories"] + GUESSES
+    reference = study.run(guesses)
+    printed = [study.finish(one)[0] for one in study.launch_two(folder, guesses, *saving)]
     assert 0 < saved == json.loads(printed[0])["resumed"] < reference.problems
     assert printed[1] == ""
     assert list(checkpoint.glob("runs/*/rows-1-*.npz"))
-    ids = study.saved_ids(checkpoint)
-    np.testing.assert_array_equal(ids[ids < reference.problems], range(reference.problems))
+    np.testing.assert_array_equal(study.saved_ids(checkpoint), range(reference.problems))
     found = bf.load(out)
     assert found.provenance["device"]["processes"] == 2
     assert study.identical(found, reference)
