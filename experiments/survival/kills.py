@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import study
 
-GUESSES = 4000
+GUESSES = 1200
 
 
 def main(kills: int = 20) -> None:

@@ -43,7 +43,7 @@ def make_records(count: int, seed: int = 1) -> list[Record]:
 
 
 def scipy_fit(record: Record) -> tuple[np.ndarray, float]:
-    """The rates, and the CPU seconds."""
+    """The rates with the SSE after them, and the CPU seconds."""
     t, y = record
     started = time.process_time()
 
@@ -54,7 +54,7 @@ def scipy_fit(record: Record) -> tuple[np.ndarray, float]:
         return (path.y - y).ravel() if path.success else np.full(y.size, 1e3)
 
     found = least_squares(residuals, [*GUESS.values(), *y[:, 0]])
-    return found.x[:4], time.process_time() - started
+    return np.append(found.x[:4], 2 * found.cost), time.process_time() - started
 
 
 def main(count: int = 10_000, sample: int = 60) -> None:
@@ -87,9 +87,13 @@ def main(count: int = 10_000, sample: int = 60) -> None:
     print(f"SciPy, {sample} fits scaled to {count:,}: {loop[0]:.0f} s, {loop[1]:.0f} s of CPU")
     print(f"fit_many: {batch[0]:.1f} s, {batch[1]:.1f} s of CPU")
     print(f"ratio: {loop[0] / batch[0]:.0f} by the clock, {loop[1] / batch[1]:.0f} by CPU time")
+    rates, sse = np.hsplit(np.array(expected), [4])
+    ratio = results.rows["sse"][:sample] / sse[:, 0]
+    same = np.abs(ratio - 1) < 1e-3
     print(
-        f"largest difference in the sample: {np.abs(found / expected - 1).max():.1e} of a rate, "
-        f"{(np.abs(found - expected) / errors).max():.4f} standard errors"
+        f"the same optimum in {same.sum()} of {sample}, to "
+        f"{(np.abs(found - rates) / errors)[same].max():.4f} standard errors; "
+        f"in the others, batchfit's SSE over SciPy's is {ratio[~same]}"
     )
 
 

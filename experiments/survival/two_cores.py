@@ -23,7 +23,7 @@ def measure(guesses: int) -> None:
     print(json.dumps({"seconds": result.solve_seconds, "cpu": cpu, "busy": cpu / wall}))
 
 
-def main(guesses: int = 32) -> None:
+def main(guesses: int = 96) -> None:
     cores, found = sorted(os.sched_getaffinity(0)), []
     for count in (1, 2):
         os.sched_setaffinity(0, cores[:count])
