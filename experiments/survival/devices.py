@@ -14,7 +14,7 @@ import study
 
 import batchfit as bf
 
-GUESSES, LONGER, EVERY = 1000, 6000, 1.0
+GUESSES, LONGER, EVERY = 1000, 30_000, 1.0
 
 
 def compare(name: str, folder: Path, reference: object) -> None:
