@@ -49,7 +49,9 @@ def in_pieces(closed: ClosedJaxpr) -> ClosedJaxpr:
         same = all(params[name] is value for name, value in eqn.params.items())
         return eqn if same else eqn.replace(params=params)
 
-    return visit(closed)
+    cut = visit(closed)
+    seen.clear()  # JAX would reuse a live float64 constant in the user's own float32 code
+    return cut
 
 
 def _cut(eqn: JaxprEqn) -> JaxprEqn:

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -29,10 +30,14 @@ def test_an_edited_array_is_seen_and_the_users_own_jit_still_works():
     def weigh(x):
         return weights * x
 
-    assert evaluate(weigh, np.ones(2))[1] == 1 + 1e-12
-    weights[0] = 7
-    assert evaluate(weigh, np.ones(2))[0] == 7
-    assert jax.jit(weigh)(jnp.ones(2)).dtype == np.float32
+    gc.disable()  # a collection would hide a constant that is kept alive
+    try:
+        assert evaluate(weigh, np.ones(2))[1] == 1 + 1e-12
+        weights[0] = 7
+        assert evaluate(weigh, np.ones(2))[0] == 7
+        assert jax.jit(weigh)(jnp.ones(2)).dtype == np.float32
+    finally:
+        gc.enable()
 
 
 def run(code, **environment):

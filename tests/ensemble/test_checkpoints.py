@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import signal
+import time
 
 import jax
 import numpy as np
@@ -150,6 +151,7 @@ def test_signals_save_and_exit(pool, expected, tmp_path, number, ending):
     def progress(label, done, total):
         if done and unsent:
             os.kill(os.getpid(), unsent.pop())
+            time.sleep(4 * running.POLL)  # or this short study would end before the signal is seen
 
     with pytest.raises(ending), opened(tmp_path, progress) as runner:
         runner.run(pool, IDS, "solving")
