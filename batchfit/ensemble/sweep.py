@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Chain, Interval
 from batchfit.ensemble.pool import Job
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import Point
+from batchfit.linalg.term import DOUBLE, Point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Case, Member, select
 from batchfit.solvers.status import CONVERGED, RUNNING
@@ -78,7 +78,7 @@ class Sweep:
             return overlay(Point(leg.x, leg.theta), guess)
 
         def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-            trail = self._recorded(backend, case, member.stage, member.point, jnp.int32(2))
+            trail = self._recorded(backend, case, member.stage, member.point, jnp.int32(DOUBLE))
             return {"x": trail.x, "node_costs": trail.costs, "theta": trail.theta}
 
         solver = GaussNewton(
