@@ -13,9 +13,8 @@ import numpy as np
 CONSTANT, UNIFORM, LOCAL, VARYING = 0, 1, 2, 3
 ZERO, ONE, MINUS_ONE = 0, 1, 2  # the first nodes of every graph
 
-# Beside "add", "mul" and "select". The kernel knows them in this order: see kernel/tape.h.
+# Beside "add", "mul" and "select". The kernel knows them in this order: see kernel/job.h.
 OPERATIONS: dict[str, Callable[..., float]] = {
-    "reciprocal": lambda a: np.divide(1.0, a),
     "sqrt": np.sqrt,
     "abs": abs,
     "max": np.maximum,

@@ -1,9 +1,10 @@
 """The CPU back end: a C++ kernel that works on one member in each SIMD lane.
 
-It interprets each term's residual and Jacobian for a few windows at a time, adds them to the normal
-equations and factorises those as it goes, so that no Jacobian is ever written to memory.
+It computes each window's residual and Jacobian from a tape, adds them to the normal equations and
+factorises those as it goes, so that no Jacobian ever leaves the cache.
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
@@ -55,6 +56,7 @@ def _call(
     integers, constants, arrays = program.encode()
     results = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in sizes]
     operands = [jnp.ravel(array).astype(float) for array in [mode, program.point.x, *extras]]
-    return jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(
-        integers, constants, *operands, *arrays, instruction_set=np.int32(instruction_set())
-    )
+    digest = np.frombuffer(hashlib.sha256(integers.tobytes()).digest(), np.int64)[0]
+    settings = {"digest": digest, "instruction_set": np.int32(instruction_set())}
+    call = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")
+    return call(integers, constants, *operands, *arrays, **settings)

@@ -1,7 +1,7 @@
 """Describe a chain's terms to the kernel: their tapes, their inputs and their sparsity.
 
-The layout of the integers is read by `Program` in kernel/job.h. A function with no scalar form is
-evaluated by XLA instead, and its results become the inputs of a tape that only hands them on.
+kernel/loaded.h reads the integers into the `Program` of kernel/job.h. A function with no scalar form
+is evaluated by XLA instead, and its results become the inputs of a tape that only hands them on.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchfit.linalg import tape
+from batchfit.linalg.assembly import ZERO_ENTRY, Front, Row
 from batchfit.linalg.graph import CONSTANT, LOCAL, ONE, UNIFORM, VARYING, ZERO, Graph
 from batchfit.linalg.scalarise import UnsupportedError, constants, scalarise
-from batchfit.linalg.tape import CHUNK, Delivery
+from batchfit.linalg.tape import KEPT, TARGET, WINDOW, Delivery, address
 from batchfit.linalg.term import Point, Term, WindowFunction
 
 LARGEST_UNIFORM = 2048
+COST = address(KEPT, 0)
 
 
 class Input(NamedTuple):
@@ -29,7 +31,8 @@ class Section(NamedTuple):
     term: Term
     inputs: list[Input]
     deliveries: list[Delivery]
-    table: list[int]
+    entries: range = range(0)  # its part of the Jacobian's
+    rows: Sequence[Row] = ()
 
 
 class Program:
@@ -37,56 +40,39 @@ class Program:
 
     def __init__(self, terms: Sequence[Term], point: Point) -> None:
         self.point = point
-        self.span = max(term.span for term in terms)
+        self.front = Front(point.x.shape[1], max(term.span for term in terms), len(point.theta))
         self.graph = Graph()
-        self.window = self.graph.inputs((self.span, point.x.shape[1]), VARYING)
+        self.window = self.graph.inputs((self.front.span, self.front.block), VARYING)
         self.uniforms = [Input(point.theta, self.graph.inputs(point.theta.shape, UNIFORM))]
         self.sections: list[Section] = []
-        self.entries = 0
+        self.entries = ZERO_ENTRY + 1
         self.outputs = 0
-        # The first slots: the nodes' values and gradients by state, theta's gradient, the cost.
-        self.reach = CHUNK + self.span - 1
-        self.gradient_slot = self.reach * point.x.shape[1]
-        self.cost_slot = 2 * self.gradient_slot + CHUNK * len(point.theta)
 
     def add_cost(self, term: Term) -> None:
         inputs, cost = self._trace(term, term.cost)
-        self.sections.append(Section(term, inputs, self._summands(cost.item()), []))
+        self.sections.append(Section(term, inputs, self._summands(cost.item())))
 
     def add_outputs(self, term: Term, function: WindowFunction) -> tuple[int, ...]:
         """Returns the shape of one window's output."""
         inputs, outputs = self._trace(term, function)
-        first = self.cost_slot + CHUNK
-        deliveries = [Delivery(n, output=first + CHUNK * k) for k, n in enumerate(outputs.flat)]
-        self.sections.append(Section(term, inputs, deliveries, []))
+        copies = [Delivery("copy", address(TARGET, k), (n,)) for k, n in enumerate(outputs.flat)]
+        self.sections.append(Section(term, inputs, copies))
         self.outputs = outputs.size
         return outputs.shape
 
     def add_normal_equations(self, term: Term) -> None:
         inputs, (cost, residuals, jacobian) = self._trace(term, term.linearise)
-        block = self.point.x.shape[1]
-        gradients = [
-            *(
-                self.gradient_slot + self._slot(k, s)
-                for k in range(term.span)
-                for s in range(block)
-            ),
-            *range(2 * self.gradient_slot, self.cost_slot, CHUNK),
-        ]
-        deliveries = []
+        columns, first = self.front.columns(term.span), self.entries
         entries: dict[int, int] = {}
-        for row, residual in zip(jacobian, residuals, strict=True):
-            for column in np.flatnonzero(row != ZERO):
-                entry = None
-                if row[column] not in entries:
-                    entry = entries[row[column]] = CHUNK * len(entries)
-                deliveries.append(Delivery(row[column], entry, gradients[column], residual))
-        self.entries = max(self.entries, len(entries))
-        table = self._products(jacobian, term.span * block, entries)
-        self.sections.append(Section(term, inputs, deliveries + self._summands(cost.item()), table))
-
-    def _slot(self, node: int, state: int) -> int:
-        return state * self.reach + node
+        rows = []
+        for row in np.column_stack([jacobian, residuals]):
+            present = row != ZERO
+            numbers = [entries.setdefault(node, first + len(entries)) for node in row[present]]
+            rows.append(Row(columns[present], np.array(numbers, int)))
+        self.entries += len(entries)
+        deliveries = [Delivery("entry", address(TARGET, k), (n,)) for n, k in entries.items()]
+        deliveries += self._summands(cost.item())
+        self.sections.append(Section(term, inputs, deliveries, range(first, self.entries), rows))
 
     def _summands(self, cost: int) -> list[Delivery]:
         """A sum of squares is added to the cost square by square, as each becomes known."""
@@ -98,32 +84,9 @@ class Program:
             if name == "add" and len(deliveries) + len(parts) < LARGEST_UNIFORM:
                 parts += reversed(arguments)
             else:
-                node, factor = arguments if name == "mul" else (part, ONE)
-                deliveries.append(Delivery(node, sum=self.cost_slot, factor=factor))
+                factors = tuple(arguments) if name == "mul" else (part, ONE)
+                deliveries.append(Delivery("fma", COST, factors))
         return deliveries
-
-    def _products(self, jacobian: np.ndarray, reach: int, entries: dict[int, int]) -> list[int]:
-        """For each entry of J'J: where it goes, and the pairs of entries of J that it sums."""
-        block, border = self.point.x.shape[1], len(self.point.theta)
-        band = self.span * block
-        sums: dict[tuple[int, int], list[int]] = {}
-        for row in jacobian:
-            present = [(int(c), entries[row[c]]) for c in np.flatnonzero(row != ZERO)]
-            for index, (column, a) in enumerate(present):
-                for later, b in present[index:]:
-                    sums.setdefault((column, later), []).extend((a, b))
-        in_band, in_corner = [], []
-        for (column, later), pairs in sums.items():
-            node, state = divmod(column, block)
-            if column >= reach:
-                in_corner.append(((later - reach) * border + column - reach, pairs))
-            else:
-                row = later - node * block if later < reach else band + later - reach
-                in_band.append(((node * (band + border + 1) + row) * block + state, pairs))
-        table = [len(in_band), len(in_corner)]
-        for destination, pairs in sorted(in_band) + in_corner:
-            table += [destination, len(pairs) // 2, *pairs]
-        return table
 
     def _trace(self, term: Term, function: WindowFunction) -> tuple[list[Input], Any]:
         try:
@@ -164,41 +127,51 @@ class Program:
 
     def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
         """The kernel's integers, its constants, and the arrays that the tapes read."""
-        graph, (nodes, block) = self.graph, self.point.x.shape
+        graph, nodes = self.graph, len(self.point.x)
         roots = (n for s in self.sections for delivery in s.deliveries for n in delivery.reads)
-        used = set(tape.needed(graph, roots))
-        slots = {node: self._slot(*where) for where, node in np.ndenumerate(self.window)}
+        used = {ONE, *tape.needed(graph, roots)}
+        places = {node: address(WINDOW, k) for k, node in enumerate(self.window.flat)}
         arrays: list[jax.Array] = []
 
-        def place(wanted: Sequence[int], start: int) -> int:
-            slots.update((node, start + CHUNK * index) for index, node in enumerate(wanted))
-            return start + CHUNK * len(wanted)
+        def place(wanted: Sequence[int], area: int, start: int) -> int:
+            places.update((node, address(area, k)) for k, node in enumerate(wanted, start))
+            return start + len(wanted)
 
-        def loads(inputs: Sequence[Input], start: int) -> tuple[list[int], int]:
+        def loads(inputs: Sequence[Input], area: int, start: int) -> tuple[list[int], int]:
             code = []
             for array, wanted in inputs:
                 if used.intersection(wanted.flat):
                     code += [len(arrays), wanted.size, start]
                     arrays.append(jnp.ravel(array).astype(float))
-                    start = place(list(wanted.flat), start)
+                    start = place(list(wanted.flat), area, start)
             return code, start
 
         fixed = sorted(node for node in used if graph.level[node] == CONSTANT)
-        start = self.cost_slot + CHUNK * (1 + self.outputs)
-        uniform_loads, end = loads(self.uniforms, place(fixed, start))
+        uniform_loads, kept = loads(self.uniforms, KEPT, place(fixed, KEPT, 1))
         shared = sorted(n for n in used if graph.level[n] == UNIFORM and graph.arguments(n))
-        scratch = end = place(shared, end)
-        parts = [uniform_loads, tape.prologue(graph, shared, slots)]
-        for term, inputs, deliveries, table in self.sections:
-            local_loads, free = loads(inputs, scratch)
-            code, last = tape.body(graph, deliveries, slots, free)
-            parts += [[term.first, term.count], local_loads, code, table]
-            end = max(end, last)
-        sizes = [nodes, block, len(self.point.theta), self.span, len(self.sections)]
-        integers = [*sizes, end, self.entries, self.outputs, len(fixed)]
-        for part in parts:
-            integers += [len(part), *part]
-        return np.array(integers, np.int32), np.array([*map(graph.value, fixed), 0.0]), arrays
+        kept = place(shared, KEPT, kept)
+        # The terms that cover most nodes share one assembly, which writes each sum once.
+        common = [row for s in self.sections if 2 * s.term.count > nodes for row in s.rows]
+        is_step = any(section.rows for section in self.sections)
+        opening = self.front.assembly(common, opens=True) if is_step else []
+        parts: list = [uniform_loads, tape.prologue(graph, shared, places), opening]
+        scratch, columns = 1, 0
+        for term, inputs, deliveries, entries, rows in self.sections:
+            local_loads, width = loads(inputs, tape.LOCAL, 0)
+            once = {
+                d for d in deliveries if d.name == "entry" and graph.level[d.reads[0]] <= UNIFORM
+            }
+            setup, _ = tape.body(graph, sorted(once), places)
+            code, length = tape.body(graph, [d for d in deliveries if d not in once], places)
+            own = self.front.assembly(rows, opens=False) if rows and 2 * term.count <= nodes else []
+            sizes = [term.first, term.count, columns, width, entries.start, len(entries)]
+            parts += [sizes, local_loads, setup, code, own]
+            scratch, columns = max(scratch, length), columns + width
+        block, span, border = self.front
+        sizes = [nodes, block, border, span, len(self.sections), scratch, kept, columns]
+        parts.insert(0, [*sizes, self.entries, self.outputs, len(fixed)])
+        integers = np.concatenate([np.append(np.size(part), part) for part in parts])
+        return integers.astype(np.int32), np.array([*map(graph.value, fixed)]), arrays
 
 
 def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:

@@ -97,9 +97,9 @@ class _Interpreter:
             "neg": lambda a: g.mul(MINUS_ONE, a),
             "square": lambda a: g.mul(a, a),
             "div": lambda a, b: ZERO if a == ZERO else g.apply("div", a, b),
-            "rsqrt": lambda a: g.apply("reciprocal", g.apply("sqrt", a)),
+            "rsqrt": lambda a: g.apply("div", ONE, g.apply("sqrt", a)),
             "logistic": lambda a: g.apply(
-                "reciprocal", g.add(ONE, g.apply("exp", g.mul(MINUS_ONE, a)))
+                "div", ONE, g.add(ONE, g.apply("exp", g.mul(MINUS_ONE, a)))
             ),
             "ceil": lambda a: g.mul(MINUS_ONE, g.apply("floor", g.mul(MINUS_ONE, a))),
             "gt": lambda a, b: g.apply("lt", b, a),
@@ -204,7 +204,7 @@ class _Interpreter:
         power = np.full(a.shape, ONE, dtype=object)
         for _factor in range(abs(y)):
             power = _each(self.graph.mul, power, a)
-        return power if y >= 0 else _each(self.elementwise["reciprocal"], power)
+        return power if y >= 0 else _each(self.elementwise["div"], ONE, power)
 
     def _rule_dynamic_slice(self, _: Any, a: Nodes, *starts: Nodes, slice_sizes: tuple) -> Nodes:
         first = np.array([self._known(start, int) for start in starts])

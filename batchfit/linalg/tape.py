@@ -1,39 +1,38 @@
-"""Turn a graph of scalar operations into the instructions that the kernel interprets.
+"""Turn a graph of scalar operations into the instructions that the kernel runs.
 
-The kernel holds one value, for CHUNK windows, in registers. An instruction may load that value from
-a slot, combines it with up to two other slots, and may store it. So it is five integers:
-
-    4 * opcode + 2 * stores + loads, destination, source, operand, operand
-
-A slot's position stands for CHUNK consecutive slots, one for each window.
+An instruction is five integers: its opcode, the address of its result, and those of up to three
+operands. kernel/interpreter.h says what each does. An address is a position in one of five areas.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from batchfit.linalg.graph import MINUS_ONE, OPERATIONS, UNIFORM, Graph
+from batchfit.linalg.graph import MINUS_ONE, ONE, OPERATIONS, UNIFORM, ZERO, Graph
 
-CHUNK = 4  # as in kernel/job.h
-# In the order of kernel/tape.h, which says what each does.
-_NAMES = "copy accumulate entry entry_accumulate add shift sub sub_from mul scale"
-_NAMES += " mul_add scale_add add_product add_scaled select"
-OPCODES = {name: code for code, name in enumerate([*_NAMES.split(), *OPERATIONS])}
+# As in kernel/job.h.
+SCRATCH, KEPT, WINDOW, LOCAL, TARGET = range(AREAS := 5)
+NO_ADDRESS = -1
+_NAMES = "copy", "entry", "add", "sub", "mul", "fma", "select", *OPERATIONS
+OPCODES = {name: code for code, name in enumerate(_NAMES)}
+COMPARISONS = "lt", "le", "eq"  # these give their third operand where they hold, and otherwise 0
 SHORT = 3000  # operations in a tape for which two schedules are tried
 
 
 class Delivery(NamedTuple):
-    """What becomes of a node's value."""
+    """What becomes of some nodes' values: "copy", "entry" (of the Jacobian), or "fma" onto a sum."""
 
-    node: int
-    entry: int | None = None  # it is this entry of the Jacobian
-    sum: int | None = None  # its product with `factor` is added to this slot
-    factor: int | None = None
-    output: int | None = None  # it is copied to this slot
+    name: str
+    to: int
+    reads: tuple[int, ...]
 
-    @property
-    def reads(self) -> tuple[int, ...]:
-        return (self.node,) if self.factor is None else (self.node, self.factor)
+
+def address(area: int, position: Any) -> Any:
+    return AREAS * position + area
+
+
+def instruction(name: str, to: int, *operands: int) -> list[int]:
+    return [OPCODES[name], to, *operands, NO_ADDRESS, NO_ADDRESS][:5]
 
 
 def needed(graph: Graph, roots: Iterable[int]) -> list[int]:
@@ -52,38 +51,42 @@ def needed(graph: Graph, roots: Iterable[int]) -> list[int]:
     return order
 
 
-def prologue(graph: Graph, nodes: Iterable[int], slots: dict[int, int]) -> list[int]:
-    """Instructions for the nodes that are the same in every window, which all have slots."""
+def prologue(graph: Graph, nodes: Iterable[int], places: dict[int, int]) -> list[int]:
+    """Instructions for the nodes that are the same in every window, which all have places."""
     code: list[int] = []
     for node in nodes:
-        name, *arguments = graph.nodes[node]
-        code += [4 * OPCODES[name] + 3, slots[node], *(slots[a] for a in arguments), 0, 0][:5]
+        name, *arguments = _plain(graph, node)
+        code += instruction(name, places[node], *(places[a] for a in arguments))
     return code
 
 
 def body(
-    graph: Graph, deliveries: Sequence[Delivery], slots: dict[int, int], first_free: int
+    graph: Graph, deliveries: Sequence[Delivery], places: dict[int, int]
 ) -> tuple[list[int], int]:
-    """Instructions for one term, and the end of the slots that they use.
+    """Instructions for one term, and how much scratch they use.
 
     Going delivery by delivery keeps few values alive in a short stencil, and the order of creation
-    does so in an unrolled integration. The schedule that needs fewer slots is kept.
+    does so in an unrolled integration. The schedule that needs less scratch is kept.
     """
-    roots = [node for delivery in deliveries for node in reversed(delivery.reads)]
+    roots = [node for delivery in deliveries for node in delivery.reads]
     by_delivery = needed(graph, roots)
     operations = _fused(graph, by_delivery, roots)
     uses = Counter([*roots, *(a for _, *arguments in operations.values() for a in arguments)])
     by_creation = needed(graph, sorted({*roots, *(n for n in operations if uses[n] > 1)}))
     orders = [by_creation, by_delivery] if len(operations) < SHORT else [by_creation]
-    schedules = (_schedule(graph, order, operations, deliveries) for order in orders)
-    candidates = (_allocate(steps, uses.copy(), dict(slots), first_free) for steps in schedules)
+    candidates = (_written(o, operations, deliveries, uses.copy(), dict(places)) for o in orders)
     return min(candidates, key=lambda candidate: candidate[1])
 
 
+def _plain(graph: Graph, node: int) -> tuple:
+    operation = graph.nodes[node]
+    return (*operation, ONE) if operation[0] in COMPARISONS else operation
+
+
 def _fused(graph: Graph, order: list[int], roots: list[int]) -> dict[int, tuple]:
-    """Each node's operation, with the products that only sums use folded into those sums."""
+    """Each node's operation, with products folded into sums, and comparisons into masks."""
     operations = {
-        n: graph.nodes[n] for n in order if graph.level[n] > UNIFORM and graph.arguments(n)
+        n: _plain(graph, n) for n in order if graph.level[n] > UNIFORM and graph.arguments(n)
     }
     wanted = {*roots, *(a for name, *used in operations.values() if name != "add" for a in used)}
     absorbed = set()
@@ -97,93 +100,47 @@ def _fused(graph: Graph, order: list[int], roots: list[int]) -> dict[int, tuple]
             fused = ("sub", other, value) if factor == MINUS_ONE else ("fma", factor, value, other)
             operations[node] = fused
             absorbed.add(product)
+        elif name == "select" and arguments[1] == ZERO and arguments[0] in operations:
+            if graph.nodes[arguments[0]][0] in COMPARISONS:
+                operations[node] = *graph.nodes[arguments[0]], arguments[2]
+                absorbed.add(arguments[0])
     absorbed -= {*roots, *(a for _, *arguments in operations.values() for a in arguments)}
     return {node: operation for node, operation in operations.items() if node not in absorbed}
 
 
-class _Step(NamedTuple):
-    name: str
-    reads: tuple[int, ...]  # the first goes into the registers
-    holds: int  # the node that is in the registers afterwards
-    destination: int = 0
-    entry: int = 0
-
-
-def _schedule(
-    graph: Graph, order: list[int], operations: dict[int, tuple], deliveries: Sequence[Delivery]
-) -> list[_Step]:
+def _written(
+    order: list[int],
+    operations: dict[int, tuple],
+    deliveries: Sequence[Delivery],
+    uses: Counter[int],
+    places: dict[int, int],
+) -> tuple[list[int], int]:
+    """Each delivery follows the last node that it reads. A place is reused after its last use."""
     order = [node for node in order if node in operations]
     position = {node: index for index, node in enumerate(order)}
-    due: dict[int, list[_Step]] = {}
+    due: dict[int, list[Delivery]] = {}
     for delivery in deliveries:
-        ready = max(position.get(node, -1) for node in delivery.reads)
-        due.setdefault(ready, []).append(_delivery_step(delivery))
-    steps = due.get(-1, [])
-    for index, node in enumerate(order):
-        name, *reads = _form(graph, operations[node], steps[-1].holds if steps else -1)
-        steps += [_Step(name, tuple(reads), node), *due.get(index, ())]
-    return steps
-
-
-def _delivery_step(delivery: Delivery) -> _Step:
-    node, entry, total, _, output = delivery
-    if total is None:
-        name = "copy" if entry is None else "entry"
-    else:
-        name = "accumulate" if entry is None else "entry_accumulate"
-    return _Step(name, delivery.reads, node, total or output or 0, entry or 0)
-
-
-def _form(graph: Graph, operation: tuple, held: int) -> tuple:
-    """The instruction that best uses the node already in the registers, and uniform operands."""
-    name, *arguments = operation
-    if name not in ("add", "mul", "sub", "fma"):
-        return operation
-    a, b = arguments[:2]
-    if name == "sub":
-        return ("sub_from", b, a) if b == held else operation
-    if graph.level[a] <= UNIFORM or (b == held and graph.level[b] > UNIFORM):
-        a, b = b, a
-    uniform = graph.level[b] <= UNIFORM
-    if name != "fma":
-        return ({"add": "shift", "mul": "scale"}[name] if uniform else name), a, b
-    if arguments[2] == held:
-        return ("add_scaled" if uniform else "add_product"), held, b, a
-    return ("scale_add" if uniform else "mul_add"), a, b, arguments[2]
-
-
-def _allocate(
-    steps: list[_Step], uses: Counter[int], slots: dict[int, int], end: int
-) -> tuple[list[int], int]:
-    permanent = set(slots)
+        due.setdefault(max(position.get(node, -1) for node in delivery.reads), []).append(delivery)
     code: list[int] = []
     free: list[int] = []
-    held = -1
-    for index, (name, reads, holds, destination, entry) in enumerate(steps):
-        loads = reads[0] != held
-        operands = [slots[reads[0]] if loads else 0, *(slots[node] for node in reads[1:]), 0, 0]
-        for node in reads:
+    scratch = 0
+
+    def read(nodes: Sequence[int]) -> list[int]:
+        for node in nodes:
             uses[node] -= 1
-            if not uses[node] and node in slots and node not in permanent:
-                free.append(slots[node])
-        stores = name == "copy"
-        if holds != reads[0] and uses[holds] > _uses_in_registers(steps, index):
+            if not uses[node] and node in operations:
+                free.append(places[node])
+        return [places[node] for node in nodes]
+
+    for index in range(-1, len(order)):
+        if index >= 0:
+            name, *arguments = operations[order[index]]
+            operands = read(arguments)
             if not free:
-                free.append(end)
-                end += CHUNK
-            destination = slots[holds] = free.pop()
-            stores = True
-        last = entry if name.startswith("entry") else operands[2]
-        code += [4 * OPCODES[name] + 2 * stores + loads, destination, *operands[:2], last]
-        held = holds
-    return code, end
-
-
-def _uses_in_registers(steps: list[_Step], index: int) -> int:
-    """How many of the next steps find this step's result still in the registers."""
-    node, count = steps[index].holds, 0
-    while index + count + 1 < len(steps) and steps[index + count].holds == node:
-        if steps[index + count + 1].reads[0] != node:
-            break
-        count += 1
-    return count
+                free.append(address(SCRATCH, scratch))
+                scratch += 1
+            places[order[index]] = to = free.pop()
+            code += instruction(name, to, *operands)
+        for name, to, reads in due.get(index, ()):
+            code += instruction(name, to, *read(reads), *[to] * (name == "fma"))
+    return code, scratch

@@ -11,7 +11,7 @@ from batchfit.linalg.term import DOUBLE, FIXED, IDLE, SINGLE, Point, Sides, Term
 
 pytestmark = pytest.mark.usefixtures("float64")
 SHAPES = [Shape(13, 9, 1, 2), Shape(10, 1, 0, 7), Shape(9, 3, 4, 5), Shape(6, 13, 2, 2)]
-SHAPES += [Shape(2, 2, 5, 2), Shape(5, 10, 0, 1)]
+SHAPES += [Shape(2, 2, 5, 2), Shape(5, 10, 0, 1), Shape(19, 4, 7, 3)]
 MEMBERS = 19  # more than one group of lanes, and not a whole number of them
 
 

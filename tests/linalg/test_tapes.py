@@ -1,5 +1,7 @@
 """The kernel's tapes compute what XLA computes, and fall back to it where they cannot."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ import pytest
 from jax.scipy.special import erf
 
 import batchfit as bf
-from batchfit.linalg.library import load_kernel
+from batchfit.linalg.library import INSTRUCTION_SETS, load_kernel
 from batchfit.linalg.native import NativeBackend
-from batchfit.linalg.program import Program
+from batchfit.linalg.program import Program, has_tape
 from batchfit.linalg.term import DOUBLE, Point, Term
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -62,24 +64,71 @@ def make_term(function):
     return Term("test", residual, 6, span=2, local=np.arange(1.0, 7))
 
 
+def on_every_instruction_set(monkeypatch, term, function, points):
+    """The baseline interprets a tape, and the others translate it into machine code."""
+    results = []
+    for name in INSTRUCTION_SETS:
+        monkeypatch.setenv("BATCHFIT_ISA", name)
+        run = functools.partial(NativeBackend(load_kernel()).map, term, function, mode=DOUBLE)
+        results.append(jax.jit(jax.vmap(run))(points))
+    return results
+
+
 @pytest.mark.parametrize("name", SCALAR | OTHER)
-def test_the_kernel_evaluates_and_differentiates_like_xla(name):
+def test_the_kernel_evaluates_and_differentiates_like_xla(monkeypatch, name):
     term, random = make_term((SCALAR | OTHER)[name]), np.random.default_rng(0)
     points = Point(random.uniform(0.1, 0.9, (3, 7, 4)), random.uniform(0.1, 0.9, (3, 1)))
 
     def flat(*args):
         return jnp.concatenate([part.ravel() for part in term.linearise(*args)])
 
-    def both(point):
-        program = Program([term], point)
-        program.add_outputs(term, flat)
-        on_tape = program.sections[0].inputs[0].nodes.size == 1
-        assert on_tape == (name in SCALAR)
-        return NativeBackend(load_kernel()).map(term, flat, point, DOUBLE), term.over_windows(
-            flat, point
-        )
+    def plain(point):
+        assert has_tape(term, flat, point) == (name in SCALAR)
+        return term.over_windows(flat, point)
 
-    np.testing.assert_allclose(*jax.jit(jax.vmap(both))(points), rtol=1e-11, atol=1e-12)
+    expected = jax.jit(jax.vmap(plain))(points)
+    for result in on_every_instruction_set(monkeypatch, term, flat, points):
+        np.testing.assert_allclose(result, expected, rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_kernel_runs_random_programs_that_outgrow_its_registers(monkeypatch, seed):
+    operations = [
+        lambda xp, a, b, c: (a + b) / 2,
+        lambda xp, a, b, c: (a * b - c) / 2,
+        lambda xp, a, b, c: (a * a + a) / 2,
+        lambda xp, a, b, c: a / (1 + b * b),
+        lambda xp, a, b, c: xp.sqrt(1 + xp.abs(a)) - 1,
+        lambda xp, a, b, c: xp.maximum(a, xp.minimum(b, c)),
+        lambda xp, a, b, c: xp.where(a < b, c, a),
+        lambda xp, a, b, c: xp.where(a <= b, c, 0),
+        lambda xp, a, b, c: xp.sin(a) if seed % 2 else -a,
+    ]
+    random = np.random.default_rng(seed)
+    steps = [(random.choice(operations), random.integers(8 + k, size=3)) for k in range(200)]
+
+    def program(xp, values):
+        for operation, operands in steps:
+            values = [*values, operation(xp, *(values[k] for k in operands))]
+        return xp.stack(values[::-3], axis=-1)
+
+    points = Point(random.uniform(-1, 1, (5, 11, 8)), np.zeros((5, 0)))
+    term = Term("random", lambda window, theta, local: program(jnp, [*window[0]]), 11)
+    expected = program(np, [*np.moveaxis(points.x, 2, 0)])
+    for result in on_every_instruction_set(monkeypatch, term, term.residual, points):
+        np.testing.assert_allclose(result, expected, atol=1e-12)
+
+
+def test_the_kernel_treats_nan_and_infinity_like_numpy(monkeypatch):
+    def results(xp, a, b):
+        chosen = [xp.where(holds, 1.0, b) for holds in (a < b, a <= b, a == b, a != a)]
+        return xp.stack([xp.maximum(a, b), xp.minimum(a, b), xp.abs(a), *chosen], axis=-1)
+
+    a, b = np.meshgrid(*[[np.nan, -np.inf, -2.0, 0.0, 3.0, np.inf]] * 2)
+    term = Term("edges", lambda window, theta, local: results(jnp, *window[0]), 6)
+    points = Point(np.stack([a, b], axis=2), np.zeros((6, 0)))
+    for result in on_every_instruction_set(monkeypatch, term, term.residual, points):
+        np.testing.assert_array_equal(result, results(np, a, b))
 
 
 def test_structural_zeros_of_a_jacobian_never_reach_the_kernel():
@@ -91,5 +140,5 @@ def test_structural_zeros_of_a_jacobian_never_reach_the_kernel():
     term = Term("field", residual, 3)
     program = Program([term], Point(np.ones((3, 20)), np.ones(1)))
     program.add_normal_equations(term)
-    in_band, in_corner = program.sections[0].table[:2]
-    assert (in_band, in_corner) == (20 * 4 + 20, 1)  # a cyclic band of four, and the border
+    # Four states, the forcing and the residual.
+    assert [len(row.columns) for row in program.sections[0].rows] == [6] * 20

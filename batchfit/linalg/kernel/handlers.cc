@@ -2,9 +2,11 @@
 #include <sys/mman.h>
 
 #include <cstdlib>
+#include <map>
+#include <tuple>
 #include <vector>
 
-#include "job.h"
+#include "loaded.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -38,33 +40,36 @@ void* Reserve(size_t bytes) {
   return workspace.data;
 }
 
-Program Parse(const int32_t* at, std::vector<Section>& sections) {
-  Program program = {at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], {}, {}, {}, {}};
-  at += 9;
-  auto part = [&] {
-    const Integers integers{at + 1, at + 1 + at[0]};
-    at = integers.end;
-    return integers;
-  };
-  program.uniform_loads = part();
-  program.prologue = part();
-  for (int s = 0; s < program.sections; ++s) {
-    const int32_t* windows = part().begin;
-    sections.push_back({windows[0], windows[1], part(), part(), part()});
-  }
-  program.section = sections.data();
-  return program;
+// Each thread also keeps the programs that it has run, by the digest of their integers.
+const Program& Load(const ffi::Buffer<ffi::S32>& integers, int64_t digest, int instruction_set, bool is_step) {
+  constexpr size_t kMostBytes = 1 << 26, kMostPrograms = 256;
+  thread_local std::map<std::tuple<int64_t, int, bool>, LoadedProgram> programs;
+  const std::tuple key = {digest, instruction_set, is_step};
+  if (const auto found = programs.find(key); found != programs.end()) return found->second.program();
+  size_t bytes = 0;
+  for (const auto& entry : programs) bytes += entry.second.bytes();
+  if (bytes > kMostBytes || programs.size() >= kMostPrograms) programs.clear();
+  return programs.try_emplace(key, integers.typed_data(), integers.element_count(), instruction_set, is_step)
+      .first->second.program();
+}
+
+int BestInstructionSet() {
+#if defined(BATCHFIT_X86)
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return kAvx512;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return kAvx2;
+#endif
+  return kBaseline;
 }
 
 // Operands: mode, x, for a step also damping and two sides, and then the tapes' arrays.
 // Results: the report, then x plus the step and theta's step, or else the windows' outputs.
 template <bool IsStep>
 ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constants,
-                  ffi::RemainingArgs operands, ffi::RemainingRets results, int32_t instruction_set) {
+                  ffi::RemainingArgs operands, ffi::RemainingRets results, int64_t digest,
+                  int32_t instruction_set) {
   Job job = {};
-  std::vector<Section> sections;
-  job.program = Parse(integers.typed_data(), sections);
-  job.program.constant = constants.typed_data();
+  job.program = Load(integers, digest, instruction_set, IsStep);
+  job.constants = constants.typed_data();
   job.workspace = Reserve;
 
   const auto report = *results.get<ffi::Buffer<ffi::F64>>(0).value();
@@ -88,8 +93,8 @@ ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constant
 
   auto run = IsStep ? baseline::Step : baseline::Evaluate;
 #if defined(BATCHFIT_X86)
-  if (instruction_set == 1) run = IsStep ? avx2::Step : avx2::Evaluate;
-  if (instruction_set == 2) run = IsStep ? avx512::Step : avx512::Evaluate;
+  if (instruction_set == kAvx2) run = IsStep ? avx2::Step : avx2::Evaluate;
+  if (instruction_set == kAvx512) run = IsStep ? avx512::Step : avx512::Evaluate;
 #endif
   if (run(job)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "batchfit's kernel is out of memory");
@@ -101,6 +106,7 @@ auto Binding() {
       .Arg<ffi::Buffer<ffi::F64>>()
       .RemainingArgs()
       .RemainingRets()
+      .Attr<int64_t>("digest")
       .Attr<int32_t>("instruction_set");
 }
 
@@ -112,13 +118,6 @@ auto Binding() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_step, batchfit::Handle<true>, batchfit::Binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_evaluate, batchfit::Handle<false>, batchfit::Binding());
 
-// 0 for the baseline, 1 for AVX2 and 2 for AVX-512.
-extern "C" int batchfit_instruction_set() {
-#if defined(BATCHFIT_X86)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 2;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
-#endif
-  return 0;
-}
+extern "C" int batchfit_instruction_set() { return batchfit::BestInstructionSet(); }
 
 #pragma GCC visibility pop

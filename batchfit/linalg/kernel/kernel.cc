@@ -1,19 +1,18 @@
 // One damped Gauss-Newton step, or one evaluation of the terms, for each member. This file is
 // compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
-#include "gains.h"
-#include "panel.h"
-#include "tape.h"
+#include "front.h"
+#include "windows.h"
 
 namespace batchfit {
 namespace {
 
 constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
 
-// The work on one panel, specialised for common block sizes.
+// The work on one node, specialised for common block sizes.
 template <class V>
 struct Routines {
-  void (*eliminate)(const Program&, V* panel, V* free, V* schur, V* gains);
-  void (*substitute)(const Program&, const V* gains, V* step, const V* theta);
+  void (*eliminate)(const Front<V>&, const V* free, V* gains);
+  void (*substitute)(const Front<V>&, const V* gains, V* solution, const V* theta);
 };
 
 template <class V, int Block>
@@ -21,175 +20,163 @@ Routines<V> RoutinesFor(int block) {
   if constexpr (Block > 0) {
     if (block != Block) return RoutinesFor<V, Block - 1>(block);
   }
-  return {[](const Program& p, V* panel, V* free, V* schur, V* gains) {
-            Panels<V, Block>{p.block, p.span, p.border}.Eliminate(panel, free, schur);
-            Gains<V, Block>{p.block, p.span, p.border}.Keep(panel, gains, free);
-          },
-          [](const Program& p, const V* gains, V* step, const V* theta) {
-            Gains<V, Block>{p.block, p.span, p.border}.Substitute(gains, step, theta);
+  return {Elimination<V, Block>::Apply, [](const Front<V>& f, const V* gains, V* solution, const V* theta) {
+            Gains<V, Block>{f.block, f.span, f.border}.Substitute(gains, solution, theta);
           }};
 }
 
+// Solves (J'J + damping) solution = J'r. The step is minus that.
 template <class Precision>
-struct Stepper : Machine<Precision> {
+struct Stepper : Windows<Precision> {
   using V = typename Precision::Vector;
-  using Base = Machine<Precision>;
-  using Base::entries, Base::group, Base::job, Base::kParts, Base::program, Base::reach;
+  using Base = Windows<Precision>;
+  using Base::group, Base::job, Base::kParts, Base::parts, Base::program;
 
-  const int d, g;
-  const ptrdiff_t size, gain_size;  // of one node's panel and gains
-  const int lap;                    // nodes between two moves of the panels
+  const int d, g, unknowns;  // the last are the front's
+  const ptrdiff_t gain_size;
   const Routines<V> routines;
-  Doubles* sides;
-  V *free, *corner, *schur, *theta, *step, *panels, *gains;
+  Front<V> front;
+  Doubles* sides[kParts];
+  V *entries, *diagonal, *gradient, *free, *theta, *solution, *gains;
   V damping = {}, curvature = {};
 
   Stepper(const Job& job, const Group<kParts>& group, Arena& arena)
       : Base(job, group, arena),
         d(program.block),
         g(program.border),
-        size(ptrdiff_t(program.span * d + g + 1) * d),
+        unknowns(program.span * d + g),
         gain_size(Gains<V, 0>{d, program.span, g}.Size()),
-        lap(kChunk * Max(2, program.span - 1)),
-        routines(RoutinesFor<V, (kBytes > 16 ? 10 : 0)>(d)) {
-    sides = arena.Take<Doubles>(Max(kChunk * d, g) * kParts);
+        routines(RoutinesFor<V, (kBytes > 16 ? 10 : 0)>(d)),
+        front{d, program.span, g, nullptr, nullptr, nullptr} {
+    entries = arena.Take<V>(program.entries);
+    // As assembly.py lays them out. These two are of J'J and J'r themselves, before any elimination.
+    front.matrix = arena.Take<V>(Triangle(unknowns + 1));
+    diagonal = arena.Take<V>(unknowns);
+    gradient = arena.Take<V>(unknowns);
     free = arena.Take<V>(Max(d, g));
-    corner = arena.Take<V>((g + 1) * g);
-    schur = arena.Take<V>((g + 1) * (g + 1));
+    front.factor = arena.Take<V>(size_t(front.Below()) * d);
+    front.spare = arena.Take<V>(front.kMostRows * Max(d, g));
+    for (Doubles*& own : sides) own = arena.Take<Doubles>(Max(kChunk * d, g));
     theta = arena.Take<V>(g);
-    step = arena.Take<V>(size_t(program.nodes + program.span) * d);
-    panels = arena.Take<V>(size_t(lap + 2 * (program.span - 1)) * size);
+    solution = arena.Take<V>(size_t(kChunk + program.span - 1) * d);
     gains = arena.Take<V>(size_t(program.nodes) * gain_size);
   }
 
-  // Only the panels within a window's reach are kept, in a buffer that stays in cache. Those before
-  // the first node are empty, which spares the loops their edge cases.
-  V* Panel(int node) const { return panels + (node % lap + program.span - 1) * size; }
-
   void Work() {
     this->Begin();
-    Doubles given[kParts];
-    group.Load(job.damping, 0, 1, 1, given, 1, 1);
-    damping = Precision::Narrow(given);
-    Clear(corner, (g + 1) * g);
-    Clear(schur, (g + 1) * (g + 1));
-    Clear(panels, 2 * (program.span - 1) * size);
-    for (int node = 0; node < program.nodes; node += kChunk) Advance(node);
-    V decrease = schur[g * (g + 1) + g] + SolveBorder();
+    LoadSides(job.damping, 0, 1, 1);
+    damping = Side(0);
+    Clear(entries, free - entries);
+    for (int start = 0; start < program.nodes; start += kChunk) {
+      const int count = Min(kChunk, program.nodes - start);
+      this->LoadChunk(start);
+      if (job.side_x.data) LoadSides(job.side_x, start, count, d);
+      for (int place = 0; place < count; ++place) {
+        Assemble(start + place);
+        Prepare(0, d, job.side_x.data ? place * d : -1);
+        routines.eliminate(front, free, gains + (start + place) * gain_size);
+      }
+    }
+    V decrease = SolveBorder();
     decrease += damping * Substitute();
-
-    group.Store(job.out, 0, int64_t{program.nodes} * d, &job.x,
-                [&](int64_t i, int part) { return Precision::Widen(step[i], part); });
-    group.Store(job.out_theta, 0, g, nullptr,
-                [&](int64_t i, int part) { return Precision::Widen(theta[i], part); });
-    this->Total(this->Cost());
+    group.Store(job.out_theta, 0, g, nullptr, [&](int64_t i, int part) { return -Precision::Widen(theta[i], part); });
     group.Store(job.report, 0, 3, nullptr, [&](int64_t i, int part) {
-      return i == 0 ? this->Cost()[part] : Precision::Widen(i == 1 ? decrease : curvature, part);
+      return i == 0 ? this->Cost(part) : Precision::Widen(i == 1 ? decrease : curvature, part);
     });
   }
 
-  // Adds the windows that start at the next kChunk nodes, which completes those nodes' panels.
-  void Advance(int node) {
-    if (node && node % lap == 0)
-      __builtin_memcpy(panels, panels + lap * size, 2 * (program.span - 1) * size * sizeof(V));
-    Clear(Panel(node) + (program.span - 1) * size, kChunk * size);
-    this->MoveTo(node);
-    for (int s = 0; s < program.sections; ++s)
-      if (this->Visit(program.section[s], node)) Assemble(program.section[s].table.begin, Panel(node));
-    const int count = Min(kChunk, program.nodes - node);
-    if (job.side_x.data) group.Load(job.side_x, node, count, d, sides, 1, d);
-    for (int t = 0; t < count; ++t) {
-      V* panel = Panel(node + t);
-      const Doubles* side = job.side_x.data ? sides + t * d * kParts : nullptr;
-      Prepare(panel, d, panel + size - d, this->Gradient() + t * kParts, reach, side);
-      routines.eliminate(program, panel, free, schur, gains + (node + t) * gain_size);
-    }
-    const int length = reach * kParts, done = kChunk * kParts;
-    for (Doubles* slope = this->Gradient(); slope < this->BorderGradient(); slope += length) {
-      for (int i = done; i < length; ++i) slope[i - done] = slope[i];
-      UNROLL for (int i = 0; i < done; ++i) slope[length - done + i] = Doubles{};
-    }
+  void LoadSides(const Rows& rows, int first, int count, int width) {
+    for (int part = 0; part < kParts; ++part) group.Load(rows, part, first, count, width, sides[part], width);
   }
 
-  __attribute__((noinline)) void Assemble(const int32_t* table, V* panel) {
-    const int in_band = table[0], total = in_band + table[1];
-    const V* const values = entries;
-    const ptrdiff_t pitch = size;
-    table += 2;
-    for (int e = 0; e < total; ++e) {
-      V* const target = (e < in_band ? panel : corner) + table[0];
-      const int32_t* const end = table + 2 + 2 * table[1];
-      V sum[kChunk] = {};
-      for (table += 2; table < end; table += 2) {
-        const V *a = values + table[0], *b = values + table[1];
-        UNROLL for (int t = 0; t < kChunk; ++t) sum[t] += a[t] * b[t];
-      }
-      const ptrdiff_t apart = e < in_band ? pitch : 0;
-      UNROLL for (int t = 0; t < kChunk; ++t) target[t * apart] += sum[t];
-    }
+  V Side(int index) const {
+    V side;
+    for (int part = 0; part < kParts; ++part)
+      Precision::StorePart(reinterpret_cast<char*>(&side) + part * kBytes / kParts, sides[part][index]);
+    return side;
   }
 
-  // Damps a diagonal block, sets its right-hand side and finds which of its unknowns are held.
-  INLINE void Prepare(V* top, int count, V* rhs, const Doubles* slope, int pitch, const Doubles* side) {
+  // Adds the windows that start at a node, which completes that node's rows of J'J.
+  INLINE void Assemble(int node) {
+    const Section *const first = program.section, *const end = first + program.sections;
+    for (const Section* s = first; s < end; ++s)
+      if (!this->Visit(*s, node, entries) && node == s->first + s->count) Clear(entries + s->first_entry, s->entries);
+    const Memory memory = {{this->scratch, entries, nullptr, nullptr, front.matrix}, 0};
+    Run<V, Precision>(program.assembly, memory);
+    for (const Section* s = first; s < end; ++s)
+      if (s->assembly.code.begin < s->assembly.code.end && node >= s->first && node < s->first + s->count)
+        Run<V, Precision>(s->assembly, memory);
+  }
+
+  // Damps `count` unknowns of the front from `first` on, and finds which of them are held. Their
+  // sides start at `side`, which is negative if they have no bounds.
+  INLINE void Prepare(int first, int count, int side) {
     const V zero = {}, one = zero + 1;
     V largest = curvature;
-    for (int c = 0; c < count; ++c) {
-      V& pivot = top[c * count + c];
-      largest = pivot > largest ? pivot : largest;
-      pivot += damping;
-      const V descent = rhs[c] = -Precision::Narrow(slope + c * pitch * kParts);
-      free[c] = one;
-      if (side) {
-        const V at = Precision::Narrow(side + c * kParts);
-        free[c] = at == float{kFixed} ? zero : at * descent > 0 ? zero : one;
-      }
+    for (int c = 0, row = first; c < count; ++c, ++row) {
+      largest = diagonal[row] > largest ? diagonal[row] : largest;
+      front.Row(row)[row] += damping;
+      const V at = side < 0 ? zero : Side(side + c);
+      free[c] = side < 0 ? one : at == float{kFixed} ? zero : at * gradient[row] < 0 ? zero : one;
     }
     curvature = largest;
   }
 
-  // Solves the Schur complement for the step in theta. Returns its share of -gradient . step.
+  // What is left of the front is the system for theta. Returns gradient . solution.
   V SolveBorder() {
-    if (job.side_theta.data) group.Load(job.side_theta, 0, 1, g, sides, 1, g);
-    V* rhs = corner + g * g;
-    for (int c = 0; c < g; ++c) this->Total(this->BorderGradient() + c * kChunk * kParts);
-    Prepare(corner, g, rhs, this->BorderGradient(), kChunk, job.side_theta.data ? sides : nullptr);
+    if (job.side_theta.data) LoadSides(job.side_theta, 0, 1, g);
+    const int band = front.Band();
+    Prepare(band, g, job.side_theta.data ? 0 : -1);
     for (int r = 0; r <= g; ++r)
-      for (int c = 0; c <= r && c < g; ++c) corner[r * g + c] -= schur[r * (g + 1) + c];
-    V decrease = {};
-    Panels<V, 0>{g, 1, 0}.Eliminate(corner, free, &decrease);
-    Gains<V, 0>{g, 1, 0}.Keep(corner, theta, free);
-    return decrease;
+      for (int c = 0; c <= r; ++c) front.Row(r)[c] = front.Row(band + r)[band + c];
+    if (g) Elimination<V, 0>::Apply({g, 1, 0, front.matrix, front.factor, front.spare}, free, theta);
+    return -front.Row(g)[g];
   }
 
-  // Returns the squared length of the step.
+  // Writes x plus its step, and returns the squared length of the whole step.
   V Substitute() {
+    const int later = (program.span - 1) * d;
     V length = {};
-    Clear(step + ptrdiff_t{program.nodes} * d, program.span * d);
     for (int c = 0; c < g; ++c) length += theta[c] * theta[c];
-    for (int node = program.nodes - 1; node >= 0; --node) {
-      V* own = step + ptrdiff_t{node} * d;
-      routines.substitute(program, gains + node * gain_size, own, theta);
+    Clear(solution, kChunk * d + later);
+    for (int start = (program.nodes - 1) / kChunk * kChunk; start >= 0; start -= kChunk) {
+      const int count = Min(kChunk, program.nodes - start);
+      for (int i = later - 1; i >= 0; --i) solution[kChunk * d + i] = solution[i];
       V sum = {};
-      for (int c = 0; c < d; ++c) sum += own[c] * own[c];
+      for (int place = count - 1; place >= 0; --place) {
+        V* own = solution + place * d;
+        routines.substitute(front, gains + (start + place) * gain_size, own, theta);
+        for (int c = 0; c < d; ++c) sum += own[c] * own[c];
+      }
       length += sum;
+      group.Store(job.out, int64_t{start} * d, count * d, &job.x,
+                  [&](int64_t i, int part) { return -Precision::Widen(solution[i], part); });
     }
     return length;
   }
 };
 
-template <class Precision>
-struct Evaluator : Machine<Precision> {
-  using Machine<Precision>::Machine;
+// Sums the terms' costs, or else writes the outputs of one term's windows.
+struct Evaluator : Windows<Double> {
+  Doubles* outputs;
+
+  Evaluator(const Job& job, const Group<1>& group, Arena& arena)
+      : Windows(job, group, arena), outputs(arena.Take<Doubles>(size_t(kChunk) * program.outputs)) {}
 
   void Work() {
-    const Program& program = this->program;
-    this->Begin();
-    for (int node = 0; node < program.nodes; node += kChunk) {
-      this->MoveTo(node);
-      for (int s = 0; s < program.sections; ++s) this->Visit(program.section[s], node);
+    const int64_t width = program.outputs;
+    int64_t written = 0;
+    Begin();
+    for (int start = 0; start < program.nodes; start += kChunk) {
+      LoadChunk(start);
+      int64_t count = 0;
+      for (int s = 0; s < program.sections; ++s)
+        for (int node = start; node < start + kChunk; ++node)
+          if (Visit(program.section[s], node, outputs + count)) count += width;
+      if (count) group.Store(job.out, written, count, nullptr, [&](int64_t i, int) { return outputs[i]; });
+      written += count;
     }
-    this->Total(this->Cost());
-    this->group.Store(this->job.report, 0, 1, nullptr, [&](int64_t, int part) { return this->Cost()[part]; });
+    group.Store(job.report, 0, 1, nullptr, [&](int64_t, int) { return Cost(0); });
   }
 };
 
@@ -220,11 +207,6 @@ bool BATCHFIT_ISA::Step(const Job& job) {
          ForGroups<Stepper<Double>>(job, kDouble, kDouble);
 }
 
-bool BATCHFIT_ISA::Evaluate(const Job& job) {
-  int64_t active = 0;  // the arithmetic is the same either way, but more lanes share an instruction
-  for (int64_t member = 0; member < job.members; ++member) active += job.mode.data[member * job.mode.stride] >= kSingle;
-  return active > kWidth ? ForGroups<Evaluator<Single>>(job, kSingle, kDouble)
-                         : ForGroups<Evaluator<Double>>(job, kSingle, kDouble);
-}
+bool BATCHFIT_ISA::Evaluate(const Job& job) { return ForGroups<Evaluator>(job, kSingle, kDouble); }
 
 }  // namespace batchfit

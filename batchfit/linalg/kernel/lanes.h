@@ -48,27 +48,31 @@ INLINE Doubles Sqrt(Doubles v) { return _mm256_sqrt_pd(v); }
 INLINE Floats Sqrt(Floats v) { return _mm256_sqrt_ps(v); }
 #endif
 
+template <class V>
+INLINE V InverseRoot(V v) {
+  return 1 / Sqrt(v);
+}
+#if defined(__AVX512F__)
+// An estimate and one step of Newton's method take half as long, and each pivot waits for the last.
+INLINE Floats InverseRoot(Floats v) {
+  const Floats root = _mm512_rsqrt14_ps(v), half = 0.5f * root;
+  return root + half * (1 - v * root * root);
+}
+#endif
+
 // The precision of a factorisation. A float64 value for each of its lanes takes kParts vectors.
 struct Double {
   using Vector = Doubles;
   static constexpr int kParts = 1;
-  static INLINE Doubles Narrow(const Doubles* wide) { return wide[0]; }
+  static INLINE void StorePart(void* to, Doubles part) { *static_cast<LooseDoubles*>(to) = part; }
   static INLINE Doubles Widen(const Doubles& v, int) { return v; }
 };
 
 struct Single {
   using Vector = Floats;
   static constexpr int kParts = 2;
-  static INLINE Floats Narrow(const Doubles* wide) {
-    const HalfFloats low = __builtin_convertvector(wide[0], HalfFloats);
-    const HalfFloats high = __builtin_convertvector(wide[1], HalfFloats);
-#if defined(__AVX512F__)
-    return _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
-#elif defined(__AVX2__)
-    return _mm256_set_m128(high, low);
-#else
-    return Floats{low[0], low[1], high[0], high[1]};
-#endif
+  static INLINE void StorePart(void* to, Doubles part) {
+    *static_cast<HalfFloats*>(to) = __builtin_convertvector(part, HalfFloats);
   }
   static INLINE Doubles Widen(const Floats& v, int part) {
     const HalfFloats half = reinterpret_cast<const HalfFloats*>(&v)[part];
@@ -111,40 +115,38 @@ struct Group {
 
   double* Row(const Rows& rows, int lane) const { return rows.data + member[lane] * rows.stride; }
 
-  // Reads `count` records of `width` values, from record `first` on. Value `column` of record
-  // `index` goes to slot `column * column_pitch + index * record_pitch`.
-  void Load(const Rows& rows, int first, int count, int width, Doubles* slots, int column_pitch,
-            int record_pitch) const {
-    const int64_t start = int64_t{first} * width;
+  int Active(int part) const { return Min(kWidth, active - part * kWidth); }
+
+  // Reads `count` records of `width` values, from record `first` on, into records `pitch` apart.
+  void Load(const Rows& rows, int part, int first, int count, int width, Doubles* out, int pitch) const {
     const int total = count * width;
-    const int column_step = column_pitch * Parts;
-    const int record_step = (record_pitch - width * column_pitch) * Parts;
-    for (int part = 0; part < Parts; ++part) {
-      const double* source[kWidth];
-      UNROLL for (int i = 0; i < kWidth; ++i) source[i] = Row(rows, part * kWidth + i) + start;
-      int slot = part, column = 0, done = 0;
-      auto put = [&](Doubles value) {
-        slots[slot] = value;
-        slot += column_step;
-        if (++column == width) column = 0, slot += record_step;
-      };
-      if (rows.stride == 0) {
-        for (; done < total; ++done) put(Spread(source[0][done]));
+    const double* source[kWidth];
+    UNROLL for (int i = 0; i < kWidth; ++i) source[i] = Row(rows, part * kWidth + i) + int64_t{first} * width;
+    int column = 0, done = 0;
+    auto put = [&](Doubles value) {
+      *out++ = value;
+      if (++column == width) column = 0, out += pitch - width;
+    };
+    if (rows.stride == 0) {
+      for (; done < total; ++done) put(Spread(source[0][done]));
+    }
+    for (; done + kWidth <= total; done += kWidth) {
+      Doubles v[kWidth];
+      UNROLL for (int i = 0; i < kWidth; ++i) {
+        v[i] = *reinterpret_cast<const LooseDoubles*>(source[i] + done);
+        __builtin_prefetch(source[i] + done + total);
       }
-      for (; done + kWidth <= total; done += kWidth) {
-        Doubles v[kWidth];
-        UNROLL for (int i = 0; i < kWidth; ++i) {
-          v[i] = *reinterpret_cast<const LooseDoubles*>(source[i] + done);
-          __builtin_prefetch(source[i] + done + 2 * total);
-        }
-        Transpose(v);
+      Transpose(v);
+      if (pitch == width) {
+        UNROLL for (int i = 0; i < kWidth; ++i) *out++ = v[i];
+      } else {
         UNROLL for (int i = 0; i < kWidth; ++i) put(v[i]);
       }
-      for (; done < total; ++done) {
-        Doubles v;
-        UNROLL for (int i = 0; i < kWidth; ++i) v[i] = source[i][done];
-        put(v);
-      }
+    }
+    for (; done < total; ++done) {
+      Doubles v;
+      UNROLL for (int i = 0; i < kWidth; ++i) v[i] = source[i][done];
+      put(v);
     }
   }
 
@@ -152,7 +154,7 @@ struct Group {
   template <class Value>
   void Store(const Rows& rows, int64_t start, int64_t total, const Rows* base, Value value) const {
     for (int part = 0; part * kWidth < active; ++part) {
-      const int lanes = Min(kWidth, active - part * kWidth);
+      const int lanes = Active(part);
       double* target[kWidth];
       const double* source[kWidth];
       for (int i = 0; i < kWidth; ++i) {
@@ -165,7 +167,10 @@ struct Group {
         UNROLL for (int i = 0; i < kWidth; ++i) v[i] = value(done + i, part);
         Transpose(v);
         UNROLL for (int i = 0; i < kWidth; ++i) {
-          if (base) v[i] += *reinterpret_cast<const LooseDoubles*>(source[i] + done);
+          if (base) {  // back substitution goes towards the start
+            v[i] += *reinterpret_cast<const LooseDoubles*>(source[i] + done);
+            __builtin_prefetch(source[i] + done - total), __builtin_prefetch(target[i] + done - total, 1);
+          }
           if (i < lanes) *reinterpret_cast<LooseDoubles*>(target[i] + done) = v[i];
         }
       }

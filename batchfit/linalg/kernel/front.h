@@ -1,0 +1,183 @@
+// Cholesky factorisation of a bordered block-banded matrix by the frontal method.
+//
+// The front is the lower triangle, row by row, over the `span` nodes that a window can touch, the
+// border, and the gradient as one more row. Eliminating its first node leaves the Schur complement,
+// which is written one node further up. So the front never moves, and stays in the first cache.
+#pragma once
+
+#include "gains.h"
+
+namespace batchfit {
+namespace {
+
+INLINE ptrdiff_t Triangle(ptrdiff_t rows) { return rows * (rows + 1) / 2; }
+
+template <class V>
+struct Front {
+  int block, span, border;
+  V* matrix;
+  V* factor;  // the first node's columns of the factor, below its own block; column by column
+  V* spare;   // for kMostRows rows of gains
+
+  static constexpr int kMostRows = 4;
+
+  INLINE int Band() const { return span * block; }
+  INLINE int Below() const { return Band() - block + border + 1; }
+  INLINE V* Row(int row) const { return matrix + Triangle(row); }
+};
+
+// Subtracts the factor's outer product from the rest of the front, and moves that up and left.
+template <class V>
+struct Complement : Front<V> {
+  using Front<V>::block, Front<V>::factor, Front<V>::Band, Front<V>::Below, Front<V>::Row;
+  static constexpr int kRows = 3, kColumns = kRegisters > 16 ? 9 : 3;
+
+  template <int R, int C, bool Diagonal = false>
+  INLINE void Tile(int row, int column, int up, int left) const {
+#define EACH \
+  UNROLL for (int c = 0; c < C; ++c) UNROLL for (int r = Diagonal ? c : 0; r < R; ++r)
+    V sum[R][C];
+    EACH sum[r][c] = Row(row + r)[column + c];
+    const V *own = factor + row - block, *other = Diagonal ? own : factor + column - block;
+    _Pragma("GCC unroll 1") for (int j = block; j > 0; --j, own += Below(), other += Below()) {
+      EACH sum[r][c] -= own[r] * other[c];
+    }
+    EACH Row(row - up + r)[column - left + c] = sum[r][c];
+#undef EACH
+  }
+
+  template <int R>
+  INLINE void Strip(int row, int column, int end, int up, int left) const {
+    for (; column + kColumns <= end; column += kColumns) Tile<R, kColumns>(row, column, up, left);
+    for (; kColumns > kRows && column + kRows <= end; column += kRows) Tile<R, kRows>(row, column, up, left);
+    for (; column < end; ++column) Tile<R, 1>(row, column, up, left);
+  }
+
+  template <int R = kRows>
+  __attribute__((noinline)) void Rows(int row, int end) const {
+    for (; row + R <= end; row += R) {
+      const int up = row < Band() ? block : 0;
+      Strip<R>(row, block, Min(row, Band()), up, block);
+      for (int column = Band(); column < row; column += kRows) Tile<R, kRows>(row, column, 0, 0);
+      Tile<R, R, true>(row, row, up, up);
+    }
+    if constexpr (R > 1) {
+      if (row < end) Rows<R - 1>(row, end);
+    }
+  }
+
+  void Form() const {
+    Rows(block, Band());
+    Rows(Band(), block + Below());
+  }
+};
+
+// Eliminates the first node. Block is its size if that is known at compile time, and otherwise 0.
+template <class V, int Block>
+struct Elimination : Front<V> {
+  using Front<V>::block, Front<V>::factor, Front<V>::spare, Front<V>::Band, Front<V>::Below, Front<V>::Row;
+  static constexpr int kColumns = Block ? Block : kRegisters > 16 ? 4 : 3;
+  static constexpr int kFit = (kRegisters - 3) / kColumns, kMost = Block ? 3 : kColumns;
+  static constexpr int kRows = kFit < 1 ? 1 : kFit > kMost ? kMost : kFit;
+
+  INLINE int D() const { return Block ? Block : block; }
+
+  // Factorises the top block in place, with the reciprocals of the pivots on the diagonal. `free` is
+  // 0 for a held unknown. That gets a reciprocal of zero, which removes it from the system exactly.
+  INLINE void Root(V* __restrict top, const V* __restrict free) const {
+    auto column = [&](int c) __attribute__((always_inline)) {
+      auto reduced = [&](int r) __attribute__((always_inline)) {
+        V sum = top[Triangle(r) + c];
+        UNROLL for (int j = 0; j < c; ++j) sum -= top[Triangle(r) + j] * top[Triangle(c) + j];
+        return sum;
+      };
+      const V root = InverseRoot(reduced(c)), inverse = top[Triangle(c) + c] = free[c] != 0 ? root : V{};
+      if constexpr (Block) {
+        UNROLL for (int r = c + 1; r < Block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
+      } else {
+        for (int r = c + 1; r < block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
+      }
+    };
+    if constexpr (Block) {
+      UNROLL for (int c = 0; c < Block; ++c) column(c);
+    } else {
+      for (int c = 0; c < block; ++c) column(c);
+    }
+  }
+
+#define EACH_ROW UNROLL for (int r = 0; r < R; ++r)
+#define EACH UNROLL for (int c = 0; c < C; ++c) EACH_ROW
+  // C columns of R rows of the factor: the front's rows over the top block's transpose.
+  template <int R, int C>
+  INLINE void Forward(V (&sum)[R][C], int row, int column) const {
+    V* const out = factor + row - D();
+    EACH sum[r][c] = Row(row + r)[column + c];
+    for (int j = 0; j < column; ++j) {
+      EACH sum[r][c] -= out[j * Below() + r] * Row(column + c)[j];
+    }
+    UNROLL for (int c = 0; c < C; ++c) {
+      const V* root = Row(column + c) + column;
+      UNROLL for (int j = 0; j < c; ++j) EACH_ROW sum[r][c] -= sum[r][j] * root[j];
+      EACH_ROW out[(column + c) * Below() + r] = sum[r][c] *= root[c];
+    }
+  }
+
+  // Turns those into gains, by dividing by the top block.
+  template <int R, int C>
+  INLINE void Backward(V (&sum)[R][C], int column) const {
+    for (int j = column + C; j < D(); ++j) {
+      EACH sum[r][c] -= spare[r * D() + j] * Row(j)[column + c];
+    }
+    UNROLL for (int c = C - 1; c >= 0; --c) {
+      const V* root = Row(column + c) + column;
+      EACH_ROW sum[r][c] *= root[c];
+      UNROLL for (int j = c - 1; j >= 0; --j) EACH_ROW sum[r][j] -= sum[r][c] * root[j];
+    }
+  }
+
+  template <int R, int C>
+  INLINE void BackwardInMemory(int row, int column) const {
+    V sum[R][C];
+    EACH sum[r][c] = factor[(column + c) * Below() + row - D() + r];
+    Backward(sum, column);
+    EACH spare[r * D() + column + c] = sum[r][c];
+  }
+
+  template <int R = kRows>
+  __attribute__((noinline)) void Rows(int row, int end, V* gains) const {
+    const Elimination self = *this;  // a copy, which the stores below cannot be taken to change
+    const Gains<V, Block> layout = {block, this->span, this->border};
+    for (; row + R <= end; row += R) {
+      V wide[R][kColumns];
+      if constexpr (Block) {
+        self.Forward(wide, row, 0);
+        asm("" ::: "memory");  // or the compiler spills the top block, to save reading it again
+        self.Backward(wide, 0);
+        EACH_ROW layout.Keep(gains, row - Block + r, wide[r]);
+      } else {
+        V narrow[R][1];
+        int c = 0;
+        for (; c + kColumns <= block; c += kColumns) self.Forward(wide, row, c);
+        for (; c < block; ++c) self.Forward(narrow, row, c);
+        while (c % kColumns) self.template BackwardInMemory<R, 1>(row, --c);
+        while (c) self.template BackwardInMemory<R, kColumns>(row, c -= kColumns);
+        for (int r = 0; r < R; ++r) layout.Keep(gains, row - block + r, spare + r * block);
+      }
+    }
+    if constexpr (R > 1) {
+      if (row < end) Rows<R - 1>(row, end, gains);
+    }
+  }
+#undef EACH
+#undef EACH_ROW
+
+  static void Apply(const Front<V>& front, const V* free, V* gains) {
+    const Elimination self = {front};
+    self.Root(front.matrix, free);
+    self.Rows(front.block, front.block + front.Below(), gains);
+    Complement<V>{front}.Form();
+  }
+};
+
+}  // namespace
+}  // namespace batchfit

@@ -1,0 +1,79 @@
+// Runs a tape for one vector of members: as machine code where there is some, or else step by step.
+#pragma once
+
+#include <math.h>
+
+#include "lanes.h"
+
+namespace batchfit {
+namespace {
+
+// clang-format off
+double (*const kUnary[])(double) = {
+  floor, exp, expm1, log, log1p, sin, cos, tan, tanh, sinh, cosh, asin, acos, atan, erf
+};
+double (*const kBinary[])(double, double) = {pow, atan2, fmod};
+// clang-format on
+
+struct Memory {
+  void* area[kAreas];
+  int active;  // how many lanes are worth a call of the C library
+
+  template <class V>
+  INLINE V& At(uint32_t address) const {
+    return static_cast<V*>(area[address % kAreas])[address / kAreas];
+  }
+};
+
+__attribute__((noinline)) void CallLibrary(const Instruction& op, const Memory& memory) {
+  const double* a = &memory.At<Doubles>(op.from[0])[0];
+  const double* b = op.opcode < kPow ? a : &memory.At<Doubles>(op.from[1])[0];
+  double* result = &memory.At<Doubles>(op.to)[0];
+  for (int i = 0; i < memory.active; ++i)
+    result[i] = op.opcode < kPow ? kUnary[op.opcode - kFloor](a[i]) : kBinary[op.opcode - kPow](a[i], b[i]);
+  for (int i = memory.active; i < kWidth; ++i) result[i] = result[0];
+}
+
+// V is the type of the tape's values.
+template <class V, class Precision>
+void Interpret(Range<Instruction> code, const Memory& memory) {
+  const V zero = {};
+  for (const Instruction* op = code.begin; op < code.end; ++op) {
+    const V a = memory.At<V>(op->from[0]);
+    auto b = [&] { return memory.At<V>(op->from[1]); };
+    auto c = [&] { return memory.At<V>(op->from[2]); };
+    V& to = memory.At<V>(op->to);
+    switch (op->opcode) {
+      case kCopy: to = a; break;
+      case kEntry: Precision::StorePart(&to, Doubles(a)); break;
+      case kAdd: to = a + b(); break;
+      case kSub: to = a - b(); break;
+      case kMul: to = a * b(); break;
+      case kMulAdd: to = a * b() + c(); break;
+      case kSelect: to = a != 0 ? c() : b(); break;
+      case kSqrt: to = Sqrt(a); break;
+      case kAbs: to = a < 0 ? -a : a; break;
+      case kMax: to = a != a ? a : a > b() ? a : b(); break;
+      case kMin: to = a != a ? a : a < b() ? a : b(); break;
+      case kLess: to = a < b() ? c() : zero; break;
+      case kLessEqual: to = a <= b() ? c() : zero; break;
+      case kEqual: to = a == b() ? c() : zero; break;
+      case kDiv: to = a / b(); break;
+      default: CallLibrary(*op, memory);
+    }
+  }
+}
+
+template <class V, class Precision>
+INLINE void Run(const Tape& tape, const Memory& memory) {
+  const Piece* piece = tape.pieces[Precision::kParts - 1];
+  if (!piece) return Interpret<V, Precision>(tape.code, memory);
+  for (void* const* area = memory.area;; ++piece) {
+    piece->run(area[kScratch], area[kKept], area[kWindow], area[kLocal], area[kTarget]);
+    if (!piece->call) return;
+    CallLibrary(*piece->call, memory);
+  }
+}
+
+}  // namespace
+}  // namespace batchfit
