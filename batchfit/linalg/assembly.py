@@ -1,8 +1,8 @@
 """The tape that adds the products of a Jacobian's entries to the kernel's front.
 
 The front (kernel/front.h) is the lower triangle of [J r]'[J r] over a window's nodes, the border
-and the residual. After it come the diagonal of J'J and the gradient, which elimination leaves alone.
-Only the products of structural non-zeros are taken.
+and the residual. After it come the diagonal of J'J and the gradient, which elimination leaves
+alone. Only the products of structural non-zeros are taken.
 """
 
 from collections.abc import Sequence

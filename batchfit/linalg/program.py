@@ -1,7 +1,7 @@
 """Describe a chain's terms to the kernel: their tapes, their inputs and their sparsity.
 
-kernel/loaded.h reads the integers into the `Program` of kernel/job.h. A function with no scalar form
-is evaluated by XLA instead, and its results become the inputs of a tape that only hands them on.
+kernel/loaded.h reads the integers into the `Program` of kernel/job.h. A function with no scalar
+form is evaluated by XLA instead, and its results are the inputs of a tape that only hands them on.
 """
 
 from collections.abc import Sequence

@@ -20,7 +20,7 @@ SHORT = 3000  # operations in a tape for which two schedules are tried
 
 
 class Delivery(NamedTuple):
-    """What becomes of some nodes' values: "copy", "entry" (of the Jacobian), or "fma" onto a sum."""
+    """What is done with nodes' values: "copy", "entry" (of the Jacobian), or "fma" onto a sum."""
 
     name: str
     to: int
@@ -100,10 +100,11 @@ def _fused(graph: Graph, order: list[int], roots: list[int]) -> dict[int, tuple]
             fused = ("sub", other, value) if factor == MINUS_ONE else ("fma", factor, value, other)
             operations[node] = fused
             absorbed.add(product)
-        elif name == "select" and arguments[1] == ZERO and arguments[0] in operations:
-            if graph.nodes[arguments[0]][0] in COMPARISONS:
-                operations[node] = *graph.nodes[arguments[0]], arguments[2]
-                absorbed.add(arguments[0])
+        elif name == "select" and arguments[1] == ZERO:
+            condition, _, value = arguments
+            if condition in operations and graph.nodes[condition][0] in COMPARISONS:
+                operations[node] = *graph.nodes[condition], value
+                absorbed.add(condition)
     absorbed -= {*roots, *(a for _, *arguments in operations.values() for a in arguments)}
     return {node: operation for node, operation in operations.items() if node not in absorbed}
 

@@ -40,7 +40,7 @@ class GaussNewton:
         objective chooses: loose in early stages and in a basin study, tight at the end of a fit.
     max_iterations: of one member, over all its stages.
     precision: "mixed" factorises in float32 where the objective allows it, with residuals and
-        gradient in float64, and falls back for each member; "double" never uses float32.
+        costs in float64, and falls back for each member; "double" never uses float32.
     """
 
     tolerance: float | None = None

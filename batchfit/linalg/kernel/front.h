@@ -16,7 +16,7 @@ template <class V>
 struct Front {
   int block, span, border;
   V* matrix;
-  V* factor;  // the first node's columns of the factor, below its own block; column by column
+  V* factor;  // the first node's columns of the factor, below its own block; row by row
   V* spare;   // for kMostRows rows of gains
 
   static constexpr int kMostRows = 4;
@@ -27,10 +27,10 @@ struct Front {
 };
 
 // Subtracts the factor's outer product from the rest of the front, and moves that up and left.
-template <class V>
+template <class V, int Block>
 struct Complement : Front<V> {
   using Front<V>::block, Front<V>::factor, Front<V>::Band, Front<V>::Below, Front<V>::Row;
-  static constexpr int kRows = 3, kColumns = kRegisters > 16 ? 9 : 3;
+  static constexpr int kRows = 3;
 
   template <int R, int C, bool Diagonal = false>
   INLINE void Tile(int row, int column, int up, int left) const {
@@ -38,9 +38,10 @@ struct Complement : Front<V> {
   UNROLL for (int c = 0; c < C; ++c) UNROLL for (int r = Diagonal ? c : 0; r < R; ++r)
     V sum[R][C];
     EACH sum[r][c] = Row(row + r)[column + c];
-    const V *own = factor + row - block, *other = Diagonal ? own : factor + column - block;
-    _Pragma("GCC unroll 1") for (int j = block; j > 0; --j, own += Below(), other += Below()) {
-      EACH sum[r][c] -= own[r] * other[c];
+    const ptrdiff_t d = Block ? Block : block;
+    const V *own = factor + (row - d) * d, *other = Diagonal ? own : factor + (column - d) * d;
+    _Pragma("GCC unroll 3") for (int j = 0; j < d; ++j) {
+      EACH sum[r][c] -= own[r * d + j] * other[c * d + j];
     }
     EACH Row(row - up + r)[column - left + c] = sum[r][c];
 #undef EACH
@@ -48,6 +49,7 @@ struct Complement : Front<V> {
 
   template <int R>
   INLINE void Strip(int row, int column, int end, int up, int left) const {
+    constexpr int kColumns = kRegisters > 16 || R == 1 ? 9 : R == 2 ? 6 : kRows;
     for (; column + kColumns <= end; column += kColumns) Tile<R, kColumns>(row, column, up, left);
     for (; kColumns > kRows && column + kRows <= end; column += kRows) Tile<R, kRows>(row, column, up, left);
     for (; column < end; ++column) Tile<R, 1>(row, column, up, left);
@@ -55,11 +57,13 @@ struct Complement : Front<V> {
 
   template <int R = kRows>
   __attribute__((noinline)) void Rows(int row, int end) const {
+    const Complement self = *this;
+    const int band = Band(), d = Block ? Block : block;
     for (; row + R <= end; row += R) {
-      const int up = row < Band() ? block : 0;
-      Strip<R>(row, block, Min(row, Band()), up, block);
-      for (int column = Band(); column < row; column += kRows) Tile<R, kRows>(row, column, 0, 0);
-      Tile<R, R, true>(row, row, up, up);
+      const int up = row < band ? d : 0;
+      self.template Strip<R>(row, d, Min(row, band), up, d);
+      for (int column = band; column < row; column += kRows) self.template Tile<R, kRows>(row, column, 0, 0);
+      self.template Tile<R, R, true>(row, row, up, up);
     }
     if constexpr (R > 1) {
       if (row < end) Rows<R - 1>(row, end);
@@ -76,9 +80,7 @@ struct Complement : Front<V> {
 template <class V, int Block>
 struct Elimination : Front<V> {
   using Front<V>::block, Front<V>::factor, Front<V>::spare, Front<V>::Band, Front<V>::Below, Front<V>::Row;
-  static constexpr int kColumns = Block ? Block : kRegisters > 16 ? 4 : 3;
-  static constexpr int kFit = (kRegisters - 3) / kColumns, kMost = Block ? 3 : kColumns;
-  static constexpr int kRows = kFit < 1 ? 1 : kFit > kMost ? kMost : kFit;
+  static constexpr int kColumns = kRegisters > 16 ? 4 : 3;
 
   INLINE int D() const { return Block ? Block : block; }
 
@@ -109,73 +111,61 @@ struct Elimination : Front<V> {
 #define EACH UNROLL for (int c = 0; c < C; ++c) EACH_ROW
   // C columns of R rows of the factor: the front's rows over the top block's transpose.
   template <int R, int C>
-  INLINE void Forward(V (&sum)[R][C], int row, int column) const {
-    V* const out = factor + row - D();
+  INLINE void Forward(int row, int column) const {
+    V* const out = factor + ptrdiff_t(row - D()) * D();
+    V sum[R][C];
     EACH sum[r][c] = Row(row + r)[column + c];
-    for (int j = 0; j < column; ++j) {
-      EACH sum[r][c] -= out[j * Below() + r] * Row(column + c)[j];
+    UNROLL for (int j = 0; j < column; ++j) {
+      EACH sum[r][c] -= out[r * D() + j] * Row(column + c)[j];
     }
     UNROLL for (int c = 0; c < C; ++c) {
       const V* root = Row(column + c) + column;
       UNROLL for (int j = 0; j < c; ++j) EACH_ROW sum[r][c] -= sum[r][j] * root[j];
-      EACH_ROW out[(column + c) * Below() + r] = sum[r][c] *= root[c];
+      EACH_ROW out[r * D() + column + c] = sum[r][c] *= root[c];
     }
+    asm("" ::: "memory");  // or the compiler spills values, to save reading them again
   }
 
   // Turns those into gains, by dividing by the top block.
   template <int R, int C>
-  INLINE void Backward(V (&sum)[R][C], int column) const {
-    for (int j = column + C; j < D(); ++j) {
+  INLINE void Backward(int row, int column) const {
+    V sum[R][C];
+    EACH sum[r][c] = factor[ptrdiff_t(row - D() + r) * D() + column + c];
+    UNROLL for (int j = D() - 1; j >= column + C; --j) {
       EACH sum[r][c] -= spare[r * D() + j] * Row(j)[column + c];
     }
     UNROLL for (int c = C - 1; c >= 0; --c) {
       const V* root = Row(column + c) + column;
-      EACH_ROW sum[r][c] *= root[c];
+      EACH_ROW spare[r * D() + column + c] = sum[r][c] *= root[c];
       UNROLL for (int j = c - 1; j >= 0; --j) EACH_ROW sum[r][j] -= sum[r][c] * root[j];
     }
+    asm("" ::: "memory");
   }
+#undef EACH
+#undef EACH_ROW
 
-  template <int R, int C>
-  INLINE void BackwardInMemory(int row, int column) const {
-    V sum[R][C];
-    EACH sum[r][c] = factor[(column + c) * Below() + row - D() + r];
-    Backward(sum, column);
-    EACH spare[r * D() + column + c] = sum[r][c];
-  }
-
-  template <int R = kRows>
+  template <int R = Front<V>::kMostRows>
   __attribute__((noinline)) void Rows(int row, int end, V* gains) const {
     const Elimination self = *this;  // a copy, which the stores below cannot be taken to change
     const Gains<V, Block> layout = {block, this->span, this->border};
+    const int d = self.D(), whole = d / kColumns * kColumns;
     for (; row + R <= end; row += R) {
-      V wide[R][kColumns];
-      if constexpr (Block) {
-        self.Forward(wide, row, 0);
-        asm("" ::: "memory");  // or the compiler spills the top block, to save reading it again
-        self.Backward(wide, 0);
-        EACH_ROW layout.Keep(gains, row - Block + r, wide[r]);
-      } else {
-        V narrow[R][1];
-        int c = 0;
-        for (; c + kColumns <= block; c += kColumns) self.Forward(wide, row, c);
-        for (; c < block; ++c) self.Forward(narrow, row, c);
-        while (c % kColumns) self.template BackwardInMemory<R, 1>(row, --c);
-        while (c) self.template BackwardInMemory<R, kColumns>(row, c -= kColumns);
-        for (int r = 0; r < R; ++r) layout.Keep(gains, row - block + r, spare + r * block);
-      }
+      UNROLL for (int c = 0; c < whole; c += kColumns) self.template Forward<R, kColumns>(row, c);
+      UNROLL for (int c = whole; c < d; ++c) self.template Forward<R, 1>(row, c);
+      UNROLL for (int c = d - 1; c >= whole; --c) self.template Backward<R, 1>(row, c);
+      UNROLL for (int c = whole - kColumns; c >= 0; c -= kColumns) self.template Backward<R, kColumns>(row, c);
+      NO_UNROLL for (int r = 0; r < R; ++r) layout.Keep(gains, row - d + r, self.spare + r * d);
     }
     if constexpr (R > 1) {
       if (row < end) Rows<R - 1>(row, end, gains);
     }
   }
-#undef EACH
-#undef EACH_ROW
 
   static void Apply(const Front<V>& front, const V* free, V* gains) {
     const Elimination self = {front};
     self.Root(front.matrix, free);
     self.Rows(front.block, front.block + front.Below(), gains);
-    Complement<V>{front}.Form();
+    Complement<V, Block>{front}.Form();
   }
 };
 

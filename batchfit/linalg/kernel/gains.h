@@ -18,6 +18,8 @@ typedef int32_t Ints __attribute__((vector_size(kBytes)));
 INLINE Floats Larger(Floats size, Floats v) {
 #if defined(__AVX512F__)
   return _mm512_range_ps(size, v, 0b1011);
+#elif defined(__AVX2__)
+  return _mm256_max_ps(size, Floats(Words(v) & 0x7fffffff));
 #else
   v = Floats(Words(v) & 0x7fffffff);
   return v > size ? v : size;

@@ -11,6 +11,7 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define NO_UNROLL _Pragma("GCC unroll 1")
 
 namespace batchfit {
 namespace {
@@ -52,11 +53,15 @@ template <class V>
 INLINE V InverseRoot(V v) {
   return 1 / Sqrt(v);
 }
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 // An estimate and one step of Newton's method take half as long, and each pivot waits for the last.
 INLINE Floats InverseRoot(Floats v) {
-  const Floats root = _mm512_rsqrt14_ps(v), half = 0.5f * root;
-  return root + half * (1 - v * root * root);
+#if defined(__AVX512F__)
+  const Floats root = _mm512_rsqrt14_ps(v);
+#else
+  const Floats root = _mm256_rsqrt_ps(v);
+#endif
+  return root + 0.5f * root * (1 - v * root * root);
 }
 #endif
 
