@@ -29,6 +29,7 @@ endif()
 set(source ${CMAKE_CURRENT_SOURCE_DIR}/batchfit/linalg/kernel)
 add_library(batchfit_kernel MODULE ${source}/handlers.cc)
 target_include_directories(batchfit_kernel SYSTEM PRIVATE ${jaxlib}/include)
+target_link_libraries(batchfit_kernel PRIVATE ${CMAKE_DL_LIBS})
 set_target_properties(batchfit_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
 
 function(add_instruction_set name)

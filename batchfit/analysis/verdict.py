@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.chain.losses import SD_PER_MEDIAN
+
 FALSE_ALARMS = 2e-3  # for a whole record of white noise
 BLOCKS_PER_WINDOW = 8
 LEAST_EXCESS = 1.25  # with thousands of channels, less would be significant but not matter
-OUTLIER = 3 * 1.4826  # three sd, in medians of the absolute residual
+OUTLIER = 3 * SD_PER_MEDIAN  # three sd, in medians of the absolute residual
 FEWEST_DIFFERENCES = 12  # to estimate a channel's noise level from
 
 

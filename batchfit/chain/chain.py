@@ -83,6 +83,11 @@ class Chain:
         return total
 
 
+def overlay(given: Point, guess: Point) -> Point:
+    """The guess fills in where what is given is NaN."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), given, guess)
+
+
 def _excerpt(term: Term, start: Array, length: int, nodes: int) -> Term:
     count = length - term.span + 1
     if term.count == nodes - term.span + 1:

@@ -23,6 +23,7 @@ LOSSES = ("l2", "l1", "huber", "cauchy")
 # In standard deviations of Gaussian noise. Huber's and Cauchy's are then 95% efficient, and the
 # weighted residuals of L1 have the variance of the noise.
 TUNING = {"l2": 1.0, "l1": 1.0, "huber": 1.345, "cauchy": 2.385}
+SD_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 L1_CORNER = 1e-3  # e, as a fraction of the scale
 
 

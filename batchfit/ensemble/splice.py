@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.chain.chain import Chain
+from batchfit.chain.chain import Chain, overlay
 from batchfit.ensemble.legs import plan_legs
 from batchfit.ensemble.paths import Lattice, Piece
 from batchfit.ensemble.pool import Job, Pool, Rows
 from batchfit.ensemble.runner import Runner
-from batchfit.ensemble.sweep import Leg, Sweep, overlay
+from batchfit.ensemble.sweep import Leg, Sweep
 from batchfit.errors import check_count, check_positive
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point

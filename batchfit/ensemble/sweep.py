@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.chain.chain import Chain, Interval
+from batchfit.chain.chain import Chain, Interval, overlay
 from batchfit.ensemble.pool import Job
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point
@@ -141,7 +141,3 @@ class Sweep:
         padded = jnp.pad(point.x, ((self.move, self.move), (0, 0)), mode="edge")
         first = self.move + new.position - old.position
         return point._replace(x=jax.lax.dynamic_slice_in_dim(padded, first, self.length))
-
-
-def overlay(given: Point, guess: Point) -> Point:
-    return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), given, guess)

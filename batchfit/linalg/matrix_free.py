@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from batchfit.linalg.structure import StructuredTerm, reweighting
+from batchfit.linalg.structure import StructuredTerm
 from batchfit.linalg.term import IDLE, Point, Sides, Step, Term, held_by
 from batchfit.linalg.xla import Evaluating
 
@@ -29,7 +29,7 @@ class Jacobian:
         plain, tangent = jax.linearize(
             lambda p: [t.over_windows(t.residual, p) for t in terms], point
         )
-        costs, roots = zip(*map(reweighting, terms, plain), strict=True)
+        costs, roots = zip(*map(Term.reweighting, terms, plain), strict=True)
         self.cost = sum(costs, jnp.zeros(()))
         self.residuals = [root * r for root, r in zip(roots, plain, strict=True)]
         self.times = lambda v: [root * r for root, r in zip(roots, tangent(v), strict=True)]

@@ -7,7 +7,7 @@ A wider band is made tridiagonal by grouping neighbouring nodes into one block.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,33 +62,20 @@ def _either(rows: Bool[Array, "... m"], columns: Bool[Array, "... n"]) -> Bool[A
 
 
 def assemble(
-    terms: Sequence[Term], point: Point, group: int | None = None
+    terms: Sequence[Term], point: Point, group: int | None = None, precision: Any = float
 ) -> tuple[Normal, Point, Float[Array, ""]]:
-    """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow."""
+    """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow.
+
+    With small blocks, the products are taken in `precision`.
+    """
     group = group or group_size(terms)
     if point.x.shape[1] > LARGEST_SMALL_BLOCK:
         groups = jnp.arange(-(-len(point.x) // group))
         shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), groups)
     else:
         parts = [term.over_windows(term.linearise, point) for term in terms]
-        shares = _all_shares(terms, parts, point, group)
+        shares = _all_shares(terms, parts, point, group, precision)
     return *_summed(shares, point), shares.cost.sum()
-
-
-def normal_of(terms: Sequence[Term], parts: Sequence[Linearised], like: Point) -> Normal:
-    """J'J from every window of each term, in their precision."""
-    return _summed(_all_shares(terms, parts, like, group_size(terms)), like)[0]
-
-
-def by_unknown(terms: Sequence[Term], columns: Sequence[Array], like: Point) -> Point:
-    """The sum of values that are laid out, window by window, like the rows of the Jacobians."""
-    (nodes, block), x, theta = like.x.shape, jnp.zeros_like(like.x), jnp.zeros_like(like.theta)
-    for term, values in zip(terms, columns, strict=True):
-        *band, border = jnp.split(values, [block * (k + 1) for k in range(term.span)], axis=1)
-        for start, own in enumerate(band, start=term.first):
-            x += jnp.pad(own, ((start, nodes - start - term.count), (0, 0)))
-        theta += border.sum(axis=0)
-    return Point(x, theta)
 
 
 def _joined(own: Array, following: Array) -> Array:
@@ -105,15 +92,14 @@ def _summed(shares: Share, like: Point) -> tuple[Normal, Point]:
 
 
 def _all_shares(
-    terms: Sequence[Term], parts: Sequence[Linearised], like: Point, group: int
+    terms: Sequence[Term], parts: Sequence[Linearised], like: Point, group: int, precision: Any
 ) -> Share:
     """Every group's at once, which suits small blocks."""
     nodes, block = like.x.shape
     size, pieces = group * block, []
     for term, part in zip(terms, parts, strict=True):
-        residual, jacobian = _by_group(term, part, -(-nodes // group), group, block)
-        band, border = jnp.split(jacobian, [2 * size], axis=2)
-        pieces.append(jnp.concatenate([band, residual[..., None], border], axis=2))
+        rounded = Linearised(*(array.astype(precision) for array in part))
+        pieces.append(_by_group(term, rounded, -(-nodes // group), group, block))
     rows, cost = jnp.concatenate(pieces, axis=1), jnp.stack([part.cost.sum() for part in parts])
     pair = jnp.einsum("gri,grj->gij", rows, rows)
     own, following, rest = slice(size), slice(size, 2 * size), slice(2 * size, None)
@@ -121,18 +107,17 @@ def _all_shares(
     return Share(cost, *(pair[:, left, right] for left, right in [*places, (rest, rest)]))
 
 
-def _by_group(
-    term: Term, part: Linearised, groups: int, group: int, block: int
-) -> tuple[Array, Array]:
-    """The rows of the windows that start in each group, over its columns and the next group's."""
-    before, after = term.first, groups * group - term.first - term.count
-    residual = jnp.pad(part.residual, ((before, after), (0, 0))).reshape(groups, -1)
-    jacobian = jnp.pad(part.jacobian, ((before, after), (0, 0), (0, 0)))
-    jacobian = jacobian.reshape(groups, group, *jacobian.shape[1:])
-    reach, columns = term.span * block, 2 * group * block
-    band = jnp.pad(jacobian[..., :reach], ((0, 0), (0, 0), (0, 0), (0, columns - reach)))
+def _by_group(term: Term, part: Linearised, groups: int, group: int, block: int) -> Array:
+    """The rows of the windows that start in each group.
+
+    Their columns are the group's, the next group's, the residual and the border.
+    """
+    band, border = jnp.split(part.jacobian, [term.span * block], axis=2)
+    blank = jnp.zeros((*band.shape[:2], (2 * group - term.span) * block), band.dtype)
+    rows = jnp.concatenate([band, blank, part.residual[..., None], border], axis=2)
+    rows = jnp.pad(rows, ((term.first, groups * group - term.first - term.count), (0, 0), (0, 0)))
     if group > 1:
+        band, rest = jnp.split(rows.reshape(groups, group, *rows.shape[1:]), [2 * group * block], 3)
         shift = jax.vmap(lambda rows, by: jnp.roll(rows, by, axis=-1), in_axes=(1, 0), out_axes=1)
-        band = shift(band, block * jnp.arange(group))
-    jacobian = jnp.concatenate([band, jacobian[..., reach:]], axis=-1)
-    return residual, jacobian.reshape(groups, -1, jacobian.shape[-1])
+        rows = jnp.concatenate([shift(band, block * jnp.arange(group)), rest], axis=3)
+    return rows.reshape(groups, -1, rows.shape[-1])

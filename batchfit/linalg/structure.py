@@ -29,15 +29,6 @@ class TabulatedTerm(Term):
     """Its `local` holds what `linearise_by_node` gives at each window. It serves nothing else."""
 
 
-def reweighting(term: Term, residual: Array) -> tuple[Float[Array, ""], Any]:
-    """The cost of some residuals, and the factors on them that make the loss a sum of squares."""
-    squares = jnp.square(residual)
-    if term.loss is None:
-        return jnp.sum(squares), 1.0
-    costs, slopes = jax.jvp(term.loss, (squares,), (jnp.ones_like(squares),))
-    return jnp.sum(costs), jnp.sqrt(slopes)
-
-
 def linearise_by_node(
     term: Term, window: Array, theta: Array, local: Any
 ) -> tuple[Float[Array, ""], Float[Array, "rows 1+border"], list[Array]]:
@@ -54,7 +45,7 @@ def linearise_by_node(
         )
         return cost, jnp.column_stack([residual, border]), blocks
     residual, tangent = jax.linearize(lambda x, p: term.residual(x, p, local), window, theta)
-    cost, root = reweighting(term, residual)
+    cost, root = term.reweighting(residual)
 
     def along(place: int, node: Array) -> Array:
         moved = jnp.stack([node if k == place else jnp.zeros_like(node) for k in range(term.span)])

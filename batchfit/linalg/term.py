@@ -96,12 +96,18 @@ class Term:
         except (TypeError, ValueError):  # a custom_vjp or a while_loop offers one mode only
             blocks, residual = second(twice, (0, 1), has_aux=True)(window, theta)
         jacobian = jnp.concatenate([blocks[0].reshape(len(residual), -1), blocks[1]], axis=1)
+        cost, root = self.reweighting(residual)
+        if self.loss is None:
+            return Linearised(cost, residual, jacobian)
+        return Linearised(cost, root * residual, root[:, None] * jacobian)
+
+    def reweighting(self, residual: Array) -> tuple[Float[Array, ""], Any]:
+        """The residuals' cost, and the factors on them that make the loss a sum of squares."""
         squares = jnp.square(residual)
         if self.loss is None:
-            return Linearised(jnp.sum(squares), residual, jacobian)
+            return jnp.sum(squares), 1.0
         costs, slopes = jax.jvp(self.loss, (squares,), (jnp.ones_like(squares),))
-        root = jnp.sqrt(slopes)
-        return Linearised(jnp.sum(costs), root * residual, root[:, None] * jacobian)
+        return jnp.sum(costs), jnp.sqrt(slopes)
 
 
 def held_by(sides: Sides, gradient: Point) -> Point:

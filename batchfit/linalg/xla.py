@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from batchfit.linalg.normal import Normal, by_unknown, normal_of, ungrouped
+from batchfit.linalg.normal import Normal, assemble, ungrouped
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction, held_by
 
 DOUBLE_SHARE = 8  # the members that need float64 are gathered in batches of 1 / this of the lanes
@@ -32,7 +32,7 @@ class Evaluating:
 class XLABackend(Evaluating):
     """For small blocks: assemble the whole matrix, then solve.
 
-    If `mixed`, J'J is made and factorised in float32 for the members whose mode allows it.
+    If `mixed`, J'J and J'r are made and solved in float32 for the members whose mode allows it.
     """
 
     name: str
@@ -43,25 +43,18 @@ class XLABackend(Evaluating):
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        parts = [term.over_windows(term.linearise, point) for term in terms]
-        cost = sum((part.cost.sum() for part in parts), jnp.zeros(()))
-        slopes = [jnp.sum(part.jacobian * part.residual[..., None], axis=1) for part in parts]
-        gradient = by_unknown(terms, slopes, point)
-        diagonal = by_unknown(terms, [jnp.sum(part.jacobian**2, axis=1) for part in parts], point)
-        curvature = jnp.concatenate(jax.tree.map(jnp.ravel, diagonal)).max()
-        held = held_by(sides, gradient)
-        gradient = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, gradient)
-
-        def solve(precision: Any, system: tuple) -> Point:
-            parts, damping, gradient = jax.tree.map(lambda a: jnp.asarray(a, precision), system[1:])
+        def solve(precision: Any) -> Step:
             with jax.default_matmul_precision("highest"):  # or a GPU keeps 10 bits of a float32
-                normal = normal_of(terms, parts, gradient).damped(damping, system[0])
-                return jax.tree.map(lambda a: a.astype(float), self._bordered(normal, gradient))
+                normal, gradient, cost = assemble(terms, point, precision=precision)
+                held, shift = held_by(sides, gradient), jnp.asarray(damping, precision)
+                gradient = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, gradient)
+                step = self._bordered(normal.damped(shift, held), gradient)
+            gains = jax.tree.map(lambda s, g: jnp.sum(s * (damping * s - g)), step, gradient)
+            curvature = jnp.concatenate(jax.tree.map(jnp.ravel, normal.curvature(point))).max()
+            trial = jax.tree.map(jnp.add, point, step)
+            return Step(trial, cost, gains.x + gains.theta, curvature.astype(float))
 
-        system = held, parts, damping, gradient
-        step = in_own_precision(solve, mode, system) if self.mixed else solve(float, system)
-        gains = jax.tree.map(lambda s, g: jnp.sum(s * (damping * s - g)), step, gradient)
-        return Step(jax.tree.map(jnp.add, point, step), cost, gains.x + gains.theta, curvature)
+        return in_own_precision(solve, mode) if self.mixed else solve(float)
 
     def _bordered(self, normal: Normal, gradient: Point) -> Point:
         """Eliminate the nodes, solve for theta, and substitute."""
@@ -75,35 +68,41 @@ class XLABackend(Evaluating):
         return Point(ungrouped(solved[..., 0] - solved[..., 1:] @ theta, gradient.x), theta)
 
 
-def in_own_precision(solve: Callable[[Any, Any], Point], mode: Array, system: tuple) -> Point:
-    """`solve(precision, system)`. Under vmap, a cond would pay for float64 in every lane."""
-    single, double = (functools.partial(solve, kind) for kind in (jnp.float32, jnp.float64))
+def in_own_precision(solve: Callable[[Any], Step], mode: Array) -> Step:
+    """`solve(precision)`. Under vmap, a cond would pay for float64 in every lane."""
+    # What `solve` closes over becomes arguments, so that some members' can be picked out.
+    (narrow, shapes), (wide, _) = (
+        jax.make_jaxpr(functools.partial(solve, kind), return_shape=True)()
+        for kind in (jnp.float32, jnp.float64)
+    )
+    single, double = (functools.partial(jax.core.eval_jaxpr, c.jaxpr) for c in (narrow, wide))
 
     @jax.custom_batching.custom_vmap
-    def either(mode: Array, system: tuple) -> Point:
-        return jax.lax.cond(mode == DOUBLE, double, single, system)
+    def either(mode: Array, for_single: list, for_double: list) -> list:
+        return jax.lax.cond(mode == DOUBLE, lambda: double(for_double), lambda: single(for_single))
 
     @either.def_vmap
-    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Point, Point]:
-        mode, system = jax.tree.map(
-            lambda own, a: a if own else jnp.broadcast_to(a, (size, *a.shape)),
-            tuple(mapped),
-            arguments,
-        )
+    def batched(size: int, mapped: Any, mode: Array, for_single: list, for_double: list) -> tuple:
+        batch = -(-size // DOUBLE_SHARE)
 
-        def widen(state: tuple[Array, Point]) -> tuple[Array, Point]:
-            waiting, steps = state
-            wanted, chosen = jax.lax.top_k(waiting, -(-size // DOUBLE_SHARE))
-            own = jax.vmap(double)(jax.tree.map(lambda a: a[chosen], system))
+        def over(function: Callable, own: list[bool], arrays: list, count: int) -> list:
+            axes = [0 if is_own else None for is_own in own]
+            return jax.vmap(function, (axes,), axis_size=count)(arrays)
+
+        def widen(state: tuple[Array, list]) -> tuple[Array, list]:
+            wanted, chosen = jax.lax.top_k(state[0], batch)
+            picked = jax.tree.map(lambda own, a: a[chosen] if own else a, mapped[2], for_double)
+            done = 0, over(double, mapped[2], picked, batch)
             chosen = jnp.where(wanted > 0, chosen, size)
-            return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, (0, own))
+            return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, done)
 
-        def skip(system: tuple) -> Point:
-            return jax.tree.map(jnp.zeros_like, system[-1])
-
-        steps = jax.lax.cond(jnp.any(mode == SINGLE), jax.vmap(single), skip, system)
-        waiting = (mode == DOUBLE).astype(jnp.int32)
+        steps = jax.lax.cond(
+            jnp.any(mode == SINGLE),
+            lambda: over(single, mapped[1], for_single, size),
+            lambda: [jnp.zeros((size, *a.shape)) for a in jax.tree.leaves(shapes)],
+        )
+        waiting = jnp.broadcast_to(mode == DOUBLE, size).astype(jnp.int32)
         steps = jax.lax.while_loop(lambda state: state[0].any(), widen, (waiting, steps))[1]
-        return steps, Point(True, True)
+        return steps, [True] * len(steps)
 
-    return either(mode, system)
+    return jax.tree.unflatten(jax.tree.structure(shapes), either(mode, narrow.consts, wide.consts))

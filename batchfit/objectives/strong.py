@@ -12,13 +12,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.chain.chain import Chain, Interval
-from batchfit.chain.losses import TUNING, Loss, check_loss, loss_function
+from batchfit.chain.chain import Chain, Interval, overlay
+from batchfit.chain.losses import SD_PER_MEDIAN, TUNING, Loss, check_loss, loss_function
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_count
 from batchfit.linalg.backend import Backend
@@ -37,7 +36,7 @@ from batchfit.objectives.stages import (
     price_of_gaps,
     tighten,
 )
-from batchfit.solvers.member import Case, Member
+from batchfit.solvers.member import Case, Member, select
 
 FIRST_WEIGHTS = FIRST_WEIGHT, FIRST_WEIGHT, 1.0, FIRST_WEIGHT, 1e2  # the starts take turns
 WARM_WEIGHT = 1e2  # for a start that is an earlier answer
@@ -45,7 +44,6 @@ WARM_WEIGHT = 1e2  # for a start that is an earlier answer
 # OVERFLOW times that, a start would only crawl back, and is ended.
 KNEE, OVERFLOW = 2.0, 1e12
 NOISE_TOLERANCE, LAST_NOISE_STAGE = 1e-5, 30
-SD_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 EFFICIENCY = {"l2": 1.0, "l1": 2 / np.pi, "huber": 0.95, "cauchy": 0.95}
 
 
@@ -100,7 +98,7 @@ class StrongProblem(Shooting):
         if "warm_x" not in case:
             return drawn
         warm = Point(case["warm_x"] / case["scale"], case["warm_theta"])
-        return jax.tree.map(lambda a, b: jnp.where((number > 0) | jnp.isnan(a), b, a), warm, drawn)
+        return select(number > 0, drawn, overlay(warm, drawn))
 
     def draw(self, case: Case, key: Array, number: Array) -> Array:
         return self.space.draw_widely(case, key, number)

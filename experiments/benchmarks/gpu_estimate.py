@@ -17,7 +17,7 @@ from batchfit.ensemble.pool import Pool
 from batchfit.linalg import xla
 from batchfit.solvers.member import iterate
 
-LANES, ITERATIONS = 64, 45  # the second is the mean over the whole study
+LANES, ITERATIONS = 64, 58  # the second is the mean over the whole study
 # A workstation card: its memory, its bandwidth, the share of that reached, and a launch's seconds.
 MEMORY, BANDWIDTH, SHARE, LAUNCH = 48e9, 960e9, 0.3, 5e-6
 KERNEL = r"= \(?[a-z]+(\d*)\[([\d,]*)\].* (?:fusion|dot|custom-call|copy|reduce[\w-]*)\("
@@ -32,7 +32,7 @@ arguments = pool.shared, own, pool.empty_lanes().members
 lanes = min(4096, int(MEMORY // 2 // (12 * pool.shape.factor_bytes)))
 
 for precision in (jnp.float32, jnp.float64):
-    xla.in_own_precision = lambda solve, mode, system, kind=precision: solve(kind, system)
+    xla.in_own_precision = lambda solve, mode, kind=precision: solve(kind)
 
     @jax.jit
     def step(shared: dict, own: dict, members: tuple) -> tuple:

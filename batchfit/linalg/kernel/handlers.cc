@@ -55,7 +55,7 @@ const Program& Load(const ffi::Buffer<ffi::S32>& integers, int64_t digest, int i
 
 int BestInstructionSet() {
 #if defined(BATCHFIT_X86)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return kAvx512;
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) return kAvx512;
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return kAvx2;
 #endif
   return kBaseline;

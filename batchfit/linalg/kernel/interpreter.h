@@ -34,6 +34,13 @@ __attribute__((noinline)) void CallLibrary(const Instruction& op, const Memory& 
   for (int i = memory.active; i < kWidth; ++i) result[i] = result[0];
 }
 
+INLINE void CallVectorForm(void* function, const Instruction& op, const Memory& memory) {
+  const Doubles a = memory.At<Doubles>(op.from[0]);
+  memory.At<Doubles>(op.to) =
+      op.opcode < kPow ? reinterpret_cast<Doubles (*)(Doubles)>(function)(a)
+                       : reinterpret_cast<Doubles (*)(Doubles, Doubles)>(function)(a, memory.At<Doubles>(op.from[1]));
+}
+
 // V is the type of the tape's values.
 template <class V, class Precision>
 void Interpret(Range<Instruction> code, const Memory& memory) {
@@ -71,7 +78,8 @@ INLINE void Run(const Tape& tape, const Memory& memory) {
   for (void* const* area = memory.area;; ++piece) {
     piece->run(area[kScratch], area[kKept], area[kWindow], area[kLocal], area[kTarget]);
     if (!piece->call) return;
-    CallLibrary(*piece->call, memory);
+    if (piece->vector_form) CallVectorForm(piece->vector_form, *piece->call, memory);
+    else CallLibrary(*piece->call, memory);
   }
 }
 

@@ -29,6 +29,7 @@ struct Instruction {
 struct Piece {
   void (*run)(void* scratch, void* kept, void* window, void* local, void* target);
   const Instruction* call;
+  void* vector_form;  // of the function that it calls, or null
 };
 
 template <class T>

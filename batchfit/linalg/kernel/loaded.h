@@ -1,16 +1,27 @@
 // A program, read from the integers that program.py wrote, with machine code for its tapes.
 #pragma once
 
+#include <dlfcn.h>
 #include <sys/mman.h>
 
 #include <cstring>
 #include <deque>
+#include <string>
 
 #include "translator.h"
 
 namespace batchfit {
 
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
+
+// The form of a C library function that takes whole vectors, where glibc has one.
+inline void* VectorForm(int opcode, bool avx512) {
+  static const char* const kNames[] = {"floor", "exp",  "expm1", "log",  "log1p", "sin", "cos", "tan",   "tanh",
+                                       "sinh",  "cosh", "asin",  "acos", "atan",  "erf", "pow", "atan2", "fmod"};
+  static void* const library = dlopen("libmvec.so.1", RTLD_NOW);
+  const std::string prefix = std::string(avx512 ? "_ZGVeN8" : "_ZGVdN4") + (opcode < kPow ? "v_" : "vv_");
+  return library ? dlsym(library, (prefix + kNames[opcode - kFloor]).c_str()) : nullptr;
+}
 
 class LoadedProgram {
  public:
@@ -58,7 +69,8 @@ class LoadedProgram {
       for (const Instruction* op = tape.code.begin; pieces.empty() || pieces.back().call;) {
         starts.push_back(code.size());
         op = translator.Stretch(op);
-        pieces.push_back({nullptr, op < tape.code.end ? op++ : nullptr});
+        pieces.push_back(op < tape.code.end ? Piece{nullptr, op, VectorForm(op->opcode, avx512)} : Piece{});
+        op += op < tape.code.end;
       }
       owners.push_back(&tape.pieces[single]);
     };
