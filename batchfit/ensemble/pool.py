@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from batchfit.compiling import compile_function
-from batchfit.linalg.backend import Backend, choose_backend
+from batchfit.linalg.backend import Backend, choose_backend, has_sparse_blocks
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import Case, Continuation, Member, Solver, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
@@ -75,7 +75,7 @@ class Pool:
         ticket = jax.tree.map(lambda column: column[0], job.tickets(np.zeros(1, int)))
         with jax.enable_x64(True):
             self._member = jax.eval_shape(self._probe, self.shared, ticket)
-        self.backend = choose_backend(self.shape, platform)
+        self.backend = choose_backend(self.shape, platform, self._sparse)
         self.width = self.backend.width
         if self.backend.name == "native" and self.shape.factor_bytes < SMALL_CHAIN_BYTES:
             self.width *= 4
@@ -88,7 +88,12 @@ class Pool:
     def _probe(self, shared: Case, ticket: Case) -> Member:
         case = shared | self._own(shared, ticket)
         member = self._begin(case)
-        self.shape = self.job.problem.chain(case, member.stage).shape(member.point)
+        chain = self.job.problem.chain(case, member.stage)
+        self.shape = chain.shape(member.point)
+        # A lone member gains nothing from the kernel's lanes.
+        self._sparse = self.job.width != 1 and has_sparse_blocks(
+            self.shape, chain.terms, member.point
+        )
         return member
 
     def _own(self, shared: Case, ticket: Case) -> Case:

@@ -15,11 +15,14 @@ from batchfit.linalg.matrix_free import MatrixFreeBackend
 from batchfit.linalg.memory import check_memory, memory_at_hand
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
+from batchfit.linalg.program import count_products
 from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.xla import XLABackend
 
 LARGEST_SMALL_BORDER = 64  # beyond it, LAPACK on one member beats one member per SIMD lane
+# The kernel also takes larger blocks, up to this many unknowns in a window and products in its J'J.
+LARGEST_SPARSE_WINDOW, MOST_SPARSE_PRODUCTS = 170, 50_000
 LARGEST_FACTORISED_BLOCK = 400  # or a quarter of it, given a good preconditioner
 # Copies of a member's factor that a step, or the selected inverse after it, keeps at once.
 FACTOR_COPIES = 6
@@ -72,7 +75,15 @@ class PreconditionedShape(Shape):
     """Of a chain that brings a preconditioner good enough to beat a factorisation."""
 
 
-def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
+def has_sparse_blocks(shape: Shape, terms: Sequence[Term], point: Point) -> bool:
+    """Whether blocks that are not small still suit the kernel, which skips structural zeros."""
+    window = shape.span * shape.block + shape.border
+    if shape.block <= LARGEST_SMALL_BLOCK or window > LARGEST_SPARSE_WINDOW:
+        return False
+    return count_products(terms, point) <= MOST_SPARSE_PRODUCTS
+
+
+def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = False) -> Backend:
     """The fastest back end for a chain on a platform, unless BATCHFIT_BACKEND names another."""
     platform = platform or jax.default_backend()
     name, small = _wanted(), shape.block <= LARGEST_SMALL_BLOCK
@@ -81,8 +92,8 @@ def choose_backend(shape: Shape, platform: str | None = None) -> Backend:
         check_memory(needed, f"A chain of {shape.nodes:,} times and {shape.block:,} states")
         fitting = max(1, min(64, memory_at_hand() // 2 // needed))
         return MatrixFreeBackend(1 if platform == "cpu" else fitting)
-    thin = shape.border <= LARGEST_SMALL_BORDER
-    if platform == "cpu" and (name == "native" or (name == "auto" and small and thin)):
+    suited = (small or sparse) and shape.border <= LARGEST_SMALL_BORDER
+    if platform == "cpu" and (name == "native" or (name == "auto" and suited)):
         lanes = load_kernel()
         if lanes:
             return NativeBackend(lanes)

@@ -180,3 +180,13 @@ def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:
     except UnsupportedError:
         return False
     return True
+
+
+def count_products(terms: Sequence[Term], point: Point) -> float:
+    """How many products J'J takes for one window of each term; infinity if one has no tape."""
+    program = Program(terms, point)
+    try:
+        parts = [program._scalarise(term, term.linearise, term.local)[1] for term in terms]
+    except UnsupportedError:
+        return np.inf
+    return sum(np.sum(np.sum(part.jacobian != ZERO, axis=1) ** 2) / 2 for part in parts)

@@ -252,7 +252,7 @@ class Problem(ABC):
         """Start number 0 has the user's guesses. Observed states start at the data."""
         state_key, theta_key = jax.random.split(key)
         low, high = case["range"]
-        uniform = jax.random.uniform(state_key, case["measured"].shape)
+        uniform = uniform_states(state_key, case["measured"].shape)
         hidden = low + (high - low) * self.within_range(uniform, number)
         x = jnp.where(jnp.isnan(case["measured"]), hidden, case["measured"])
         theta = self.draw(case, theta_key, number)
@@ -336,3 +336,8 @@ class Prepared:
 
     def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> Problem:
         return self.problem
+
+
+def uniform_states(key: Array, shape: tuple[int, int], precision: Any = float) -> Array:
+    """Drawn flat, because LLVM takes seconds to unroll the generator over a short last axis."""
+    return jax.random.uniform(key, (shape[0] * shape[1],), precision).reshape(shape)

@@ -20,6 +20,7 @@ from batchfit.ensemble.splice import Ground, Search, Splice
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.models.model import Model
+from batchfit.objectives.problem import uniform_states
 from batchfit.objectives.scales import correlation_lag
 from batchfit.objectives.weak import Weak4DVar, WeakProblem
 from batchfit.solvers.member import Case, Member, Solver
@@ -110,7 +111,7 @@ class Study:
         state_key, theta_key = jax.random.split(key)
         theta = self.problem.space.draw(case, theta_key, False)
         low, high = case["range"]
-        uniform = jax.random.uniform(state_key, (self.nodes, len(low)), jnp.float32)
+        uniform = uniform_states(state_key, (self.nodes, len(low)), jnp.float32)
         x = low + (high - low) * uniform
         if self.init == "tube":
             truth = case["truth"][case["trajectory"], : self.nodes]

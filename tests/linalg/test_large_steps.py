@@ -126,6 +126,19 @@ def test_the_back_end_follows_the_size_and_the_memory(monkeypatch):
         choose_backend(Shape(10**4, 4096, 0, 2))
 
 
+def test_larger_blocks_go_to_the_kernel_only_if_they_are_sparse():
+    def chosen(block, field):
+        point = Point(jnp.ones((5, block)), jnp.ones(0))
+        chain = Chain([Term("link", lambda x, *_: field(x[1]) - field(x[0]), 4, 2)])
+        shape = chain.shape(point)
+        return choose_backend(shape, sparse=backends.has_sparse_blocks(shape, chain.terms, point))
+
+    assert chosen(40, lambda x: x * jnp.roll(x, 1)).name == "native"
+    assert chosen(40, lambda x: x * x.sum()).name == "blocked"
+    assert chosen(40, lambda x: jnp.fft.fft(x).real).name == "blocked"
+    assert chosen(90, lambda x: x * jnp.roll(x, 1)).name == "blocked"
+
+
 def test_blocks_from_the_kernel_give_the_same_step():
     random = np.random.default_rng(3)
     point = Point(jnp.asarray(random.normal(size=(9, 35))), jnp.array([0.7, -0.2]))

@@ -11,7 +11,7 @@ from batchfit.linalg.term import DOUBLE, FIXED, IDLE, SINGLE, Point, Sides, Term
 
 pytestmark = pytest.mark.usefixtures("float64")
 SHAPES = [Shape(13, 9, 1, 2), Shape(10, 1, 0, 7), Shape(9, 3, 4, 5), Shape(6, 13, 2, 2)]
-SHAPES += [Shape(2, 2, 5, 2), Shape(5, 10, 0, 1), Shape(19, 4, 7, 3)]
+SHAPES += [Shape(2, 2, 5, 2), Shape(5, 10, 0, 1), Shape(19, 4, 7, 3), Shape(3, 35, 1, 2)]
 MEMBERS = 19  # more than one group of lanes, and not a whole number of them
 
 
@@ -96,7 +96,7 @@ def test_the_kernel_equals_a_dense_solve(monkeypatch, instructions, shape):
     check_against_dense(backend, shape, np.resize([DOUBLE, SINGLE, SINGLE, DOUBLE, IDLE], MEMBERS))
 
 
-@pytest.mark.parametrize("shape", SHAPES[:3], ids=str)
+@pytest.mark.parametrize("shape", [*SHAPES[:3], Shape(61, 9, 1, 2), Shape(43, 5, 0, 4)], ids=str)
 @pytest.mark.parametrize("name", ["xla", "blocked"])
 def test_xla_back_ends_equal_a_dense_solve(monkeypatch, name, shape):
     monkeypatch.setenv("BATCHFIT_BACKEND", name)
