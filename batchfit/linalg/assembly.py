@@ -61,7 +61,7 @@ class Front(NamedTuple):
 
         summed = np.isin(np.arange(len(down)), targets)
         after: list[tuple[int, list[int]]] = []
-        for target in np.flatnonzero(twinned & (summed | opens) | stale & ~summed):
+        for target in np.flatnonzero(twinned & (summed | opens) | stale & ~summed).tolist():
             value = SUM if summed[target] else address(KEPT, ZERO_ENTRY)
             own = address(TARGET, target)
             if stale[target] or summed[target]:

@@ -6,7 +6,7 @@ even ones. This is a Cholesky factorisation in nested-dissection order, so it is
 
 import jax.numpy as jnp
 from jax.lax.linalg import cholesky, triangular_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.linalg.blocked import Blocks, Columns
 
@@ -55,11 +55,11 @@ def _reduced(diagonal: Blocks, below: Blocks, rhs: Columns, levels: int) -> Colu
 
 def _dense(diagonal: Blocks, below: Blocks, rhs: Columns) -> Columns:
     count, size = diagonal.shape[:2]
-    lower: Float[Array, "n size n size"] = sum(
+    on, under = (
         jnp.where(jnp.eye(count, k=-k, dtype=bool)[:, None, :, None], blocks.swapaxes(0, 1), 0)
         for k, blocks in enumerate([diagonal, below])
     )
-    root = cholesky(lower.reshape(count * size, -1), symmetrize_input=False)
+    root = cholesky((on + under).reshape(count * size, -1), symmetrize_input=False)
     return _backward(root, _forward(root, rhs.reshape(count * size, -1))).reshape(rhs.shape)
 
 

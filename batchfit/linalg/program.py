@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.linalg import tape
 from batchfit.linalg.assembly import ZERO_ENTRY, Front, Row
@@ -153,7 +154,7 @@ class Program:
         # The terms that cover most nodes share one assembly, which writes each sum once.
         common = [row for s in self.sections if 2 * s.term.count > nodes for row in s.rows]
         is_step = any(section.rows for section in self.sections)
-        opening = self.front.assembly(common, opens=True) if is_step else []
+        opening: ArrayLike = self.front.assembly(common, opens=True) if is_step else []
         parts: list = [uniform_loads, tape.prologue(graph, shared, places), opening]
         scratch, columns = 1, 0
         for term, inputs, deliveries, entries, rows in self.sections:
@@ -163,7 +164,8 @@ class Program:
             }
             setup, _ = tape.body(graph, sorted(once), places)
             code, length = tape.body(graph, [d for d in deliveries if d not in once], places)
-            own = self.front.assembly(rows, opens=False) if rows and 2 * term.count <= nodes else []
+            is_rare = rows and 2 * term.count <= nodes
+            own: ArrayLike = self.front.assembly(rows, opens=False) if is_rare else []
             sizes = [term.first, term.count, columns, width, entries.start, len(entries)]
             parts += [sizes, local_loads, setup, code, own]
             scratch, columns = max(scratch, length), columns + width
