@@ -48,8 +48,8 @@ class BenchResult:
         for row in self.rows:
             cells = row.get("failure") or (
                 f"{row['lanes']:>14}"
-                + "".join(f"{row[key]:>14.3g}" for key in keys)
-                + f"{row['peak_megabytes']:>14.0f}"
+                + "".join(f"{_rounded(row[key]):>14}" for key in keys)
+                + f"{_rounded(row['peak_megabytes']):>14}"
             )
             lines.append(f"{row['label']:<22}{cells}")
         return "\n".join(
@@ -59,7 +59,11 @@ class BenchResult:
     def plot(self) -> "Figure":
         from batchfit.report.bench_plots import throughput
 
-        return throughput([row for row in self.rows if "failure" not in row])
+        return throughput([row for row in self.rows if "failure" not in row], _rounded)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def bench(
