@@ -1,7 +1,7 @@
 """Time and peak memory of a basin study with ten times the problems, or ten times the nodes.
 
 Each size runs in its own process. Failures take longer and grow with the record, so the nodes are
-compared from tube guesses, which nearly all succeed.
+compared both from tube guesses, which nearly all succeed, and from box guesses.
 """
 
 import json
@@ -16,10 +16,11 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 iterations = int(result.rows["iterations"].sum())
 print(json.dumps([result.problems, result.solve_seconds, iterations, peak]))
 """
-TUBE = {"guesses": 8, "init": "tube"}
+TUBE, BOX = {"guesses": 32, "init": "tube"}, {"guesses": 32}
 PAIRS = {
-    "problems": ({"guesses": 16}, {"guesses": 160}),
-    "nodes": (TUBE | {"steps": 1500}, TUBE | {"steps": 15_000}),
+    "problems": (BOX, {"guesses": 320}),
+    "nodes, tube": (TUBE | {"steps": 1500}, TUBE | {"steps": 15_000}),
+    "nodes, box": (BOX | {"steps": 1500}, BOX | {"steps": 15_000}),
 }
 
 for name, pair in PAIRS.items():
