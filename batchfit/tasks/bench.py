@@ -44,12 +44,16 @@ class BenchResult:
             f"Lorenz-96 with a third of its states observed, on {self.rows[0].get('device')}.",
             f"{head[0]:<22}" + "".join(f"{title:>14}" for title in head[1:]),
         ]
-        keys = "solves_per_second", "correct_per_second", "ms_per_iteration", "compile_seconds"
+        keys = (
+            "solves_per_second",
+            "correct_per_second",
+            "ms_per_iteration",
+            "compile_seconds",
+            "peak_megabytes",
+        )
         for row in self.rows:
             cells = row.get("failure") or (
-                f"{row['lanes']:>14}"
-                + "".join(f"{_rounded(row[key]):>14}" for key in keys)
-                + f"{_rounded(row['peak_megabytes']):>14}"
+                f"{row['lanes']:>14}" + "".join(f"{_rounded(row[key]):>14}" for key in keys)
             )
             lines.append(f"{row['label']:<22}{cells}")
         return "\n".join(
