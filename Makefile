@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := CMakeLists.txt $(wildcard batchfit/linalg/kernel/*)
+# A Python that gets the newest JAX, and its own environment.
+NEWEST_PYTHON ?= python3.13
+NEWEST := $(VENV)-newest
+KERNEL := CMakeLists.txt $(wildcard batchfit/tapes/kernel/*)
 
-.PHONY: install demo test lint sanitize bench basin-study
+.PHONY: install demo test test-slow test-newest hostile dist lint docs sanitize bench basin-study
 
 install: $(VENV)/.installed
 
@@ -19,10 +22,48 @@ demo: install
 test: install
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+# Each objective against what the releases stored, and the real measurements against their references.
+test-slow: install
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+# One hostile problem of each kind. experiments/hostile/run.py takes any number.
+hostile: install
+	printf '2000 5\n2005 5\n' | xargs -P 2 -L 1 $(BIN)/python experiments/hostile/run.py
+
+# The other end of the supported range: the wheel, with no compiler, beside the newest JAX.
+test-newest: dist
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip uninstall --quiet --yes batchfit
+	CXX=false $(NEWEST)/bin/python -m pip install --quiet --upgrade jax "$$(echo dist/*.whl)[test]"
+	$(NEWEST)/bin/batchfit doctor
+	BATCHFIT_OTHER_PYTHON=$(abspath $(BIN)/python) \
+	$(NEWEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(NEWEST_TESTS)
+
+NEWEST_TESTS ?= tests/linalg/test_jax_functions.py tests/linalg/test_tapes.py tests/ensemble \
+	tests/models/test_switches.py tests/tasks/test_check.py::test_fit_many_names_the_records_that_fail \
+	tests/test_compiling.py tests/test_other_python.py tests/test_releases.py \
+	tests/tasks/test_resuming.py tests/tasks/test_identify.py tests/cli/test_doctor.py
+
+# A source archive, and from it a wheel for every Python. It fails if the wheel lacks the kernel.
+dist: install
+	$(BIN)/python -m pip install --quiet auditwheel build patchelf
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist . >/dev/null
+	$(BIN)/python -m zipfile --list dist/*.whl | grep libbatchfit_kernel
+	if [ "$$(uname)" = Linux ]; then \
+	  PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist dist/*.whl && rm dist/*-linux_*.whl; \
+	fi
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual and the reference as a site, in build/site.
+docs: install
+	$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*extras["docs"], sep="\n")' \
+	| $(BIN)/python -m pip install --quiet --requirement /dev/stdin
+	$(BIN)/python -m mkdocs build --strict
 
 # The kernel's tests under AddressSanitizer. Needs Linux, GCC and CMake.
 sanitize: install

@@ -7,54 +7,99 @@ confuse their float64 buffers with float32 ones that it made outside `jax.enable
 """
 
 import contextlib
+import contextvars
 import functools
 import gc
 import hashlib
-import threading
-from collections import OrderedDict
+import itertools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
+from batchfit.keys import Key
 from batchfit.lapack import in_pieces
+from batchfit.limits import cores
 
-MOST_EXECUTABLES = 64
-# A threaded FFT can deadlock in the same way as LAPACK, and the older emitters compile in half
-# the time.
-CPU_OPTIONS = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_use_fusion_emitters": False}
-_executables: OrderedDict[bytes, Any] = OrderedDict()
-_lock = threading.Lock()
+# Of each group, the first option that this version of XLA knows. A threaded FFT can deadlock in the
+# same way as LAPACK. The older emitters compile in half the time; JAX 0.12 no longer has them.
+CPU_OPTIONS: list[dict[str, Any]] = [
+    {"xla_cpu_multi_thread_eigen": False},
+    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
+]
+_waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.ContextVar("waiting")
 
 
-def compile_function(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def compile_function(function: Callable[..., object], *examples: object) -> Callable[..., Any]:
     """`function`, compiled in float64 for arguments shaped like `examples`.
 
     The result may be called from any thread.
     """
     with jax.enable_x64(True), _no_collection():
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        if jax.default_backend() == "cpu":
-            closed = in_pieces(closed)
-        constants = [np.array(constant) for constant in closed.consts]
-
-        def program(constants: list, arguments: list) -> list:
-            return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
-
-        program.__name__ = getattr(function, "__name__", "program")
-        lowered = jax.jit(program).lower(constants, jax.tree.leaves(examples))
+        lowered, constants, shapes, _ = _lower(function, examples)
         executable = _cached(lowered)
     structure = jax.tree.structure(shapes)
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> object:
         with jax.enable_x64(True):
             return jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(args)))
 
     return call
 
 
-def evaluate(function: Callable[..., Any], *args: Any) -> Any:
+def _lower(function: Callable, examples: tuple) -> tuple[jax.stages.Lowered, list, object, Jaxpr]:
+    """The program, its constants, its results' shapes and its jaxpr."""
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    if jax.default_backend() == "cpu":
+        closed = in_pieces(closed)
+    constants = [np.array(constant) for constant in closed.consts]
+
+    def program(constants: list, arguments: list) -> list:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
+
+    program.__name__ = getattr(function, "__name__", "program")
+    lowered = jax.jit(program).lower(constants, jax.tree.leaves(examples))
+    return lowered, constants, shapes, closed.jaxpr
+
+
+def fingerprint(function: Callable, *examples: object, depth: int = 2) -> bytes | None:
+    """A digest of what `function` computes now, or None if it calls back into Python.
+
+    A custom rule does not show in the function's own program, so `depth` derivatives count too.
+    """
+    with jax.enable_x64(True), _no_collection():
+        lowered, constants, _, jaxpr = _lower(function, examples)
+        text = lowered.as_text()
+    if "callback" in text:
+        return None
+    parts: list[bytes | None] = [text.encode(), *(constant.tobytes() for constant in constants)]
+    names = {equation.primitive.name for equation in equations(jaxpr)}
+    if depth and any(name.startswith(("custom_", "call_hi")) for name in names):
+
+        def backwards(*args: object) -> object:
+            values, pull = jax.vjp(function, *args)
+            return pull(values)
+
+        try:
+            parts.append(
+                fingerprint(lambda *a: jax.jvp(function, a, a), *examples, depth=depth - 1)
+            )
+        except TypeError:  # a custom_vjp offers reverse mode only
+            parts.append(fingerprint(backwards, *examples, depth=0))
+    return None if None in parts else hashlib.sha256(b"".join(filter(None, parts))).digest()
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def evaluate(function: Callable[..., object], *args: object) -> Any:
     """`function(*args)`, compiled in float64, as NumPy arrays."""
     return jax.tree.map(np.asarray, compile_function(function, *args)(*args))
 
@@ -73,25 +118,47 @@ def _no_collection() -> Iterator[None]:
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    known = {}
-    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+    def is_known(option: tuple) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile(dict([option]))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    groups = CPU_OPTIONS if jax.default_backend() == "cpu" else []
+    return dict(o for group in groups for o in itertools.islice(filter(is_known, group.items()), 1))
 
 
-def _cached(lowered: Any) -> Any:
+def _cached(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     text = lowered.as_text()
-    if "callback" in text:  # the text does not say which Python function is called
-        return lowered.compile(_options())
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
-    key = hashlib.sha256((text + signature).encode()).digest()
-    with _lock:
-        if key not in _executables:
-            _executables[key] = lowered.compile(_options())
-            if len(_executables) > MOST_EXECUTABLES:
-                _executables.popitem(last=False)
-        _executables.move_to_end(key)
-        return _executables[key]
+    digest = hashlib.sha256((text + signature).encode()).digest()
+    # The text does not say which Python function a callback calls.
+    key = Key() if "callback" in text else Key(("executable", digest))
+    return key.recall(lambda: _compiled(lowered))
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` while the next program compiles, if one does and there is a core to spare."""
+    token = _waiting.set([work])
+    try:
+        yield
+    finally:
+        _waiting.reset(token)
+
+
+def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    options = _options()
+    if not (waiting := _waiting.get([])) or cores().amount < 2:
+        return lowered.compile(options)
+
+    def aside() -> jax.stages.Compiled:
+        with jax.enable_x64(True):
+            return lowered.compile(options)
+
+    # XLA moves to the other thread, so that a user's functions are only ever traced in this one.
+    with ThreadPoolExecutor(1) as thread:
+        compiling = thread.submit(aside)
+        waiting.pop()()
+        return compiling.result()

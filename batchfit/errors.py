@@ -42,3 +42,9 @@ def check_positive(option: str, value: object) -> None:
         valid = False
     if not valid:
         raise InputError(f"{option} must be a positive, finite number, but is {value!r}.")
+
+
+def check_seed(seed: int) -> None:
+    check_count("seed", seed, least=0)
+    if seed >= 2**63:
+        raise InputError(f"seed must be below 2**63, but is {seed}.")

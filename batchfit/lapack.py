@@ -22,7 +22,7 @@ WORK["tridiagonal_solve"] = 8
 
 def in_pieces(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation. What needs no change stays the same object."""
-    seen: dict[int, Any] = {}
+    seen: dict[int, ClosedJaxpr | Jaxpr] = {}
 
     def visit(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -62,7 +62,7 @@ def _cut(eqn: JaxprEqn) -> JaxprEqn:
     if math.prod(batch) <= piece:
         return eqn
 
-    def pieces(*arrays: Any) -> Any:
+    def pieces(*arrays: jax.Array) -> jax.Array | list[jax.Array]:
         flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
         results = jax.lax.map(
             lambda one: eqn.primitive.bind(*one, **eqn.params), flat, batch_size=piece

@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
-# Install the committed tree as a wheel, from a git URL and without a C++ compiler. After each,
-# run a basin study and a fit outside the checkout.
+# Install the committed tree in every way, beside one Python and JAX. After each, run a basin study
+# and a fit outside the checkout. The wheel is the one that `make dist` built.
+#
+#     experiments/install.sh [PYTHON [JAX]]        as in: experiments/install.sh python3.13 jax==0.10.0
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 git clone --quiet "$checkout" source
-python3 -m venv venv
+"${1:-python3}" -m venv venv
 export XDG_CACHE_HOME=$work/cache
-pip=(venv/bin/python -m pip --quiet --no-cache-dir --disable-pip-version-check)
+pip=(venv/bin/python -m pip --quiet --disable-pip-version-check)
 
 cat >decay.py <<'END'
 import batchfit as bf
@@ -29,10 +31,16 @@ check() { # a name, and the number of warnings to expect from each job
   echo "== $1: passed"
 }
 
-"${pip[@]}" wheel --no-deps --wheel-dir dist ./source
-"${pip[@]}" install dist/*.whl
+"${pip[@]}" install "${2:-jax}"
+CXX=false "${pip[@]}" install "$checkout"/dist/*.whl
+venv/bin/batchfit doctor
 check "wheel" 0
 "${pip[@]}" install "git+file://$work/source"
 check "git URL" 0
 CXX=/no/such/compiler "${pip[@]}" install ./source
 check "no compiler" 1
+echo "#error This compiler cannot build the kernel." >>source/batchfit/tapes/kernel/lanes.h
+"${pip[@]}" install ./source
+check "a build that fails" 1
+"${pip[@]}" install --editable ./source
+check "the same, editable" 1

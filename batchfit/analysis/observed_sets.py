@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,13 +18,13 @@ def label(positions: Sequence[int]) -> str:
     return "-".join(str(position + 1) for position in positions)
 
 
-def observed_sets(model: Model, observe: Any) -> list[Positions]:
+def observed_sets(model: Model, observe: object) -> list[Positions]:
     """`observe` is "all", one set, or a list of sets. A set is "1,2,4", or names and numbers."""
-    several = isinstance(observe, Sequence) and not isinstance(observe, str)
-    if not several or (observe and all(isinstance(entry, int) for entry in observe)):
-        observe = [observe]
+    given = observe if isinstance(observe, Sequence) and not isinstance(observe, str) else [observe]
+    if given and all(isinstance(entry, int) for entry in given):
+        given = [observe]
     sets: list[Positions] = []
-    for entry in observe:
+    for entry in given:
         everything = isinstance(entry, str) and entry == "all"
         sets += distinct_sets(model) if everything else [_positions(model, entry)]
     if not sets:
@@ -33,7 +32,7 @@ def observed_sets(model: Model, observe: Any) -> list[Positions]:
     return list(dict.fromkeys(sets))
 
 
-def _positions(model: Model, entry: Any) -> Positions:
+def _positions(model: Model, entry: object) -> Positions:
     if isinstance(entry, str):
         entry = [entry] if entry in model.states else entry.replace("-", ",").split(",")
     positions = set()

@@ -8,12 +8,12 @@ terms' part of the Jacobian J. It counts the degrees of freedom that the fit spe
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from batchfit.chain.chain import Chain
 from batchfit.linalg.backend import needs_matrix_free
@@ -66,18 +66,8 @@ def _probed_trace(chain: Chain, point: Point, data: Sequence[str]) -> Float[Arra
     return jax.lax.map(probe, 1 + jnp.arange(min(-(-PROBED_ROWS // rows), MOST_PROBES))).mean()
 
 
-def out_of_sample_error(tracking: Any, sensitivity: Any, count: Any, variance: Any) -> Any:
+def out_of_sample_error(
+    tracking: ArrayLike, sensitivity: ArrayLike, count: int, variance: float
+) -> np.ndarray:
     """Per measurement. `tracking` is the sum of `count` squared misfits, in `variance`'s units."""
     return (np.asarray(tracking) + 2 * np.asarray(sensitivity) * variance) / count
-
-
-def noise_variance(tracking: Any, sensitivity: Any, count: Any) -> float:
-    """From several fits of the same data, with other weights.
-
-    It is the misfit per remaining degree of freedom of the fit that is best by generalised
-    cross-validation, which needs no noise level.
-    """
-    tracking = np.atleast_1d(tracking)
-    remaining = np.maximum(count - np.atleast_1d(sensitivity), 1e-9 * count)
-    best = np.argmin(np.nan_to_num(tracking / remaining**2, nan=np.inf))
-    return float(tracking[best] / remaining[best])

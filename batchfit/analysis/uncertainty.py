@@ -8,25 +8,28 @@ the fit, which for an exact model is the number of unknowns that the data determ
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function
+from batchfit.hints import Rows
 from batchfit.linalg.square_root import Covariance, Windows, covariance
-from batchfit.linalg.term import Point, Term
+from batchfit.linalg.term import Point
 from batchfit.linalg.threads import single_blas_thread
-from batchfit.objectives.grid import Points
-from batchfit.objectives.problem import Problem
-from batchfit.solvers.member import Case
+from batchfit.models.model import Parameters
+from batchfit.problem.case import Case
+from batchfit.problem.grid import Points
+from batchfit.problem.noise import from_residuals
+from batchfit.problem.parameters import ParameterSpace
+from batchfit.problem.problem import Answer, Problem
 
 ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "not determined"
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
 MOST_ENTRIES = 5e7  # in the factor of the normal matrix
-Row = dict[str, np.ndarray]
 
 
 class Band(NamedTuple):
@@ -43,7 +46,7 @@ class Band(NamedTuple):
 class Uncertainty:
     """The arrays have one entry for each of `labels`: every number among the unknowns."""
 
-    errors: dict[str, Any]  # laid out like the parameters
+    errors: Parameters  # laid out like the parameters
     labels: list[str]
     values: np.ndarray
     covariance: np.ndarray  # NaN for what is flagged
@@ -87,13 +90,14 @@ class _Linearised(NamedTuple):
     values: np.ndarray  # points x parts x (states + channels)
 
 
-_programs: "weakref.WeakKeyDictionary[Problem, Callable[[Case, Row], _Linearised]]"
-_programs = weakref.WeakKeyDictionary()
+# A result may be built long after its fit, when the key no longer holds. It still compiles once.
+_programs: "weakref.WeakKeyDictionary[Problem, tuple[Callable, list]]" = weakref.WeakKeyDictionary()
 
 
-def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool) -> Uncertainty:
-    """Of the member of a record whose `row` this is."""
-    space, grid, case = problem.space, problem.grids[record], problem.case(record)
+def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
+    """Of its best member."""
+    problem, layout, record, row = answer.problem, answer.problem.layout, answer.record, answer.row
+    space, grid, case = layout.space, layout.grids[record], problem.case(record)
     values = space.to_natural(row["theta"])
     on_lower, on_upper = values <= space.lower, values >= space.upper
     readings = np.hstack([row["states"], row["fitted"]])[:, None]
@@ -101,9 +105,9 @@ def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool)
     matrix = np.full((len(values), len(values)), np.nan)
     undetermined = np.zeros(len(values), bool)
     noise = degrees = np.nan
-    size, (nodes, block) = len(problem.model.states), row["x"].shape
+    size, (nodes, block) = len(layout.model.states), row["x"].shape
 
-    notes = _obstacles(problem, row)
+    notes = _obstacles(row)
     if not notes:
         terms, jacobian, read = _linearise(problem, case, row)
         if all(np.isfinite(term.jacobian).all() for term in terms):
@@ -113,17 +117,16 @@ def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool)
             variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
             noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
             spread = noise * np.sqrt(variances)
-            widest = WIDEST_ERROR * np.maximum(
-                np.abs(row["states"]).max(axis=0), problem.scales[record].size
-            )
-            matrix, undetermined = _of_parameters(problem, values, unit, noise)
+            largest = np.abs(row["states"]).max(axis=0)
+            widest = WIDEST_ERROR * np.maximum(largest, layout.scales[record].size)
+            matrix, undetermined = _of_parameters(space, values, unit, noise)
             vague = spread[..., :size] > widest
             # A state that trades off against a parameter is open where it is small, too.
             spread[..., :size][vague | (undetermined.any() & vague.any(axis=(0, 1)))] = np.nan
         else:
             notes = ["No standard errors: the model's derivative is not finite at the best fit."]
 
-    labels = space.labels([series.data.name for series in problem.series[record]])
+    labels = space.labels([data.name for data in layout.data(record)])
     flags = np.select([on_lower, on_upper, undetermined], [ON_LOWER, ON_UPPER, UNDETERMINED], "")
     matrix[flags != ""] = matrix[:, flags != ""] = np.nan
     bands, curves = _bands(grid.points, grid.rows, readings, spread, size)
@@ -144,10 +147,8 @@ def estimate_uncertainty(problem: Problem, record: int, row: Row, listing: bool)
     )
 
 
-def _obstacles(problem: Problem, row: Row) -> list[str]:
+def _obstacles(row: Rows) -> list[str]:
     nodes, block = row["x"].shape
-    if not hasattr(problem, "posterior"):
-        return ["No standard errors: this objective does not offer them."]
     if not np.isfinite(row["cost"]):
         return ["No standard errors: no start gave a finite cost."]
     if nodes * block * (2 * block + len(row["theta"])) > MOST_ENTRIES:
@@ -155,50 +156,40 @@ def _obstacles(problem: Problem, row: Row) -> list[str]:
     return []
 
 
-def _linearise(problem: Any, case: Case, row: Row) -> _Linearised:
+def _linearise(problem: Problem, case: Case, row: Rows) -> _Linearised:
     """One program serves all the records of a problem."""
+    places: list[tuple[int, int]] = []
+
+    def jacobians(case: Case, point: Point, noise: Array | None) -> tuple:
+        price = problem.schedule.last(case, problem.likelihood, noise)
+        terms = [*problem.links.chain(case, problem.likelihood, price).terms]
+        terms.append(problem.links.reading(case))
+        places[:] = [(term.first, term.span) for term in terms]
+        *parts, read = (term.over_windows(term.linearise, point) for term in terms)
+        factor = jnp.ravel(price.data)[0]
+        return [*(part.jacobian / factor for part in parts), read.jacobian], read.residual
+
+    arguments = *problem.links.exacting(case, row), row.get("noise")
     if problem not in _programs:
-        layout: dict[str, Any] = {}
-
-        def jacobians(case: Case, row: Row) -> tuple:
-            terms, factor, reading, layout["parts"] = problem.posterior(case, row)
-            terms = [*terms, reading or _node_reading(problem, case)]
-            layout["places"] = [(term.first, term.span) for term in terms]
-            point = Point(row["x"], row["theta"])
-            *parts, read = (term.over_windows(term.linearise, point) for term in terms)
-            return [*(part.jacobian / factor for part in parts), read.jacobian], read.residual
-
-        compiled = compile_function(jacobians, case, row)
-
-        def program(case: Case, row: Row) -> _Linearised:
-            blocks, values = compiled(case, row)
-            pairs = zip(layout["places"], blocks, strict=True)
-            *terms, readings = (Windows(at[0], at[1], np.asarray(block)) for at, block in pairs)
-            shape = -1, layout["parts"], row["states"].shape[1] + row["fitted"].shape[1]
-            return _Linearised(terms, readings, np.reshape(np.asarray(values), shape))
-
-        _programs[problem] = program
-    return _programs[problem](case, row)
-
-
-def _node_reading(problem: Problem, case: Case) -> Term:
-    def read(window: Array, theta: Array, at: Points) -> Array:
-        p, _ = problem.parameters_at(case, theta, at)
-        x = problem.state(case, window[0], p, at)
-        return jnp.concatenate([x, problem.observe(at.t, x, p)])
-
-    return Term("reading", read, len(case["y"]), local=case["points"])
+        key = problem.key.and_shapes(arguments).and_also("errors")
+        _programs[problem] = key.recall(lambda: (compile_function(jacobians, *arguments), places))
+    program, places = _programs[problem]
+    blocks, values = program(*arguments)
+    pairs = zip(places, blocks, strict=True)
+    *terms, readings = (Windows(at[0], at[1], np.asarray(block)) for at, block in pairs)
+    shape = len(case["y"]), -1, row["states"].shape[1] + row["fitted"].shape[1]
+    return _Linearised(terms, readings, np.reshape(np.asarray(values), shape))
 
 
 def _noise(
-    case: Case, sd: np.ndarray, row: Row, variances: np.ndarray
+    case: Case, sd: np.ndarray, row: Rows, variances: np.ndarray
 ) -> tuple[float, float, list[str]]:
     """The sd of a weighted misfit, its degrees of freedom, and any doubts about it."""
     present = ~np.isnan(case["y"])
-    weight = np.broadcast_to(case["weight"], present.shape)
+    weight = np.broadcast_to(case["noise"].weight, present.shape)
     misfits = (weight * (row["fitted"][:, None] - case["y"]))[present]
     degrees = present.sum() - np.sum((weight**2 * variances[:, None])[present])
-    seen = np.sqrt(np.sum(misfits**2) / degrees) if degrees > 0.5 else np.nan
+    seen = np.sqrt(from_residuals(misfits, degrees)) if degrees > 0.5 else np.nan
     seen, inflation = row.get("noise", seen), row.get("noise_inflation", 1.0)
     if not np.isnan(sd[present]).any():
         given, notes = np.sqrt(np.mean((weight * sd)[present] ** 2)), []
@@ -214,10 +205,9 @@ def _noise(
 
 
 def _of_parameters(
-    problem: Problem, values: np.ndarray, unit: Covariance, noise: float
+    space: ParameterSpace, values: np.ndarray, unit: Covariance, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance in the user's units, and which entries the data leave open."""
-    space = problem.space
     slope = noise * np.where(space.log, values, space.scale)
     matrix = unit.theta * np.outer(slope, slope)
     typical = np.where(space.guessed, np.maximum(abs(values), space.size), np.inf)
@@ -232,7 +222,7 @@ def _bands(
     parts = values.shape[1]
     t = points.t[:, None] + points.h[:, None] * np.arange(parts) / parts
 
-    def band(where: Any) -> Band:
+    def band(where: tuple | np.ndarray) -> Band:
         (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))
         return Band(t[where], x, dx, y, dy)
 

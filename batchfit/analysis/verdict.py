@@ -7,11 +7,11 @@ slow misfit or model error that exceeds it. Block means ignore the fast part of 
 makes the test far sharper than one of the plain sum of squares.
 """
 
-from typing import Any
-
 import numpy as np
 
 from batchfit.chain.losses import SD_PER_MEDIAN
+from batchfit.hints import Json, Number
+from batchfit.problem.noise import from_differences
 
 FALSE_ALARMS = 2e-3  # for a whole record of white noise
 BLOCKS_PER_WINDOW = 8
@@ -20,21 +20,8 @@ OUTLIER = 3 * SD_PER_MEDIAN  # three sd, in medians of the absolute residual
 FEWEST_DIFFERENCES = 12  # to estimate a channel's noise level from
 
 
-def noise_variance(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By channel, from the differences of successive residuals; and its degrees of freedom."""
-    variance, freedom = np.zeros((2, residuals.shape[-1]))
-    for channel, column in enumerate(residuals.reshape(-1, residuals.shape[-1]).T):
-        differences = np.diff(column[~np.isnan(column)])
-        if len(differences) >= FEWEST_DIFFERENCES:
-            variance[channel], freedom[channel] = (
-                np.mean(differences**2) / 2,
-                len(differences) * 2 / 3,
-            )
-    return variance, freedom
-
-
 def bad_points(
-    residuals: np.ndarray, model_cost: Any, lag: float, known: bool, floor: Any, robust: bool
+    residuals: np.ndarray, model_cost: Number, lag: float, known: bool, floor: Number, robust: bool
 ) -> np.ndarray | None:
     """Which points lie in windows above the noise level; None if there is too little to tell.
 
@@ -53,8 +40,10 @@ def bad_points(
         residuals = np.clip(residuals, -reach, reach)
     variance, freedom = np.ones(len(measured)), np.full(len(measured), 1e9)
     if not known:
-        variance, freedom = noise_variance(residuals)
-        measured &= freedom > 0
+        columns = residuals.reshape(-1, len(measured)).T
+        variance, counts = np.array([from_differences([r[~np.isnan(r)]], 1) for r in columns]).T
+        measured &= counts >= FEWEST_DIFFERENCES
+        freedom = counts * 2 / 3
         variance = np.maximum(variance, np.square(floor)) + 1e-300
     if not measured.any():
         return None
@@ -81,22 +70,22 @@ def bad_points(
     return np.repeat(np.convolve(exceeds, window) > 0, block)[:points]
 
 
-def verdict(bad: np.ndarray | None, t: np.ndarray, experiment: np.ndarray) -> dict[str, Any]:
+def verdict(
+    bad: np.ndarray | None, t: np.ndarray, experiment: np.ndarray, exact: bool = False
+) -> Json:
     """As plain data: "at_noise_level", the "windows" where it is not, and a sentence."""
     if bad is None:
         text = "There are too few measurements to tell whether the fit is at the noise level."
-        return {
-            "at_noise_level": None,
-            "windows": [],
-            "text": text + " Stating their sd would tell.",
-        }
+        text += " Stating their sd would tell."
+        return {"at_noise_level": None, "windows": [], "text": text}
     breaks = np.flatnonzero((np.diff(bad) != 0) | (np.diff(experiment) != 0)) + 1
     windows = [
         {"experiment": int(experiment[run[0]]), "start": float(t[run[0]]), "end": float(t[run[-1]])}
         for run in np.split(np.arange(len(bad)), breaks)
         if bad[run[0]]
     ]
-    text = "The misfit and the model error are at the noise level throughout."
+    text = "The misfit is" if exact else "The misfit and the model error are"
+    text += " at the noise level throughout."
     if windows:
         label = "{start:.10g} to {end:.10g}"
         places = [

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from batchfit.hints import Number, Tree, Values
 from batchfit.linalg.backend import Backend, Shape
 from batchfit.linalg.term import AT_LOWER, AT_UPPER, DOUBLE, FIXED, FREE, Point, Sides, Term
 
@@ -26,12 +27,14 @@ class Interval(NamedTuple):
 class Advice(NamedTuple):
     """How an objective would like this stage to be solved."""
 
-    tolerance: Any = 1e-4  # on the relative decrease of the cost
-    negligible: Any = 0.0  # a cost that is as good as zero
-    precise: Any = False  # confirm convergence with less damping, and never factorise in float32
+    tolerance: Number = 1e-4  # on the relative decrease of the cost
+    negligible: Number = 0.0  # a cost that is as good as zero
+    precise: bool | Values = (
+        False  # confirm convergence with less damping, and never factorise in float32
+    )
     restart: bool = True  # each stage forgets the damping of the one before
-    damping: Any = 1e-3  # the first, over the largest diagonal entry
-    stiffness: Any = 1.0  # how that entry is expected to vary from stage to stage
+    damping: Number = 1e-3  # the first, over the largest diagonal entry
+    stiffness: Number = 1.0  # how that entry is expected to vary from stage to stage
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Chain:
         return sum((t.over_windows(t.cost, point).sum() for t in self.terms), jnp.zeros(()))
 
     def node_costs(
-        self, backend: Backend, point: Point, mode: Any = DOUBLE
+        self, backend: Backend, point: Point, mode: int | Array = DOUBLE
     ) -> Float[Array, " nodes"]:
         """The cost, with each window's share laid at its middle node."""
         total = jnp.zeros(len(point.x))
@@ -83,7 +86,7 @@ class Chain:
         return total
 
 
-def overlay(given: Point, guess: Point) -> Point:
+def overlay(given: Tree, guess: Tree) -> Tree:
     """The guess fills in where what is given is NaN."""
     return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), given, guess)
 

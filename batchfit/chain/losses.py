@@ -10,28 +10,32 @@ reweighting the residuals by its slope gives a quadratic that lies above it, and
 on that quadratic lowers the loss.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from batchfit.errors import check_choice
+from batchfit.hints import Number
 
 Loss = Callable[[Array], Array]
 LOSSES = ("l2", "l1", "huber", "cauchy")
 # In standard deviations of Gaussian noise. Huber's and Cauchy's are then 95% efficient, and the
 # weighted residuals of L1 have the variance of the noise.
 TUNING = {"l2": 1.0, "l1": 1.0, "huber": 1.345, "cauchy": 2.385}
+EFFICIENCY = {"l2": 1.0, "l1": 2 / math.pi, "huber": 0.95, "cauchy": 0.95}
+# The mean curvature of each loss under Gaussian noise, over that of l2.
+CURVATURE = {"l2": 1.0, "l1": 0.798, "huber": 0.821, "cauchy": 0.697}
 SD_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 L1_CORNER = 1e-3  # e, as a fraction of the scale
 
 
-def check_loss(name: Any) -> None:
+def check_loss(name: object) -> None:
     check_choice("loss", name, LOSSES)
 
 
-def loss_function(name: str, scale: Any = 1.0) -> Loss | None:
+def loss_function(name: str, scale: Number = 1.0) -> Loss | None:
     """A `Term.loss`, which is None for "l2". `scale` may be traced, and may differ by row."""
     check_loss(name)
 

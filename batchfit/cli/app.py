@@ -8,10 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from batchfit import __version__
+from batchfit import __version__, limits
 from batchfit.cli.basin import basin
 from batchfit.cli.bench import bench
 from batchfit.cli.denoise import denoise
+from batchfit.cli.doctor import doctor
 from batchfit.cli.fit import fit
 from batchfit.cli.identify import identify
 from batchfit.cli.report import report
@@ -19,7 +20,7 @@ from batchfit.cli.simulate import simulate
 from batchfit.errors import BatchfitWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (fit, denoise, basin, simulate, identify, report, bench):
+for command in (fit, denoise, basin, simulate, identify, report, bench, doctor):
     app.command()(command)
 
 
@@ -49,12 +50,13 @@ def use_compile_cache() -> None:
 def main() -> None:
     standard = warnings.formatwarning
 
-    def briefly(message: Any, category: type[Warning], *where: Any) -> str:
+    def briefly(message: Warning | str, category: type[Warning], *where: Any) -> str:
         own = issubclass(category, BatchfitWarning)
         return f"Warning: {message}\n" if own else standard(message, category, *where)
 
     warnings.formatwarning = briefly  # type: ignore[assignment]
     use_compile_cache()
+    os.environ.setdefault("PJRT_NPROC", str(limits.cores().amount))  # XLA's threads know no quota
     try:
         app(prog_name="batchfit")
     except (InputError, OSError) as error:

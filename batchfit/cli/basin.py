@@ -8,15 +8,7 @@ import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, assignments, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import (
-    MaxIterations,
-    Scheme,
-    Search,
-    SolverName,
-    Tolerance,
-    make_search,
-    make_solver,
-)
+from batchfit.cli.solving import Scheme, Solving, solves
 
 Observe = Annotated[
     list[str] | None,
@@ -30,16 +22,26 @@ Truth = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=VALUE", help="An unknown's true value. By default, its guess."),
 ]
+TubeRadius = Annotated[
+    float | None, typer.Option(help="Of --init tube, over the guess range. By default 15/23.")
+]
+Thresholds = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MEASURE=VALUE", help="The largest error that is a success."),
+]
 
 
 @saves
+@solves
 def basin(
     model: ModelName,
     saving: Saving,
+    solving: Solving,
     observe: Observe = None,
     trajectories: Annotated[int, typer.Option(help="How many true trajectories.")] = 18,
     guesses: Annotated[int, typer.Option(help="For each trajectory and set.")] = 8,
     init: Annotated[str, typer.Option(help="The kind of guess: box, orbit or tube.")] = "box",
+    tube_radius: TubeRadius = None,
     scheme: Scheme = "trapezoid",
     alpha: Annotated[float, typer.Option(help="The data's weight in the last stage.")] = 0.5,
     settings: Settings = None,
@@ -48,10 +50,7 @@ def basin(
     steps: Annotated[int, typer.Option(help="The length of a record.")] = 1500,
     horizon: Annotated[int, typer.Option(help="The steps of the forecast.")] = 300,
     noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.2,
-    search: Search = None,
-    solver: SolverName = "gauss-newton",
-    tolerance: Tolerance = None,
-    max_iterations: MaxIterations = None,
+    threshold: Thresholds = None,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
@@ -66,6 +65,7 @@ def basin(
             trajectories=trajectories,
             guesses=guesses,
             init=init,
+            tube_radius=tube_radius,
             scheme=scheme,
             alpha=alpha,
             truth=assignments("--truth", truth),
@@ -73,10 +73,10 @@ def basin(
             steps=steps,
             horizon=horizon,
             noise=noise,
-            solver=make_solver(tolerance, max_iterations, solver),
-            search=make_search(search),
+            thresholds=assignments("--threshold", threshold),
             seed=seed,
             progress=progress,
+            **solving.options(),
             **saving.options,
         )
     finish(result, as_json, plot, saving.out)

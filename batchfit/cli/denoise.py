@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,57 +11,48 @@ from batchfit.cli.models import ModelName, Settings, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import (
-    MaxIterations,
-    Search,
-    SolverName,
-    Tolerance,
-    make_search,
-    make_solver,
-)
+from batchfit.cli.solving import Solving, solves
 from batchfit.errors import InputError
 
 
-def _option(text: str, *names: str) -> Any:
+def _option(text: str, *names: str) -> typer.models.OptionInfo:
     return typer.Option(*names, help=text, rich_help_panel="Objective (by default, from the data)")
+
+
+Write = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write the states: CSV, NPY or NPZ. Several are numbered."),
+]
+Offset = Annotated[bool | None, _option("An offset per channel.", "--offset/--no-offset")]
 
 
 @saves
 @reads_files
+@solves
 def denoise(
     model: ModelName,
     files: Annotated[list[Path], typer.Argument(help="Records, each denoised on its own.")],
     reading: Reading,
     saving: Saving,
+    solving: Solving,
     settings: Settings = None,
-    write: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="Write the states: CSV, NPY or NPZ. Several are numbered."
-        ),
-    ] = None,
+    write: Write = None,
     plot: Plot = None,
     segments: Annotated[int, typer.Option(help="Overlapping windows for a long record.")] = 1,
     starts: Annotated[int | None, typer.Option(help="Initial guesses of hidden states.")] = None,
     weight: Annotated[float | None, _option("Of the model against the data.")] = None,
     correlation: Annotated[float | None, _option("Of the noise between samples.")] = None,
-    offset: Annotated[
-        bool | None, _option("An offset per channel.", "--offset/--no-offset")
-    ] = None,
+    offset: Offset = None,
     loss: Annotated[str, _option("l2, huber, l1 or cauchy.")] = "l2",
     smoothness: Annotated[float, _option("The weight of second differences in time.")] = 0.0,
     form: Annotated[str, _option("eliminated, states or velocities.")] = "eliminated",
     scheme: Annotated[str | None, _option("A tableau, such as rk4, gauss6 or radau5.")] = None,
     substeps: Annotated[int | None, _option("Steps of the scheme between samples.")] = None,
-    search: Search = None,
-    solver: SolverName = "gauss-newton",
-    tolerance: Tolerance = None,
-    max_iterations: MaxIterations = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Recover a trajectory or a field from noisy snapshots."""
-    from batchfit.tasks.denoise_result import check_format
+    from batchfit.results.denoise import check_format
 
     check_plot(plot)
     if write is not None and not check_format(write).parent.is_dir():
@@ -94,12 +85,11 @@ def denoise(
             system,
             records if several else records[0],
             objective=objective,
-            solver=make_solver(tolerance, max_iterations, solver),
             segments=segments,
             starts=starts,
-            search=make_search(search),
             seed=seed,
             progress=progress,
+            **solving.options(),
             **saving.options,
         )
     for one, target in zip(result if several else [result], targets, strict=False):

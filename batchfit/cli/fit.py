@@ -1,7 +1,7 @@
 """batchfit fit"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,15 +10,7 @@ from batchfit.cli.models import ModelName, Settings, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import (
-    MaxIterations,
-    Scheme,
-    Search,
-    SolverName,
-    Tolerance,
-    make_search,
-    make_solver,
-)
+from batchfit.cli.solving import Scheme, Solving, solves
 from batchfit.errors import InputError, check_choice
 
 Each = Annotated[
@@ -36,11 +28,13 @@ Alpha = Annotated[
 
 @saves
 @reads_files
+@solves
 def fit(
     model: ModelName,
     files: Annotated[list[Path], typer.Argument(help="Experiments that share the parameters.")],
     reading: Reading,
     saving: Saving,
+    solving: Solving,
     settings: Settings = None,
     each: Each = False,
     starts: Annotated[int, typer.Option(help="How many initial guesses.")] = 32,
@@ -49,23 +43,15 @@ def fit(
     stiff: Stiff = None,
     alpha: Alpha = None,
     scheme: Scheme = "trapezoid",
-    search: Search = None,
-    solver: SolverName = "gauss-newton",
-    tolerance: Tolerance = None,
-    max_iterations: MaxIterations = None,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Estimate a model's parameters and states from data files."""
     check_plot(plot)
-    options = saving.options | {
-        "objective": _objective(objective, loss, stiff, alpha, scheme),
-        "solver": make_solver(tolerance, max_iterations, solver),
-        "starts": starts,
-        "search": make_search(search),
-        "seed": seed,
-    }
+    cost = _objective(objective, loss, stiff, alpha, scheme)
+    options = {"objective": cost, "starts": starts, "seed": seed}
+    options |= solving.options() | saving.options
     experiments = read_files(files, reading)
     data = experiments if each or len(experiments) > 1 else experiments[0]
     system = load_model(model, settings)
@@ -74,7 +60,7 @@ def fit(
     finish(result, as_json, plot, saving.out)
 
 
-def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str) -> Any:
+def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str) -> object:
     check_choice("--objective", name, ["strong", "weak"])
     if name == "strong":
         if alpha is not None or scheme != "trapezoid":

@@ -14,7 +14,10 @@ from batchfit.cli.saving import Saving, saves
 from batchfit.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from batchfit.models.model import Model
+    from batchfit.results.identify import Identification
 
 RANGE = "START:STOP:COUNT"
 LOCAL: dict[str, Any] = {"rich_help_panel": "Delay coordinates, instead of data or times"}
@@ -91,8 +94,8 @@ def identify(
     local = bool(delays or coordinates is not None or backward or derivatives)
     if bool(files) + (times is not None) + local > 1:
         raise InputError("Give data files, or --times, or delay coordinates, but only one of them.")
-    if profile and not files:
-        raise InputError("--profile needs data files to fit.")
+    if (profile or saving.options["checkpoint"]) and not files:
+        raise InputError(f"{'--profile' if profile else '--checkpoint'} needs data files to fit.")
     if not files and times is None and (pivots or candidates):
         raise InputError("--pivots and --candidate need data files, or --times START:STOP:COUNT.")
     check_plot(plot)
@@ -108,9 +111,8 @@ def identify(
     }
     with progress_bar() as progress:
         if files:
-            found = _of_fit(
-                system, experiments, starts, profile, progress, options | saving.options
-            )
+            options |= saving.options | {"profile": profile, "progress": progress}
+            found = _of_fit(system, experiments, starts, options)
         elif times is not None:
             found = bf.identify(system, t=_numbers("--times", times), **options)
         else:
@@ -127,23 +129,18 @@ def identify(
     finish(found, as_json, plot, saving.out)
 
 
-def _of_fit(
-    model: "Model", experiments: list, starts: int, profile: bool, progress: Any, options: dict
-) -> Any:
-    from batchfit.tasks.identify_records import measuring
+def _of_fit(model: "Model", experiments: list, starts: int, options: dict) -> "Identification":
+    from batchfit.tasks.identify.records import measuring
 
     data = experiments[0] if len(experiments) == 1 else experiments
     measured, _ = measuring(model, data, options["observe"])
-    folder = options["checkpoint"]
-    saved = (
-        {"checkpoint": folder / "fit", "checkpoint_every": options["checkpoint_every"]}
-        if folder
-        else {}
-    )
-    result = bf.fit(measured, data, starts=starts, seed=options["seed"], progress=progress, **saved)
+    folder, every = options["checkpoint"], options["checkpoint_every"]
+    saved = {"checkpoint": folder / "fit", "checkpoint_every": every} if folder else {}
+    shared = {name: options[name] for name in ("seed", "progress")}
+    result = bf.fit(measured, data, starts=starts, **shared, **saved)
     options = options | {"checkpoint": folder and folder / "profiles"}
     print(result.summary(), end="\n\n")  # to standard error, like progress
-    return bf.identify(model, result, profile=profile, progress=progress, **options)
+    return bf.identify(model, result, **options)
 
 
 def _words(given: Sequence[str] | None) -> list[str]:
@@ -166,7 +163,7 @@ def _measurements(model: "Model", given: Sequence[str] | None) -> list[str]:
     return [word if word in names else numbered.get(word, word) for word in _words(given)]
 
 
-def _candidates(model: "Model", given: list[str] | None) -> Any:
+def _candidates(model: "Model", given: list[str] | None) -> list[list[str]] | bool:
     from batchfit.analysis.observed_sets import distinct_sets
 
     if given == ["all"]:
@@ -176,7 +173,7 @@ def _candidates(model: "Model", given: list[str] | None) -> Any:
     return [_measurements(model, [entry]) for entry in given]
 
 
-def _numbers(option: str, text: str) -> Any:
+def _numbers(option: str, text: str) -> "np.ndarray":
     import numpy as np
 
     try:

@@ -7,7 +7,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -33,17 +33,15 @@ Settings = Annotated[
 ]
 
 
-def assignments(option: str, words: Sequence[str] | None) -> dict[str, Any]:
+def assignments(option: str, words: Sequence[str] | None) -> dict[str, object]:
     """NAME=NUMBER, or NAME=LOW:HIGH for an unknown."""
     from batchfit.models.parameter import Parameter
 
-    values: dict[str, Any] = {}
+    values: dict[str, object] = {}
     for word in words or ():
         name, _, text = word.partition("=")
         try:
-            numbers = [
-                int(part) if part.isdecimal() else float(part) for part in text.split(":", 1)
-            ]
+            numbers = [int(n) if n.isdecimal() else float(n) for n in text.split(":", 1)]
         except ValueError:
             raise InputError(f'{option} takes NAME=NUMBER, but got "{word}".') from None
         low, high = numbers[0], numbers[-1]

@@ -50,8 +50,8 @@ def _progress_lines() -> Callable[[str, int, int], None]:
     return tell
 
 
-def print_json(figures: Any) -> None:
-    from batchfit.tasks.encoding import plain
+def print_json(figures: object) -> None:
+    from batchfit.store.encoding import plain
 
     print(json.dumps(plain(figures)))
 
@@ -81,5 +81,5 @@ def finish(result: Any, as_json: bool, plot: Path | None = None, out: Path | Non
         if plot is not None:
             result.plot().savefig(plot, dpi=130)
             print(f"Drew {plot}", file=sys.stderr)
-    if not getattr(result, "converged", True):
+    if not getattr(result, "converged", True) or getattr(result, "contradicted", False):
         raise typer.Exit(1)

@@ -6,15 +6,12 @@ def fit(files: list[Path], reading: Reading, starts: int = 8) -> None:
     experiments = read_files(files, reading)
 """
 
-import functools
-import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
+from batchfit.cli.groups import Command, option, with_group
 from batchfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +19,7 @@ if TYPE_CHECKING:
 
 Reading = dict[str, Any]
 
-_OPTIONS: dict[str, tuple[Any, str, str]] = {
+_OPTIONS: dict[str, tuple[type, str, str]] = {
     "time": (str, "NAME", "The time column. By default it is found by its name."),
     "dt": (float, "STEP", "The interval between rows, for a file without times."),
     "by": (list[str], "NAME", "A column whose values tell experiments apart."),
@@ -40,42 +37,19 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
 }
 
 
-def reads_files(command: Callable[..., Any]) -> Callable[..., Any]:
+def reads_files(command: Command) -> Command:
     """Put the reader's options in the place of a command's parameter `reading`."""
-    signature = inspect.signature(command, eval_str=True)
-    own = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[
-                kind | None,
-                typer.Option(
-                    "--" + name.replace("_", "-"),
-                    metavar=metavar,
-                    help=text,
-                    show_default=False,
-                    rich_help_panel="Reading files",
-                ),
-            ],
-        )
+    panel = "Reading files"
+    options = [
+        option(name, kind, metavar=metavar, help=text, show_default=False, rich_help_panel=panel)
         for name, (kind, metavar, text) in _OPTIONS.items()
     ]
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> Any:
-        reading = {name: arguments.pop(name, None) for name in _OPTIONS}
-        return command(**arguments, reading=reading)
-
-    run.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
-    return run
+    return with_group(command, "reading", options)
 
 
 def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
     """Every experiment in the files. What the reader decided goes to standard error."""
-    from batchfit.data.read import read
+    from batchfit.formats.read import read
 
     options = dict(reading)
     options.update(sd=_sd(reading.get("sd")), columns=_columns(reading.get("columns")))
@@ -88,7 +62,7 @@ def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
     return experiments
 
 
-def _sd(words: list[str] | None) -> Any:
+def _sd(words: list[str] | None) -> float | str | dict[str, float | str] | None:
     if not words:
         return None
     pairs = [word.rpartition("=") for word in words]

@@ -19,8 +19,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Summarise a saved result or a running study, and write it up as an HTML page."""
-    from batchfit.tasks.load import Unfinished
-    from batchfit.tasks.pages import write_report
+    from batchfit.results.unfinished import Unfinished
 
     result = bf.load(folder)
     if as_json:
@@ -31,7 +30,7 @@ def report(
         print("There is no page until the study has a result.", file=sys.stderr)
         return
     try:
-        print(f"Wrote {write_report(result, out or folder / 'report.html')}", file=sys.stderr)
+        print(f"Wrote {result.report(out or folder / 'report.html')}", file=sys.stderr)
     except (InputError, OSError) as error:
         if out is not None:
             raise

@@ -6,18 +6,15 @@ def fit(model: ModelName, saving: Saving, as_json: Json = False) -> None:
 """
 
 import functools
-import inspect
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import typer
-
+from batchfit.cli.groups import Command, option, with_group
 from batchfit.errors import check_positive
 
 _SAVING, _HOSTS = "Saving", "Several processes (under srun, SLURM's variables are the defaults)"
-_OPTIONS: dict[str, tuple[Any, Any, str, str, str]] = {
+_OPTIONS: dict[str, tuple[type, float | None, str, str, str]] = {
     "out": (Path, None, "DIR", "Save the result here, as JSON, CSV and NPZ.", _SAVING),
     "checkpoint": (Path, None, "DIR", "Save progress here; the same command resumes.", _SAVING),
     "checkpoint_every": (float, 60.0, "SECONDS", "The time between checkpoints.", _SAVING),
@@ -33,55 +30,30 @@ class Saving(NamedTuple):
     options: dict[str, Any]  # for the verb
 
 
-def saves(command: Callable[..., Any]) -> Callable[..., Any]:
+def saves(command: Command) -> Command:
     """Put these options in the place of a command's parameter `saving`."""
-    signature = inspect.signature(command, eval_str=True)
-    own = [parameter for name, parameter in signature.parameters.items() if name != "saving"]
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=default,
-            annotation=Annotated[
-                kind | None,
-                typer.Option(
-                    "--" + name.replace("_", "-"), metavar=metavar, help=text, rich_help_panel=panel
-                ),
-            ],
-        )
-        for name, (kind, default, metavar, text, panel) in _OPTIONS.items()
-    ]
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> Any:
-        saving = _prepare(**{name: arguments.pop(name, row[1]) for name, row in _OPTIONS.items()})
+    def run(saving: dict[str, Any], **arguments: object) -> None:
+        from batchfit.ensemble import hosts
+
+        out, folder, every = saving["out"], saving["checkpoint"], saving["checkpoint_every"]
+        check_positive("--checkpoint-every", every)
+        if out is not None:
+            from batchfit.store.storage import check_destination
+
+            check_destination(out, "--out")
+        hosts.connect(*(saving[key] for key in ("coordinator", "processes", "process_id", "bind")))
+        prepared = Saving(out, {"checkpoint": folder, "checkpoint_every": every})
         try:
-            return command(**arguments, saving=saving)
+            return command(**arguments, saving=prepared)
         except (KeyboardInterrupt, SystemExit):
-            if (folder := saving.options["checkpoint"]) and (folder / "checkpoint.json").exists():
+            if folder and (folder / "checkpoint.json").exists():
                 print(f"Stopped. The same command resumes from {folder}.", file=sys.stderr)
             raise
 
-    run.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
-    return run
-
-
-def _prepare(
-    out: Path | None,
-    checkpoint: Path | None,
-    checkpoint_every: float,
-    coordinator: str | None,
-    processes: int | None,
-    process_id: int | None,
-    bind: str | None,
-) -> Saving:
-    from batchfit.ensemble import hosts
-
-    check_positive("--checkpoint-every", checkpoint_every)
-    if out is not None:
-        from batchfit.tasks.storage import check_destination
-
-        check_destination(out, "--out")
-    hosts.join(coordinator, processes, process_id, bind)
-    return Saving(out, {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every})
+    options = [
+        option(name, kind, default, metavar=metavar, help=text, rich_help_panel=panel)
+        for name, (kind, default, metavar, text, panel) in _OPTIONS.items()
+    ]
+    return with_group(run, "saving", options)

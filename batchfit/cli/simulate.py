@@ -25,7 +25,7 @@ def simulate(
     """Solve a model forwards, and print its measurements as CSV."""
     import numpy as np
 
-    from batchfit.data.write import csv_text
+    from batchfit.formats.write import csv_text
 
     check_positive("--dt", dt)
     check_count("--steps", steps)

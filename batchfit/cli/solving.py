@@ -1,42 +1,47 @@
 """The options that choose a solver, for every command that optimises."""
 
-from typing import Annotated, Any
+from dataclasses import dataclass
+from inspect import signature
+from typing import Annotated
 
 import typer
 
 import batchfit as bf
+from batchfit.cli.groups import Command, with_group
 from batchfit.errors import check_choice
 
-_PANEL = "Solver"
 _SOLVERS = {"gauss-newton": "GaussNewton", "lbfgs": "LBFGS"}
-SolverName = Annotated[
-    str, typer.Option("--solver", help="gauss-newton or lbfgs.", rich_help_panel=_PANEL)
-]
-Tolerance = Annotated[
-    float | None,
-    typer.Option(
-        help="A stage ends when the cost falls by less than this.", rich_help_panel=_PANEL
-    ),
-]
-MaxIterations = Annotated[
-    int | None, typer.Option(help="Of one member, over all its stages.", rich_help_panel=_PANEL)
-]
-Search = Annotated[
-    str | None,
-    typer.Option(help="splice: join the good stretches of the starts.", rich_help_panel=_PANEL),
-]
+_TOLERANCE = "A stage ends when the cost falls by less than this."
 Scheme = Annotated[str, typer.Option(help="Of weak 4D-Var: trapezoid, hermite-simpson or central.")]
 
 
-def make_search(name: str | None) -> Any:
-    if name is not None:
-        check_choice("--search", name, ["splice"])
-    return name and bf.Splice()
+def _option(text: str) -> typer.models.OptionInfo:
+    return typer.Option(help=text, rich_help_panel="Solver")
+
+
+@dataclass
+class Solving:
+    search: Annotated[str | None, _option("splice: join the good stretches of the starts.")] = None
+    solver: Annotated[str, _option("gauss-newton or lbfgs.")] = "gauss-newton"
+    tolerance: Annotated[float | None, _option(_TOLERANCE)] = None
+    max_iterations: Annotated[int | None, _option("Of one member, over all its stages.")] = None
+
+    def options(self) -> dict[str, object]:
+        """For the verb."""
+        solver = make_solver(self.tolerance, self.max_iterations, self.solver)
+        if self.search is not None:
+            check_choice("--search", self.search, ["splice"])
+        return {"solver": solver, "search": self.search and bf.Splice()}
+
+
+def solves(command: Command) -> Command:
+    """Put these options in the place of a command's parameter `solving`."""
+    return with_group(command, "solving", signature(Solving).parameters.values(), Solving)
 
 
 def make_solver(
     tolerance: float | None, max_iterations: int | None, name: str = "gauss-newton"
-) -> Any:
+) -> object:
     check_choice("--solver", name, _SOLVERS)
     limit = {} if max_iterations is None else {"max_iterations": max_iterations}
     return getattr(bf, _SOLVERS[name])(tolerance=tolerance, **limit)

@@ -14,7 +14,7 @@ class _NotNumbers(InputError):
     mostly = True
 
 
-def numbers(given: Any, what: str) -> np.ndarray:
+def numbers(given: object, what: str) -> np.ndarray:
     """A float64 or complex128 copy, with NaN for None, pandas' NA and masked entries."""
     try:
         array = np.asarray(given)
@@ -46,7 +46,7 @@ def numbers(given: Any, what: str) -> np.ndarray:
     return result
 
 
-def times(t: Any, label: str) -> np.ndarray:
+def times(t: object, label: str) -> np.ndarray:
     kind = getattr(getattr(t, "dtype", None), "kind", "")
     if kind in ("M", "m"):
         raise InputError(
@@ -65,7 +65,9 @@ def times(t: Any, label: str) -> np.ndarray:
     return array
 
 
-def columns(given: Any, rows: int, label: str) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def columns(
+    given: Mapping[str, object], rows: int, label: str
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns of numbers, and for each column of text the error that its use raises."""
     usable: dict[str, np.ndarray] = {}
     unusable: dict[str, str] = {}
@@ -85,7 +87,7 @@ def columns(given: Any, rows: int, label: str) -> tuple[dict[str, np.ndarray], d
     return usable, unusable
 
 
-def field(given: Any, rows: int, label: str) -> np.ndarray:
+def field(given: object, rows: int, label: str) -> np.ndarray:
     what = f"the values of {label}"
     array = numbers(given, what)
     if array.ndim == 0 or array.size == 0:
@@ -96,7 +98,7 @@ def field(given: Any, rows: int, label: str) -> np.ndarray:
     return _measured(array, rows, what)
 
 
-def sd(given: Any, values: np.ndarray, order: np.ndarray, what: str) -> float | np.ndarray:
+def sd(given: object, values: np.ndarray, order: np.ndarray, what: str) -> float | np.ndarray:
     """A number, or an array shaped and sorted like the sorted `values`."""
     array = numbers(given, f"the {what}")
     if array.dtype.kind == "c":
@@ -130,15 +132,12 @@ def sd(given: Any, values: np.ndarray, order: np.ndarray, what: str) -> float | 
     return np.where(wrong, np.nan, array)
 
 
-def settings(given: Mapping[str, Any] | None, option: str) -> dict[str, Any]:
+def settings(given: Mapping[str, object] | None, option: str) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f'{option} must be a dict by name, such as {{"x": 1}}, but is {given!r}.')
-    return {
-        key: value.copy() if isinstance(value, np.ndarray) else value
-        for key, value in given.items()
-    }
+    return {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in given.items()}
 
 
 def _vector(array: np.ndarray, what: str) -> np.ndarray:

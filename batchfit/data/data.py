@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.data import checks
 from batchfit.data.names import match
@@ -24,13 +25,13 @@ class Data:
 
     def __init__(
         self,
-        t: Any,
+        t: ArrayLike,
         values: Any,
         *,
-        sd: Any = None,
+        sd: object = None,
         name: str | None = None,
-        constants: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        constants: Mapping[str, object] | None = None,
+        initial: Mapping[str, object] | None = None,
     ) -> None:
         self.name = None if name is None else str(name)
         self.constants = checks.settings(constants, "constants")
@@ -43,16 +44,14 @@ class Data:
         order = np.argsort(times, kind="stable")
         self.t: np.ndarray = times[order]
         self.values: Any
+        if getattr(getattr(values, "dtype", None), "names", None):
+            values = {key: values[key] for key in values.dtype.names}
         if hasattr(values, "keys") and not hasattr(values, "to_frame"):
             columns, self._unusable = checks.columns(values, len(times), self.label)
             self.values = {key: column[order] for key, column in columns.items()}
-        elif getattr(getattr(values, "dtype", None), "names", None):
-            fields = {key: values[key] for key in values.dtype.names}
-            columns, self._unusable = checks.columns(fields, len(times), self.label)
-            self.values = {key: column[order] for key, column in columns.items()}
         else:
             self.values = checks.field(values, len(times), self.label)[order]
-        self.sd: Any = self._normal_sd(sd, order)
+        self.sd = self._normal_sd(sd, order)
 
     @property
     def label(self) -> str:
@@ -171,9 +170,8 @@ class Data:
             key = self._sd_key(name)
             if isinstance(given, str):
                 given = self.values[self._sd_key(given)][np.argsort(order)]
-            normal[key] = checks.sd(
-                given, self.values[key], order, f'sd of "{key}" in {self.label}'
-            )
+            what = f'sd of "{key}" in {self.label}'
+            normal[key] = checks.sd(given, self.values[key], order, what)
         return normal
 
     def _sd_key(self, name: str) -> str:

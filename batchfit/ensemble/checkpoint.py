@@ -19,11 +19,11 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from batchfit.ensemble import files, hosts
 from batchfit.ensemble.snapshots import MANIFEST, Table, read_snapshot, write_snapshot
 from batchfit.errors import BatchfitWarning, InputError
+from batchfit.hints import Json
 
 FORMAT, VERSION = "batchfit checkpoint", 1
 HEADER, RUNS, RESULT = "checkpoint.json", "runs", "runs/result"
@@ -32,7 +32,7 @@ _SAVE = re.compile(r"(rows|members)-(\d+)-(\d+)(\.npz)?")
 _KEPT = "The last good checkpoint is kept: run the same command again to resume."
 
 
-def read_header(folder: Path) -> dict[str, Any] | None:
+def read_header(folder: Path) -> Json | None:
     return files.read_header(folder / HEADER, FORMAT, VERSION)
 
 
@@ -43,7 +43,7 @@ class Checkpoint:
     @classmethod
     @contextlib.contextmanager
     def open(
-        cls, folder: Path, every: float, study: dict[str, Any], check: Callable[[dict], None]
+        cls, folder: Path, every: float, study: Json, check: Callable[[dict], None]
     ) -> Iterator["Checkpoint"]:
         """Lock the folder. `check` raises, given the study that it holds, if that is another."""
         with contextlib.ExitStack() as stack:

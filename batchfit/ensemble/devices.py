@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from batchfit.compiling import compile_function
 from batchfit.ensemble.pool import Exit, Lanes, Pool
-from batchfit.solvers.member import Case
+from batchfit.solvers.member import Entries
 
 Offer = tuple[np.ndarray, bool]  # the ids that wait for a device, and whether they are its last
 _executables: WeakKeyDictionary[Pool, Any] = WeakKeyDictionary()
@@ -24,7 +24,7 @@ class OneDevice:
 
     count = 1
 
-    def __init__(self, pool: Pool, shared: Case) -> None:
+    def __init__(self, pool: Pool, shared: Entries) -> None:
         self.pool = pool
         self.executable: Any = pool.executable
         with jax.enable_x64(True):
@@ -40,7 +40,7 @@ class OneDevice:
 
 
 class ManyDevices(OneDevice):
-    def __init__(self, pool: Pool, shared: Case) -> None:
+    def __init__(self, pool: Pool, shared: Entries) -> None:
         self.pool, self.count = pool, jax.local_device_count()
         mesh = Mesh(np.array(jax.local_devices()), ("pools",))
         self.whole, self.split = (NamedSharding(mesh, PartitionSpec(*s)) for s in ([], ["pools"]))
@@ -50,11 +50,12 @@ class ManyDevices(OneDevice):
             idle = [(np.zeros(0, int), True)] * self.count
             lanes = self.empty_lanes()
             examples = pool.shared, lanes, self._queues(lanes, idle, 0)
-            _executables[pool] = compile_function(self.program, *examples)
+            key = pool.key.and_also("on each device")
+            _executables[pool] = key.recall(lambda: compile_function(self.program, *examples))
         self.executable = _executables[pool]
 
-    def program(self, shared: Case, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
-        def on_one(shared: Case, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
+    def program(self, shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
+        def on_one(shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
             out = self.pool.program(shared, lanes, *jax.tree.map(lambda a: a[0], queues))
             return out.lanes, jax.tree.map(lambda a: a[None], out._replace(lanes=None))  # type: ignore[arg-type]
 
@@ -86,6 +87,6 @@ class ManyDevices(OneDevice):
         return lanes, [jax.tree.map(lambda a, k=k: a[k], out) for k in range(self.count)]
 
 
-def local_devices(pool: Pool, shared: Case) -> OneDevice:
+def local_devices(pool: Pool, shared: Entries) -> OneDevice:
     """Compiles the pool, unless that is done."""
     return (OneDevice if jax.local_device_count() == 1 else ManyDevices)(pool, shared)

@@ -9,18 +9,19 @@ import secrets
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.errors import InputError
+from batchfit.hints import Json
 
 TEMPORARY = ".batchfit-partial"
 # What reading a truncated or altered archive can raise.
 DAMAGE = (OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile)
 
 
-def as_folder(option: str, path: Any) -> Path:
+def as_folder(option: str, path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise InputError(f"{option} must be the path of a folder, but is {path!r}.")
     if "://" in str(path):
@@ -78,7 +79,7 @@ def write_files(folder: Path, contents: Mapping[str, bytes]) -> None:
                 path.unlink()
 
 
-def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
+def npz_bytes(arrays: Mapping[str, ArrayLike]) -> bytes:
     """As `np.savez` writes them, but under any names, and never with a pickle."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -88,22 +89,21 @@ def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def npz_arrays(content: bytes, prefix: str = "") -> dict[str, np.ndarray]:
-    """Those whose names start with `prefix`, without it. The archive's checksums are verified."""
+def npz_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """The archive's checksums are verified."""
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for entry in archive.namelist():
-            if entry.startswith(prefix):
-                file = io.BytesIO(archive.read(entry))
-                arrays[entry[len(prefix) : -4]] = np.lib.format.read_array(file, allow_pickle=False)
+            file = io.BytesIO(archive.read(entry))
+            arrays[entry[:-4]] = np.lib.format.read_array(file, allow_pickle=False)
     return arrays
 
 
-def json_bytes(value: Any) -> bytes:
+def json_bytes(value: object) -> bytes:
     return (json.dumps(value, indent=1, allow_nan=False) + "\n").encode()
 
 
-def read_header(path: Path, kind: str, newest: int) -> dict[str, Any] | None:
+def read_header(path: Path, kind: str, newest: int) -> Json | None:
     """The JSON object at `path`, or None if it is not a `kind` that batchfit wrote."""
     try:
         content = path.read_bytes()

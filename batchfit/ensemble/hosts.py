@@ -9,16 +9,21 @@ import contextlib
 import itertools
 import json
 import os
-import re
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from batchfit import slurm
+from batchfit.ensemble.snapshots import orbax
 from batchfit.errors import InputError, check_count
+from batchfit.hints import Json
 
 CHUNK_BYTES = 2**21
 POLL_MILLISECONDS = 500
+WAIT_SECONDS = 300
 HEARTBEAT_SECONDS = 60  # of silence, after which the other processes end too
 _studies = itertools.count()
 _prefix, _exchanges = "batchfit", itertools.count()
@@ -29,42 +34,36 @@ class PeerStopped(InputError):
 
 
 def count() -> int:
-    import jax
-
     return jax.process_count() if jax.distributed.is_initialized() else 1
 
 
 def index() -> int:
-    import jax
-
     return jax.process_index() if jax.distributed.is_initialized() else 0
 
 
-def from_slurm(variables: Mapping[str, str]) -> tuple[str | None, int | None, int | None]:
-    """The coordinator, the number of processes and this one's, within a step of `srun`."""
-    names = "STEP_NODELIST", "STEP_NUM_TASKS", "PROCID", "JOB_ID"
-    nodes, tasks, task, job = (variables.get(f"SLURM_{name}", "") for name in names)
-    if not (nodes and tasks.isdecimal() and task.isdecimal() and job.isdecimal()):
-        return None, None, None
-    first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]  # of "node[03-05,9],other"
-    step = variables.get("SLURM_STEP_ID", "")
-    port = 61000 + (61 * int(job) + int(step if step.isdecimal() else 0)) % 4000
-    return f"{first}:{port}", int(tasks), int(task)
-
-
-def join(
-    coordinator: str | None, processes: int | None, process: int | None, bind: str | None = None
+def connect(
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    bind: str | None = None,
 ) -> None:
-    """Connect to the other processes, if any. What is not given comes from SLURM's variables.
+    """Join the other processes of a study, if there are any. Call it before JAX computes anything.
 
-    The coordinator listens at its own address only, unless `bind` names another.
+    What is not given comes from SLURM's variables, and tasks that share a node share out its GPUs.
+    The coordinator, "HOST:PORT", listens at its own address only, unless `bind` names another.
     """
-    slurm = from_slurm(os.environ)
-    given = coordinator is not None or process is not None or bind is not None
-    processes = slurm[1] if processes is None else processes
+    found, gpus = slurm.step(os.environ), slurm.own_gpus(os.environ)
+    given = coordinator is not None or process_id is not None or bind is not None
+    if processes is None and not given and (found[1] or 1) > 1 and slurm.is_interactive(os.environ):
+        _go_alone(found[2])
+        return
+    processes = found[1] if processes is None else processes
+    if processes == 1 and gpus is not None:
+        for platform in ("cuda", "rocm"):
+            jax.config.update(f"jax_{platform}_visible_devices", ",".join(map(str, gpus)))
     if processes == 1 or (processes is None and not given):
         return
-    coordinator, process = coordinator or slurm[0], slurm[2] if process is None else process
+    coordinator, process = coordinator or found[0], found[2] if process_id is None else process_id
     if coordinator is None or processes is None or process is None:
         raise InputError(
             "Several processes need --coordinator HOST:PORT, --processes N and --process-id K, "
@@ -77,24 +76,39 @@ def join(
         host, _, port = address.rpartition(":")
         if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
             raise InputError(f"{option} must be HOST:PORT, as in node1:61000, but is {address}.")
-    import jax
-
     jax.config.update("jax_cpu_collectives_implementation", None)  # it would open further ports
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    print(
+        f"Process {process} of {processes} waits up to {WAIT_SECONDS} s for the others at "
+        f"{coordinator}. To run alone, add --processes 1.",
+        file=sys.stderr,
+        flush=True,
+    )
     jax.distributed.initialize(
         coordinator,
         processes,
         process,
+        local_device_ids=gpus,
+        initialization_timeout=WAIT_SECONDS,
         cluster_detection_method="deactivate",
         coordinator_bind_address=bind or coordinator,
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
     )
 
 
-def _store() -> Any:
-    from orbax.checkpoint import multihost  # JAX has no public name for its client
+def _go_alone(task: int | None) -> None:
+    """Nothing shows whether the other tasks run this command too, so only the first does."""
+    print(
+        "Under srun --pty only the first task has a terminal, so it works alone. To share the "
+        "study among all tasks, start it with srun but without --pty.",
+        file=sys.stderr,
+    )
+    if task:
+        sys.exit(0)
 
-    return multihost.get_jax_distributed_client()
+
+def _store() -> Any:
+    return orbax().multihost.get_jax_distributed_client()  # JAX has no public name for its client
 
 
 @contextlib.contextmanager
@@ -115,8 +129,6 @@ def together() -> Iterator[None]:
 
 
 def check_peers() -> None:
-    import jax
-
     try:
         stopped = _store().key_value_dir_get(f"{_prefix}/stopped/") if count() > 1 else []
     except jax.errors.JaxRuntimeError as error:
@@ -154,13 +166,11 @@ def exchange(content: bytes = b"") -> list[bytes]:
     return contents
 
 
-def exchange_json(value: Any) -> list[Any]:
+def exchange_json(value: Json) -> list[Json]:
     return [json.loads(content) for content in exchange(json.dumps(value).encode())]
 
 
 def _wait_for(key: str) -> bytes:
-    import jax
-
     while True:
         try:
             return _store().blocking_key_value_get_bytes(key, POLL_MILLISECONDS)

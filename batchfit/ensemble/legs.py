@@ -9,23 +9,24 @@ import numpy as np
 
 from batchfit.ensemble.sweep import Leg, Sweep
 from batchfit.linalg.term import Point
+from batchfit.solvers.member import COLD, NEAR, Entries, Start
 
 GROWING, GROWING_FAR = 0.8, 0.4  # the share of sweeps, if one can cross the bad stretch or cannot
 REDRAWN = 0.1, 0.8  # of a growing sweep's first window
-COLD = 0.6  # the share of those windows that go through the whole continuation
+RESTAGED = 0.6  # the share of those windows that go through the whole continuation
 PINNED, TRUSTED = 0.75, 0.3  # the share that hold theta, once that much of the record is good
 
 
 def plan_legs(
     sweep: Sweep, best: Point, bad: np.ndarray, density: int, random: np.random.Generator
-) -> list[Leg]:
-    """`density` sweeps for each reach of the record that is bad, and at least that many."""
+) -> list[Entries]:
+    """The tickets of `density` sweeps for each bad reach of the record, and at least so many."""
     length, last = sweep.length, sweep.nodes - sweep.length
     travel, index = sweep.reach - length, np.arange(sweep.nodes)
     if not bad.any():  # the ends are the least determined
         bad = (index < length // 2) | (index >= sweep.nodes - length // 4)
 
-    def leg(start: int, end: int) -> Leg:
+    def leg(start: int, end: int) -> Entries:
         ways = [way for way, room in ((1, start), (-1, sweep.nodes - end)) if room >= length // 4]
         grows = ways and random.random() < (GROWING if end - start < travel else GROWING_FAR)
         way = random.choice(ways) if grows else 1
@@ -44,8 +45,9 @@ def plan_legs(
         pinned = 1 - bad.mean() > TRUSTED and random.random() < PINNED
         theta = best.theta if grows or pinned else np.nan * best.theta
         offset = min(origin, goal, sweep.nodes - sweep.reach)
-        cold = bool(grows) and random.random() < COLD
-        return Leg(offset, origin, goal, x[origin : origin + length], theta, pinned, cold)
+        warmth = COLD if grows and random.random() < RESTAGED else NEAR
+        first = Start(Point(x[origin : origin + length], theta), warmth)
+        return {"leg": Leg(offset, origin, goal, pinned), "start": first}
 
     stretches = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2)
     work = np.minimum(stretches[:, 1] - stretches[:, 0] + length, sweep.nodes)

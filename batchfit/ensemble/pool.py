@@ -6,10 +6,11 @@ rows in a fixed buffer, so the number of problems is never a shape.
 """
 
 import functools
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,34 +18,46 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from batchfit.compiling import compile_function
-from batchfit.linalg.backend import Backend, choose_backend, has_sparse_blocks
+from batchfit.hints import Tree
+from batchfit.keys import Key
+from batchfit.linalg.backend import Backend, Shape, choose_backend, has_sparse_blocks, pool_bytes
 from batchfit.linalg.term import Point
-from batchfit.solvers.member import Case, Continuation, Member, Solver, begin, iterate
+from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
+from batchfit.tapes import fallbacks
 
 EMPTY = -1  # the id in a lane that has no member
 QUEUE_BYTES = 2**23
 LONGEST_QUEUE = 256
-SMALL_CHAIN_BYTES = 2**15  # below it, XLA's overhead per iteration matters more than the cache
-Rows = dict[str, np.ndarray]
+Case = TypeVar("Case", bound=Mapping[str, object])
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(Generic[Case]):
     """Problems that share a structure, each known by a non-negative id.
 
     A member's case is `shared` with its own entries laid over it. Those are its ticket, which the
     host makes from its id, or what `expand` makes of the ticket on the device.
     """
 
-    problem: Continuation
+    problem: Continuation[Case]
     solver: Solver
     shared: Case
     tickets: Callable[[np.ndarray], Case]  # arrays with one row for each id
-    start: Callable[[Case], Point]
+    draw: Callable[[Case], Point]  # what the case's start does not give
     score: Callable[[Backend, Case, Member], dict[str, Array]]  # the columns of a member's row
-    expand: Callable[[Case], Case] = lambda case: {}
+    expand: Callable[[Case], Mapping[str, object]] = lambda case: {}
     width: int | None = None  # at most this many lanes
+
+
+@dataclass
+class Table(Generic[Case]):
+    """Tickets with a row for each id, which may be replaced between the runs of one pool."""
+
+    rows: Case
+
+    def __call__(self, ids: np.ndarray) -> Case:
+        return jax.tree.map(lambda column: column[ids], self.rows)
 
 
 class Lanes(NamedTuple):
@@ -54,7 +67,7 @@ class Lanes(NamedTuple):
 
 class Queue(NamedTuple):
     ids: Int[Array, " capacity"]
-    tickets: Case
+    tickets: Entries
     length: Int[Array, ""]
     last: Array  # no problems wait behind these, so go on with empty lanes
 
@@ -68,39 +81,61 @@ class Exit(NamedTuple):
 
 
 class Pool:
-    def __init__(self, job: Job, platform: str | None = None, width: int | None = None) -> None:
+    """Under a `key`, which must decide the job's functions, a later pool traces nothing."""
+
+    def __init__(
+        self,
+        job: Job,
+        platform: str | None = None,
+        width: int | None = None,
+        key: Key | None = None,
+    ) -> None:
         self.job = job
-        self.shared = job.shared | {"solver": job.solver.settings()}
+        self.shared: Entries = {"start": Start(), **job.shared, "solver": job.solver.settings()}
         self.compile_seconds = 0.0
         ticket = jax.tree.map(lambda column: column[0], job.tickets(np.zeros(1, int)))
-        with jax.enable_x64(True):
-            self._member = jax.eval_shape(self._probe, self.shared, ticket)
-        self.backend = choose_backend(self.shape, platform, self._sparse)
-        self.width = self.backend.width
-        if self.backend.name == "native" and self.shape.factor_bytes < SMALL_CHAIN_BYTES:
-            self.width *= 4
-        self.width = width or min(self.width, job.width or self.width)
+        key = (
+            (key or Key())
+            .and_fields(job.solver)
+            .and_shapes(self.shared, ticket)
+            .and_also(job.width)
+        )
+        self._member, self.shape, sparse, causes = key.recall(lambda: self._probe(ticket))
+        self.backend = choose_backend(self.shape, platform, sparse)
+        self.width = width or min(self.backend.width, job.width or self.backend.width)
+        self.bytes = pool_bytes(self.backend, self.shape, self.width)
         self._batch = max(1, self.width // 8) if self.width > 16 else 1  # lanes refilled at once
         leaves = jax.tree.leaves((ticket, self._member.point))
         fitting = QUEUE_BYTES // sum(8 * np.size(leaf) for leaf in leaves)
         self.capacity = max(self.width, min(LONGEST_QUEUE, fitting))
-
-    def _probe(self, shared: Case, ticket: Case) -> Member:
-        case = shared | self._own(shared, ticket)
-        member = self._begin(case)
-        chain = self.job.problem.chain(case, member.stage)
-        self.shape = chain.shape(member.point)
-        # A lone member gains nothing from the kernel's lanes.
-        self._sparse = self.job.width != 1 and has_sparse_blocks(
-            self.shape, chain.terms, member.point
+        self.key = key.and_also(
+            repr(self.backend), os.environ.get("BATCHFIT_ISA"), self.width, self.capacity
         )
-        return member
+        self.off_tape: dict[str, str] = self.key.and_also("causes").recall(causes.copy)
 
-    def _own(self, shared: Case, ticket: Case) -> Case:
-        return ticket | self.job.expand(shared | ticket)
+    def _probe(self, ticket: Entries) -> tuple[Member, Shape, bool, dict[str, str]]:
+        """A member's layout, its chain's shape, whether that is sparse, and what has no tape."""
+        found: list = []
 
-    def _begin(self, case: Case) -> Member:
-        return begin(self.job.problem, self.job.solver, case, self.job.start(case))
+        def first(shared: Entries, ticket: Entries) -> Member:
+            case = shared | self._own(shared, ticket)
+            member = self._begin(case)
+            chain = self.job.problem.chain(case, member.stage)
+            shape = chain.shape(member.point)
+            # A lone member gains nothing from the kernel's lanes.
+            sparse = self.job.width != 1 and has_sparse_blocks(shape, chain.terms, member.point)
+            found[:] = shape, sparse
+            return member
+
+        causes: dict[str, str] = {}
+        with jax.enable_x64(True), fallbacks.collected(causes):
+            return jax.eval_shape(first, self.shared, ticket), found[0], found[1], causes
+
+    def _own(self, shared: Entries, ticket: Entries) -> Entries:
+        return {**ticket, **self.job.expand(shared | ticket)}
+
+    def _begin(self, case: Entries) -> Member:
+        return begin(self.job.problem, self.job.solver, case, self.job.draw(case))
 
     def empty_lanes(self) -> Lanes:
         members = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), self._member)
@@ -108,7 +143,7 @@ class Pool:
         return Lanes(np.full(self.width, EMPTY), members._replace(status=status))  # type: ignore[arg-type]
 
     def arguments(
-        self, shared: Case, lanes: Lanes, waiting: np.ndarray, last: bool, budget: int
+        self, shared: Entries, lanes: Lanes, waiting: np.ndarray, last: bool, budget: int
     ) -> tuple:
         """What `program` takes, for at most `capacity` waiting ids."""
         ids = np.full(self.capacity, EMPTY)
@@ -125,18 +160,20 @@ class Pool:
     @functools.cached_property
     def executable(self) -> Callable[..., Exit]:
         started = time.perf_counter()
-        executable = compile_function(self.program, *self.example_arguments())
+        executable = self.key.and_also("program").recall(
+            lambda: compile_function(self.program, *self.example_arguments())
+        )
         self.compile_seconds = time.perf_counter() - started
         return executable
 
     def program(
-        self, shared: Case, lanes: Lanes, tickets: Case, queue: Queue, budget: Array
+        self, shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array
     ) -> Exit:
         job, backend = self.job, self.backend
 
         @jax.jit  # traced once, for its shapes and for the loop
         @jax.vmap
-        def score(own: Case, member: Member) -> dict[str, Array]:
+        def score(own: Entries, member: Member) -> dict[str, Array]:
             counters = {
                 "cost": member.cost,
                 "status": member.status,
@@ -145,12 +182,12 @@ class Pool:
             return counters | job.score(backend, shared | own, member)
 
         @jax.vmap
-        def start(ticket: Case) -> tuple[Case, Member]:
+        def start(ticket: Entries) -> tuple[Entries, Member]:
             own = self._own(shared, ticket)
             return own, self._begin(shared | own)
 
         @jax.vmap
-        def step(own: Case, member: Member) -> Member:
+        def step(own: Entries, member: Member) -> Member:
             return iterate(job.problem, job.solver, backend, shared | own, member)
 
         def wanting(state: Exit) -> Array:
@@ -159,7 +196,7 @@ class Pool:
             refill = (state.taken < queue.length).astype(int)
             return jnp.where(ids == EMPTY, refill, 2 * (members.status != RUNNING))
 
-        def serve(carry: tuple[Exit, Case]) -> tuple[Exit, Case]:
+        def serve(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
             state, cases = carry
             ids, members = state.lanes
             need, chosen = jax.lax.top_k(wanting(state), self._batch)
@@ -182,7 +219,7 @@ class Pool:
             empty = state.lanes.ids == EMPTY
             return (state.iterations < budget) & ~empty.all() & (queue.last | ~empty.any())
 
-        def work(carry: tuple[Exit, Case]) -> tuple[Exit, Case]:
+        def work(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
             state, cases = carry
 
             def replaced(inner: tuple[Member, Array]) -> Exit:
@@ -210,11 +247,11 @@ class Pool:
         )[0]
 
 
-def _take(tree: Any, indices: Array) -> Any:
+def _take(tree: Tree, indices: Array) -> Tree:
     return jax.tree.map(lambda array: array.at[indices].get(mode="promise_in_bounds"), tree)
 
 
-def _put(tree: Any, indices: Array, values: Any) -> Any:
+def _put(tree: Tree, indices: Array, values: Tree) -> Tree:
     """Indices beyond the end are skipped."""
     return jax.tree.map(
         lambda a, v: a.at[indices].set(v.astype(a.dtype), mode="drop"), tree, values

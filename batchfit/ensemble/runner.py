@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,17 @@ from batchfit.ensemble import hosts
 from batchfit.ensemble.checkpoint import Checkpoint, SavedRun
 from batchfit.ensemble.devices import local_devices
 from batchfit.ensemble.files import npz_arrays, npz_bytes
-from batchfit.ensemble.pool import Pool, Rows
+from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
 from batchfit.ensemble.workers import Workers, as_table
 from batchfit.errors import BatchfitWarning, InputError
+from batchfit.hints import Rows
 from batchfit.linalg.threads import single_blas_thread
-from batchfit.solvers.member import Case
+from batchfit.solvers.member import Entries
 from batchfit.solvers.status import NAMES
+from batchfit.tapes import fallbacks
+from batchfit.tapes.library import INSTRUCTION_SETS, instruction_set
 
 LONGEST_ENTRY, POLL = 2.0, 0.25  # seconds in the executable, and between looks at the signals
 # Called with what is being done, how many problems are finished, and how many there are.
@@ -45,6 +49,17 @@ class Runner:
         self.solve_seconds = 0.0
         self.resumed = 0  # problems whose rows the checkpoint held
         self._runs, self._history = 0, hashlib.sha256()
+        self._backends: dict[str, None] = {}
+        self._off_tape: dict[str, str] = {}
+
+    def path(self) -> dict[str, Any]:
+        """How the runs were computed. "off_tape" has the cause for each term that XLA evaluated."""
+        native = "native" in self._backends
+        return {
+            "backend": ", ".join(self._backends),
+            "instruction_set": INSTRUCTION_SETS[instruction_set()] if native else None,
+            "off_tape": dict(self._off_tape),
+        }
 
     def keep(self, name: str, compute: Callable[[], Table]) -> Table:
         """Arrays that are computed once, and are the same in every process and after resuming."""
@@ -63,7 +78,7 @@ class Runner:
         pool: Pool,
         ids: np.ndarray,
         label: str,
-        shared: Case | None = None,
+        shared: Entries | None = None,
         table: Callable[[Rows], Rows] | None = None,
     ) -> Rows:
         """One row for each id, in ascending order of id. `shared` replaces entries of the job's.
@@ -94,6 +109,8 @@ class Runner:
             workers = self._workers(pool, shared, missing, members, tell)
             self._watch(workers, saved, table or _single_numbers)
             pieces += workers.pieces
+        self._backends[pool.backend.name] = None
+        self._off_tape |= pool.off_tape
         if saved is not None:
             saved.close()
         rows = join_rows(pieces, own) if len(own) else {}
@@ -109,13 +126,14 @@ class Runner:
     def _workers(
         self,
         pool: Pool,
-        shared: Case | None,
+        shared: Entries | None,
         ids: np.ndarray,
         members: list[Table],
         tell: Callable[[int], None],
     ) -> Workers:
         started = time.perf_counter()
-        devices = local_devices(pool, pool.shared | (shared or {}))
+        with fallbacks.collected(pool.off_tape):
+            devices = local_devices(pool, pool.shared | (shared or {}))
         self.compile_seconds += time.perf_counter() - started
         parked = _usable(members, as_table(pool.empty_lanes()), ids)
         entry = min(LONGEST_ENTRY, self.checkpoint.every / 4) if self.checkpoint else LONGEST_ENTRY
@@ -172,7 +190,16 @@ def join_rows(pieces: list[Rows], wanted: np.ndarray | None = None) -> Rows:
         )
     ids, order = np.unique(np.concatenate([piece["id"] for piece in pieces]), return_index=True)
     order = order if wanted is None else order[np.isin(ids, wanted)]
-    return {name: np.concatenate([piece[name] for piece in pieces])[order] for name in pieces[0]}
+    ends = np.cumsum([len(piece["id"]) for piece in pieces])
+    places = np.full(ends[-1], -1)
+    places[order] = np.arange(len(order))
+    rows = {}
+    for name in pieces[0]:  # filled in place, as the rows may take much of the memory
+        kind = np.result_type(*{piece[name].dtype for piece in pieces})
+        rows[name] = np.empty((len(order), *layouts[0][name]), kind)
+        for piece, own in zip(pieces, np.split(places, ends[:-1]), strict=True):
+            rows[name][own[own >= 0]] = piece[name][own >= 0]
+    return rows
 
 
 def _single_numbers(rows: Rows) -> Rows:

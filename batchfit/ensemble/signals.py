@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 
 @contextlib.contextmanager
@@ -19,15 +18,13 @@ def postponed_signals() -> Iterator[threading.Event]:
         return
     numbers: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: object) -> None:
         if number == signal.SIGINT and number in numbers:
             raise KeyboardInterrupt
         numbers.append(number)
         arrived.set()
 
-    before = {
-        int(number): signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+    before = {int(kind): signal.signal(kind, note) for kind in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield arrived
     finally:

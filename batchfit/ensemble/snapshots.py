@@ -7,13 +7,16 @@ rest is on the disk, so a folder without one is a save that was cut short.
 
 import contextlib
 import errno
+import functools
 import hashlib
 import json
 import logging
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -25,27 +28,40 @@ MANIFEST = "manifest.json"
 Table = dict[str, np.ndarray]
 
 
-def leaf_names(members: Any) -> list[str]:
+def leaf_names(members: object) -> list[str]:
     paths = [path for path, _ in jax.tree.leaves_with_path(members)]
     return [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
+
+
+@functools.cache
+def orbax() -> ModuleType:
+    """It takes a second to import, and then warns of its own use of names that JAX will drop."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import orbax.checkpoint
+
+    return orbax.checkpoint
 
 
 @contextlib.contextmanager
 def _handler() -> Iterator[Any]:
     """One that acts alone, even among several processes."""
-    import orbax.checkpoint as ocp
     import tensorstore
 
-    class OwnArrays(ocp.type_handlers.NumpyHandler):
+    ocp = orbax()
+
+    class OwnArrays(ocp.type_handlers.NumpyHandler):  # type: ignore[name-defined]
         """Orbax writes NumPy arrays from process 0 only. This writes the same files from any."""
 
-        async def serialize(self, values: Any, infos: Any, args: Any = None) -> list:
+        async def serialize(
+            self, values: Sequence[np.ndarray], infos: Any, args: object = None
+        ) -> list:
             for array, info in zip(values, infos, strict=True):
                 place = {"driver": "file", "path": str(info.parent_dir / info.name)}
                 layout = {"chunks": array.shape, "compressor": None}
                 spec: dict = {"driver": "zarr", "kvstore": place, "metadata": layout}
                 spec |= {"context": {"file_io_sync": False}, "store_data_equal_to_fill_value": True}
-                kind = {"dtype": array.dtype, "shape": array.shape}
+                kind: dict = {"dtype": array.dtype, "shape": array.shape}
                 await (await tensorstore.open(spec, create=True, **kind)).write(array)
             return []
 
@@ -75,13 +91,13 @@ def _checksums(folder: Path) -> dict[str, str]:
 
 def write_snapshot(folder: Path, table: Table) -> None:
     from etils.epath import Path as OrbaxPath
-    from orbax.checkpoint.args import PyTreeSave
 
     state = OrbaxPath(folder / "state")
     state.mkdir(parents=True)
     try:
         with _handler() as handler:
-            handler.save(state, args=PyTreeSave({k: a for k, a in table.items() if a.size}))
+            filled = {name: column for name, column in table.items() if column.size}
+            handler.save(state, args=orbax().args.PyTreeSave(filled))
             handler.finalize(state)
     except ValueError as error:  # how TensorStore reports the system's errors
         code = re.search(r"os_error_code='(\d+)'", str(error))

@@ -7,22 +7,22 @@ still not at the noise level. It sees costs and residuals only.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.chain.chain import Chain, overlay
 from batchfit.ensemble.legs import plan_legs
 from batchfit.ensemble.paths import Lattice, Piece
-from batchfit.ensemble.pool import Job, Pool, Rows
+from batchfit.ensemble.pool import Job, Pool
 from batchfit.ensemble.runner import Runner
-from batchfit.ensemble.sweep import Leg, Sweep
+from batchfit.ensemble.sweep import Leg, Sweep, near_stage
 from batchfit.errors import check_count, check_positive
+from batchfit.hints import Rows
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
-from batchfit.solvers.member import Case, Member, select
+from batchfit.solvers.member import NEAR, Entries, Member, Start
 
 GROUP_BYTES = 2**26  # of the trajectories of the records that are searched together
 SHORTEST_WINDOW = 8  # nodes
@@ -56,10 +56,10 @@ class Splice:
 
 
 class Ground(NamedTuple):
-    """What a search runs on. Its problem has a `warm_stage`, for starts near a solution."""
+    """What a search runs on."""
 
     job: Job
-    tickets: Callable[[np.ndarray, np.ndarray], Case]  # for records, and numbers of guesses
+    tickets: Callable[[np.ndarray, np.ndarray], Entries]  # for records, and numbers of guesses
     bad_nodes: Callable[[int, Rows], np.ndarray]  # of one record's member, by its row
     lag: float  # nodes per correlation time
     seed: int
@@ -83,24 +83,6 @@ class _Record:
     idle: int = 0  # rounds since the last progress
 
 
-@dataclass(frozen=True)
-class _Warm:
-    """The problem, entered at its warm stage by members that start from a spliced path."""
-
-    problem: Any
-
-    def first_stage(self, case: Case) -> Any:
-        return select(
-            case["spliced"], self.problem.warm_stage(case), self.problem.first_stage(case)
-        )
-
-    def chain(self, case: Case, stage: Any) -> Chain:
-        return self.problem.chain(case, stage)
-
-    def next_stage(self, *arguments: Any) -> tuple[Any, Array]:
-        return self.problem.next_stage(*arguments)
-
-
 class Search:
     """Two pools, one of whole trajectories and one of sweeps, serve all records and rounds."""
 
@@ -110,26 +92,22 @@ class Search:
         self.nodes, block, border, span = Pool(job).shape
         self.blank = Point(np.full((self.nodes, block), np.nan), np.full(border, np.nan))
 
-        def start(case: Case) -> Point:
-            return overlay(Point(*case["given"]), job.start(case))
-
-        def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-            chain = job.problem.chain(case, job.problem.warm_stage(case))  # type: ignore[attr-defined]
+        def score(backend: Backend, case: Entries, member: Member) -> dict[str, Array]:
+            chain = job.problem.chain(case, near_stage(job.problem, case))
             own = member.point._asdict() | {"node_costs": chain.node_costs(backend, member.point)}
             return job.score(backend, case, member) | own
 
-        self._plan: list[tuple[int, int, Case]] = [(0, 0, {"given": self.blank, "spliced": False})]
-        whole = replace(job, problem=_Warm(job.problem), tickets=self._tickets, start=start)
-        self.whole = Pool(replace(whole, score=score))
+        self._plan: list[tuple[int, int, Entries]] = [(0, 0, {"start": Start(self.blank)})]
+        self.whole = Pool(replace(job, tickets=self._tickets, score=score))
         length = min(max(round(options.window * ground.lag), 4 * span), self.nodes // 2)
         self.sweep = Sweep(job.problem, self.nodes, length)
         self.sliding = None
         if length >= max(SHORTEST_WINDOW, 2 * span):
-            leg = Leg(0, 0, 0, self.blank.x[:length], self.blank.theta, False, False)
-            self._plan = [(0, 0, {"leg": leg})]
+            first = Start(self.blank._replace(x=self.blank.x[:length]))
+            self._plan = [(0, 0, {"leg": Leg(0, 0, 0, False), "start": first})]
             self.sliding = Pool(self.sweep.job(job, self._tickets))
 
-    def _tickets(self, ids: np.ndarray) -> Case:
+    def _tickets(self, ids: np.ndarray) -> Entries:
         records, guesses, extras = zip(*(self._plan[index] for index in ids), strict=True)
         own = jax.tree.map(lambda *values: np.stack(values), *extras)
         return self.ground.tickets(np.array(records), np.array(guesses)) | own
@@ -143,16 +121,18 @@ class Search:
             {name: a[i:j] for name, a in rows.items()} for i, j in zip(ends, ends[1:], strict=False)
         ]
 
-    def run(self, records: int, starts: int) -> Iterator[Found]:
-        """An answer for each record, from `starts` plain starts."""
+    def run(self, records: int, starts: int, given: Point | None = None) -> Iterator[Found]:
+        """An answer for each record, from `starts` plain starts. The first may be given."""
         size = max(1, GROUP_BYTES // (self.blank.x.nbytes * (starts + self.options.sweeps)))
         for first in range(0, records, size):
-            yield from self._group(range(first, min(first + size, records)), starts)
+            yield from self._group(
+                range(first, min(first + size, records)), starts, given or self.blank
+            )
 
-    def _group(self, numbers: range, starts: int) -> list[Found]:
-        fresh = {"given": self.blank, "spliced": False}
+    def _group(self, numbers: range, starts: int, given: Point) -> list[Found]:
+        tickets = [{"start": Start(self.blank if guess else given)} for guess in range(starts)]
         plans: list[list[tuple]] = [
-            [(number, guess, fresh) for guess in range(starts)] for number in numbers
+            [(n, *ticket) for ticket in enumerate(tickets)] for n in numbers
         ]
         records = []
         for number, rows in zip(numbers, self._run(self.whole, plans, "starting"), strict=True):
@@ -187,14 +167,14 @@ class Search:
         if best["cost"] < record.best["cost"]:
             record.best, record.bad = best, self.ground.bad_nodes(record.number, best)
 
-    def _numbered(self, record: _Record, extras: list[Case]) -> list[tuple]:
+    def _numbered(self, record: _Record, extras: list[Entries]) -> list[tuple]:
         record.guesses += len(extras)
         return [(record.number, record.guesses - 1 - k, extra) for k, extra in enumerate(extras)]
 
     def _legs(self, record: _Record) -> list[tuple]:
         best = Point(record.best["x"], record.best["theta"])
         legs = plan_legs(self.sweep, best, record.bad, self.options.sweeps, record.random)
-        return self._numbered(record, [{"leg": leg} for leg in legs])
+        return self._numbered(record, legs)
 
     def _paths(self, record: _Record) -> list[tuple]:
         """Distinct cheap paths: at several prices, and through random halves of the pieces."""
@@ -207,11 +187,11 @@ class Search:
             allowed = record.random.random(len(pieces)) < (1 if number < PATHS // 2 else 0.5)
             allowed[0] = True
             path = lattice.cheapest(price * unit, allowed)
-            paths[path.tobytes()] = {"given": Point(*lattice.joined(path)), "spliced": True}
+            paths[path.tobytes()] = {"start": Start(Point(*lattice.joined(path)), NEAR)}
         redrawn = []
         if self.sliding is None:  # the record is too short for sweeps
             x = np.where(record.bad[:, None], np.nan, best["x"])
-            redrawn = [{"given": self.blank._replace(x=x), "spliced": False}] * self.options.sweeps
+            redrawn = [{"start": Start(self.blank._replace(x=x))}] * self.options.sweeps
         return self._numbered(record, [*paths.values(), *redrawn])
 
 

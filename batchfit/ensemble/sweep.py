@@ -7,19 +7,20 @@ piece is only a short forecast away from the solution, and it stays there.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.chain.chain import Chain, Interval, overlay
+from batchfit.chain.chain import Chain, Interval
 from batchfit.ensemble.pool import Job
+from batchfit.hints import Number
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point
 from batchfit.solvers.gauss_newton import GaussNewton
-from batchfit.solvers.member import Case, Member, select
+from batchfit.solvers.member import COLD, NEAR, Continuation, Entries, Member, Start, select
 from batchfit.solvers.status import CONVERGED, RUNNING
 
 MOVES_PER_WINDOW = 15
@@ -32,13 +33,10 @@ ITERATIONS_PER_MOVE = 20
 class Leg(NamedTuple):
     """Where a sweep goes. Positions are those of the window's first node."""
 
-    offset: Any  # of the stretch of the record that the sweep reports
-    origin: Any
-    goal: Any
-    x: Any  # the first window's start; NaN for a fresh guess
-    theta: Any  # likewise
-    pinned: Any  # theta is held
-    cold: Any  # the first window goes through the problem's own stages
+    offset: Number  # of the stretch of the record that the sweep reports
+    origin: Number
+    goal: Number
+    pinned: Number  # theta is held at the start's
 
 
 class Trail(NamedTuple):
@@ -49,15 +47,20 @@ class Trail(NamedTuple):
     costs: Float[Array, " reach"]  # infinite where it has not been
     theta: Float[Array, " border"]  # of its cheapest window
     cheapest: Array
-    stage: Any  # the problem's
+    stage: object  # the problem's
     cold: Array
+
+
+def near_stage(problem: Continuation, case: Entries) -> object:
+    """The stage at which a problem takes up a start that is near a solution."""
+    return problem.first_stage(case | {"start": Start(None, NEAR)})
 
 
 @dataclass(frozen=True)
 class Sweep:
     """The continuation whose stages are the window's positions."""
 
-    problem: Any  # a Continuation with a `warm_stage`
+    problem: Continuation
     nodes: int
     length: int
 
@@ -69,34 +72,34 @@ class Sweep:
     def move(self) -> int:
         return max(1, self.length // MOVES_PER_WINDOW)
 
-    def job(self, inner: Job, tickets: Callable[[np.ndarray], Case]) -> Job:
-        """`tickets` are those of `inner`, with a Leg as "leg"."""
+    def job(self, inner: Job, tickets: Callable[[np.ndarray], Entries]) -> Job:
+        """`tickets` are those of `inner`, with a Leg as "leg" and the start of the first window."""
 
-        def start(case: Case) -> Point:
-            leg, guess = Leg(*case["leg"]), inner.start(case)
-            guess = guess._replace(x=jax.lax.dynamic_slice_in_dim(guess.x, leg.origin, self.length))
-            return overlay(Point(leg.x, leg.theta), guess)
+        def draw(case: Entries) -> Point:
+            x, theta = inner.draw(case)
+            return Point(jax.lax.dynamic_slice_in_dim(x, case["leg"].origin, self.length), theta)
 
-        def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+        def score(backend: Backend, case: Entries, member: Member) -> dict[str, Array]:
             trail = self._recorded(backend, case, member.stage, member.point, jnp.int32(DOUBLE))
             return {"x": trail.x, "node_costs": trail.costs, "theta": trail.theta}
 
         solver = GaussNewton(
             max_iterations=ITERATIONS_PER_MOVE * (MOVES_PER_WINDOW + self.reach // self.move)
         )
-        return Job(self, solver, inner.shared, tickets, start, score, inner.expand, inner.width)
+        return replace(inner, problem=self, solver=solver, tickets=tickets, draw=draw, score=score)
 
-    def first_stage(self, case: Case) -> Trail:
-        leg = Leg(*case["leg"])
-        x, costs = jnp.zeros((self.reach, leg.x.shape[1])), jnp.full(self.reach, jnp.inf, float)
-        stage = select(leg.cold, self.problem.first_stage(case), self.problem.warm_stage(case))
-        return Trail(leg.origin, x, costs, leg.theta, jnp.float64(jnp.inf), stage, leg.cold)
+    def first_stage(self, case: Entries) -> Trail:
+        """A cold first window goes through the problem's own stages."""
+        (x, theta), cold = case["start"].point, case["start"].warmth == COLD
+        x, costs = jnp.zeros((self.reach, x.shape[1])), jnp.full(self.reach, jnp.inf, float)
+        stage = self.problem.first_stage(case)
+        return Trail(case["leg"].origin, x, costs, theta, jnp.float64(jnp.inf), stage, cold)
 
-    def chain(self, case: Case, stage: Trail) -> Chain:
+    def chain(self, case: Entries, stage: Trail) -> Chain:
         whole = self.problem.chain(case, stage.stage)
-        leg = Leg(*case["leg"])
+        theta = case["start"].point.theta
         bounds = whole.theta_bounds or (-jnp.inf, jnp.inf)
-        bounds = Interval(*(jnp.where(leg.pinned, leg.theta, end) for end in bounds))
+        bounds = Interval(*(jnp.where(case["leg"].pinned, theta, end) for end in bounds))
         chain = whole.excerpt(stage.position, self.length, self.nodes)
         advice = whole.advice._replace(
             tolerance=jnp.where(stage.cold, COLD_TOLERANCE, TOLERANCE),
@@ -105,9 +108,9 @@ class Sweep:
         return replace(chain, theta_bounds=bounds, advice=advice)
 
     def _recorded(
-        self, backend: Backend, case: Case, trail: Trail, point: Point, mode: Array
+        self, backend: Backend, case: Entries, trail: Trail, point: Point, mode: Array
     ) -> Trail:
-        leg = Leg(*case["leg"])
+        leg = case["leg"]
         costs = self.chain(case, trail).node_costs(backend, point, mode)
         ahead = (jnp.arange(self.length) >= self.length // 2) == (leg.goal >= leg.origin)
         wanted = ahead | (trail.position == leg.origin)
@@ -124,14 +127,20 @@ class Sweep:
         return trail._replace(x=x, costs=costs, theta=theta, cheapest=cheapest)
 
     def next_stage(
-        self, backend: Backend, case: Case, stage: Trail, point: Point, outcome: Array, mode: Array
+        self,
+        backend: Backend,
+        case: Entries,
+        stage: Trail,
+        point: Point,
+        outcome: Array,
+        mode: Array,
     ) -> tuple[Trail, Array]:
-        remaining = Leg(*case["leg"]).goal - stage.position
+        remaining = case["leg"].goal - stage.position
         trail = self._recorded(backend, case, stage, point, mode)
         position = stage.position + jnp.clip(remaining, -self.move, self.move)
         later, status = self.problem.next_stage(backend, case, stage.stage, point, outcome, mode)
         cold = stage.cold & (status == RUNNING)
-        later = select(cold, later, self.problem.warm_stage(case))
+        later = select(cold, later, near_stage(self.problem, case))
         trail = select(stage.cold, stage, trail._replace(position=position))
         ended = (remaining == 0) & ~stage.cold
         return trail._replace(stage=later, cold=cold), jnp.where(ended, CONVERGED, RUNNING)

@@ -5,7 +5,6 @@ a checkpoint can be written from those while the workers go on.
 """
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -13,18 +12,26 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from batchfit import limits
 from batchfit.ensemble.devices import Offer, OneDevice
-from batchfit.ensemble.pool import EMPTY, Lanes, Rows
+from batchfit.ensemble.pool import EMPTY, Lanes, Pool
 from batchfit.ensemble.snapshots import Table, leaf_names
+from batchfit.hints import Rows
+from batchfit.linalg.memory import room_for_pools
 
 # Each entry maps XLA's scratch memory afresh, which costs a large chain about one iteration.
 ENTRY_SECONDS, ENTRY_ITERATIONS = 0.25, 24
 
 
 def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return limits.cores().amount
+
+
+def worker_count(pool: Pool) -> int:
+    """One for each core, as far as their pools fit in memory."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return max(1, min(core_count(), room_for_pools() // pool.bytes))
 
 
 def as_table(lanes: Lanes) -> Table:
@@ -50,8 +57,7 @@ class Workers:
         self.longest_entry, self.tell = longest_entry, tell
         self.fresh, self.returned, self.parked = fresh, fresh[:0], parked
         total = len(fresh) + len(parked["id"])
-        cores = core_count() if jax.default_backend() == "cpu" else 1
-        self.count = max(1, min(total, cores) // devices.count)
+        self.count = max(1, min(total, worker_count(self.pool)) // devices.count)
         self.share = math.ceil(total / (self.count * devices.count))  # of one pool
         self.pieces: list[Rows] = []
         self.done = 0

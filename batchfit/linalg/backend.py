@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 from batchfit.errors import check_choice
 from batchfit.linalg.blocked import solve_blocked
 from batchfit.linalg.cyclic import solve_cyclic
-from batchfit.linalg.library import load_kernel
 from batchfit.linalg.matrix_free import MatrixFreeBackend
-from batchfit.linalg.memory import check_memory, memory_at_hand
+from batchfit.linalg.memory import check_memory, memory_at_hand, room_for_pools
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
 from batchfit.linalg.program import count_products
 from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.xla import XLABackend
+from batchfit.tapes.library import load_kernel
 
 LARGEST_SMALL_BORDER = 64  # beyond it, LAPACK on one member beats one member per SIMD lane
 # The kernel also takes larger blocks, up to this many unknowns in a window and products in its J'J.
@@ -27,6 +27,9 @@ LARGEST_FACTORISED_BLOCK = 400  # or a quarter of it, given a good preconditione
 # Copies of a member's factor that a step, or the selected inverse after it, keeps at once.
 FACTOR_COPIES = 6
 VECTOR_COPIES = 100  # the same of a member's unknowns, in a matrix-free step
+POINT_COPIES = 40  # and in a lane of the kernel's pool, with its data, trial steps and rows
+XLA_FACTOR_COPIES = 12  # Jacobians, the matrix and the levels of its reduction
+SMALL_CHAIN_BYTES = 2**15  # below it, XLA's overhead per iteration matters more than the cache
 BACKENDS = ("auto", "native", "xla", "blocked", "matrix-free")
 CPU_POOL_BYTES = 2**29
 
@@ -66,6 +69,10 @@ class Shape(NamedTuple):
     span: int  # of its widest term
 
     @property
+    def point_bytes(self) -> int:
+        return 8 * self.nodes * self.block
+
+    @property
     def factor_bytes(self) -> int:
         """The memory of one member's Cholesky factor, in float64."""
         return 8 * self.nodes * self.block * (self.span * self.block + self.border + 1)
@@ -88,15 +95,13 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
     platform = platform or jax.default_backend()
     name, small = _wanted(), shape.block <= LARGEST_SMALL_BLOCK
     if needs_matrix_free(shape):
-        needed = VECTOR_COPIES * 8 * shape.nodes * shape.block
+        needed = VECTOR_COPIES * shape.point_bytes
         check_memory(needed, f"A chain of {shape.nodes:,} times and {shape.block:,} states")
         fitting = max(1, min(64, memory_at_hand() // 2 // needed))
         return MatrixFreeBackend(1 if platform == "cpu" else fitting)
     suited = (small or sparse) and shape.border <= LARGEST_SMALL_BORDER
-    if platform == "cpu" and (name == "native" or (name == "auto" and suited)):
-        lanes = load_kernel()
-        if lanes:
-            return NativeBackend(lanes)
+    if platform == "cpu" and (name == "native" or (name == "auto" and suited)) and load_kernel():
+        return _native(shape, load_kernel())
     width = _members_that_fit(shape, platform)
     if small and (name == "xla" or (name != "blocked" and platform != "cpu")):
         return XLABackend("xla", width, solve_cyclic, mixed=True)
@@ -123,8 +128,27 @@ def _wanted() -> str:
     return name
 
 
+def pool_bytes(backend: Backend, shape: Shape, width: int) -> int:
+    """About the most that one worker's pool needs on a CPU."""
+    if isinstance(backend, NativeBackend):  # its workspace has all the lanes, even for one member
+        return load_kernel() * shape.factor_bytes // 2 + width * POINT_COPIES * shape.point_bytes
+    if isinstance(backend, MatrixFreeBackend):
+        return width * VECTOR_COPIES * shape.point_bytes
+    copies = FACTOR_COPIES if isinstance(backend, StreamedBackend) else XLA_FACTOR_COPIES
+    return width * copies * shape.factor_bytes
+
+
+def _native(shape: Shape, lanes: int) -> NativeBackend:
+    backend = NativeBackend(4 * lanes if shape.factor_bytes < SMALL_CHAIN_BYTES else lanes)
+    check_memory(lanes * shape.factor_bytes // 8, f"A chain of {shape.nodes:,} times")
+    room = room_for_pools()
+    while backend.width > 1 and pool_bytes(backend, shape, backend.width) > room:
+        backend = NativeBackend(backend.width // 2)
+    return backend
+
+
 def _members_that_fit(shape: Shape, platform: str) -> int:
-    member = 12 * shape.factor_bytes  # Jacobians, the matrix and the levels of its reduction
+    member = XLA_FACTOR_COPIES * shape.factor_bytes
     if platform == "cpu":
-        return max(1, min(8, CPU_POOL_BYTES // member))
+        return max(1, min(8, min(CPU_POOL_BYTES, room_for_pools()) // member))
     return max(1, min(4096, memory_at_hand() // 2 // member))

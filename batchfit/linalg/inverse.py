@@ -5,13 +5,11 @@ With W = A^-1 B and S = C - B'W, the inverse is [[A^-1 + W S^-1 W', -W S^-1], [.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from batchfit.linalg.blocked import factorise
 from batchfit.linalg.normal import Normal
-from batchfit.linalg.term import Term
 
 
 class SelectedInverse(NamedTuple):
@@ -21,23 +19,6 @@ class SelectedInverse(NamedTuple):
     below: Float[Array, "groups size size"]
     border: Float[Array, "groups size border"]
     corner: Float[Array, "border border"]
-
-    def windows(self, term: Term, block: int) -> Float[Array, "count columns columns"]:
-        """The inverse over each window's unknowns, in the order of its Jacobian's columns."""
-        size = self.diagonal.shape[1]
-        reach = term.span * block
-
-        def window(first: Array) -> Array:
-            here, offset = jnp.divmod(first * block, size)
-            there = jnp.minimum(here + 1, len(self.diagonal) - 1)
-            below = self.below[here]
-            pair = jnp.block([[self.diagonal[here], below.T], [below, self.diagonal[there]]])
-            band = jax.lax.dynamic_slice(pair, (offset, offset), (reach, reach))
-            border = jnp.concatenate([self.border[here], self.border[there]])
-            border = jax.lax.dynamic_slice_in_dim(border, offset, reach)
-            return jnp.block([[band, border], [border.T, self.corner]])
-
-        return jax.vmap(window)(term.first + jnp.arange(term.count))
 
 
 def selected_inverse(normal: Normal) -> SelectedInverse:

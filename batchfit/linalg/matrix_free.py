@@ -7,12 +7,13 @@ is a small fraction of the whole decrease so far (the rule of Nash and Sofer).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from batchfit.hints import Tree
 from batchfit.linalg.structure import StructuredTerm
 from batchfit.linalg.term import IDLE, Point, Sides, Step, Term, held_by
 from batchfit.linalg.xla import Evaluating
@@ -38,7 +39,7 @@ class Jacobian:
     def transposed(self, residuals: list[Array]) -> Point:
         return self._adjoint(residuals)[0]
 
-    def signs(self, number: Any) -> list[Array]:
+    def signs(self, number: int | Array) -> list[Array]:
         """Random signs shaped like the residuals, the same on every call with this number."""
         key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
         return [
@@ -63,7 +64,7 @@ class Jacobian:
 
     def solver(
         self, damping: Array, held: Point, tolerance: float
-    ) -> Callable[[Point, Any], tuple[Point, Array]]:
+    ) -> Callable[[Point, Array | bool], tuple[Point, Array]]:
         """A function of (b, wanted) that gives s = (J'J + damping)^-1 b, and b's."""
         curvature = self.curvature()
         offers = [t.preconditioner for t in self.terms if isinstance(t, StructuredTerm)]
@@ -99,7 +100,7 @@ def conjugate_gradients(
     precondition: Callable[[Point], Point],
     rhs: Point,
     tolerance: float,
-    wanted: Any,
+    wanted: Array | bool,
 ) -> tuple[Point, Float[Array, ""]]:
     """The solution, and the decrease of the quadratic model, which is its product with `rhs`."""
 
@@ -112,10 +113,8 @@ def conjugate_gradients(
         count, decrease = old.products + 1, old.decrease + length * energy
         worthwhile = (count < FEWEST_PRODUCTS) | (count * length * energy > tolerance * decrease)
         going = worthwhile & (length > 0) & (count < MOST_PRODUCTS)
-        solution, residual = (
-            _added(old.solution, length, direction),
-            _added(old.residual, -length, image),
-        )
+        solution = _added(old.solution, length, direction)
+        residual = _added(old.residual, -length, image)
         return _Iterate(count, solution, residual, direction, energy, decrease, going)
 
     zeros = jax.tree.map(jnp.zeros_like, rhs)
@@ -126,7 +125,7 @@ def conjugate_gradients(
     return last.solution, last.decrease
 
 
-def _dot(a: Any, b: Any) -> Array:
+def _dot(a: Tree, b: Tree) -> Array:
     return sum(jax.tree.leaves(jax.tree.map(lambda u, v: jnp.sum(u * v), a, b)), jnp.zeros(()))
 
 

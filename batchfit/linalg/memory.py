@@ -1,31 +1,23 @@
 """How much memory the work may count on."""
 
-import contextlib
-import os
-from pathlib import Path
-
 import jax
 
+from batchfit import limits
 from batchfit.errors import InputError
 
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-ASSUMED_BYTES = 2**33
+RESERVED_BYTES = 2**29  # for Python, JAX and the compiler
 
 
 def memory_at_hand() -> int:
-    """In bytes: the device's, or else the machine's or its container's.
-
-    What is free at the moment is left out of account, so that a rerun takes the same path.
-    """
+    """In bytes: the device's, or else what this process may use of the machine's."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return int(limit)
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=ASSUMED_BYTES)
+    return limits.memory().amount
+
+
+def room_for_pools() -> int:
+    """On a CPU, for all workers together. The rest is for finished rows and snapshots."""
+    return max(memory_at_hand() - RESERVED_BYTES, 0) // 2
 
 
 def check_memory(needed: float, what: str) -> None:

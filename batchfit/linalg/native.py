@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.linalg.library import instruction_set
 from batchfit.linalg.program import Program
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.tapes.library import instruction_set
 
 
 @dataclass(frozen=True)

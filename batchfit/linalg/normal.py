@@ -7,10 +7,11 @@ A wider band is made tridiagonal by grouping neighbouring nodes into one block.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from batchfit.linalg.shares import Share, group_size, share_of_group
@@ -62,7 +63,7 @@ def _either(rows: Bool[Array, "... m"], columns: Bool[Array, "... n"]) -> Bool[A
 
 
 def assemble(
-    terms: Sequence[Term], point: Point, group: int | None = None, precision: Any = float
+    terms: Sequence[Term], point: Point, group: int | None = None, precision: DTypeLike = float
 ) -> tuple[Normal, Point, Float[Array, ""]]:
     """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow.
 
@@ -92,7 +93,11 @@ def _summed(shares: Share, like: Point) -> tuple[Normal, Point]:
 
 
 def _all_shares(
-    terms: Sequence[Term], parts: Sequence[Linearised], like: Point, group: int, precision: Any
+    terms: Sequence[Term],
+    parts: Sequence[Linearised],
+    like: Point,
+    group: int,
+    precision: DTypeLike,
 ) -> Share:
     """Every group's at once, which suits small blocks."""
     nodes, block = like.x.shape

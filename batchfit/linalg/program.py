@@ -12,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.linalg import tape
-from batchfit.linalg.assembly import ZERO_ENTRY, Front, Row
-from batchfit.linalg.graph import CONSTANT, LOCAL, ONE, UNIFORM, VARYING, ZERO, Graph
-from batchfit.linalg.scalarise import UnsupportedError, constants, scalarise
-from batchfit.linalg.tape import KEPT, TARGET, WINDOW, Delivery, address
+from batchfit.hints import Values
 from batchfit.linalg.term import Point, Term, WindowFunction
+from batchfit.tapes import fallbacks, tape
+from batchfit.tapes.assembly import ZERO_ENTRY, Front, Row
+from batchfit.tapes.graph import CONSTANT, LOCAL, ONE, UNIFORM, VARYING, ZERO, Graph
+from batchfit.tapes.nodes import UnsupportedError
+from batchfit.tapes.scalarise import constants, scalarise
+from batchfit.tapes.tape import KEPT, TARGET, WINDOW, Delivery, address
 
 LARGEST_UNIFORM = 2048
 COST = address(KEPT, 0)
 
 
 class Input(NamedTuple):
-    array: Any
+    array: Values
     nodes: np.ndarray
 
 
@@ -92,14 +94,15 @@ class Program:
     def _trace(self, term: Term, function: WindowFunction) -> tuple[list[Input], Any]:
         try:
             return self._scalarise(term, function, term.local)
-        except UnsupportedError:
+        except UnsupportedError as error:
+            fallbacks.note(term.name, error)
             results = term.over_windows(function, self.point)
             return self._scalarise(term, lambda window, theta, local: local, results)
 
     def _scalarise(
-        self, term: Term, function: WindowFunction, local: Any
+        self, term: Term, function: WindowFunction, local: object
     ) -> tuple[list[Input], Any]:
-        def row(array: Any) -> jax.ShapeDtypeStruct:
+        def row(array: Values) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
 
         window = jax.ShapeDtypeStruct((term.span, self.point.x.shape[1]), self.point.x.dtype)
@@ -121,9 +124,9 @@ class Program:
         outputs = scalarise(self.graph, closed.jaxpr, consts, args)
         return inputs, jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    def _input(self, array: Any, shape: tuple[int, ...], level: int) -> Input:
+    def _input(self, array: Values, shape: tuple[int, ...], level: int) -> Input:
         if getattr(array.dtype, "kind", None) not in ("b", "i", "u", "f"):
-            raise UnsupportedError("not real")
+            raise UnsupportedError("numbers that are not real")
         return Input(array, self.graph.inputs(shape, level))
 
     def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
@@ -179,16 +182,20 @@ class Program:
 def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:
     try:
         Program([term], point)._scalarise(term, function, term.local)
-    except UnsupportedError:
+    except UnsupportedError as error:
+        fallbacks.note(term.name, error)
         return False
     return True
 
 
 def count_products(terms: Sequence[Term], point: Point) -> float:
     """How many products J'J takes for one window of each term; infinity if one has no tape."""
-    program = Program(terms, point)
-    try:
-        parts = [program._scalarise(term, term.linearise, term.local)[1] for term in terms]
-    except UnsupportedError:
-        return np.inf
-    return sum(np.sum(np.sum(part.jacobian != ZERO, axis=1) ** 2) / 2 for part in parts)
+    program, total = Program(terms, point), 0.0
+    for term in terms:
+        try:
+            jacobian = program._scalarise(term, term.linearise, term.local)[1].jacobian
+        except UnsupportedError as error:
+            fallbacks.note(term.name, error)
+            return np.inf
+        total += np.sum(np.sum(jacobian != ZERO, axis=1) ** 2) / 2
+    return total

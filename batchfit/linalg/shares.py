@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from batchfit.hints import Tree
 from batchfit.linalg.structure import linearise_by_node
 from batchfit.linalg.term import Point, Term
 
@@ -49,7 +50,7 @@ def share_of_group(terms: Sequence[Term], point: Point, group: int, index: Array
     return Share(*map(_total, shapes, zip(*shares, strict=True)))
 
 
-def _total(shape: tuple, parts: Sequence[Any]) -> Array:
+def _total(shape: tuple, parts: Sequence[Array | None]) -> Array:
     """A sum of arrays, of vectors that stand for diagonal matrices, and of None for zero."""
     full = [part for part in parts if part is not None and part.ndim == len(shape)]
     diagonals = [part for part in parts if part is not None and part.ndim < len(shape)]
@@ -88,7 +89,7 @@ def _share_of_term(term: Term, point: Point, group: int, index: Array) -> Share:
     return Share(cost, *(_product(*pair) for pair in pairs))
 
 
-def _kept(exists: Array, tree: Any) -> Any:
+def _kept(exists: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda array: jnp.where(exists, array, 0), tree)
 
 

@@ -40,9 +40,8 @@ def linearise_by_node(
         return local
     if not isinstance(term, StructuredTerm) or not term.diagonal:
         cost, residual, jacobian = term.linearise(window, theta, local)
-        *blocks, border = jnp.split(
-            jacobian, [window.shape[1] * (k + 1) for k in range(term.span)], 1
-        )
+        ends = [window.shape[1] * (k + 1) for k in range(term.span)]
+        *blocks, border = jnp.split(jacobian, ends, 1)
         return cost, jnp.column_stack([residual, border]), blocks
     residual, tangent = jax.linearize(lambda x, p: term.residual(x, p, local), window, theta)
     cost, root = term.reweighting(residual)
@@ -57,7 +56,6 @@ def linearise_by_node(
         else jax.vmap(along, (None, 0))(place, jnp.eye(window.shape[1])).T
         for place in range(term.span)
     ]
-    border = jax.vmap(lambda unit: root * tangent(jnp.zeros_like(window), unit))(
-        jnp.eye(len(theta))
-    )
+    units = jnp.eye(len(theta))
+    border = jax.vmap(lambda unit: root * tangent(jnp.zeros_like(window), unit))(units)
     return cost, jnp.column_stack([root * residual, border.T]), blocks

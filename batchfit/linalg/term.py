@@ -80,11 +80,11 @@ class Term:
         windows = jnp.stack([point.x[start : start + self.count] for start in starts], axis=1)
         return jax.vmap(function, in_axes=(0, None, 0))(windows, point.theta, self.local)
 
-    def cost(self, window: Array, theta: Array, local: Any) -> Float[Array, ""]:
+    def cost(self, window: Array, theta: Array, local: object) -> Float[Array, ""]:
         squares = jnp.square(self.residual(window, theta, local))
         return jnp.sum(squares if self.loss is None else self.loss(squares))
 
-    def linearise(self, window: Array, theta: Array, local: Any) -> Linearised:
+    def linearise(self, window: Array, theta: Array, local: object) -> Linearised:
         def twice(window: Array, theta: Array) -> tuple[Array, Array]:
             residual = self.residual(window, theta, local)
             return residual, residual
@@ -112,9 +112,8 @@ class Term:
 
 def held_by(sides: Sides, gradient: Point) -> Point:
     """Which unknowns stay put: they are fixed, or descent would carry them through a bound."""
-    return Point(
-        *(
-            jnp.zeros(slope.shape, bool) if side is None else (side == FIXED) | (side * slope < 0)
-            for side, slope in zip(sides, gradient, strict=True)
-        )
+    held = (
+        jnp.zeros(slope.shape, bool) if side is None else (side == FIXED) | (side * slope < 0)
+        for side, slope in zip(sides, gradient, strict=True)
     )
+    return Point(*held)

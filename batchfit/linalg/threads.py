@@ -7,17 +7,17 @@ want the same cores. On two cores that makes a blocked step eight times slower.
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits: list[Any] = []  # one for each caller that is inside; the first holds the original
+_restorers: list[Callable[[], None]] = []  # one for each caller that is inside, in order
 
 
 @functools.cache
-def _controller() -> Any:
+def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  JAX calls the LAPACK that this loads
-    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
@@ -26,9 +26,9 @@ def _controller() -> Any:
 def single_blas_thread() -> Iterator[None]:
     """The limit is global to the process, and is lifted when the last caller leaves."""
     with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
+        _restorers.append(_controller().limit(limits=1, user_api="blas").restore_original_limits)
     try:
         yield
     finally:
         with _lock:
-            _limits.pop().restore_original_limits()
+            _restorers.pop()()

@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from batchfit.linalg.normal import Normal, assemble, ungrouped
@@ -43,7 +43,7 @@ class XLABackend(Evaluating):
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        def solve(precision: Any) -> Step:
+        def solve(precision: DTypeLike) -> Step:
             with jax.default_matmul_precision("highest"):  # or a GPU keeps 10 bits of a float32
                 normal, gradient, cost = assemble(terms, point, precision=precision)
                 held, shift = held_by(sides, gradient), jnp.asarray(damping, precision)
@@ -68,7 +68,7 @@ class XLABackend(Evaluating):
         return Point(ungrouped(solved[..., 0] - solved[..., 1:] @ theta, gradient.x), theta)
 
 
-def in_own_precision(solve: Callable[[Any], Step], mode: Array) -> Step:
+def in_own_precision(solve: Callable[[DTypeLike], Step], mode: Array) -> Step:
     """`solve(precision)`. Under vmap, a cond would pay for float64 in every lane."""
     # What `solve` closes over becomes arguments, so that some members' can be picked out.
     (narrow, shapes), (wide, _) = (
@@ -82,7 +82,9 @@ def in_own_precision(solve: Callable[[Any], Step], mode: Array) -> Step:
         return jax.lax.cond(mode == DOUBLE, lambda: double(for_double), lambda: single(for_single))
 
     @either.def_vmap
-    def batched(size: int, mapped: Any, mode: Array, for_single: list, for_double: list) -> tuple:
+    def batched(
+        size: int, mapped: list[list[bool]], mode: Array, for_single: list, for_double: list
+    ) -> tuple:
         batch = -(-size // DOUBLE_SHARE)
 
         def over(function: Callable, own: list[bool], arrays: list, count: int) -> list:

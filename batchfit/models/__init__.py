@@ -1,7 +1,5 @@
 """The kinds of model, and the built-in systems."""
 
-from typing import Any
-
 from batchfit.lazy import lazy_exports
 
 # Each built-in system, and the module that holds it.
@@ -19,7 +17,7 @@ SYSTEMS = {
     "nonlinear_schrodinger": "fields",
 }
 __all__ = list(SYSTEMS)
-__getattr__: Any = lazy_exports(__name__, SYSTEMS)
+__getattr__ = lazy_exports(__name__, SYSTEMS)
 
 
 def __dir__() -> list[str]:

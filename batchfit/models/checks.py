@@ -1,16 +1,18 @@
 """Try a user's functions once, before any long compile, and explain what goes wrong."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import Array
 
-from batchfit.compiling import evaluate
+from batchfit.compiling import equations, evaluate
 from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.hints import UserFunction
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import flatten, unflatten
 
@@ -26,6 +28,16 @@ _INTEGER = (
     "uses a state or a parameter as an index, a size or a count, which JAX cannot trace. "
     "Write whole-number settings into the function itself."
 )
+
+
+def checked_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be an ODE, Map, DDE or PDE, but is {model!r}. Wrap a function as "
+            'bf.ODE(f, states=["x", "y"]), and call a built-in one, as in bf.models.lorenz63().'
+        )
+    check_model(model)
+    return model
 
 
 def check_model(model: Model) -> None:
@@ -44,20 +56,17 @@ def check_model(model: Model) -> None:
 
 
 def check_function(
-    model: Model, name: str, function: Callable[..., Any], shapes: list[tuple], expected: str
+    model: Model, name: str, function: UserFunction, shapes: list[tuple], expected: str
 ) -> None:
     """Check a `function(t, x, p)` whose result must have one of `shapes`."""
     values = model.values() | dict.fromkeys(model.inputs, 1.0)
 
-    def call(t: Any, x: Any, numbers: dict) -> Any:
+    def call(t: Array, x: Array, numbers: dict[str, Array]) -> Array:
         p: Parameters = {key: unflatten(values[key], numbers[key]) for key in values}
         return jnp.asarray(function(t, x, p))
 
-    examples = (
-        np.float64(0),
-        np.ones(len(model.states)),
-        {k: flatten(v) for k, v in values.items()},
-    )
+    numbers = {name: flatten(value) for name, value in values.items()}
+    examples = np.float64(0), np.ones(len(model.states)), numbers
     traced = _trace(model, name, call, examples)
     if _has_float32(traced):
         jax.clear_caches()  # it may remember a float32 copy of a float64 array
@@ -72,11 +81,11 @@ def check_function(
     shape = traced.out_avals[0].shape
     if shape not in shapes:
         raise InputError(f"{name} must return {expected}, but returns an array of shape {shape}.")
-    if any(map(_may_be_clamped, _equations(traced.jaxpr))):
+    if any(map(_may_be_clamped, equations(traced.jaxpr))):
         _check_indices(model, name, call, examples)
 
 
-def _trace(model: Model, name: str, call: Callable[..., Any], examples: tuple) -> ClosedJaxpr:
+def _trace(model: Model, name: str, call: Callable[..., Array], examples: tuple) -> ClosedJaxpr:
     try:
         with jax.enable_x64(True):
             return jax.make_jaxpr(lambda *args: call(*args))(*examples)
@@ -108,29 +117,22 @@ def _has_float32(traced: ClosedJaxpr) -> bool:
     return any(getattr(constant, "dtype", None) == np.float32 for constant in traced.consts)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from _equations(inner)
-
-
 def _may_be_clamped(equation: Any) -> bool:
     """Whether JAX would silently move an index of this operation into range."""
     if equation.primitive.name != "dynamic_slice":
         return equation.primitive.name.startswith(("gather", "scatter"))
     operand, *starts = equation.invars
+    axes = zip(starts, operand.aval.shape, equation.params["slice_sizes"], strict=True)
     return not all(
         isinstance(start, Literal) and 0 <= start.val <= length - size
-        for start, length, size in zip(
-            starts, operand.aval.shape, equation.params["slice_sizes"], strict=True
-        )
+        for start, length, size in axes
     )
 
 
-def _check_indices(model: Model, name: str, call: Callable[..., Any], examples: tuple) -> None:
+def _check_indices(model: Model, name: str, call: Callable[..., Array], examples: tuple) -> None:
     from jax.experimental import checkify
 
-    def errors(*args: Any) -> Any:
+    def errors(*args: object) -> checkify.Error:
         return checkify.checkify(call, errors=checkify.index_checks)(*args)[0]
 
     message = evaluate(errors, *examples).get()

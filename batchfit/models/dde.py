@@ -6,7 +6,8 @@ steps so far, and shortens the step until the solution settles.
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,19 @@ from jaxtyping import Array, Float
 
 from batchfit.compiling import compile_function
 from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.hints import Number, State, UserFunction
+from batchfit.integrate.events import Switching
+from batchfit.integrate.integrators import RK4, explicit_step
+from batchfit.integrate.switches import smooth
 from batchfit.models.checks import check_function
-from batchfit.models.integrators import RK4, explicit_step
-from batchfit.models.model import Forcing, Model, Parameters
-from batchfit.models.parameter import Parameter, as_value, flatten
+from batchfit.models.model import Ends, Forcing, Model, Parameters
+from batchfit.models.parameter import Coefficient, Parameter, as_value, flatten
+from batchfit.models.timing import landmarks_of, timing_of
 
 TOLERANCE = 1e-7  # of each state's size, over the first few delays
 DELAYS_COMPARED = 10  # after more, chaos would part any two solutions
 MOST_STEPS = 2**22
+Piece = TypeVar("Piece", np.ndarray, Array)
 
 
 class DDE(Model):
@@ -35,12 +41,14 @@ class DDE(Model):
         value was constant until then, and a fit estimates the history of the others.
     """
 
+    IDENTITY = (*Model.IDENTITY, "delays", "history")
+
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: UserFunction,
         *,
         delays: Sequence[str] = (),
-        history: Callable[..., Any] | None = None,
+        history: UserFunction | None = None,
         **options: Any,
     ) -> None:
         self.delays = (delays,) if isinstance(delays, str) else delays  # type: ignore[assignment]
@@ -73,10 +81,10 @@ class DDE(Model):
         check_function(self, "The history", lambda t, x, p: g(t, p), shapes, expected)
 
     @staticmethod
-    def delay_range(name: str, value: Any) -> tuple[float, float]:
+    def delay_range(name: str, value: object) -> tuple[float, float]:
         """The least and the greatest value of a delay, known or not."""
-        unknown = isinstance(value, Parameter)
-        ends = np.concatenate(value.limits) if unknown else np.tile(flatten(as_value(value)), 2)
+        unknown = value if isinstance(value, Parameter) else None
+        ends = np.concatenate(unknown.limits) if unknown else np.tile(flatten(as_value(value)), 2)
         if len(ends) != 2:
             raise InputError(
                 f"The delay {name} must be one number. Give each delay a name of its own, as in "
@@ -96,31 +104,27 @@ class DDE(Model):
         return float(ends[0]), float(ends[1])
 
     def slope(
-        self, t: Any, x: Float[Array, " states"], past: Float[Array, "delays states"], p: Parameters
-    ) -> Float[Array, " states"]:
+        self, t: Number, x: State, past: Float[Array, "delays states"], p: Parameters
+    ) -> State:
         """The user's function, as an array."""
         return jnp.asarray(self.f(t, x, past, p), dtype=x.dtype)
 
-    def field(self, t: Any, x: Float[Array, " states"], p: Parameters) -> Float[Array, " states"]:
+    def field(self, t: Number, x: State, p: Parameters) -> State:
         """The slope after a constant history, by which the function is checked."""
         return self.slope(t, x, jnp.stack([x] * len(self.delays)), p)
 
-    def earlier(self, t: Any, p: Parameters) -> Float[Array, " states"]:
+    def earlier(self, t: Number, p: Parameters) -> State:
         """The declared history."""
         assert self.history is not None
         return jnp.reshape(jnp.asarray(self.history(t, p), float), len(self.states))
 
-    def step(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
-    ) -> Float[Array, " states"]:
+    def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         raise InputError(
             "A DDE's future does not follow from its present state alone, which this method "
             "assumes. Use simulate, or fit with Strong4DVar or Weak4DVar."
         )
 
-    def trajectory(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
-    ) -> np.ndarray:
+    def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """After the declared history, or else after a constant one."""
         lags = np.array([self.delay_range(name, p[name])[0] for name in self.delays])
         duration = (t[-1] - t[0]) or 1.0
@@ -128,13 +132,22 @@ class DDE(Model):
         probes = np.linspace(0, early, 41)
         shortest = lags[lags > 0].min(initial=duration)
         h = shortest / 2 ** np.ceil(np.log2(max(8, 256 * shortest / early)))
+        timing, switching = timing_of(self, p), None
+        if timing.has():
+            (marks,) = landmarks_of(self, timing, {}, np.array([[t[0], t[0] + duration]]), p=p)
+            later = marks.halved[marks.halved[:, 0] > t[0] + h]
+            brief = max(np.diff(later).min(initial=h), 16 * duration / MOST_STEPS)
+            h /= 2 ** max(np.ceil(np.log2(h / brief)), 0)
+            crowd = np.searchsorted(marks.switches, marks.switches + h) - np.arange(
+                len(marks.switches)
+            )
+            switching = Switching(min(int(crowd.max()) + 1, 8)) if len(crowd) else None
         before = None
         while duration / h <= MOST_STEPS:
-            states = self._integrate(t, x0, p, inputs, lags, h)
+            states = self._integrate(t, x0, p, inputs, lags, h, switching)
             now = states(probes)
-            if before is not None and np.all(
-                np.abs(now - before) <= 256 * TOLERANCE * np.abs(now).max(axis=0)
-            ):
+            allowed = 256 * TOLERANCE * np.abs(now).max(axis=0)
+            if before is not None and np.all(np.abs(now - before) <= allowed):
                 return states(t - t[0])
             before, h = now, h / 4
         if before is None:
@@ -152,13 +165,20 @@ class DDE(Model):
         return states(t - t[0])
 
     def _integrate(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict, lags: np.ndarray, h: float
+        self,
+        t: np.ndarray,
+        x0: np.ndarray,
+        p: Parameters,
+        inputs: dict,
+        lags: np.ndarray,
+        h: float,
+        switching: Switching | None,
     ) -> Callable[[np.ndarray], np.ndarray]:
         """The solution, as a function of the time since t[0]."""
         count = int(np.ceil((t[-1] - t[0]) / h)) + 1
 
         def solve(x0: Array, h: Array, lags: Array, t: Array, inputs: dict) -> Array:
-            def forced(elapsed: Array, middle: Array) -> Parameters:
+            def forced(elapsed: Number, middle: Array) -> Parameters:
                 n = jnp.clip(jnp.searchsorted(t, t[0] + middle) - 1, 0, max(len(t) - 2, 0))
                 share = (t[0] + elapsed - t[n]) / (t[n + 1] - t[n]) if inputs else 0
                 return p | {k: u[n, 0] + share * (u[n, 1] - u[n, 0]) for k, u in inputs.items()}
@@ -171,11 +191,15 @@ class DDE(Model):
                     k = jnp.clip(jnp.floor(elapsed / h).astype(int), 0, count - 1)
                     return jnp.where(elapsed > 0, _hermite(path[k], elapsed / h - k), before)
 
-                def f(elapsed: Array, x: Array) -> Array:
-                    past = jnp.where(lags[:, None] > 0, jax.vmap(recall)(elapsed - lags), x)
+                def f(elapsed: Number, x: Array) -> Array:
+                    past = jnp.where(lags[:, None] > 0, smooth(jax.vmap(recall))(elapsed - lags), x)
                     return self.slope(t[0] + elapsed, x, past, forced(elapsed, (n + 0.5) * h))
 
-                end = explicit_step(RK4, f, n * h, x, h)
+                if switching is None:
+                    end = explicit_step(RK4, f, n * h, x, h)
+                else:
+                    step = switching.around(partial(explicit_step, RK4))
+                    end = step(lambda time, x: f(time - t[0], x), t[0] + n * h, x, h)
                 piece = jnp.stack([x, h * f(n * h, x), end, h * f((n + 1) * h, end)])
                 return end, path.at[n].set(piece)
 
@@ -193,7 +217,7 @@ class DDE(Model):
         return states
 
 
-def _hermite(piece: Any, s: Any) -> Any:
+def _hermite(piece: Piece, s: Piece) -> Piece:
     """At the fraction `s` of a step, from its two ends and the step times their slopes."""
     start, leaving, end, arriving = piece
     bend = (1 - 2 * s) * (end - start) + (s - 1) * leaving + s * arriving
@@ -201,7 +225,11 @@ def _hermite(piece: Any, s: Any) -> Any:
 
 
 def mackey_glass(
-    beta: Any = 2.0, gamma: Any = 1.0, tau: Any = 2.38, n: Any = 10.0, **options: Any
+    beta: Coefficient = 2.0,
+    gamma: Coefficient = 1.0,
+    tau: Coefficient = 2.38,
+    n: Coefficient = 10.0,
+    **options: Any,
 ) -> DDE:
     """Mackey-Glass: dx/dt = beta x(t - tau) / (1 + |x(t - tau)|^n) - gamma x.
 
@@ -214,10 +242,6 @@ def mackey_glass(
         power = (past[0] ** 2 + 1e-30) ** (p["n"] / 2)  # differentiable at zero
         return p["beta"] * past[0] / (1 + power) - p["gamma"] * x
 
-    return DDE(
-        field,
-        states=["x"],
-        parameters={"beta": beta, "gamma": gamma, "tau": tau, "n": n},
-        delays=["tau"],
-        **dict[str, Any]({"guess": (0.3, 1.4)} | options),
-    )
+    options.setdefault("guess", (0.3, 1.4))
+    parameters = {"beta": beta, "gamma": gamma, "tau": tau, "n": n}
+    return DDE(field, states=["x"], parameters=parameters, delays=["tau"], **options)

@@ -1,17 +1,22 @@
 """Built-in fields. Each coefficient takes a number (known) or a Parameter (unknown)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.integrate.spectral import Grid
 from batchfit.models.model import Parameters
+from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
-from batchfit.models.spectral import Grid
 
 
 def kuramoto_sivashinsky(
-    points: Any = 256, length: Any = 32 * np.pi, viscosity: Any = 1.0, **options: Any
+    points: Any = 256,
+    length: float | Sequence[float] = 32 * np.pi,
+    viscosity: Coefficient = 1.0,
+    **options: Any,
 ) -> PDE:
     """u_t + u u_x + u_xx + viscosity u_xxxx = 0. Other keywords go to `PDE`.
 
@@ -26,6 +31,7 @@ def kuramoto_sivashinsky(
     def steepening(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
         return u**2 if flat else grid.d(u, axis=0) ** 2 + grid.d(u, axis=1) ** 2
 
+    options.setdefault("guess", (-0.5, 0.5))
     return PDE(
         steepening,
         points=points,
@@ -33,15 +39,15 @@ def kuramoto_sivashinsky(
         linear=lambda k, p: squared(k) - p["viscosity"] * squared(k) ** 2,
         multiplier=lambda k, p: -0.5j * k if flat else -0.5 * (squared(k) > 0),
         parameters={"viscosity": viscosity},
-        **dict[str, Any]({"guess": (-0.5, 0.5)} | options),
+        **options,
     )
 
 
 def nonlinear_schrodinger(
-    points: Any = 256,
-    length: Any = 20.0,
-    dispersion: Any = 0.5,
-    nonlinearity: Any = 1.0,
+    points: int | Sequence[int] = 256,
+    length: float | Sequence[float] = 20.0,
+    dispersion: Coefficient = 0.5,
+    nonlinearity: Coefficient = 1.0,
     **options: Any,
 ) -> PDE:
     """i u_t + dispersion lap u + nonlinearity |u|^2 u = 0. Other keywords go to `PDE`."""
@@ -52,6 +58,7 @@ def nonlinear_schrodinger(
     def linear(k: np.ndarray, p: Parameters) -> Array:
         return -1j * p["dispersion"] * (k**2 if k.ndim == 1 else np.sum(k**2, axis=0))
 
+    options.setdefault("guess", (-0.5, 0.5))
     return PDE(
         rotation,
         points=points,
@@ -59,5 +66,5 @@ def nonlinear_schrodinger(
         linear=linear,
         complex=True,
         parameters={"dispersion": dispersion, "nonlinearity": nonlinearity},
-        **dict[str, Any]({"guess": (-0.5, 0.5)} | options),
+        **options,
     )

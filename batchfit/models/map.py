@@ -1,16 +1,16 @@
 """Discrete-time models: x[n+1] = f(t[n], x[n], p), with t[n+1] = t[n] + dt."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.compiling import evaluate
 from batchfit.errors import InputError, check_positive
-from batchfit.models.model import Forcing, Model, Parameters
+from batchfit.hints import Number, State, UserFunction
+from batchfit.models.model import Ends, Forcing, Model, Parameters
 
 OFF_GRID = 1e-3  # of an iteration, which allows for times that were rounded in a file
 MOST_ITERATIONS = 10_000_000
@@ -23,8 +23,9 @@ class Map(Model):
     """
 
     discrete = True
+    IDENTITY = (*Model.IDENTITY, "dt")
 
-    def __init__(self, f: Callable[..., Any], *, dt: float = 1.0, **options: Any) -> None:
+    def __init__(self, f: UserFunction, *, dt: float = 1.0, **options: Any) -> None:
         check_positive("A Map's dt", dt)
         self.dt = float(dt)
         super().__init__(f, **options)
@@ -47,15 +48,11 @@ class Map(Model):
             )
         return np.diff(whole).astype(int)
 
-    def step(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
-    ) -> Float[Array, " states"]:
+    def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         """One iteration, or none if `h` is zero."""
         return jnp.where(h > 0, self.field(t, x, forcing(t)), x)
 
-    def trajectory(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
-    ) -> np.ndarray:
+    def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         counts = self.iterations(t, "the simulation")
         interval = np.repeat(np.arange(len(counts)), counts)
         reached = np.concatenate([[0], np.cumsum(counts)])

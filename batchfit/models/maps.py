@@ -1,24 +1,25 @@
 """Two chaotic maps. Each coefficient takes a number (known) or a Parameter (unknown)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from batchfit.hints import UserFunction
 from batchfit.models.map import Map
 from batchfit.models.model import Parameters
+from batchfit.models.parameter import Coefficient
 
 
 class InvertibleMap(Map):
     """A map that knows its inverse, x[n-1] = inverse(t[n], x[n], p), for backward coordinates."""
 
-    def __init__(self, f: Callable[..., Any], inverse: Callable[..., Any], **options: Any) -> None:
+    def __init__(self, f: UserFunction, inverse: UserFunction, **options: Any) -> None:
         super().__init__(f, **options)
         self.inverse = inverse
 
 
-def henon(a: Any = 1.4, b: Any = 0.3, **options: Any) -> Map:
+def henon(a: Coefficient = 1.4, b: Coefficient = 0.3, **options: Any) -> Map:
     """The Hénon map: x1' = 1 - a x1^2 + b x2, x2' = x1. Other keywords go to `Map`."""
 
     def forward(t: Array, x: Array, p: Parameters) -> Array:
@@ -27,16 +28,18 @@ def henon(a: Any = 1.4, b: Any = 0.3, **options: Any) -> Map:
     def backward(t: Array, x: Array, p: Parameters) -> Array:
         return jnp.array([x[1], (x[0] - 1 + p["a"] * x[1] ** 2) / p["b"]])
 
-    return InvertibleMap(
-        forward,
-        backward,
-        states=["x1", "x2"],
-        parameters={"a": a, "b": b},
-        **({"guess": (-1.3, 1.3)} | options),
-    )
+    options.setdefault("guess", (-1.3, 1.3))
+    parameters = {"a": a, "b": b}
+    return InvertibleMap(forward, backward, states=["x1", "x2"], parameters=parameters, **options)
 
 
-def ikeda(p1: Any = 1.0, p2: Any = 0.9, p3: Any = 0.4, p4: Any = 6.0, **options: Any) -> Map:
+def ikeda(
+    p1: Coefficient = 1.0,
+    p2: Coefficient = 0.9,
+    p3: Coefficient = 0.4,
+    p4: Coefficient = 6.0,
+    **options: Any,
+) -> Map:
     """The Ikeda map of z = x1 + i x2: z' = p1 + p2 z exp(i p3 - i p4 / (1 + |z|^2)).
 
     Other keywords go to `Map`.
@@ -53,11 +56,6 @@ def ikeda(p1: Any = 1.0, p2: Any = 0.9, p3: Any = 0.4, p4: Any = 6.0, **options:
     def backward(t: Array, x: Array, p: Parameters) -> Array:
         return turn((x - jnp.array([p["p1"], 0.0])) / p["p2"], p, -1)
 
-    defaults: dict[str, Any] = {"guess": {"x1": (-0.4, 1.8), "x2": (-2.3, 0.9)}}
-    return InvertibleMap(
-        forward,
-        backward,
-        states=["x1", "x2"],
-        parameters={"p1": p1, "p2": p2, "p3": p3, "p4": p4},
-        **(defaults | options),
-    )
+    options.setdefault("guess", {"x1": (-0.4, 1.8), "x2": (-2.3, 0.9)})
+    parameters = {"p1": p1, "p2": p2, "p3": p3, "p4": p4}
+    return InvertibleMap(forward, backward, states=["x1", "x2"], parameters=parameters, **options)

@@ -2,21 +2,25 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.errors import InputError, check_choice, check_positive, listed
+from batchfit.hints import Number, State, UserFunction
 from batchfit.models.parameter import Parameter, as_value
 
 Parameters = dict[str, Any]
 Range = tuple[float, float]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+Guess = Mapping[str, Range | float] | Range | float
 # The parameters at a time: the same throughout, but for a model's recorded inputs.
-Forcing = Callable[[Any], Parameters]
+Forcing = Callable[[Number], Parameters]
+Ends = dict[str, np.ndarray]  # by input, its values at the two ends of each interval
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Observation:
     deviation on that scale.
     """
 
-    what: str | Callable[..., Any]
+    what: str | UserFunction
     _: KW_ONLY
     scale: str = "linear"
     sd: float | None = None
@@ -40,6 +44,31 @@ class Observation:
         check_choice("An Observation's scale", self.scale, ["linear", "log"])
         if self.sd is not None:
             check_positive("An Observation's sd", self.sd)
+
+
+Observe = Mapping[str, str | UserFunction | Observation]
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `Model` that a built-in system hands on."""
+
+    observe: Observe | None
+    initial: Mapping[str, object] | None
+    t0: float | None
+    bounds: Bounds | None
+    guess: Guess | None
+    inputs: Sequence[str] | Mapping[str, str]
+    symmetry: Sequence[Sequence[int]]
+
+
+def ramp(p: Parameters, inputs: Mapping[str, Float[Array, "2"]], t: Number, h: Number) -> Forcing:
+    """The parameters within [t, t + h], over which each input runs from one value to another."""
+    if not inputs:
+        return lambda time: p
+    length = jnp.where(h > 0, h, 1.0)
+    return lambda time: (
+        p | {name: u[0] + (u[1] - u[0]) * ((time - t) / length) for name, u in inputs.items()}
+    )
 
 
 def initial_name(state: str) -> str:
@@ -64,18 +93,22 @@ class Model(ABC):
 
     discrete = False  # whether time passes in whole iterations
     delays: tuple[str, ...] = ()  # the parameters that are delays
+    # What a checkpoint knows a model by. An attribute that joins these needs a default on the
+    # class, which stands for it in older checkpoints.
+    IDENTITY: tuple[str, ...] = ("f", "states", "parameters", "observe", "initial", "t0", "bounds")
+    IDENTITY += ("guess", "inputs", "symmetry")
 
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: UserFunction,
         *,
         states: Sequence[str] = (),
-        parameters: Mapping[str, Any] | None = None,
-        observe: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
+        observe: Observe | None = None,
+        initial: Mapping[str, object] | None = None,
         t0: float | None = None,
-        bounds: Mapping[str, Any] | None = None,
-        guess: Mapping[str, Any] | Range | None = None,
+        bounds: Bounds | None = None,
+        guess: Guess | None = None,
         inputs: Sequence[str] | Mapping[str, str] = (),
         symmetry: Sequence[Sequence[int]] = (),
     ) -> None:
@@ -151,22 +184,17 @@ class Model(ABC):
                     f"but is {list(permutation)}."
                 )
 
-    def check_states(self, option: str, names: Any) -> None:
-        known = set(self.states)
-        for name in names:
-            if name not in known:
-                raise InputError(
-                    f'{option} names "{name}", which is not a state of the model. '
-                    f"Its states are: {listed(self.states)}."
-                )
+    def identity(self) -> dict[str, object]:
+        """A user's own subclass is known by all its public attributes."""
+        own = () if type(self).__module__.startswith("batchfit.") else vars(self)
+        names = [*self.IDENTITY, *(name for name in own if not name.startswith("_"))]
+        return {name: getattr(self, name) for name in names} | {"unknowns": list(self.unknowns)}
 
-    def check_parameters(self, option: str, names: Any) -> None:
-        for name in names:
-            if name not in self.quantities:
-                raise InputError(
-                    f'{option} names "{name}", which is not a parameter of the model. '
-                    f"Its parameters are: {listed(self.quantities)}."
-                )
+    def check_states(self, option: str, names: Iterable[str]) -> None:
+        _check_names(option, names, "state", dict.fromkeys(self.states))
+
+    def check_parameters(self, option: str, names: Iterable[str]) -> None:
+        _check_names(option, names, "parameter", self.quantities)
 
     @property
     def quantities(self) -> Parameters:
@@ -178,7 +206,7 @@ class Model(ABC):
     def unknowns(self) -> dict[str, Parameter]:
         return {name: v for name, v in self.quantities.items() if isinstance(v, Parameter)}
 
-    def values(self, overrides: Mapping[str, Any] | None = None) -> Parameters:
+    def values(self, overrides: Mapping[str, object] | None = None) -> Parameters:
         """A value for every parameter: from `overrides`, else its constant or its guess."""
         self.check_parameters("parameters", overrides or {})
         return {
@@ -186,7 +214,7 @@ class Model(ABC):
             for name, value in (self.quantities | dict(overrides or {})).items()
         }
 
-    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+    def with_parameters(self, changes: Mapping[str, object]) -> Self:
         """A copy in which some parameters have other values, known or unknown."""
         self.check_parameters("The setting", changes)
         model = copy.copy(self)
@@ -202,41 +230,36 @@ class Model(ABC):
         model._check_declarations()
         return model
 
-    def initial_value(self, state: str, p: Parameters) -> Any:
+    def initial_value(self, state: str, p: Parameters) -> Number:
         value = self.initial[state]
         if isinstance(value, Parameter):
             return p[initial_name(state)]
         return value(p) if callable(value) else value
 
     def measure(
-        self, observations: Sequence[Observation], t: Any, x: Float[Array, " states"], p: Parameters
+        self, observations: Sequence[Observation], t: Number, x: State, p: Parameters
     ) -> Float[Array, " channels"]:
         """What the observations read at one state, before any logarithm."""
         position = {state: index for index, state in enumerate(self.states)}
         direct = [position.get(o.what) if isinstance(o.what, str) else None for o in observations]
         if None not in direct:
             return x if direct == list(range(len(x))) else x[np.array(direct)]
-        return jnp.stack(
-            [
-                x[position[o.what]] if isinstance(o.what, str) else jnp.reshape(o.what(t, x, p), ())
-                for o in observations
-            ]
-        )
+        readings = [
+            x[position[o.what]] if isinstance(o.what, str) else jnp.reshape(o.what(t, x, p), ())
+            for o in observations
+        ]
+        return jnp.stack(readings)
 
-    def field(self, t: Any, x: Float[Array, " states"], p: Parameters) -> Float[Array, " states"]:
+    def field(self, t: Number, x: State, p: Parameters) -> State:
         """The user's function, as an array."""
         return jnp.asarray(self.f(t, x, p), dtype=x.dtype)
 
     @abstractmethod
-    def step(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
-    ) -> Float[Array, " states"]:
+    def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         """The state at t + h, by one step of the model's own scheme."""
 
     @abstractmethod
-    def trajectory(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
-    ) -> np.ndarray:
+    def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """The accurate solution at times `t`, from `x0` at t[0]: times x states.
 
         `inputs` holds, for each interval of `t`, the input at its start and at its end. Rows
@@ -244,7 +267,16 @@ class Model(ABC):
         """
 
 
-def _state_names(states: Any) -> tuple[str, ...]:
+def _check_names(option: str, names: Iterable[str], kind: str, known: Mapping[str, object]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f'{option} names "{name}", which is not a {kind} of the model. '
+                f"Its {kind}s are: {listed(known)}."
+            )
+
+
+def _state_names(states: Iterable[str]) -> tuple[str, ...]:
     if isinstance(states, str) or not hasattr(states, "__iter__"):
         raise InputError(f'states must be a list of names, such as ["S", "I"], but is {states!r}.')
     names = tuple(states)
@@ -255,7 +287,7 @@ def _state_names(states: Any) -> tuple[str, ...]:
     return names
 
 
-def _by_name(option: str, value: Any) -> dict[str, Any]:
+def _by_name(option: str, value: object) -> dict[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{option} must be a dict by name, but is {value!r}.")
     return dict(value or {})

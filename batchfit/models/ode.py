@@ -1,15 +1,19 @@
 """Ordinary differential equations: dx/dt = f(t, x, p)."""
 
 import warnings
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from batchfit.compiling import compile_function
-from batchfit.models.integrators import RK4, explicit_step, ramp
-from batchfit.models.model import Forcing, Model, Parameters
+from batchfit.compiling import compile_function, evaluate
+from batchfit.hints import Number, State
+from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
+from batchfit.integrate.integrators import RK4, explicit_step
+from batchfit.integrate.landmarks import Landmarks
+from batchfit.models.model import Ends, Forcing, Model, Parameters, ramp
+from batchfit.models.timing import landmarks_of, timing_of
 
 TOLERANCE = 1e-11
 MOST_STEPS = 200_000  # between two output times
@@ -18,14 +22,36 @@ MOST_STEPS = 200_000  # between two output times
 class ODE(Model):
     """dx/dt = f(t, x, p), with x a 1-D array in the order of `states` and p a dict by name."""
 
-    def step(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
-    ) -> Float[Array, " states"]:
+    def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         return explicit_step(RK4, lambda t, x: self.field(t, x, forcing(t)), t, x, h)
 
-    def trajectory(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
-    ) -> np.ndarray:
+    def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
+        timing = timing_of(self, p)
+        marks = Landmarks(np.zeros(0), np.zeros((0, 2)))
+        if timing.has() and len(t) > 1:
+            (marks,) = landmarks_of(self, timing, {}, t[None, [0, -1]], p=p)
+        switching = timing.between_stops
+        sudden = marks.narrow or len(marks.switches) or (switching and switching.in_state)
+        if len(t) == 1 or not sudden:
+            return self._smoothly(t, x0, p, inputs)
+
+        def solve(method: Method, x0: Array, t: Array, inputs: dict, stops: Array) -> Array:
+            def cross(run: Run, row: tuple) -> tuple[Run, Array]:
+                start, h, ends = row
+                f = lambda t, x: self.field(t, x, ramp(p, ends, start, h)(t))  # noqa: E731
+                run = advance(method, f, start, h, run, stops, TOLERANCE)
+                return run, run.x
+
+            return jax.lax.scan(cross, begin(x0), (t[:-1], t[1:] - t[:-1], inputs))[1]
+
+        stops = np.union1d(marks.switches, marks.halved)
+        for method in methods(False, switching, timing.has()):
+            states = np.vstack([x0, evaluate(partial(solve, method), x0, t, inputs, stops)])
+            if np.isfinite(states).all():
+                break
+        return states
+
+    def _smoothly(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """By LSODA, which copes with stiffness. It restarts wherever an input may jump."""
         from scipy.integrate import ode
 

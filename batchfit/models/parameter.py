@@ -5,18 +5,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.errors import InputError
+from batchfit.hints import Number, Tree, Values
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: object) -> bool:
     """Whether a pytree's leaf holds real numbers, and is not a setting such as a function."""
     if isinstance(leaf, float):
         return True
     return hasattr(leaf, "dtype") and np.issubdtype(leaf.dtype, np.floating)
 
 
-def as_value(value: Any) -> Any:
+def as_value(value: object) -> Any:
     """A float64 copy of a number, an array or a nested list of numbers; other pytrees as given."""
     if isinstance(value, int | float | list | tuple | np.ndarray | np.generic | jax.Array):
         try:
@@ -28,13 +30,13 @@ def as_value(value: Any) -> Any:
     return value
 
 
-def flatten(value: Any) -> np.ndarray:
+def flatten(value: object) -> np.ndarray:
     """The real numbers of a pytree, as one vector."""
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(value) if is_numeric(leaf)]
     return np.concatenate([np.zeros(0), *leaves])
 
 
-def unflatten(template: Any, vector: Any) -> Any:
+def unflatten(template: Tree, vector: Values) -> Tree:
     """The inverse of `flatten`: `template`, with its numbers taken from `vector`."""
     leaves, structure = jax.tree.flatten(template)
     start = 0
@@ -61,7 +63,7 @@ class Parameter:
     upper: Any = np.inf
     log: bool = False
     shared: bool = True
-    prior: tuple[Any, Any] | None = None
+    prior: tuple[ArrayLike, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         if self.prior is not None:
@@ -143,3 +145,6 @@ class Parameter:
         lower, upper = self.limits
         middle = np.sqrt(lower * upper) if self.log else (lower + upper) / 2
         return middle.reshape(self._shape)
+
+
+Coefficient = Number | Parameter  # of a built-in system: known or unknown

@@ -11,17 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError, check_count, check_positive
-from batchfit.models.integrators import ramp
-from batchfit.models.model import Forcing, Model, Parameters
-from batchfit.models.spectral import Grid, etdrk4
+from batchfit.hints import Number, State, UserFunction, Values
+from batchfit.integrate.spectral import Grid, etdrk4
+from batchfit.models.model import Ends, Forcing, Model, Parameters, ramp
 
 TOLERANCE = 1e-9  # of a trajectory, over each interval and relative to the field's size
 MOST_STEPS = 2**14  # between two output times
-Symbol = Callable[[np.ndarray, Parameters], Any]
+Symbol = Callable[[np.ndarray, Parameters], Number | complex]
 
 
 class PDE(Model):
@@ -40,9 +40,11 @@ class PDE(Model):
     Other keywords are those of `ODE`.
     """
 
+    IDENTITY = (*Model.IDENTITY, "grid", "linear", "multiplier", "fields")
+
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: UserFunction,
         *,
         points: int | Sequence[int],
         length: float | Sequence[float] = 2 * np.pi,
@@ -67,21 +69,18 @@ class PDE(Model):
         names = [f"{part}{u}[{at}]" for part in parts for u in self.fields for at in places]
         super().__init__(f, states=names, **options)
 
-    def flatten(self, u: Any) -> Any:
+    def flatten(self, u: Values) -> Any:
         """Fields as flat real states. Leading axes are kept."""
         flat = u.reshape(*u.shape[: u.ndim - len(self.shape)], -1)
         numbers = np if isinstance(u, np.ndarray) else jnp
         return numbers.concatenate([flat.real, flat.imag], axis=-1) if self.grid.complex else flat
 
-    def unflatten(self, x: Any) -> Any:
+    def unflatten(self, x: Values) -> Any:
         """Flat real states as fields. Leading axes are kept."""
         if self.grid.complex:
             real, imaginary = x[..., : x.shape[-1] // 2], x[..., x.shape[-1] // 2 :]
-            x = (
-                real + 1j * imaginary
-                if isinstance(x, np.ndarray)
-                else jax.lax.complex(real, imaginary)
-            )
+            on_host = isinstance(x, np.ndarray)
+            x = real + 1j * imaginary if on_host else jax.lax.complex(real, imaginary)
         return x.reshape(*x.shape[:-1], *self.shape)
 
     def _symbol(self, name: str, p: Parameters, default: float) -> Array:
@@ -94,7 +93,7 @@ class PDE(Model):
             )
         return symbol
 
-    def _nonlinear(self, t: Any, spectrum: Array, p: Parameters) -> Array:
+    def _nonlinear(self, t: Number, spectrum: Array, p: Parameters) -> Array:
         u = self.grid.values(spectrum)
         slope = jnp.asarray(self.f(t, u, replace(self.grid, known=(u, spectrum)), p))
         if slope.shape not in (u.shape, ()) or (jnp.iscomplexobj(slope) and not self.grid.complex):
@@ -106,19 +105,17 @@ class PDE(Model):
         slope = self.grid.spectrum(jnp.broadcast_to(slope, u.shape))
         return slope if self.multiplier is None else self._symbol("multiplier", p, 1.0) * slope
 
-    def field(self, t: Any, x: Float[Array, " states"], p: Parameters) -> Float[Array, " states"]:
+    def field(self, t: Number, x: State, p: Parameters) -> State:
         v = self.grid.spectrum(self.unflatten(x))
         slope = self._symbol("linear", p, 0.0) * v + self._nonlinear(t, v, p)
         return self.flatten(self.grid.values(slope))
 
-    def step(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing
-    ) -> Float[Array, " states"]:
+    def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         return self.advance(t, x, h, forcing, 1)
 
     def advance(
-        self, t: Any, x: Float[Array, " states"], h: Any, forcing: Forcing, substeps: Any
-    ) -> Float[Array, " states"]:
+        self, t: Number, x: State, h: Number, forcing: Forcing, substeps: int | Array
+    ) -> State:
         """The state at t + h by equal steps of ETDRK4, without leaving Fourier space."""
         linear, length = self._symbol("linear", forcing(t), 0.0), h / substeps
         step = etdrk4(linear, lambda t, v: self._nonlinear(t, v, forcing(t)), length)
@@ -129,9 +126,7 @@ class PDE(Model):
             v = jax.lax.fori_loop(0, substeps, lambda n, v: step(t + n * length, v), v)
         return self.flatten(self.grid.values(v))
 
-    def trajectory(
-        self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: dict[str, np.ndarray]
-    ) -> np.ndarray:
+    def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """By ETDRK4, with the step halved until that changes nothing."""
 
         def advance(x: Array, steps: Array, start: Array, h: Array, ends: dict) -> Array:
@@ -148,9 +143,8 @@ class PDE(Model):
                 coarse, steps = fine, 2 * steps
                 fine = np.asarray(compiled(states[n], steps, *interval))
                 with np.errstate(all="ignore"):
-                    settled = (
-                        np.abs(fine - coarse).max() / 15 <= TOLERANCE * np.abs(fine).max() < np.inf
-                    )
+                    error = np.abs(fine - coarse).max() / 15
+                    settled = error <= TOLERANCE * np.abs(fine).max() < np.inf
             if not np.isfinite(fine).all():
                 break
             states[n + 1] = fine

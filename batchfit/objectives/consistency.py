@@ -8,17 +8,37 @@ the one before. The paper's lambda is 1 / weight.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from batchfit.chain.chain import Advice
 from batchfit.chain.losses import check_loss
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_count, check_positive
+from batchfit.hints import Number, Rows
+from batchfit.integrate.tableaux import as_tableau
+from batchfit.likelihoods.gaussian import Gaussian
+from batchfit.links.runge_kutta import RungeKutta
+from batchfit.links.runge_kutta_grid import checked_scheme, consistency_layout, with_offsets
+from batchfit.links.shooting_grid import is_ode
+from batchfit.links.steps import FORMS, named_scheme
 from batchfit.models.model import Model
-from batchfit.models.tableaux import as_tableau
-from batchfit.objectives.consistency_problem import ConsistencyProblem
-from batchfit.objectives.consistency_steps import FORMS
+from batchfit.problem.case import Case
+from batchfit.problem.layout import Layout
+from batchfit.problem.parts import Likelihood, Links, Price, Reader, Schedule
+from batchfit.problem.problem import Problem
+from batchfit.problem.records import read_records
+from batchfit.problem.switches import warn_of_switches, within_steps
+from batchfit.solvers.member import NEAR, SOLVED
+from batchfit.solvers.status import RUNNING
+
+WARM_WEIGHT, LAST_WEIGHT = 10.0, 1e6
+FIRST_DAMPING = 0.03  # beside the data's curvature, which is 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +62,7 @@ class RKConsistency:
 
     weight: float | None = None
     form: str = "eliminated"
-    scheme: Any = None
+    scheme: str | tuple[ArrayLike, ArrayLike] | None = None
     substeps: int | None = None
     loss: str = "l2"
     correlation: float | None = None
@@ -61,9 +81,74 @@ class RKConsistency:
             check_count("substeps", self.substeps)
         if self.smoothness != 0:
             check_positive("smoothness", self.smoothness)
-        correlation: Any = 0 if self.correlation is None else self.correlation
+        correlation: object = 0 if self.correlation is None else self.correlation
         if not isinstance(correlation, Real) or not 0 <= float(correlation) < 1:
             raise InputError(f"correlation must be at least 0 and below 1, but is {correlation!r}.")
 
-    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> ConsistencyProblem:
-        return ConsistencyProblem(self, model, records)
+    def discretise(
+        self, model: Model, records: Sequence[Sequence[Data]], tuning: bool = False
+    ) -> Problem:
+        """With `tuning`, the case may change the noise's correlation, and no stage is precise."""
+        scheme = named_scheme(model, self.form, self.scheme, self.substeps)
+        read, correlation = read_records(model, records), self.correlation or 0.0
+        if self.form == "eliminated" and is_ode(model):
+            scheme = replace(scheme, switching=within_steps(read, "RKConsistency"))
+        else:
+            what = f'The form "{self.form}"' if is_ode(model) else "A fit of this kind of model"
+            warn_of_switches(read, what)
+        layout = consistency_layout(with_offsets(read) if self.offset else read, correlation)
+        free = self.substeps is None and self.form == "eliminated"
+        scheme = checked_scheme(layout, scheme, free, self.scheme is None)
+        red = bool(self.correlation) or (tuning and self.correlation is None)
+        links = RungeKutta(layout, scheme, red, bool(self.offset), self.smoothness)
+        last = self.weight or LAST_WEIGHT
+        first = min(1e-2 if layout.hidden else 1.0, last)
+        return Problem(links, Gaussian(self.loss), Rising(np.array([first, last]), tuning), self)
+
+
+@dataclass(frozen=True, eq=False)
+class Rising(Schedule[Array]):
+    """A stage is the model's weight."""
+
+    weights: np.ndarray = field(compare=False)  # the first and the last
+    tuning: bool
+
+    @property
+    def entry(self) -> np.ndarray:
+        return self.weights
+
+    def hidden(self, uniform: Array, number: Array) -> Array:
+        return uniform[0]
+
+    def first(self, case: Case, links: Links) -> Array:
+        """In tuning, the lightest weights would lose a start that is near a solution."""
+        (first, last), warmth = case["schedule"], case["start"].warmth
+        near = jnp.where(self.tuning & (warmth == NEAR), jnp.minimum(WARM_WEIGHT, last), first)
+        return jnp.where(warmth == SOLVED, last, near)
+
+    def price(self, case: Case, likelihood: Likelihood, stage: Array) -> Price:
+        # The fit spends about one in sqrt(weight) of the data's degrees of freedom, and a change
+        # of the cost matters in proportion to those.
+        tolerance = jnp.clip(3e-3 / jnp.sqrt(stage), 1e-6, 1e-3)
+        final = (not self.tuning) & (stage >= 0.999 * case["schedule"][1])
+        stiffness, sd = 1 + 2 * stage, case["noise"].sd
+        advice = Advice(
+            jnp.where(final, 1e-10, tolerance),
+            negligible=1e-14 * len(case["y"]),
+            precise=final | ((not self.tuning) & (stage > 1e3)),
+            damping=FIRST_DAMPING / stiffness,
+            stiffness=stiffness,
+        )
+        return Price(case["noise"].gain, stage, sd, sd, likelihood.loss(sd, 1.0), advice)
+
+    def after(
+        self, case: Case, likelihood: Likelihood, stage: Array, read: Reader, outcome: Array
+    ) -> tuple[Array, Array]:
+        last = case["schedule"][1]
+        return jnp.minimum(10 * stage, last), jnp.where(stage < 0.999 * last, RUNNING, outcome)
+
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
+        return self.price(case, likelihood, case["schedule"][1])
+
+    def model_costs(self, layout: Layout, record: int, row: Rows) -> np.ndarray:
+        return row["model_cost"] / np.asarray(layout.cases["noise"].gain)[record, 0] ** 2

@@ -8,42 +8,35 @@ Alpha falls from near 1 in stages, each starting from the answer of the one befo
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from batchfit.chain.chain import Advice, Chain
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_positive, listed
-from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.integrate.schemes import SCHEMES
+from batchfit.likelihoods.gaussian import Gaussian
+from batchfit.links.collocation import collocation
+from batchfit.links.delay_grid import Spacing
+from batchfit.links.delays import delayed
 from batchfit.models.map import Map
 from batchfit.models.model import Model
-from batchfit.objectives.covariances import check_covariances, covariance, inverse_root
-from batchfit.objectives.grid import Grid, knots, lay_out
-from batchfit.objectives.measurements import Series
-from batchfit.objectives.posterior import Posterior
-from batchfit.objectives.problem import Problem
-from batchfit.objectives.scales import Scales
-from batchfit.objectives.schemes import ROUGHNESS, SCHEMES
-from batchfit.objectives.weak_terms import central_terms, step_term
-from batchfit.solvers.member import Case, Member
-from batchfit.solvers.status import RUNNING
+from batchfit.objectives.ladder import Ladder, rungs, time_per_error
+from batchfit.problem.case import Case, ErrorWeights
+from batchfit.problem.covariances import check_covariances, covariance, inverse_root
+from batchfit.problem.grid import Grid
+from batchfit.problem.layout import inverse_sd
+from batchfit.problem.parts import Links
+from batchfit.problem.problem import Objective, Problem
+from batchfit.problem.records import Records, read_records
 
 LADDER = (0.9999, 0.999, 0.99, 0.9, 0.5, *(10.0**-k for k in range(1, 13)))
 SEARCH_START = 0.9
-WARM_DAMPING, SEARCH_TOLERANCE = 1e-8, 1e-5
-SEARCHING, LAST = 0, 1  # a warm start's place in the search for alpha
 WEIGHTS = {"data": 1.0, "model": 1.0, "smoothness": 1e5}
 LETTERS = {"A": "data", "B": "model", "E": "smoothness"}
+COVARIANCES = ("data", "model")
 # The unit of time in correlation times. It is 1 for Lorenz-96, as in the papers' weights.
 TIME_UNIT = 4.0
-STEPS_PER_CORRELATION_TIME = 10
-STAGE_TOLERANCE, LAST_TOLERANCE, FINAL_TOLERANCE = 1e-3, 1e-4, 1e-10
-# By stage. Caution pays from a random guess, and only slows a stage that follows another.
-DAMPINGS = 1e-2, 1e-4, 1e-5, 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,13 +55,13 @@ class Weak4DVar:
         otherwise per unit of time. With them, alpha = 0.5 gives the most probable trajectory.
     """
 
-    alpha: Any = 0.5
+    alpha: ArrayLike = 0.5
     scheme: str = "trapezoid"
-    weights: Mapping[str, Any] | None = None
+    weights: Mapping[str, ArrayLike | Mapping[str, float]] | None = None
     _: KW_ONLY
     step: float | None = None
-    background: tuple[Any, Any] | None = None
-    covariances: Mapping[str, Any] | None = None
+    background: tuple[ArrayLike, ArrayLike] | None = None
+    covariances: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         check_choice("scheme", self.scheme, SCHEMES)
@@ -81,7 +74,7 @@ class Weak4DVar:
         for name in self.weights or {}:
             check_choice("A key of weights", name, [*WEIGHTS, *LETTERS])
         weighted = {LETTERS.get(name, name) for name in self.weights or {}}
-        for name in weighted & {*check_covariances(self.covariances, WeakProblem.COVARIANCES)}:
+        for name in weighted & {*check_covariances(self.covariances, COVARIANCES)}:
             raise InputError(f'"{name}" has both a weight and a covariance. Give one of them.')
         self.schedule()
 
@@ -103,78 +96,41 @@ class Weak4DVar:
         return alpha if alpha.ndim else np.array([*(a for a in LADDER if a > alpha), alpha])
 
     def discretise(
-        self, model: Model, records: Sequence[Sequence[Data]], precise: bool = True
-    ) -> "WeakProblem":
-        if model.delays:
-            from batchfit.objectives.delay_weak import WeakDelayProblem
-
-            return WeakDelayProblem(self, model, records, precise)
-        return WeakProblem(self, model, records, precise)
-
-
-class WeakProblem(Problem):
-    """Unless it is `precise`, the last stage is solved only as far as a basin study needs."""
-
-    COVARIANCES = ("data", "model")
-
-    def __init__(
         self,
-        objective: Weak4DVar,
         model: Model,
         records: Sequence[Sequence[Data]],
         precise: bool = True,
-    ) -> None:
-        super().__init__(
-            model,
-            records,
-            raw=objective.weights is not None or "model" in (objective.covariances or {}),
-            background=objective.background,
-            covariances=objective.covariances,
+        spacing: Spacing | None = None,
+    ) -> Problem:
+        """Unless it is `precise`, the last stage is solved only as far as a basin study needs.
+
+        `spacing` is that of a delay equation's grid.
+        """
+        expected = "model" in (self.covariances or {})
+        raw = self.weights is not None or expected
+        read = read_records(
+            model, records, self.background, self.covariances, raw=raw, allowed=COVARIANCES
         )
-        self.objective, self.precise = objective, precise
-        self.shared |= {"alpha": objective.schedule()}
-        if model.discrete and (objective.scheme != "trapezoid" or objective.step is not None):
+        if model.discrete and (self.scheme != "trapezoid" or self.step is not None):
             raise InputError(
                 "A map's model error is x[n+1] - f(x[n]), so it takes neither a scheme nor a step. "
                 "Leave them out."
             )
-        if objective.weights is None and precise:
-            self.check_priors("by Weak4DVar")
-        self._arrange()
-
-    def _arrange(self) -> None:
-        pairs = list(zip(self.series, self.scales, strict=True))
-        grids = [lay_out(self.model, r, [self._pieces(s, at) for s in r]) for r, at in pairs]
-        least = len(ROUGHNESS) if self.objective.scheme == "central" else 2
-        if max(len(grid.y) for grid in grids) < least:
-            raise InputError(
-                f'The scheme "{self.objective.scheme}" needs at least {least} times on its grid. '
-                "Give more data, or a smaller step."
-            )
-        extras = [
-            self._extras(grid, scales) for grid, scales in zip(grids, self.scales, strict=True)
-        ]
-        self.arrange(grids, 1, 0, extras)
-
-    def _pieces(self, series: Series, scales: Scales) -> np.ndarray:
-        intervals = np.diff(knots(self.model, series))
-        if self.objective.step is not None:
-            pieces = np.ceil(intervals / self.objective.step - 1e-6)
+        if self.weights is None and precise:
+            read.check_priors("by Weak4DVar")
+        links: Links
+        if not model.delays:
+            links = collocation(read, self.scheme, self.step, self._weigh, precise)
+        elif self.scheme == "central":
+            raise InputError('A DDE takes the scheme "trapezoid" or "hermite-simpson".')
         else:
-            per_sample = np.ceil(STEPS_PER_CORRELATION_TIME * scales.spacing / scales.time - 0.5)
-            pieces = np.round(intervals / scales.spacing * max(1, per_sample))
-        pieces = np.maximum(pieces, 1)
-        steps = intervals / pieces
-        if self.objective.scheme == "central" and len(steps) and np.ptp(steps) > 1e-3 * steps[0]:
-            raise InputError(
-                f'The scheme "central" needs equal steps, but the times of {series.data.label} '
-                'are irregular. Use "trapezoid" or "hermite-simpson", or a step that divides them.'
-            )
-        return pieces
+            links = delayed(read, spacing or Spacing(self.step), self.scheme, self._weigh)
+        schedule = Ladder(rungs(self.schedule(), precise), expected)
+        return Problem(links, Gaussian("l2", read.correlation), schedule, self)
 
     def _diagonal(self, name: str, labels: Sequence[str]) -> np.ndarray:
         """The square roots of a diagonal weight."""
-        weights = {LETTERS.get(key, key): v for key, v in (self.objective.weights or {}).items()}
+        weights = {LETTERS.get(key, key): v for key, v in (self.weights or {}).items()}
         given = weights.get(name, WEIGHTS[name])
         if isinstance(given, Mapping) and set(given) <= set(labels):
             given = [given.get(label, WEIGHTS[name]) for label in labels]
@@ -189,167 +145,36 @@ class WeakProblem(Problem):
             )
         return np.sqrt(diagonal)
 
-    def _model_weight(self, scales: Scales) -> np.ndarray:
-        """The square root of B: its diagonal, or a full matrix."""
-        given = self.objective.covariances or {}
-        if "model" in given:
-            matrix = covariance('The covariance "model"', given["model"], self.model.states)
-            return inverse_root(matrix) * np.sqrt(self._spacing(scales) * self.time_per_error)
-        diagonal = self._diagonal("model", self.model.states)
-        if self.raw:
-            return diagonal
-        return diagonal * (1.0 if self.model.discrete else TIME_UNIT * scales.time) / scales.spread
-
-    def _spacing(self, scales: Scales) -> float:
-        """The step whose model error counts once."""
-        return self.model.dt if isinstance(self.model, Map) else scales.spacing
-
-    @property
-    def time_per_error(self) -> float:
-        """A map's model error has a variance per iteration, and any other's per unit of time."""
-        return 1 / self.model.dt if isinstance(self.model, Map) else 1.0
-
-    def _extras(self, grid: Grid, scales: Scales) -> Case:
-        spread = np.ones(len(scales.spread)) if self.raw else scales.spread
-        return {
-            "scale": spread,
-            "spacing": self._spacing(scales),
-            "count": np.sum((grid.points.h > 0) + grid.points.first),
-            "model_weight": self._model_weight(scales),
-            "smoothness_weight": self._diagonal("smoothness", self.model.states) / spread,
-            "unit_weight": self._unit_weight(grid, scales),
+    def _weigh(self, records: Records, record: int, grid: Grid, _: Grid, case: Case) -> Case:
+        model, scales, raw = records.model, records.scales[record], records.raw
+        spread = np.ones(len(scales.spread)) if raw else scales.spread
+        spacing = model.dt if isinstance(model, Map) else scales.spacing
+        if self.covariances and "model" in self.covariances:
+            matrix = covariance('The covariance "model"', self.covariances["model"], model.states)
+            root = inverse_root(matrix) * np.sqrt(spacing * time_per_error(model))
+        else:
+            time = 1.0 if model.discrete or raw else TIME_UNIT * scales.time
+            root = self._diagonal("model", model.states) * time / spread
+        smoothness = self._diagonal("smoothness", model.states) / spread
+        count = np.sum((grid.points.h > 0) + grid.points.first)
+        weight, sd = case["noise"].weight, 1.0
+        if raw:
+            weight = weight * self._diagonal("data", list(records.channels))
+        elif np.isnan(grid.sd).all():
+            weight = weight / scales.channel_spread
+        else:
+            sd = 1 / np.sqrt(np.mean((inverse_sd(records, grid) * scales.channel_spread) ** 2))
+            weight = weight * sd
+        return case | {
+            "grid": case["grid"]._replace(scale=spread),
+            "noise": case["noise"]._replace(weight=weight, sd=sd),
+            "model_error": ErrorWeights(count, spacing, root, smoothness),
         }
 
-    def _unit_weight(self, grid: Grid, scales: Scales) -> float:
-        """The weight of a misfit of one sd, which the priors share."""
-        if self.raw or np.isnan(grid.sd).all():
-            return 1.0
-        weights = Problem._weights(self, grid, scales)
-        return 1 / np.sqrt(np.mean((weights * scales.channel_spread) ** 2))
 
-    def _weights(self, grid: Grid, scales: Scales) -> np.ndarray:
-        weights = super()._weights(grid, scales)
-        if self.raw:
-            return weights * self._diagonal("data", list(self.channels))
-        if np.isnan(grid.sd).all():
-            return weights / scales.channel_spread
-        return weights * self._unit_weight(grid, scales)
-
-    def within_range(self, uniform: Array, number: Array) -> Array:
-        """Start 0 keeps to the middle. Among many states, a wide draw mostly leaves a flaw."""
-        return jnp.where(number == 0, 0.49 + 0.02 * uniform, uniform)
-
-    def first_stage(self, case: Case) -> Array:
-        return jnp.where(case.get("appended", False), self.warm_stage(case), jnp.int32(0))
-
-    def warm_stage(self, case: Case) -> Array:
-        """For a start that is already near a solution, which the early stages would lose."""
-        return jnp.argmin(jnp.abs(jnp.asarray(case["alpha"]) - 0.5)).astype(jnp.int32)
-
-    def next_stage(
-        self, backend: Backend, case: Case, stage: Array, point: Point, outcome: Array, mode: Array
-    ) -> tuple[Array, Array]:
-        return stage + 1, jnp.where(stage + 1 < len(case["alpha"]), RUNNING, outcome)
-
-    def chain(self, case: Case, stage: Array) -> Chain:
-        alpha = jnp.asarray(case["alpha"])[stage]
-        trust, doubt = jnp.sqrt(alpha / case["count"]), jnp.sqrt((1 - alpha) / case["count"])
-        terms = [self._data_term(case, trust), *self._model_terms(case, doubt)]
-        terms += self._priors(case, trust)
-        last = stage + 1 == len(case["alpha"])
-        ending = FINAL_TOLERANCE if self.precise else LAST_TOLERANCE
-        advice = Advice(
-            jnp.where(last, ending, STAGE_TOLERANCE),
-            negligible=1e-14,
-            precise=self.precise & last,
-            damping=jnp.asarray(DAMPINGS)[jnp.minimum(stage, len(DAMPINGS) - 1)],
-            stiffness=1 - alpha,
-        )
-        if "warm" in case:  # from the answer at a neighbouring alpha
-            precise = case["warm"] == LAST
-            tolerance = jnp.where(precise, FINAL_TOLERANCE, SEARCH_TOLERANCE)
-            advice = advice._replace(tolerance=tolerance, precise=precise, damping=WARM_DAMPING)
-        return Chain(terms, self.x_bounds(case), self.space.bounds(case), advice)
-
-    def _data_term(self, case: Case, trust: Any) -> Term:
-        common = case["weight"][0] if len(case["weight"]) == 1 else None
-
-        def residual(window: Array, theta: Array, local: tuple) -> Array:
-            at, y, weight = local
-            p, _ = self.parameters_at(case, theta, at)
-            x = self.state(case, window[0], p, at)
-            return self.misfit(at.t, x, p, y, trust * (weight if common is None else common))
-
-        local = case["points"], case["y"], case["weight"] if common is None else None
-        return Term("data", residual, self.nodes, local=local)
-
-    def _model_terms(self, case: Case, doubt: Array) -> list[Term]:
-        if self.objective.scheme == "central":
-            return central_terms(self, case, doubt)
-        return [step_term(self, case, doubt * case["model_weight"], self.objective.scheme)]
-
-    def _priors(self, case: Case, trust: Array) -> list[Term]:
-        factor = trust * case["unit_weight"]
-        return self.background_terms(case, factor) + self.space.prior_terms(case, factor)
-
-    def _error_term(self, case: Case) -> Term:
-        """A term whose residual is u. The central scheme's is read by a rule of the same order."""
-        scheme = self.objective.scheme.replace("central", "hermite-simpson")
-        return step_term(self, case, np.ones(1), scheme, plain=True)
-
-    def _readings(self, backend: Backend, case: Case, point: Point) -> Array:
-        """At each point, the states and then the channels."""
-
-        def read(window: Array, theta: Array, local: tuple) -> Array:
-            at = local[0]
-            p, _ = self.parameters_at(case, theta, at)
-            x = self.state(case, window[0], p, at)
-            return jnp.concatenate([x, self.observe(at.t, x, p)])
-
-        return backend.map(self._data_term(case, 1.0), read, point, jnp.asarray(DOUBLE))
-
-    def outputs(self, backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-        values = self._readings(backend, case, member.point)
-        states, fitted = jnp.split(values, [len(self.model.states)], axis=1)
-        term = self._error_term(case)
-        error = backend.map(term, term.residual, member.point, jnp.asarray(DOUBLE))
-        return {
-            "states": states,
-            "fitted": fitted,
-            "cost": self.final_cost(backend, case, member),
-            "model_error": jnp.pad(error, ((term.span - 2, 1), (0, 0))),  # in each node's step
-        }
-
-    def model_costs(self, record: int, row: dict[str, np.ndarray]) -> Any:
-        if "model" in (self.objective.covariances or {}):  # then model error is expected
-            return 0.0
-        alpha, root = self.shared["alpha"][-1], self.records["model_weight"][record]
-        u, h = row["model_error"], self.grids[record].points.h
-        squares = np.sum((u * root if root.ndim == 1 else u @ root.T) ** 2, axis=1)
-        squares = np.repeat(squares / self.stride, self.stride)[: len(h)]
-        return np.where(
-            h > 0, (1 - alpha) / alpha * squares * h / self.records["spacing"][record], 0
-        )
-
-    def implied_variance(self, noise: float) -> np.ndarray:
-        """By state, that of the white model error for which the last alpha is the right weight.
-
-        `noise` is the variance of a weighted measurement of the first record.
-        """
-        alpha, root = self.shared["alpha"][-1], self.records["model_weight"][0]
-        with np.errstate(divide="ignore"):
-            unit = 1 / root**2 if root.ndim == 1 else np.sum(np.linalg.inv(root) ** 2, axis=1)
-        return alpha / (1 - alpha) * noise * unit * self.records["spacing"][0] * self.time_per_error
-
-    def _reading_term(self, case: Case) -> Term | None:
-        return None
-
-    def posterior(self, case: Case, row: dict[str, Array]) -> Posterior:
-        terms = self.chain(case, jnp.int32(len(case["alpha"]) - 1)).terms
-        trust = jnp.sqrt(case["alpha"][-1] / case["count"])
-        return Posterior(terms, trust, self._reading_term(case))
-
-    def final_cost(self, backend: Backend, case: Case, member: Member) -> Array:
-        """At the last alpha, so that a member that stopped early does not look better for it."""
-        terms = self.chain(case, jnp.int32(len(case["alpha"]) - 1)).terms
-        return backend.cost(terms, member.point, jnp.asarray(DOUBLE))
+def weak_version(objective: Objective) -> Weak4DVar:
+    """With as much of the objective as carries over."""
+    if isinstance(objective, Weak4DVar):
+        return objective
+    background, covariances = (getattr(objective, n, None) for n in ("background", "covariances"))
+    return Weak4DVar(background=background, covariances=covariances)

@@ -21,9 +21,7 @@ def heat_map(rates: np.ndarray, sets: Sequence[str], measure: str) -> Figure:
     if rates.size <= MOST_LABELLED_CELLS:
         for (row, column), rate in np.ndenumerate(rates):
             if np.isfinite(rate):
-                colour = "black" if rate > 0.6 else "white"
-                axes.text(
-                    column, row, f"{100 * rate:.0f}", color=colour, size=7, ha="center", va="center"
-                )
+                text, colour = f"{100 * rate:.0f}", "black" if rate > 0.6 else "white"
+                axes.text(column, row, text, color=colour, size=7, ha="center", va="center")
     figure.colorbar(image, label="% of guesses")
     return figure

@@ -1,9 +1,10 @@
 """The plot of `batchfit bench`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from matplotlib.figure import Figure
+
+from batchfit.hints import Json
 
 PANELS = {
     "solves_per_second": ("solves per second", "log"),
@@ -13,7 +14,7 @@ PANELS = {
 }
 
 
-def throughput(rows: Sequence[Mapping[str, Any]], label: Callable[[float], str]) -> Figure:
+def throughput(rows: Sequence[Json], label: Callable[[float], str]) -> Figure:
     figure = Figure(figsize=(12, 1.3 + 0.3 * len(rows)), layout="constrained")
     colours = ["C1" if row["label"] == "default" else "C0" for row in rows]
     panels = figure.subplots(1, len(PANELS), sharey=True)

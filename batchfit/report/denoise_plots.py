@@ -1,7 +1,6 @@
 """Pictures of the data, the estimate and the residual."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,12 +10,12 @@ TITLES = ("data", "estimate", "residual")
 SNAPSHOTS = 3  # of a field in two dimensions
 
 
-def _text(label: str) -> str:
+def literal(label: str) -> str:
     return label.replace("$", r"\$")
 
 
 def _row_of_images(
-    row: Any, across: Any, up: Any, images: Sequence[np.ndarray], label: str
+    row: np.ndarray, across: np.ndarray, up: np.ndarray, images: Sequence[np.ndarray], label: str
 ) -> None:
     """The data and the estimate share the estimate's colours, and the residual has its own."""
     low, high = np.quantile(np.nan_to_num(images[1]), [0.002, 0.998])
@@ -27,10 +26,10 @@ def _row_of_images(
         for axes, image, style in zip(row, images, styles, strict=True)
     ]
     for axes, mesh in zip(row[1:], meshes[1:], strict=True):
-        axes.figure.colorbar(mesh, ax=axes, label=_text(label))
+        axes.figure.colorbar(mesh, ax=axes, label=literal(label))
 
 
-def _image_grid(rows: int) -> tuple[Figure, Any]:
+def _image_grid(rows: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(13, 0.6 + 3.2 * rows), layout="constrained")
     grid = figure.subplots(rows, 3, squeeze=False, sharex=True, sharey=True)
     for axes, title in zip(grid[0], TITLES, strict=True):
@@ -61,9 +60,8 @@ def field_figure(
         shown = [(index, n) for index in range(len(names)) for n in moments]
         figure, grid = _image_grid(len(shown))
         for row, (index, n) in zip(grid, shown, strict=True):
-            _row_of_images(
-                row, x[0], x[1], list(images[:, n, index]), f"{names[index]} at t = {t[n]:g}"
-            )
+            label = f"{names[index]} at t = {t[n]:g}"
+            _row_of_images(row, x[0], x[1], list(images[:, n, index]), label)
             row[0].set_ylabel("y")
     for axes in grid[-1]:
         axes.set_xlabel("time" if len(points) == 1 else "x")
@@ -88,16 +86,16 @@ def series_figure(
         rows = len(channels) + len(hidden)
         figure = Figure(figsize=(12, 0.8 + 1.9 * rows), layout="constrained")
         grid = figure.subplots(rows, 2, squeeze=False, sharex=True, width_ratios=[2, 1])
-        dots: dict[str, Any] = {"color": "0.6", "markersize": 2 if len(t) > 300 else 5}
+        dots = {"color": "0.6", "markersize": 2 if len(t) > 300 else 5}
         for row, name, y, estimate in zip(grid, channels, measured.T, fitted.T, strict=False):
             row[0].plot(t, y, ".", label="data", **dots)
             row[0].plot(t, estimate, lw=1.2, label="estimate")
-            row[0].set_ylabel(_text(name))
+            row[0].set_ylabel(literal(name))
             row[1].plot(t, y - estimate, ".", **dots)
             row[1].axhline(0, color="C0", lw=1)
         for row, name in zip(grid[len(channels) :], hidden, strict=True):
             row[0].plot(t, states[name], lw=1.2)
-            row[0].set_ylabel(_text(name))
+            row[0].set_ylabel(literal(name))
             row[1].set_yticks([])
             row[1].text(0.5, 0.5, "not measured", ha="center", transform=row[1].transAxes)
         grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)

@@ -82,9 +82,7 @@ def _curve(axes: Axes, trace: Trace, title: str) -> None:
         band: dict = {"alpha": 0.25, "linewidth": 0, "rasterized": len(trace.t) > 10 * DENSE}
         axes.fill_between(trace.t, trace.low, trace.high, color=BLUE, label="95% band", **band)
         # A band that is huge in one place must not flatten the curve everywhere.
-        room = np.array(
-            [bottom / 10, top * 10] if logarithmic else [2 * bottom - top, 2 * top - bottom]
-        )
+        room = (bottom / 10, top * 10) if logarithmic else (2 * bottom - top, 2 * top - bottom)
         axes.set_ylim(*np.clip(axes.get_ylim(), *room))
     axes.set_title(title, loc="left", size="medium", weight="bold", **TEXT)
     _time_axis(axes, trace)
@@ -128,15 +126,11 @@ def image_figure(t: np.ndarray, measured: np.ndarray, fitted: np.ndarray) -> Fig
     known = measured[np.isfinite(measured)]
     low, high = np.quantile(known, [0.002, 0.998]) if len(known) else (0, 1)
     reach = np.quantile(np.abs(np.nan_to_num(measured - fitted)), 0.998) or 1.0
-    panels = [
-        ("data", measured, "viridis", (low, high)),
-        ("fit", fitted, "viridis", (low, high)),
-        ("residual", measured - fitted, "RdBu_r", (-reach, reach)),
-    ]
-    for axes, (title, values, colours, limits) in zip(figure.subplots(1, 3), panels, strict=True):
-        image = axes.pcolormesh(
-            times, numbers, values.T, cmap=colours, clim=limits, rasterized=True
-        )
+    panels = {"data": measured, "fit": fitted, "residual": measured - fitted}
+    styles = [("viridis", (low, high))] * 2 + [("RdBu_r", (-reach, reach))]
+    for axes, title, (cmap, clim) in zip(figure.subplots(1, 3), panels, styles, strict=True):
+        values = panels[title].T
+        image = axes.pcolormesh(times, numbers, values, cmap=cmap, clim=clim, rasterized=True)
         axes.set(title=title, xlabel="time", ylabel="observed column")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         figure.colorbar(image)

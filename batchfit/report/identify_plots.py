@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
+
+from batchfit.hints import Json
+from batchfit.report.fit_plots import TEXT
 
 BLUE, RED, GREY = "#1f5fa8", "#c0392b", "#777777"
 COLUMNS = 3
 MOST_NAMES = 24
 MOST_MAPS = 12
-TEXT: dict[str, Any] = {"parse_math": False}  # a "$" in a user's name is not mathematics
 
 Panel = Callable[[Axes], None]
 
 
-def identification_figure(found: dict[str, Any]) -> Figure:
+def identification_figure(found: Json) -> Figure:
     panels: list[Panel] = [partial(_singular_values, found)]
     if found["groups"]:
         panels.append(partial(_groups, found))
@@ -32,7 +34,7 @@ def identification_figure(found: dict[str, Any]) -> Figure:
 
 
 def observability_figure(
-    found: dict[str, Any], points: dict[str, np.ndarray], uncertainty: dict[str, np.ndarray]
+    found: Json, points: dict[str, np.ndarray], uncertainty: dict[str, np.ndarray]
 ) -> Figure:
     """`points` holds the states, and `uncertainty` each label's value at those points."""
     labels = [label for label, nu in uncertainty.items() if np.isfinite(nu).any()]
@@ -53,7 +55,7 @@ def _grid(panels: Sequence[Panel]) -> Figure:
     return figure
 
 
-def _singular_values(found: dict[str, Any], axes: Axes) -> None:
+def _singular_values(found: Json, axes: Axes) -> None:
     values = np.maximum(found["singular_values"], 1e-17)
     places, rank = np.arange(1, len(values) + 1), len(values) - found["nullity"]
     axes.semilogy(places[:rank], values[:rank], "o", color=BLUE, label="determined")
@@ -66,7 +68,7 @@ def _singular_values(found: dict[str, Any], axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _groups(found: dict[str, Any], axes: Axes) -> None:
+def _groups(found: Json, axes: Axes) -> None:
     names = (found["unidentifiable"] + found["identifiable"])[:MOST_NAMES]
     groups = found["groups"][:MOST_NAMES]
     member = [[name in group for group in groups] for name in names]
@@ -79,7 +81,7 @@ def _groups(found: dict[str, Any], axes: Axes) -> None:
     axes.invert_yaxis()
 
 
-def _correlations(found: dict[str, Any], axes: Axes) -> None:
+def _correlations(found: Json, axes: Axes) -> None:
     known = [(k, label) for k, (label, e) in enumerate(found["errors"].items()) if e is not None]
     places, labels = zip(*known[:MOST_NAMES], strict=True)
     matrix = np.array(found["correlations"], float)[np.ix_(places, places)]
@@ -87,20 +89,17 @@ def _correlations(found: dict[str, Any], axes: Axes) -> None:
     if len(labels) <= 6:
         for (row, column), rho in np.ndenumerate(matrix):
             colour = "white" if abs(rho) > 0.6 else "black"
-            axes.text(column, row, f"{rho:.2f}", ha="center", va="center", color=colour, size=8)
+            axes.text(column, row, f"{rho:z.2f}", ha="center", va="center", color=colour, size=8)
     axes.set_xticks(range(len(labels)), labels, rotation=90, **TEXT)
     axes.set_yticks(range(len(labels)), labels, **TEXT)
     axes.set_title("Correlations of the errors")
     axes.figure.colorbar(image, ax=axes)
 
 
-def _candidates(candidates: list[dict[str, Any]], axes: Axes) -> None:
+def _candidates(candidates: list[Json], axes: Axes) -> None:
     errors = 100 * np.array([entry["error"] for entry in candidates], float)
-    names = [
-        ", ".join(entry["observed"])
-        + (f"\n(nullity {entry['nullity']})" if entry["nullity"] else "")
-        for entry in candidates
-    ]
+    notes = [f"\n(nullity {entry['nullity']})" if entry["nullity"] else "" for entry in candidates]
+    names = [", ".join(c["observed"]) + note for c, note in zip(candidates, notes, strict=True)]
     colours = [RED if entry["nullity"] else BLUE for entry in candidates]
     axes.barh(range(len(names)), np.nan_to_num(errors), color=colours, height=0.6)
     if (errors > 0).any() and np.nanmax(errors) > 100 * np.nanmin(errors):
@@ -110,7 +109,7 @@ def _candidates(candidates: list[dict[str, Any]], axes: Axes) -> None:
     axes.invert_yaxis()
 
 
-def _profile(label: str, profile: dict[str, Any], axes: Axes) -> None:
+def _profile(label: str, profile: Json, axes: Axes) -> None:
     values, rise = np.array(profile["values"], float), np.array(profile["rise"], float)
     threshold = profile["threshold"]
     axes.plot(values, rise, ".-", color=RED if profile["flat"] else BLUE)
@@ -145,7 +144,7 @@ def _map(points: dict[str, np.ndarray], label: str, nu: np.ndarray, axes: Axes) 
     axes.figure.colorbar(dots, ax=axes)
 
 
-def _along(found: dict[str, Any]) -> tuple[str, np.ndarray, Callable[[Any], np.ndarray]]:
+def _along(found: Json) -> tuple[str, np.ndarray, Callable[[ArrayLike], np.ndarray]]:
     """What varies, its values, and how to cut an array of delays x coordinates along it."""
     if len(found["delays"]) > 1:
         most = int(np.argmax(found["coordinates"]))
@@ -153,16 +152,15 @@ def _along(found: dict[str, Any]) -> tuple[str, np.ndarray, Callable[[Any], np.n
     return "coordinates", np.array(found["coordinates"]), lambda a: np.array(a, float)[0]
 
 
-def _trend(found: dict[str, Any], labels: list[str], axes: Axes) -> None:
+def _trend(found: Json, labels: list[str], axes: Axes) -> None:
     name, along, cut = _along(found)
     lines = []
     for label in labels:
         low, median, high = map(cut, found["uncertainty"][label])
         lines += axes.semilogy(along, median, ".-")
         if len(labels) <= 4:
-            axes.fill_between(
-                along, low, high, color=lines[-1].get_color(), alpha=0.15, linewidth=0
-            )
+            colour = lines[-1].get_color()
+            axes.fill_between(along, low, high, color=colour, alpha=0.15, linewidth=0)
     if name == "delay":
         axes.axvline(found["suggested_delay"], color=GREY, linestyle=":")
     if lines:
@@ -171,7 +169,7 @@ def _trend(found: dict[str, Any], labels: list[str], axes: Axes) -> None:
     axes.set(xlabel=name, title="Median uncertainty")
 
 
-def _index(found: dict[str, Any], axes: Axes) -> None:
+def _index(found: Json, axes: Axes) -> None:
     name, along, cut = _along(found)
     axes.semilogy(along, np.maximum(cut(found["index"]), 1e-40), ".-", color=BLUE)
     axes.yaxis.set_minor_formatter(NullFormatter())

@@ -30,9 +30,8 @@ def estimates_figure(
         if not errors:
             shown = values[converged & np.isfinite(values)]
             alike = len(shown) and np.ptp(shown) <= 1e-9 * np.abs(shown).max()
-            axes.hist(
-                shown[:1].repeat(len(shown)) if alike else shown, 1 if alike else 40, color=BLUE
-            )
+            shown, bins = (shown[:1].repeat(len(shown)), 1) if alike else (shown, 40)
+            axes.hist(shown, bins, color=BLUE)
             axes.set_ylabel("converged records" if place % columns == 0 else "")
             continue
         for own, colour in ((converged, BLUE), (~converged, ORANGE)):

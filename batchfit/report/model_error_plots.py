@@ -7,11 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from batchfit.report.denoise_plots import literal
+
 MOST_LINES = 6  # states, beyond which the model error is drawn as an image
-
-
-def _text(label: str) -> str:
-    return label.replace("$", r"\$")
 
 
 def _draw_curve(axes: Axes, curve: Any) -> None:
@@ -43,14 +41,12 @@ def model_error_figure(
     if len(states) <= MOST_LINES:
         for times, errors in zip(t, u, strict=True):
             lines = [axes.plot(times, e, color=f"C{k}", lw=1)[0] for k, e in enumerate(errors.T)]
-        axes.legend(lines, [_text(state) for state in states], fontsize="small")
+        axes.legend(lines, [literal(state) for state in states], fontsize="small")
         axes.set_ylabel("model error u")
     else:
         most = np.quantile(np.abs(np.nan_to_num(u[0])), 0.995) or 1.0
-        numbers = np.arange(1, len(states) + 1)
-        image = axes.pcolormesh(
-            t[0], numbers, u[0].T, cmap="RdBu_r", vmin=-most, vmax=most, rasterized=True
-        )
+        style: dict = {"cmap": "RdBu_r", "vmin": -most, "vmax": most, "rasterized": True}
+        image = axes.pcolormesh(t[0], np.arange(1, len(states) + 1), u[0].T, **style)
         figure.colorbar(image, label="model error u")
         axes.set_ylabel("state")
     axes.set_xlabel("time")
@@ -67,7 +63,7 @@ def delay_figure(
     for axes, name, (values, cost), value in zip(panels, names, profiles, refined, strict=True):
         axes.plot(values, cost, ".-", label="delay held")
         axes.axvline(value, color="0.3", linestyle="--", label=f"refined: {value:.4g}")
-        axes.set_xlabel(_text(name))
+        axes.set_xlabel(literal(name))
         if 0 < 30 * np.fmin.reduce(cost) < np.fmax.reduce(cost):
             axes.set_yscale("log")
         axes.legend(fontsize="small")

@@ -4,8 +4,9 @@ The damping starts at a fraction of the largest diagonal entry of J'J and follow
 An unknown on a bound is held there while the gradient pushes it outwards, and steps are clipped.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +54,7 @@ class GaussNewton:
         check_count("max_iterations", self.max_iterations)
         check_choice("precision", self.precision, ["mixed", "double"])
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, np.generic]:
         return {
             "tolerance": np.float64(self.tolerance or 0),
             "max_iterations": np.int64(self.max_iterations),
@@ -75,7 +76,7 @@ class GaussNewton:
         chain: Chain,
         point: Point,
         state: State,
-        settings: Any,
+        settings: Mapping[str, Array],
         active: Array,
     ) -> Progress:
         advice, fresh = chain.advice, state.damping == 0

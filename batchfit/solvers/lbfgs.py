@@ -7,8 +7,9 @@ pushes it outwards. A pair with too little curvature is damped as Powell propose
 positive definite without a search for Wolfe's second condition.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +67,7 @@ class LBFGS:
         check_count("max_iterations", self.max_iterations)
         check_count("memory", self.memory)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, np.generic]:
         return {
             "tolerance": np.float64(self.tolerance or 0),
             "max_iterations": np.int64(self.max_iterations),
@@ -86,7 +87,7 @@ class LBFGS:
         chain: Chain,
         point: Point,
         state: State,
-        settings: Any,
+        settings: Mapping[str, Array],
         active: Array,
     ) -> Progress:
         first = state.length == 0
@@ -119,15 +120,9 @@ class LBFGS:
         stayed = state._replace(
             length=jnp.where(forget, 0, shrink * state.length), rejections=state.rejections + 1
         )
-        outcome = jnp.select(
-            [first & ~finite, accepted & settled, exhausted & ~forget],
-            [
-                NON_FINITE,
-                CONVERGED,
-                jnp.where(state.rejections < SMOOTH_REJECTIONS, CONVERGED, STALLED),
-            ],
-            RUNNING,
-        )
+        verdict = jnp.where(state.rejections < SMOOTH_REJECTIONS, CONVERGED, STALLED)
+        ends = [first & ~finite, accepted & settled, exhausted & ~forget]
+        outcome = jnp.select(ends, [NON_FINITE, CONVERGED, verdict], RUNNING)
         cost = jnp.where(accepted | first, cost, state.cost)
         return Progress(
             select(accepted, trial, point), select(accepted, moved, stayed), cost, outcome
@@ -175,7 +170,7 @@ def cost_and_gradient(chain: Chain, point: Point) -> tuple[Float[Array, ""], Poi
 def _tangent_cost(term: Term, point: Point) -> Float[Array, ""]:
     """Equal to the term's cost to first order, through each window's Jacobian."""
 
-    def tangent(window: Array, theta: Array, local: Any) -> Array:
+    def tangent(window: Array, theta: Array, local: object) -> Array:
         cost, residual, jacobian = term.linearise(*jax.lax.stop_gradient((window, theta)), local)
         unknowns = jnp.concatenate([window.ravel(), theta])
         return cost + 2 * (residual @ jacobian) @ (unknowns - jax.lax.stop_gradient(unknowns))

@@ -4,34 +4,46 @@ A rejected step and a change of stage are ordinary iterations, so members never 
 flow, and each one's path depends on nothing but its own case and start.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from batchfit.chain.chain import Chain
+from batchfit.chain.chain import Chain, overlay
+from batchfit.hints import Number, Tree
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, IDLE, Point
 from batchfit.solvers.status import ITERATION_LIMIT, NON_FINITE, RUNNING
 
-# Everything that is traced but does not change while a member runs: data, weights, tolerances.
-Case = dict[str, Any]
+# All that is traced but does not change while a member runs: data, weights, tolerances. The pool
+# knows only its entries "start" and "solver".
+Entries = dict[str, Any]
+Case = TypeVar("Case", contravariant=True)
+# How much is known of a start: it is drawn, of unknown quality, near a solution, or the solution of
+# a neighbouring problem. A schedule makes that a first stage and a damping.
+COLD, GIVEN, NEAR, SOLVED = range(4)
 
 
-class Continuation(Protocol):
+class Start(NamedTuple):
+    point: Point | None = None  # what is NaN or None is drawn
+    warmth: Number = np.array(COLD)
+
+
+class Continuation(Protocol[Case]):
     """A sequence of chains. A stage is any pytree of arrays: a weight, multipliers, an index.
 
     If its unknowns change their meaning between stages, it also has `carry(old, new, point)`.
     """
 
-    def first_stage(self, case: Case) -> Any: ...
+    def first_stage(self, case: Case) -> object: ...
 
     def chain(self, case: Case, stage: Any) -> Chain: ...
 
     def next_stage(
         self, backend: Backend, case: Case, stage: Any, point: Point, outcome: Array, mode: Array
-    ) -> tuple[Any, Array]:
+    ) -> tuple[object, Array]:
         """Given how a stage ended, the next one and RUNNING, or else the member's final status."""
 
 
@@ -43,17 +55,23 @@ class Progress(NamedTuple):
 
 
 class Solver(Protocol):
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Entries:
         """Its traced options, max_iterations among them. They reach `step` as case["solver"]."""
 
-    def begin(self, point: Point) -> Any: ...
+    def begin(self, point: Point) -> object: ...
 
     def step(
-        self, backend: Backend, chain: Chain, point: Point, state: Any, settings: Any, active: Array
+        self,
+        backend: Backend,
+        chain: Chain,
+        point: Point,
+        state: Any,
+        settings: Entries,
+        active: Array,
     ) -> Progress:
         """One iteration. It leaves the point alone unless `active`."""
 
-    def restart(self, chain: Chain, state: Any) -> Any:
+    def restart(self, chain: Chain, state: Any) -> object:
         """Its state for the start of the next stage."""
 
 
@@ -66,19 +84,20 @@ class Member(NamedTuple):
     status: Int[Array, ""]
 
 
-def select(condition: Array, yes: Any, no: Any) -> Any:
+def select(condition: Array, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), yes, no)
 
 
-def begin(problem: Continuation, solver: Solver, case: Case, point: Point) -> Member:
-    stage = problem.first_stage(case)
+def begin(problem: Continuation, solver: Solver, case: Entries, drawn: Point) -> Member:
+    stage, given = problem.first_stage(case), case["start"].point
+    point = drawn if given is None else overlay(given, drawn)
     point = problem.chain(case, stage).clip(point)
     counters = jnp.float64(jnp.nan), jnp.int32(0), jnp.int32(RUNNING)
     return Member(point, stage, solver.begin(point), *counters)
 
 
 def iterate(
-    problem: Continuation, solver: Solver, backend: Backend, case: Case, member: Member
+    problem: Continuation, solver: Solver, backend: Backend, case: Entries, member: Member
 ) -> Member:
     active = member.status == RUNNING
     chain = problem.chain(case, member.stage)

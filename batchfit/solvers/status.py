@@ -3,17 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable
 
-RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE = range(5)
-NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite"]
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE, UNCONFIRMED = range(6)
+NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite", "unconfirmed"]
 
 _ADVICE = {
     "converged": "the cost stopped falling. This may be a false minimum, so compare starts.",
     "iteration limit": "the cost was still falling. If the best fit is among these, raise the "
     "solver's max_iterations; narrower bounds on the parameters help too.",
-    "stalled": "no step lowered the cost, or the gaps in the trajectory would not close. Look for "
-    "kinks or jumps in the model, and narrow the bounds on the parameters.",
+    "stalled": "no step lowered the cost, or the gaps in the trajectory would not close. Narrow "
+    "the bounds on the parameters.",
     "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
     "takes a logarithm or a root, and narrow the range that the starts come from.",
+    "unconfirmed": "an independent simulation gives another misfit. Its own result says where.",
 }
 
 

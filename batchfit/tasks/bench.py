@@ -9,12 +9,14 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from batchfit.errors import check_choice, check_positive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from batchfit.hints import Json
 
 BASE = {"width": None, "nodes": 1501, "states": 9, "precision": "mixed"}
 BASE |= {"solver": "gauss-newton", "backend": "auto"}
@@ -27,15 +29,17 @@ VARIATIONS: dict[str, list] = {
     "solver": ["lbfgs"],
     "backend": ["xla", "blocked"],
 }
+FIGURES = ["solves_per_second", "correct_per_second", "ms_per_iteration"]
+FIGURES += ["compile_seconds", "peak_megabytes"]
 TYPICAL_ITERATIONS = 40
 MOST_ITERATIONS = 500
 
 
 @dataclass(eq=False)
 class BenchResult:
-    rows: list[dict[str, Any]]  # the first is of the default settings
+    rows: list["Json"]  # the first is of the default settings
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> "Json":
         return {"rows": self.rows}
 
     def summary(self) -> str:
@@ -44,21 +48,13 @@ class BenchResult:
             f"Lorenz-96 with a third of its states observed, on {self.rows[0].get('device')}.",
             f"{head[0]:<22}" + "".join(f"{title:>14}" for title in head[1:]),
         ]
-        keys = (
-            "solves_per_second",
-            "correct_per_second",
-            "ms_per_iteration",
-            "compile_seconds",
-            "peak_megabytes",
-        )
         for row in self.rows:
             cells = row.get("failure") or (
-                f"{row['lanes']:>14}" + "".join(f"{_rounded(row[key]):>14}" for key in keys)
+                f"{row['lanes']:>14}" + "".join(f"{_rounded(row[key]):>14}" for key in FIGURES)
             )
             lines.append(f"{row['label']:<22}{cells}")
-        return "\n".join(
-            [*lines, "An iteration is one member's, in wall time with all cores busy."]
-        )
+        lines.append("An iteration is one member's, in wall time with all cores busy.")
+        return "\n".join(lines)
 
     def plot(self) -> "Figure":
         from batchfit.report.bench_plots import throughput
@@ -82,7 +78,7 @@ def bench(
     rows = []
     for done, (label, change) in enumerate(plan):
         progress("measuring", done, len(plan))
-        setting: dict[str, Any] = BASE | change
+        setting = BASE | change
         environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         environment |= {"BATCHFIT_BACKEND": change["backend"]} if "backend" in change else {}
         command = [sys.executable, "-m", __name__, json.dumps(setting), str(seconds)]
@@ -97,7 +93,7 @@ def bench(
     return BenchResult(rows)
 
 
-def measure(setting: dict[str, Any], seconds: float) -> dict[str, Any]:
+def measure(setting: "Json", seconds: float) -> "Json":
     """Solve as many problems as take about `seconds`, and at least enough to fill the lanes."""
     import resource
 
@@ -107,10 +103,10 @@ def measure(setting: dict[str, Any], seconds: float) -> dict[str, Any]:
     from batchfit import LBFGS, GaussNewton, Weak4DVar
     from batchfit.ensemble.pool import Pool
     from batchfit.ensemble.runner import Runner
-    from batchfit.ensemble.workers import core_count
+    from batchfit.ensemble.workers import worker_count
     from batchfit.models.lorenz import lorenz96
-    from batchfit.tasks.basin_job import Study
-    from batchfit.tasks.twins import make_twins
+    from batchfit.tasks.basin.job import Study
+    from batchfit.tasks.basin.twins import make_twins
 
     model, states = lorenz96(setting["states"]), setting["states"]
     twins = make_twins(model, model.values(), 6, 0.01, setting["nodes"] - 1, 0.2, seed=0)
@@ -122,7 +118,7 @@ def measure(setting: dict[str, Any], seconds: float) -> dict[str, Any]:
         pool = Pool(pool.job, width=max(1, round(pool.width * setting["width"])))
     device = jax.local_devices()[0]
     on_cpu = device.platform == "cpu" and jax.local_device_count() == 1
-    workers = core_count() if on_cpu else jax.local_device_count()
+    workers = worker_count(pool) if on_cpu else jax.local_device_count()
 
     def run(problems: int, iterations: int) -> tuple[dict, Runner]:
         limit = {"solver": pool.shared["solver"] | {"max_iterations": np.int64(iterations)}}
@@ -132,9 +128,8 @@ def measure(setting: dict[str, Any], seconds: float) -> dict[str, Any]:
     lanes = workers * pool.width
     compile_seconds = run(lanes, 1)[1].compile_seconds
     per_iteration = run(lanes, 4)[1].solve_seconds / 4
-    rows, runner = run(
-        lanes * max(1, int(seconds / per_iteration / TYPICAL_ITERATIONS)), MOST_ITERATIONS
-    )
+    problems = lanes * max(1, int(seconds / per_iteration / TYPICAL_ITERATIONS))
+    rows, runner = run(problems, MOST_ITERATIONS)
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     resident *= 1 if sys.platform == "darwin" else 1024
     return {

@@ -2,26 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from batchfit.data.data import Data
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
-from batchfit.errors import check_count
 from batchfit.models.model import Model
-from batchfit.objectives.measurements import as_experiments
-from batchfit.objectives.problem import Objective
-from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.measurements import as_experiments
+from batchfit.problem.problem import Objective
+from batchfit.results.advice import warn_if_contradicted
+from batchfit.results.fit import Result, make_result
+from batchfit.results.nudge import Nudged
+from batchfit.search.choices import solve_choosing
+from batchfit.search.starts import Effort
 from batchfit.solvers.member import Solver
-from batchfit.tasks.choices import solve_choosing
-from batchfit.tasks.options import (
-    check_search,
-    check_seed,
-    checked_model,
-    checked_objective,
-    checked_solver,
-)
-from batchfit.tasks.result import Result, make_result
+from batchfit.tasks.options import checked, checked_objective
 from batchfit.tasks.running import open_runner
 
 
@@ -32,7 +26,7 @@ def fit(
     objective: Objective | None = None,
     solver: Solver | None = None,
     starts: int = 32,
-    start: Any = None,
+    start: Result | Nudged | None = None,
     search: Splice | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
@@ -48,22 +42,19 @@ def fit(
         which the same call resumes.
     progress: called as `progress(label, done, total)` while starts finish.
     """
-    check_count("starts", starts)
-    check_search(search)
-    check_seed(seed)
-    model, solver = checked_model(model), checked_solver(solver)
-    objective = checked_objective(objective, Strong4DVar())
+    model, solver = checked(model, solver, search, seed, starts=starts)
+    objective = checked_objective(objective)
     experiments = as_experiments(model, data)
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
-    settings["search"] = search
+    settings |= {"search": search}
     if start is not None:
         settings["start"] = [getattr(start, name, None) for name in ("t", "states", "parameters")]
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit", model, experiments, settings, *saving) as runner:
-        records = [experiments]
-        (solved,) = solve_choosing(
-            model, records, objective, solver, starts, seed, runner, start, search
-        )
-        result = make_result(solved, listing=not isinstance(data, Data))
+        effort = Effort(solver, starts, seed, runner)
+        (found,) = solve_choosing(model, [experiments], objective, effort, start, search)
+        result = make_result(*found, listing=not isinstance(data, Data))
         result.estimate = result.uncertainty  # now, before the model's globals can change
-        return runner.finish(result)
+        runner.finish(result)
+    warn_if_contradicted([found[0]])
+    return result

@@ -1,7 +1,7 @@
 """Fit one model to many independent records, each from its own starts, in one pool."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,34 +9,32 @@ from typing import Any
 import numpy as np
 
 from batchfit.data.data import Data
-from batchfit.ensemble.pool import Rows
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
-from batchfit.errors import InputError, check_count
+from batchfit.errors import InputError
+from batchfit.hints import Rows
 from batchfit.models.model import Model
-from batchfit.objectives.measurements import as_experiments, find_channels, to_series
-from batchfit.objectives.problem import Objective
-from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.measurements import as_experiments, find_channels, to_series
+from batchfit.problem.parameters import ParameterSpace
+from batchfit.problem.problem import Answer, Objective
+from batchfit.results.advice import warn_if_contradicted
+from batchfit.results.findings import Findings
+from batchfit.results.fit import make_result
+from batchfit.results.many import Results
+from batchfit.search.choices import solve_choosing
+from batchfit.search.grouping import group_records
+from batchfit.search.starts import Effort, parameter_columns
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
-from batchfit.tasks.choices import solve_choosing
-from batchfit.tasks.grouping import group_records
-from batchfit.tasks.many_results import Results
-from batchfit.tasks.options import (
-    check_search,
-    check_seed,
-    checked_model,
-    checked_objective,
-    checked_solver,
-)
-from batchfit.tasks.result import make_result
+from batchfit.tasks.options import checked, checked_objective
 from batchfit.tasks.running import open_runner
-from batchfit.tasks.starts import Solved, parameter_columns
+
+Record = Data | Sequence[Data]
 
 
 def fit_many(
     model: Model,
-    datasets: Iterable[Any] | Mapping[Any, Any],
+    datasets: Iterable[Record] | Mapping[Any, Record],
     *,
     objective: Objective | None = None,
     solver: Solver | None = None,
@@ -52,11 +50,8 @@ def fit_many(
     `datasets` is a list, or a dict by name. An entry is a Data, or a list of experiments that share
     parameters. The options are those of `fit`.
     """
-    check_count("starts", starts)
-    check_search(search)
-    check_seed(seed)
-    model, solver = checked_model(model), checked_solver(solver)
-    objective = checked_objective(objective, Strong4DVar())
+    model, solver = checked(model, solver, search, seed, starts=starts)
+    objective = checked_objective(objective)
     names, entries = _named(datasets)
     records = [as_experiments(model, entry) for entry in entries]
     everything = [data for record in records for data in record]
@@ -67,26 +62,26 @@ def fit_many(
             to_series(model, channels, data)  # refuse a bad record now, not hours later
 
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
-    settings["search"] = search
+    settings |= {"search": search}
     settings["experiments"] = np.array([len(record) for record in records])
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit_many", model, everything, settings, *saving) as runner:
-        found: dict[int, Solved] = {}
+        effort, found = Effort(solver, starts, seed, runner), dict[int, tuple[Answer, Findings]]()
         for group in groups:
             some = [records[number] for number in group]
-            answers = solve_choosing(
-                model, some, objective, solver, starts, seed, runner, None, search
-            )
+            answers = solve_choosing(model, some, objective, effort, None, search)
             found.update(zip(group, answers, strict=True))
-        solved = [found[number] for number in range(len(records))]
         fits = [
-            partial(make_result, one, not isinstance(entry, Data))
-            for one, entry in zip(solved, entries, strict=True)
+            partial(make_result, *found[k], not isinstance(entry, Data))
+            for k, entry in enumerate(entries)
         ]
-        return runner.finish(Results({"name": np.array(names)} | _best_rows(solved), fits))
+        chosen = [found[k][0] for k in range(len(records))]
+        results = runner.finish(Results({"name": np.array(names)} | _best_rows(chosen), fits))
+    warn_if_contradicted(chosen, names)
+    return results
 
 
-def _named(datasets: Any) -> tuple[list[str], list[Any]]:
+def _named(datasets: object) -> tuple[list[str], list[Record]]:
     """A record without a name is called by its key or position, in messages too."""
     pairs = []
     if isinstance(datasets, Iterable) and not isinstance(datasets, Data | str):
@@ -107,17 +102,17 @@ def _named(datasets: Any) -> tuple[list[str], list[Any]]:
     return names, entries
 
 
-def _best_rows(solved: list[Solved]) -> Rows:
-    def best(name: str, among: Iterable[Solved] = solved) -> np.ndarray:
+def _best_rows(answers: list[Answer]) -> Rows:
+    def best(name: str, among: Iterable[Answer] = answers) -> np.ndarray:
         return np.array([one.rows[name][one.best] for one in among])
 
     rows = {"status": np.array(NAMES)[best("status")], "sse": best("sse"), "cost": best("cost")}
-    rows["converged"] = np.array([np.sum(one.rows["status"] == CONVERGED) for one in solved])
-    by_space: dict[Any, list[int]] = {}
-    for number, one in enumerate(solved):
-        by_space.setdefault(one.problem.space, []).append(number)
+    rows["converged"] = np.array([np.sum(one.rows["status"] == CONVERGED) for one in answers])
+    by_space: dict[ParameterSpace, list[int]] = {}
+    for number, one in enumerate(answers):
+        by_space.setdefault(one.problem.layout.space, []).append(number)
     for space, numbers in by_space.items():
-        natural = space.to_natural(best("theta", [solved[number] for number in numbers]))
+        natural = space.to_natural(best("theta", [answers[number] for number in numbers]))
         for name, column in parameter_columns(space, natural).items():
-            rows.setdefault(name, np.full(len(solved), np.nan))[numbers] = column
+            rows.setdefault(name, np.full(len(answers), np.nan))[numbers] = column
     return rows

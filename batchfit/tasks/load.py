@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,56 +10,13 @@ import numpy as np
 
 from batchfit.ensemble import checkpoint
 from batchfit.ensemble.files import as_folder
-from batchfit.ensemble.pool import Rows
 from batchfit.ensemble.runner import join_rows
 from batchfit.errors import InputError, MissingFileError
-from batchfit.solvers import status
-from batchfit.tasks import storage
-from batchfit.tasks.basin_result import BasinResult
+from batchfit.hints import Json, Rows
+from batchfit.results.basin import BasinResult
+from batchfit.results.unfinished import Unfinished
+from batchfit.store import storage
 from batchfit.tasks.running import provenance_of
-
-MOST_SHOWN = 10
-
-
-@dataclass(eq=False)
-class Unfinished(storage.Saveable):
-    """A study without a result yet. `rows` has a column for each figure of its finished members.
-
-    A verb may need several runs of its pool, and the column "run" says which one a row is from.
-    """
-
-    verb: str
-    runs: list[dict[str, Any]]  # of each: its label, its problems and how many are finished
-    rows: Rows = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures, as `--json` prints them."""
-        finished = sum(run["finished"] for run in self.runs)
-        left = sum(run["problems"] for run in self.runs) - finished
-        figures = {"verb": self.verb, "problems": finished, "unfinished": left, "runs": self.runs}
-        return figures | {"rows": self.rows}
-
-    def tables(self) -> dict[str, Rows]:
-        return {"rows": self.rows} if self.rows else {}
-
-    def summary(self) -> str:
-        lines = [f"This {self.verb} has no result yet. If it has stopped, run it again to resume."]
-        lines += [
-            f"  {run['label']}: {run['finished']:,} of {run['problems']:,} problems are finished."
-            for run in self.runs[-MOST_SHOWN:]
-        ]
-        if not self.rows:
-            return "\n".join(lines)
-        import pandas as pd
-
-        table = pd.DataFrame(self.rows)
-        latest = table[table["run"] == table["run"].max()].dropna(axis=1, how="all")
-        if "cost" in latest:
-            latest = latest.sort_values("cost", kind="stable")
-        if "record" in latest and latest["record"].nunique() > 1:
-            latest = latest.drop_duplicates("record").sort_index()
-        shown = latest.drop(columns="run").head(MOST_SHOWN).to_string(index=False, max_cols=12)
-        return "\n".join([*lines, "The best so far:", shown, *status.explain(table["status"])])
 
 
 def load(path: str | os.PathLike) -> Any:
@@ -69,10 +25,8 @@ def load(path: str | os.PathLike) -> Any:
     A checkpoint is only read, so its study may be running. That of a basin study gives a
     `BasinResult` of the finished rows. Any other gives its result, or else an `Unfinished`.
     """
-    if isinstance(path, str | os.PathLike) and Path(path).name in (
-        storage.HEADER,
-        checkpoint.HEADER,
-    ):
+    headers = storage.HEADER, checkpoint.HEADER
+    if isinstance(path, str | os.PathLike) and Path(path).name in headers:
         path = Path(path).parent if Path(path).is_file() else path
     folder = as_folder("The path", path)
     if not folder.exists():
@@ -95,7 +49,7 @@ def load(path: str | os.PathLike) -> Any:
     return result
 
 
-def _from_rows(folder: Path, study: dict[str, Any]) -> Any:
+def _from_rows(folder: Path, study: Json) -> BasinResult | Unfinished:
     runs, tables = [], []
     for path in sorted((folder / checkpoint.RUNS).glob("*/run.json")):
         with contextlib.suppress(ValueError):

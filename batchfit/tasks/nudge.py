@@ -11,67 +11,44 @@ measurement. That is the sensitivity, and for small z it is the z / 2 of Bröcke
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from batchfit.compiling import evaluate
 from batchfit.data.data import Data
 from batchfit.errors import BatchfitWarning, InputError
-from batchfit.models.integrators import RK4, explicit_step
+from batchfit.hints import Number
+from batchfit.integrate.events import Stepper
+from batchfit.integrate.integrators import RK4, explicit_step
+from batchfit.models.checks import checked_model
 from batchfit.models.model import Model, Parameters
 from batchfit.models.ode import ODE
-from batchfit.objectives.measurements import as_experiments
-from batchfit.objectives.problem import Problem
 from batchfit.objectives.weak import Weak4DVar
-from batchfit.solvers.member import Case
-from batchfit.tasks.error_curve import ErrorCurve, Scorer
-from batchfit.tasks.options import checked_model
-from batchfit.tasks.storage import Saveable
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from batchfit.problem.case import Case
+from batchfit.problem.layout import Layout
+from batchfit.problem.measurements import as_experiments
+from batchfit.problem.problem import Problem
+from batchfit.problem.switches import timing
+from batchfit.results.error_curve import Scorer
+from batchfit.results.nudge import Nudged
+from batchfit.tasks.running import stamped
 
 GAINS = 24  # by default, from 0.1 over the correlation time to 8 over the sampling interval
 LONGEST_BRIDGE = 4.5  # sampling intervals. In a longer gap the model runs free.
 MOST_SUBSTEPS = 1000
 
 
-@dataclass(eq=False)
-class Nudged(Saveable):
-    """The run at the chosen gain, which `fit` takes as `start`.
-
-    If the data was a list, `t` and `states` have one entry per experiment.
-    """
-
-    gain: float
-    parameters: dict[str, Any]  # the values that the model's unknowns were given
-    t: Any = field(repr=False)
-    states: Any = field(repr=False)  # data times x states
-    curve: ErrorCurve = field(repr=False)
-
-    def summary(self) -> str:
-        curve = self.curve
-        return (
-            f"Of {len(curve.values)} gains, {self.gain:.4g} has the least out-of-sample error, "
-            f"{np.nanmin(curve.out_of_sample):.4g}, with noise of sd {curve.noise:.3g}."
-        )
-
-    def plot(self) -> "Figure":
-        """The errors against the gain."""
-        return self.curve.plot()
-
-
 def nudge(
     model: Model,
     data: Data | Sequence[Data],
     *,
-    gains: Any = None,
-    parameters: Mapping[str, Any] | None = None,
+    gains: ArrayLike | None = None,
+    parameters: Mapping[str, object] | None = None,
 ) -> Nudged:
     """Synchronise an ODE with the data, at the gain that has the least out-of-sample error.
 
@@ -85,11 +62,12 @@ def nudge(
         )
     values = model.values(parameters)
     known = model.with_parameters(values)
-    problem = Weak4DVar().discretise(known, [as_experiments(model, data)])
-    gains = _checked_gains(gains, problem)
-    targets, intervals = _targets(problem)
-    case: dict[str, Any] = problem.case(0) | {"targets": targets}
-    substeps = np.int64(np.ceil(gains[-1] * case["points"].h.max() / 1.5) + 1)
+    experiments = as_experiments(model, data)
+    problem = Weak4DVar().discretise(known, [experiments])
+    layout = problem.layout
+    gains, (targets, intervals) = _checked_gains(gains, layout), _targets(layout)
+    case = layout.case(0) | {"links": targets}
+    substeps = np.int64(np.ceil(gains[-1] * case["grid"].points.h.max() / 1.5) + 1)
 
     def tracking(case: Case, substeps: Array, gain: Array) -> Array:
         return _run(problem, case, substeps, gain)[1].sum()
@@ -103,7 +81,7 @@ def nudge(
     z = np.outer(gains, intervals)
     trace = np.sum(1 + np.expm1(-z) / np.where(z > 0, z, 1), axis=1, where=z > 0)
     misfits = np.where(np.isfinite(misfits), misfits, np.nan)
-    curve = Scorer(problem).curve("gain", gains, misfits, trace)
+    curve = Scorer(layout).curve("gain", gains, misfits, trace)
     if len(gains) > 1 and curve.chosen in (gains[0], gains[-1]):
         warnings.warn(
             f"The best gain, {curve.chosen:.4g}, is at the edge of those tried, {gains[0]:.4g} to "
@@ -113,18 +91,21 @@ def nudge(
         )
 
     path = evaluate(lambda *a: _run(problem, *a)[0], case, substeps, np.float64(curve.chosen))
-    t: Any = [series.data.t for series in problem.series[0]]
-    states: Any = [path[rows] for rows in problem.grids[0].rows]
+    t: object = [one.t for one in experiments]
+    states: object = [path[rows] for rows in layout.grids[0].rows]
     if isinstance(data, Data):
-        t, states = t[0], states[0]
-    return Nudged(curve.chosen, {name: values[name] for name in model.unknowns}, t, states, curve)
+        t, states = experiments[0].t, path[layout.grids[0].rows[0]]
+    unknowns = {name: values[name] for name in model.unknowns}
+    settings = {"gains": gains, "parameters": unknowns}
+    result = Nudged(curve.chosen, unknowns, t, states, curve, model.states)
+    return stamped(result, "nudge", model, experiments, settings)
 
 
-def _checked_gains(gains: Any, problem: Problem) -> np.ndarray:
-    scales = problem.scales[0]
+def _checked_gains(gains: ArrayLike | None, layout: Layout) -> np.ndarray:
+    scales = layout.scales[0]
     if gains is None:
         return np.geomspace(0.1 / scales.time, 8 / scales.spacing, GAINS)
-    most = MOST_SUBSTEPS / problem.grids[0].points.h.max()
+    most = MOST_SUBSTEPS / layout.grids[0].points.h.max()
     try:
         checked = np.unique(np.asarray(gains, float))
     except (TypeError, ValueError):
@@ -137,16 +118,16 @@ def _checked_gains(gains: Any, problem: Problem) -> np.ndarray:
     return checked
 
 
-def _targets(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _targets(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The data at both ends of each step, or NaN; and how long each sample has been pulling.
 
     Replicates pull together, as their mean.
     """
-    grid = problem.grids[0]
+    grid = layout.grids[0]
     t, experiment = grid.points.t, grid.points.experiment
     targets = np.full((len(t), 2, grid.y.shape[2]), np.nan)
     intervals = [np.zeros(0)]
-    for channel, observation in enumerate(problem.channels.values()):
+    for channel, observation in enumerate(layout.channels.values()):
         y = grid.y[:, :, channel]
         for number in range(len(grid.rows)):
             seen = np.flatnonzero((experiment == number) & ~np.isnan(y).all(axis=1))
@@ -163,10 +144,15 @@ def _targets(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def _run(problem: Problem, case: Case, substeps: Array, gain: Array) -> tuple[Array, Array]:
     """The state and the weighted squared misfit at each point."""
-    model, observations = problem.model, list(problem.channels.values())
+    layout, grid = problem.layout, case["grid"]
+    model, observations = layout.model, list(layout.channels.values())
+    switching = timing(layout).between_stops
     direct = all(isinstance(observation.what, str) for observation in observations)
 
-    def pull(t: Array, x: Array, p: Parameters, target: Array) -> Array:
+    step: Stepper = partial(explicit_step, RK4)
+    step = step if switching is None else switching.around(step)
+
+    def pull(t: Number, x: Array, p: Parameters, target: Array) -> Array:
         def read(x: Array) -> Array:
             return model.measure(observations, t, x, p)
 
@@ -179,18 +165,19 @@ def _run(problem: Problem, case: Case, substeps: Array, gain: Array) -> tuple[Ar
 
     def advance(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
         at, y, weight, measured, (before, after) = row
-        p, forcing = problem.parameters_at(case, jnp.zeros(0), at)
-        guess = jnp.where(jnp.isnan(measured), case["range"].mean(axis=0), measured)
-        x = jnp.where(at.first > 0, problem.state(case, guess / case["scale"], p, at), x)
+        p, forcing = layout.parameters_at(case, jnp.zeros(0), at)
+        guess = jnp.where(jnp.isnan(measured), grid.range.mean(axis=0), measured)
+        x = jnp.where(at.first > 0, layout.state(case, guess / grid.scale, p, at), x)
 
-        def slope(elapsed: Array, x: Array) -> Array:
-            t, target = at.t + elapsed, before + (after - before) * elapsed / at.h
+        def slope(t: Number, x: Array) -> Array:
+            target = before + (after - before) * (t - at.t) / at.h
             return model.field(t, x, forcing(t)) + gain * pull(t, x, forcing(t), target)
 
         h = at.h / substeps
-        end = jax.lax.fori_loop(0, substeps, lambda k, x: explicit_step(RK4, slope, k * h, x, h), x)
-        return end, (x, jnp.sum(problem.misfit(at.t, x, p, y, weight) ** 2))
+        end = jax.lax.fori_loop(0, substeps, lambda k, x: step(slope, at.t + k * h, x, h), x)
+        misfit = problem.links.misfit(problem.likelihood, at.t, x, p, y, weight)
+        return end, (x, jnp.sum(misfit**2))
 
-    weight = jnp.broadcast_to(case["weight"], case["y"].shape)
-    rows = case["points"], case["y"], weight, case["measured"], case["targets"]
+    weight = jnp.broadcast_to(case["noise"].weight, case["y"].shape)
+    rows = case["grid"].points, case["y"], weight, grid.measured, case["links"]
     return jax.lax.scan(advance, jnp.zeros(len(model.states)), rows)[1]

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TypeVar
 
 from batchfit.data.data import Data
 from batchfit.ensemble import hosts
@@ -10,22 +11,25 @@ from batchfit.ensemble.checkpoint import RESULT, Checkpoint
 from batchfit.ensemble.files import as_folder
 from batchfit.ensemble.runner import Listener, Runner
 from batchfit.errors import InputError, check_positive
+from batchfit.hints import Json
 from batchfit.models.model import Model
-from batchfit.tasks.identity import differences, probe_functions
-from batchfit.tasks.provenance import describe, describe_data, environment, now
-from batchfit.tasks.storage import ARRAYS, HEADER, save, stamp
+from batchfit.store.identity import differences, probe_functions
+from batchfit.store.provenance import describe, describe_data, environment, now
+from batchfit.store.storage import ARRAYS, HEADER, save, stamp
 
 AnyResult = TypeVar("AnyResult")
 
 
 class StudyRunner(Runner):
-    def __init__(self, study: dict[str, Any], **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(
+        self, study: Json, progress: Listener | None, checkpoint: Checkpoint | None
+    ) -> None:
+        super().__init__(progress=progress, checkpoint=checkpoint)
         self.study = study
 
     def finish(self, result: AnyResult, *, keep: bool = True) -> AnyResult:
         """`result`, with its provenance. With `keep`, `load` finds it in the checkpoint too."""
-        stamp(result, provenance_of(self.study))
+        stamp(result, provenance_of(self.study) | {"path": self.path()})
         if keep and self.checkpoint is not None and hosts.index() == 0:
             for name in (HEADER, ARRAYS):  # which may be damaged, or half written
                 (self.checkpoint.folder / RESULT / name).unlink(missing_ok=True)
@@ -33,7 +37,20 @@ class StudyRunner(Runner):
         return result
 
 
-def provenance_of(study: Mapping[str, Any]) -> dict[str, Any]:
+def _study(verb: str, model: Model, data: Sequence[Data], settings: Mapping[str, object]) -> Json:
+    study = {"verb": verb, "started": now(), "settings": describe(settings)}
+    return study | {"model": describe(model), "data": describe_data(data), **environment()}
+
+
+def stamped(
+    result: AnyResult, verb: str, model: Model, data: Sequence[Data], settings: Mapping[str, object]
+) -> AnyResult:
+    """For a verb that needs no runner."""
+    stamp(result, provenance_of(_study(verb, model, data, settings)))
+    return result
+
+
+def provenance_of(study: Json) -> Json:
     """Without what only serves to recognise a checkpoint."""
     brief = {key: value for key, value in study.items() if key not in ("functions", "free")}
     return brief | {"data": {k: v for k, v in study["data"].items() if k != "hashes"}}
@@ -44,8 +61,8 @@ def open_runner(
     verb: str,
     model: Model,
     data: Sequence[Data],
-    settings: Mapping[str, Any],
-    checkpoint: Any = None,
+    settings: Mapping[str, object],
+    checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
     *,
@@ -55,12 +72,11 @@ def open_runner(
     of the first run, so they may differ when the study resumes."""
     check_positive("checkpoint_every", checkpoint_every)
     folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
-    study = {"verb": verb, "started": now(), "settings": describe(settings), "free": list(free)}
-    study |= {"model": describe(model), "data": describe_data(data), **environment()}
+    study = _study(verb, model, data, settings) | {"free": list(free)}
     if folder is not None or hosts.count() > 1:
         study["functions"] = probe_functions(model, data)
 
-    def check(old: dict[str, Any]) -> None:
+    def check(old: Json) -> None:
         if found := differences(old, study, data):
             raise InputError(
                 f"The checkpoint in {folder} is of another study: {'; '.join(found[:8])}. It is "
@@ -74,10 +90,10 @@ def open_runner(
         opened = None
         if folder is not None:
             opened = stack.enter_context(Checkpoint.open(folder, checkpoint_every, study, check))
-        yield StudyRunner(study, progress=progress, checkpoint=opened)
+        yield StudyRunner(study, progress, opened)
 
 
-def _agree(study: dict[str, Any], data: Sequence[Data], folder: str) -> None:
+def _agree(study: Json, data: Sequence[Data], folder: str) -> None:
     first = hosts.exchange_json(study | {"folder": folder})[0]
     found = differences(first, study | {"free": []}, data)
     if first["folder"] != folder:

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 import batchfit as bf
-from batchfit.tasks.basin_result import MEASURES, BasinResult
+from batchfit.results.basin import MEASURES, BasinResult
 
 PAPER = {
     "1": (0.0, 0.4, 0.0, 0.0),

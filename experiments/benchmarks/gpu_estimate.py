@@ -26,7 +26,7 @@ jax.config.update("jax_enable_x64", True)
 job = make_study("trapezoid", 0).job(bf.GaussNewton())
 pool = Pool(job, platform="cuda", width=LANES)
 tickets = job.tickets(np.arange(LANES))
-shared = jax.device_put(job.shared)
+shared = jax.device_put(pool.shared)
 own = jax.vmap(lambda ticket: ticket | job.expand(shared | ticket))(tickets)
 arguments = pool.shared, own, pool.empty_lanes().members
 lanes = min(4096, int(MEMORY // 2 // (12 * pool.shape.factor_bytes)))

@@ -24,8 +24,8 @@ SAME_COST = 1e-10
 def make_study(scheme: str, seed: int) -> Any:
     """What `bf.basin(lorenz96(), observe=["1,2,4"])` solves."""
     import batchfit as bf
-    from batchfit.tasks.basin_job import Study
-    from batchfit.tasks.twins import make_twins
+    from batchfit.tasks.basin.job import Study
+    from batchfit.tasks.basin.twins import make_twins
 
     model, horizon = bf.models.lorenz96(), 300
     twins = make_twins(model, model.values(), TRAJECTORIES, DT, NODES - 1 + horizon, 0.2, seed)
@@ -42,7 +42,7 @@ def export(study: Any, ids: np.ndarray, path: Path) -> None:
 
     job, truth = study.job(bf.GaussNewton()), study.twins.truth[:, :NODES]
     tickets = job.tickets(ids)
-    x, theta = evaluate(jax.vmap(lambda ticket: job.start(job.shared | ticket)), tickets)
+    x, theta = evaluate(jax.vmap(lambda ticket: job.draw(job.shared | ticket)), tickets)
     guesses = np.hstack([x.reshape(len(ids), -1), theta])
     probes = np.stack([guesses[0], np.append(truth[0], 8.17)])
 

@@ -16,7 +16,7 @@ from systems import FORCING, SAMPLING, timed, two_scale
 
 import batchfit as bf
 from batchfit.ensemble.runner import Runner
-from batchfit.tasks.alpha_search import WarmFits
+from batchfit.search.alpha import WarmFits
 
 # The noise's sd, which is also the fast variables' coupling; and every how-manyth is observed.
 SCENARIOS = {"a": (0.01, 1), "b": (1.0, 1), "c": (0.01, 2), "d": (1.0, 2)}

@@ -88,6 +88,7 @@ def test_noise_has_its_moments():
     for draw in (noise.white, noise.red, noise.student):
         assert_allclose(draw(shape, sd, seed=1).std(axis=0), sd, rtol=0.04)
         assert_array_equal(draw(5, seed=2), draw(5, seed=2))
+        assert np.all(draw(5, seed=2) != draw(5, seed=3))
     red = noise.red(20_000, correlation=0.6)
     assert np.corrcoef(red[1:], red[:-1])[0, 1] == pytest.approx(0.6, abs=0.02)
     assert_allclose(noise.biased(shape, mean=[5, -5]).mean(axis=0), [5, -5], atol=0.03)
@@ -115,7 +116,7 @@ def test_command_line_options(tmp_path):
 def test_plain_text_needs_no_heavy_import(tmp_path):
     (tmp_path / "a.csv").write_text("t,a\n0,1\n")
     code = (
-        "import sys; from batchfit.data.read import read; read(sys.argv[1]);"
+        "import sys; from batchfit import read; read(sys.argv[1]);"
         "print(*sys.modules.keys() & {'jax', 'pandas', 'scipy', 'openpyxl'})"
     )
     command = [sys.executable, "-c", code, tmp_path / "a.csv"]

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from batchfit.data import source
-from batchfit.data.read import read
 from batchfit.errors import InputError
+from batchfit.formats import source
+from batchfit.formats.read import read
 
 T = np.arange(5) / 2
 Y = np.random.default_rng(0).normal(size=(5, 2))
@@ -144,7 +144,7 @@ def test_damaged_and_oversized(tmp_path, monkeypatch):
     savemat(tmp_path / "a.mat", {"t": T, "y": Y})
     for path in (tmp_path / "a.npy", tmp_path / "a.mat", workbook(tmp_path)):
         path.write_bytes(path.read_bytes()[:-30])
-        with pytest.raises(InputError, match="damaged"):
+        with pytest.raises(InputError, match="the file is damaged"):
             read(path)
     np.savez_compressed(tmp_path / "a.npz", y=np.zeros(10_000))
     monkeypatch.setattr(source, "MOST_ARRAY_BYTES", 10_000)

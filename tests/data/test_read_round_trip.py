@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
-from batchfit.data.read import read
-from batchfit.data.write import write_csv
 from batchfit.errors import InputError
+from batchfit.formats.read import read
+from batchfit.formats.write import write_csv
 
 
 def random_table(rng):
@@ -120,6 +120,7 @@ def test_other_formats(tmp_path, seed):
         book.active.append([None if np.isnan(v) else v for v in row])
     book.save(tmp_path / "a.xlsx")
     data = read(tmp_path / "a.xlsx")
+    assert_allclose(data.t, columns["t"], rtol=1e-15)
     for name in columns.keys() - {"t"}:
         assert_allclose(data[name], columns[name], rtol=1e-15)  # a workbook keeps 16 digits
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from batchfit.data import text
-from batchfit.data.read import read
 from batchfit.errors import InputError, MissingFileError
+from batchfit.formats import text
+from batchfit.formats.read import read
 
 NAN = np.nan
 CLEAN = "t,a,b\n0,1.5,10\n1,2.25,20\n2.5,-3,30\n"
@@ -287,7 +287,7 @@ def test_what_is_left_out_is_noted(reading):
 def test_missing_file_and_folder(tmp_path):
     with pytest.raises(MissingFileError, match="nothing.csv"):
         read(tmp_path / "nothing.csv")
-    with pytest.raises(InputError, match="folder"):
+    with pytest.raises(InputError, match="is a folder"):
         read(tmp_path)
 
 

@@ -15,8 +15,8 @@ from batchfit.ensemble import runner as running
 from batchfit.ensemble import snapshots, workers
 from batchfit.ensemble.checkpoint import Checkpoint
 from batchfit.ensemble.pool import Pool
-from batchfit.tasks.basin_job import Study
-from batchfit.tasks.twins import make_twins
+from batchfit.tasks.basin.job import Study
+from batchfit.tasks.basin.twins import make_twins
 from experiments.survival import study
 
 IDS = np.arange(400)
@@ -107,7 +107,7 @@ def test_the_rows_of_a_damaged_shard_are_solved_again(pool, expected, tmp_path, 
     stop_at(pool, tmp_path, 100)
     (shard,) = tmp_path.glob("runs/*/rows-*")
     shard.write_bytes(spoil(shard.read_bytes()))
-    with pytest.warns(bf.BatchfitWarning, match="damaged"):
+    with pytest.warns(bf.BatchfitWarning, match="is damaged. Its problems"):
         assert assert_resumes(pool, tmp_path, expected).resumed == 0
 
 

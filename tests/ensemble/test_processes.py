@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import batchfit as bf
-from batchfit.ensemble import hosts
+from batchfit import slurm
 from experiments.survival import study
 
 GUESSES, ENDLESS = 700, 100_000
@@ -55,9 +55,9 @@ def test_a_study_survives_a_kill_other_devices_and_two_processes(folder):
 def test_slurm_names_the_coordinator(nodes, first):
     names = {"STEP_NODELIST": nodes, "STEP_NUM_TASKS": "4", "PROCID": "3", "JOB_ID": "1"}
     variables = {f"SLURM_{name}": value for name, value in names.items()}
-    assert hosts.from_slurm(variables) == (f"{first}:61061", 4, 3)
+    assert slurm.step(variables) == (f"{first}:61061", 4, 3)
     del variables["SLURM_STEP_NUM_TASKS"]  # a batch script's own shell, outside srun
-    assert hosts.from_slurm(variables) == (None, None, None)
+    assert slurm.step(variables) == (None, None, None)
 
 
 @pytest.mark.parametrize(
@@ -72,4 +72,4 @@ def test_bad_options_connect_to_nothing(options, message, monkeypatch):
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
     monkeypatch.setattr("jax.distributed.initialize", pytest.fail)
     with pytest.raises(bf.InputError, match=message):
-        hosts.join(*options)
+        bf.connect(*options)

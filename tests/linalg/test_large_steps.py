@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from test_steps import MEMBERS, check_against_dense
 
-from batchfit.analysis.out_of_sample import hat_trace, noise_variance, out_of_sample_error
+from batchfit.analysis.out_of_sample import hat_trace, out_of_sample_error
 from batchfit.chain.chain import Chain, Interval
 from batchfit.chain.losses import LOSSES, loss_function
 from batchfit.errors import InputError
@@ -17,6 +17,7 @@ from batchfit.linalg.matrix_free import MatrixFreeBackend
 from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.structure import StructuredTerm, TabulatedTerm
 from batchfit.linalg.term import DOUBLE, Point, Sides, Term
+from batchfit.problem.noise import by_cross_validation
 
 pytestmark = pytest.mark.usefixtures("float64")
 LARGE = [StreamedBackend(1), MatrixFreeBackend(1, tolerance=1e-22)]
@@ -97,7 +98,7 @@ def test_the_criterion_estimates_the_error_against_fresh_noise():
     widths = np.array([2, 10, 100, 2000])
     fits = [np.repeat(y.reshape(-1, width).mean(axis=1), width) for width in widths]
     tracking = [np.sum((fit - y) ** 2) for fit in fits]
-    variance = noise_variance(tracking, count / widths, count)
+    variance = by_cross_validation(np.array(tracking), count - count / widths, count)
     assert variance == pytest.approx(0.25, rel=0.06)
     actual = [np.mean((fit - fresh) ** 2) for fit in fits]
     assert out_of_sample_error(tracking, count / widths, count, variance) == pytest.approx(

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from batchfit.linalg import library
 from batchfit.linalg.backend import Shape, choose_backend
 from batchfit.linalg.term import DOUBLE, FIXED, IDLE, SINGLE, Point, Sides, Term
+from batchfit.tapes import library
 
 pytestmark = pytest.mark.usefixtures("float64")
 SHAPES = [Shape(13, 9, 1, 2), Shape(10, 1, 0, 7), Shape(9, 3, 4, 5), Shape(6, 13, 2, 2)]

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import erf
+from jax.scipy.special import erf, gammainc
 
 import batchfit as bf
-from batchfit.linalg.library import INSTRUCTION_SETS, load_kernel
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.program import Program, has_tape
 from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.tapes import fallbacks
+from batchfit.tapes.library import INSTRUCTION_SETS, load_kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
 MATRIX = np.arange(16.0).reshape(4, 4) / 10
@@ -48,11 +49,12 @@ SCALAR = {
     "indices": lambda x, a: x[EDGES] * x[::-1] + x.at[1].set(a) + x.at[EDGES].add(x**2) + x[-1],
     "padding": lambda x, a: jnp.diff(jnp.pad(x, (1, 0))) * jnp.tile(x[:2], 2) + jnp.stack([*x]),
     "loops": lambda x, a: looped(x, a)[0] * jnp.append(looped(x, a)[1], a),
+    "traced index": lambda x, a: x * x[(3 * a).astype(int)],
     "reverse mode": lambda x, a: reverse_only(x * a),
 }
 OTHER = {
     "fft": lambda x, a: jnp.fft.irfft(jnp.fft.rfft(x) * a),
-    "traced index": lambda x, a: x * x[(3 * a).astype(int)],
+    "long table": lambda x, a: x * jnp.arange(99.0)[(90 * a).astype(int)],
     "while": lambda x, a: jax.lax.while_loop(lambda y: y[0] < 2, lambda y: y * (1 + a), x),
 }
 
@@ -64,8 +66,12 @@ def make_term(function):
     return Term("test", residual, 6, span=2, local=np.arange(1.0, 7))
 
 
-def on_every_instruction_set(monkeypatch, term, function, points):
-    """The baseline interprets a tape, and the others translate it into machine code."""
+def on_every_instruction_set(monkeypatch, term, function, points, taped=True):
+    """The baseline interprets a tape, and the others translate it into machine code.
+
+    Without a tape XLA would answer, and the kernel would go untested.
+    """
+    assert has_tape(term, function, jax.tree.map(lambda a: a[0], points)) == taped
     results = []
     for name in INSTRUCTION_SETS:
         monkeypatch.setenv("BATCHFIT_ISA", name)
@@ -83,11 +89,10 @@ def test_the_kernel_evaluates_and_differentiates_like_xla(monkeypatch, name):
         return jnp.concatenate([part.ravel() for part in term.linearise(*args)])
 
     def plain(point):
-        assert has_tape(term, flat, point) == (name in SCALAR)
         return term.over_windows(flat, point)
 
     expected = jax.jit(jax.vmap(plain))(points)
-    for result in on_every_instruction_set(monkeypatch, term, flat, points):
+    for result in on_every_instruction_set(monkeypatch, term, flat, points, name in SCALAR):
         np.testing.assert_allclose(result, expected, rtol=1e-11, atol=1e-12)
 
 
@@ -142,3 +147,38 @@ def test_structural_zeros_of_a_jacobian_never_reach_the_kernel():
     program.add_normal_equations(term)
     # Four states, the forcing and the residual.
     assert [len(row.columns) for row in program.sections[0].rows] == [6] * 20
+
+
+def test_the_kernel_takes_a_float_apart_like_numpy(monkeypatch):
+    def results(xp, x):
+        signed, unsigned = x.view(xp.int64), x.view(xp.uint64)
+        words = [signed >> 63, signed >> 52, signed >> 20 << 20, unsigned >> np.uint64(40)]
+        words += [signed & -(2**27), signed ^ 5, ~signed | 2**62, signed + (2**40 - 1), signed - 7]
+        words += [xp.clip(signed, -(2**62), 2**62), -signed, signed << 33]
+        halves = [(w.view(xp.int64) >> k) & (2**32 - 1) for w in words for k in (0, 32)]
+        tests = [signed < 2**62, unsigned < np.uint64(2**63), signed == 0, signed >= -(2**62)]
+        whole = [part.astype(float) for part in [*halves, *tests, signed >> 52]]
+        return xp.stack([*whole, (signed + 1).view(xp.float64)], axis=-1)
+
+    x = np.append(np.random.default_rng(0).normal(size=18) ** 21, [-1, 2.0**32, np.pi, 1e300])
+    term = Term("bits", lambda window, theta, local: results(jnp, window[0, 0]), 11)
+    points = Point(x.reshape(2, 11, 1), np.zeros((2, 0)))
+    for result in on_every_instruction_set(monkeypatch, term, term.residual, points):
+        np.testing.assert_array_equal(result, results(np, x.reshape(2, 11)))
+
+
+def test_an_unknown_operation_is_named_once_and_recorded(monkeypatch):
+    monkeypatch.setattr(fallbacks, "_announced", set())
+    model = bf.ODE(
+        lambda t, x, p: -gammainc(1.0, p["k"]) * x,  # 1 - exp(-k)
+        states=["x"],
+        parameters={"k": bf.Parameter(1.0, lower=0.1, upper=3)},
+    )
+    t = np.arange(6.0)
+    data = bf.Data(t, {"x": 3 * np.exp(np.expm1(-0.4) * t)})
+    with pytest.warns(bf.BatchfitWarning, match='no rule for the operation "igamma"') as caught:
+        result = bf.fit(model, data, starts=2)
+    assert len(caught) == 1
+    assert result.parameters["k"] == pytest.approx(0.4, rel=1e-5)
+    path = result.provenance["path"]
+    assert (path["backend"], {*path["off_tape"].values()}) == ("native", {"igamma"})

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import batchfit as bf
-from batchfit.models.integrators import RK4, explicit_step
-from batchfit.models.rosenbrock import rosenbrock_step
+from batchfit.integrate.integrators import RK4, explicit_step
+from batchfit.integrate.rosenbrock import rosenbrock_step
 
 
 @pytest.mark.parametrize("step", [rosenbrock_step, lambda *args: explicit_step(RK4, *args)])

@@ -7,10 +7,10 @@ import pytest
 from scipy.linalg import expm
 
 import batchfit as bf
+from batchfit.integrate.spectral import Grid, phi_functions
+from batchfit.integrate.tableaux import TABLEAUX, as_tableau, repeated, runge_kutta_step
 from batchfit.models.checks import check_model
-from batchfit.models.spectral import Grid, phi_functions
-from batchfit.models.tableaux import TABLEAUX, as_tableau, repeated, runge_kutta_step
-from batchfit.objectives.snapshots import adopt
+from batchfit.problem.measurements import adopt
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 
 import batchfit as bf
 from batchfit.linalg.term import Point
-from batchfit.objectives.consistency_fields import averaged_solver
+from batchfit.links.fields import averaged_solver
 
 pytestmark = pytest.mark.usefixtures("float64")
 T = 0.1 * np.arange(6)
@@ -19,7 +19,7 @@ SPIRAL = bf.ODE(lambda t, x, p: jnp.array([x[1] + t, -jnp.sin(x[0])]), states=["
 def costs(objective, x, y=Y):
     problem = objective.discretise(SPIRAL, [[bf.Data(T, y).named(SPIRAL.states)]])
     case = problem.case(0)
-    point = Point(x / np.resize(case["scale"], x.shape[1]), np.zeros(0))
+    point = Point(x / np.resize(case["grid"].scale, x.shape[1]), np.zeros(0))
 
     def by_term(point):
         terms = problem.chain(case, jnp.float64(7)).terms
@@ -40,7 +40,7 @@ def test_the_model_term_is_the_papers_sum(form):
         f = np.column_stack([at[:, 1] + times, -np.sin(at[:, 0])])
         slopes, defects = (f, inner - x - 0.1 * a @ f) if form == "states" else (inner, inner - f)
         gap = unknowns[n + 1, 0] - x - 0.1 * slopes.mean(axis=0)
-        total += np.sum((np.vstack([gap, defects]) / case["scale"]) ** 2)
+        total += np.sum((np.vstack([gap, defects]) / case["grid"].scale) ** 2)
     assert got["model"] == pytest.approx(7 * total, rel=1e-12)
 
 
@@ -48,11 +48,11 @@ def test_whitening_is_generalised_least_squares_and_smoothness_a_second_differen
     x = np.random.default_rng(2).normal(size=(6, 2))
     objective = bf.RKConsistency(form="states", scheme="gauss2", correlation=0.6, smoothness=3)
     got, case = costs(objective, np.hstack([x, x]))
-    misfit = case["gain"] * (x - Y)
+    misfit = case["noise"].gain * (x - Y)
     expected = np.sum(misfit * np.linalg.solve(toeplitz(0.6 ** np.arange(6)), misfit))
     assert got["data"] + got["first data"] == pytest.approx(expected)
     assert got["smoothness"] == pytest.approx(
-        3 * np.sum(np.diff(x / case["scale"], 2, axis=0) ** 2)
+        3 * np.sum(np.diff(x / case["grid"].scale, 2, axis=0) ** 2)
     )
 
 
@@ -92,7 +92,7 @@ def test_a_step_too_long_for_an_explicit_scheme_is_refused():
 
 
 def test_a_stiff_model_gets_an_implicit_scheme():
-    scheme = stiff(bf.RKConsistency()).scheme
+    scheme = stiff(bf.RKConsistency()).links.scheme
     assert scheme.name == "radau5"
     assert scheme.substeps <= 3
 

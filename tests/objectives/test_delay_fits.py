@@ -133,3 +133,19 @@ def test_other_bad_input():
         bf.simulate(linear(1, 1), [0, 1], initial=[1], parameters={"tau": -2})
     with pytest.raises(bf.InputError, match="not negative"):
         bf.fit(linear(1, 1), bf.Data(range(6), {"x": range(6)}, constants={"tau": -1}))
+
+
+def test_a_robust_loss_resists_outliers():
+    t = np.linspace(0.25, 9, 36)
+    y = exact(t, 1.1, 1.3) + np.random.default_rng(1).normal(0, 0.02, 36) + (t % 2.25 == 0)
+    model = linear(bf.Parameter(0.8), 1.3, initial={"x": 1}, t0=0)
+    result = bf.fit(model, bf.Data(t, {"x": y}), objective=bf.Strong4DVar(loss="huber"), starts=1)
+
+    def scipy(**options):
+        return least_squares(lambda a: exact(t, a[0], 1.3) - y, [1.0], ftol=1e-13, **options).x[0]
+
+    noise = result.uncertainty.noise * np.sqrt(0.95)
+    assert noise == pytest.approx(0.02, rel=0.35)
+    error, robust = result.errors["a"], scipy(loss="huber", f_scale=1.345 * noise)
+    assert abs(result.parameters["a"] - robust) < 0.1 * error
+    assert abs(scipy() - robust) > 3 * error

@@ -27,7 +27,7 @@ def cost(x, experiments, model=MODEL, theta=(FORCING,), **options):
     """Times the number of nodes."""
     options = {"weights": {"A": A, "B": B, "E": E}} | options
     problem = bf.Weak4DVar([ALPHA], **options).discretise(model, [experiments])
-    assert problem.nodes == len(x)
+    assert problem.layout.nodes == len(x)
     point = Point(x, np.array(theta))
     return len(x) * evaluate(
         lambda case, at: problem.chain(case, 0).cost(at), problem.case(0), point

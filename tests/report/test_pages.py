@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 import batchfit as bf
 from batchfit.report import fit_plots
 from batchfit.report.page import Page, Picture, Section
-from batchfit.tasks.basin_result import MEASURES, BasinResult
-from batchfit.tasks.many_results import Results
-from batchfit.tasks.pages import make_page, write_report
+from batchfit.results.basin import MEASURES, BasinResult
+from batchfit.results.many import Results
+from batchfit.results.saveable import Saveable
 
 # Markup, a template's braces, and mathtext that does not parse.
 COLUMN, RATE, RUN = "<b>y</b> $x^$", "k&<i>$_$", "</title><em>{{ 7 * 7 }}"
@@ -83,12 +83,12 @@ def test_the_plot_shows_data_curve_band_and_hidden_states(result):
 def test_a_verdict_is_stated_and_its_windows_are_shaded(result, monkeypatch):
     windows = [{"experiment": 1, "start": 2.0, "end": 4.5}]
     verdict = {"at_noise_level": False, "windows": windows, "text": "Wrong from 2 to 4.5."}
-    monkeypatch.setattr(result, "verdict", verdict, raising=False)
+    monkeypatch.setattr(result, "verdict", verdict)
     drawn = panels(result.plot())
     (shade,) = drawn[f"b: {COLUMN}"].patches
     assert (shade.get_x(), shade.get_width()) == (2.0, 2.5)
     assert not drawn[f"{RUN}: {COLUMN}"].patches
-    assert make_page(result).cautions[0].startswith(verdict["text"])
+    assert result._page().cautions[0].startswith(verdict["text"])
 
 
 def test_names_stay_text_and_the_page_needs_nothing_else(result, report):
@@ -127,28 +127,27 @@ def test_chromium_shows_the_page(report, tmp_path):
 
 def test_only_an_earlier_report_is_replaced(tmp_path):
     @dataclasses.dataclass
-    class Said:
+    class Said(Saveable):
         text: str
+        to_dict = tables = dict
 
         def summary(self):
             return self.text
 
-    write_report(Said("first"), tmp_path / "page.html")
-    assert "<pre>second" in write_report(Said("second"), tmp_path / "page.html").read_text("utf-8")
+    Said("first").report(tmp_path / "page.html")
+    assert "<pre>second" in Said("second").report(tmp_path / "page.html").read_text("utf-8")
     (tmp_path / "data.csv").write_text("t,y\n")
     for path, message in [("data.csv", "not a batchfit"), (".", "folder"), ("data.csv/a", "write")]:
         with pytest.raises(bf.InputError, match=message):
-            write_report(Said(""), tmp_path / path)
+            Said("").report(tmp_path / path)
     assert (tmp_path / "data.csv").read_text() == "t,y\n"
-    with pytest.raises(bf.InputError, match="got a dict"):
-        write_report({}, tmp_path / "page.html")
 
 
 def test_the_page_of_a_basin_study_has_its_rates_and_maps():
     rows = {"set": np.repeat(["1-2", "1"], 4), "trajectory": np.tile([0, 1], 4)}
     rows |= {f"{measure}_error": np.array([0, 0, 0, 9, 9, 9, 9, np.nan]) for measure in MEASURES}
     rows["status"] = np.array(["converged"] * 7 + ["non-finite"])
-    success, maps, ends = make_page(BasinResult(rows, dict.fromkeys(MEASURES, 1.0))).sections
+    success, maps, ends = BasinResult(rows, dict.fromkeys(MEASURES, 1.0))._page().sections
     assert [row[:2] for row in success.tables[0].rows] == [
         ["1", "0.0 (0 to 49)"],
         ["1-2", "75.0 (30 to 95)"],
@@ -163,7 +162,7 @@ def test_the_page_of_a_basin_study_has_its_rates_and_maps():
 def test_the_page_of_many_fits_draws_the_worst(result):
     rows = {"name": np.array(list("abcdefgh")), "sse": np.arange(8.0), "converged": np.ones(8)}
     rows |= {"status": np.array(["stalled"] + 7 * ["converged"]), "p:loss": np.arange(8.0)}
-    drawn = make_page(Results(rows, [result] * 8)).sections[1].pictures
+    drawn = Results(rows, [result] * 8)._page().sections[1].pictures
     assert [picture.caption for picture in drawn] == list("ahgfed")
 
 
@@ -178,7 +177,7 @@ def test_a_fit_that_failed_everywhere_still_has_a_page(result):
         fitted=[{COLUMN: np.full(20, np.inf)}] * 2,
         estimate=dataclasses.replace(result.uncertainty, curves=curves),
     )
-    assert "No start converged" in make_page(failed).html()
+    assert "No start converged" in failed._page().html()
 
 
 def test_letters_that_matplotlib_lacks_are_left_to_the_browser():

@@ -56,6 +56,7 @@ def solve():
         lower, upper = (np.broadcast_to(np.array(end, float), NODES + 1) for end in (lower, upper))
         with jax.enable_x64(True):
             case = {"lower": lower, "upper": upper, "solver": bf.LBFGS(**options).settings()}
+            case["start"] = member.Start()
             members = jax.tree.map(np.asarray, run(starts, case))
         return np.hstack([members.point.x[..., 0], members.point.theta]), members
 

@@ -1,3 +1,4 @@
+import json
 import re
 
 import jax
@@ -6,14 +7,16 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.stats import binomtest
+from typer.testing import CliRunner
 
 import batchfit as bf
 from batchfit.analysis.observed_sets import label, observed_sets
+from batchfit.cli.app import app
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.runner import Runner
-from batchfit.tasks.basin_job import Study
-from batchfit.tasks.basin_result import wilson_interval
-from batchfit.tasks.twins import make_twins
+from batchfit.results.basin import wilson_interval
+from batchfit.tasks.basin.job import Study
+from batchfit.tasks.basin.twins import make_twins
 
 MODEL = bf.models.lorenz96()
 SMALL = {"trajectories": 3, "steps": 400, "horizon": 50}
@@ -112,7 +115,7 @@ def test_guesses_are_what_their_names_say(float64):
         case = study.job(bf.GaussNewton()).shared | jax.tree.map(
             lambda a: a[0], study.tickets(np.array([3]))
         )
-        x, theta = jax.jit(study.start)(case)
+        x, theta = jax.jit(study.draw)(case)
         assert 4 <= theta[0] <= 20
         return np.asarray(x), theta[0], study.twins.truth[1, :101]
 
@@ -156,6 +159,7 @@ def test_the_whole_study_lowers_for_cuda(float64):
         ({"observe": "y"}, '"y", which is not a state'),
         ({"guesses": 0}, "guesses must be a whole number"),
         ({"init": "ball"}, "box, orbit, tube"),
+        ({"tube_radius": 0.1}, 'needs init="tube"'),
         ({"scheme": "euler"}, "trapezoid"),
         ({"truth": {"F": 8}}, "Its parameters are: forcing"),
         ({"dt": 5.0}, "diverge"),
@@ -169,3 +173,10 @@ def test_bad_options_are_explained(options, message):
 def test_a_twin_experiment_needs_a_truth():
     with pytest.raises(bf.InputError, match="true value of rho"):
         bf.basin(bf.models.lorenz63(rho=bf.Parameter(lower=10, upper=40)))
+
+
+def test_the_tube_and_the_thresholds_are_options_of_the_command():
+    words = "basin lorenz96 --observe 1 --trajectories 1 --guesses 8 --steps 20 --horizon 0 --json"
+    words += " --init tube --tube-radius 0.001 --max-iterations 1 --threshold parameter=9"
+    success = json.loads(CliRunner().invoke(app, words.split()).stdout)["success"]["1"]
+    assert (success["state"], success["parameter"]) == (1, 1)

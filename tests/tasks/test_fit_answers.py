@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import batchfit as bf
-from batchfit.tasks.encoding import plain
+from batchfit.store.encoding import plain
 
 RANDOM = np.random.default_rng(0)
 TIMES = np.sort(np.append(RANDOM.uniform(0, 8, 22), [0, 3, 3]))  # irregular, with a replicate
@@ -209,6 +209,8 @@ def test_a_robust_loss_resists_outliers(loss, tuning):
     )
     assert result.parameters["v"] == pytest.approx(expected.x[1], 1e-5)
     assert result.parameters["v"] == pytest.approx(0.5, abs=4 * result.errors["v"])
+    of_a_slope = result.uncertainty.noise / np.linalg.norm(t - t.mean())
+    assert result.errors["v"] == pytest.approx(of_a_slope, rel=0.1)
 
 
 def test_intervals_cover_the_truth():

@@ -7,9 +7,9 @@ from typer.testing import CliRunner
 
 import batchfit as bf
 from batchfit.cli.app import app
-from batchfit.data.write import write_csv
-from batchfit.tasks import grouping
-from batchfit.tasks.encoding import plain
+from batchfit.formats.write import write_csv
+from batchfit.search import grouping
+from batchfit.store.encoding import plain
 
 MODEL = """
 import batchfit as bf

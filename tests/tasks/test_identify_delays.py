@@ -34,6 +34,8 @@ def test_mixed_coordinates_on_the_attractor_of_a_map(tmp_path):
     np.testing.assert_allclose(found.jacobian, rows, atol=1e-12)
     assert np.abs(found.points).max() < 1.29 and found.points[:, 0].std() > 0.5
     assert (found.uncertainty["b"][0, 1] <= found.uncertainty["b"][0, 0]).all()
+    expected = [uncertainty(np.array(rows[:count]))[2] for count in (3, 4)]
+    np.testing.assert_allclose(found.uncertainty["b"][0, :, 0], expected)
     loaded = bf.load(found.save(tmp_path / "saved"))
     assert loaded.summary() == found.summary()
     assert loaded.plot().axes[0].get_title() == "Uncertainty of x1"

@@ -44,6 +44,7 @@ def test_report_reads_a_checkpoint(finished, tmp_path):
     words = ["report", str(finished), "--json", "--out", str(tmp_path / "page.html")]
     printed = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
     assert printed["success"] == bf.load(finished).success
+    assert printed["success"]["1"]["state"] == 1
     assert "<html" in (tmp_path / "page.html").read_text()
 
 
@@ -135,3 +136,19 @@ def test_a_study_that_saved_nothing_does_not_bar_the_folder(tmp_path):
 def test_bad_options(options, message):
     with pytest.raises(bf.InputError, match=message):
         study.run(1, **options)
+
+
+def test_an_option_that_a_checkpoint_lacks_counts_as_its_default(tmp_path):
+    def reopen_with(objective):
+        with open_runner("fit", ode(), [], {"objective": objective}, tmp_path):
+            pass
+
+    reopen_with(bf.Strong4DVar())
+    path = tmp_path / "checkpoint.json"
+    header = json.loads(path.read_text())
+    del header["study"]["settings"]["objective"]["loss"]
+    header["study"]["model"]["dropped since"] = 1
+    path.write_text(json.dumps(header))
+    with pytest.raises(bf.InputError, match="objective.loss was l2, and is now huber"):
+        reopen_with(bf.Strong4DVar(loss="huber"))
+    reopen_with(bf.Strong4DVar())

@@ -1,22 +1,18 @@
 import csv
 import dataclasses
 import json
-import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from fixtures.make_fixtures import STUDY, decay
+from fixtures.studies import spring, swing
 
 import batchfit as bf
-from batchfit.ensemble import checkpoint, files
-from batchfit.tasks import storage
-from batchfit.tasks.encoding import Encoder, decode, plain
-from batchfit.tasks.result import Start
+from batchfit.ensemble import files
+from batchfit.results.fit_data import Start
+from batchfit.store.encoding import Encoder, decode, plain
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
-SAVED = sorted(FIXTURES.glob("result-*/*"))
 
 
 def contents(folder):
@@ -26,41 +22,6 @@ def contents(folder):
 @pytest.fixture
 def result():
     return bf.load(FIXTURES / "result-1" / "fit")
-
-
-def test_every_format_version_has_its_fixtures():
-    for version in range(1, storage.VERSION + 1):
-        kinds = {path.name for path in (FIXTURES / f"result-{version}").iterdir()}
-        assert kinds >= {"fit", "fit_many", "basin", "denoise", "identify"}
-    assert all((FIXTURES / f"checkpoint-{k + 1}").is_dir() for k in range(checkpoint.VERSION))
-
-
-@pytest.mark.parametrize("folder", SAVED, ids=lambda path: f"{path.parent.name}-{path.name}")
-def test_old_folders_open_and_save_again(folder, tmp_path):
-    old = bf.load(folder)
-    figures = json.loads((folder / "result.json").read_text())["figures"]
-    now = plain(old.to_dict())
-    assert figures.keys() <= now.keys()
-    assert now.get("parameters") == figures.get("parameters")
-    again = bf.load(old.save(tmp_path))
-    assert again.summary() == old.summary()
-    assert plain(again.to_dict()) == now
-    assert again.provenance == old.provenance
-    assert "jax" in again.provenance["versions"]
-
-
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("checkpoint-*")), ids=lambda p: p.name)
-def test_old_checkpoints_resume(folder, tmp_path):
-    copy = shutil.copytree(folder, tmp_path / "copy")
-    partial = bf.load(copy)
-    assert partial.unfinished > 0 and list(copy.glob("runs/*/members-*"))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Another version of batchfit saved the members")
-        resumed = bf.basin(decay(), **STUDY, checkpoint=copy)
-    assert (resumed.resumed, resumed.problems) == (partial.problems, 300)
-    for trajectory in range(2):  # old rows, old members and new ones all find the one minimum
-        costs = resumed.rows["cost"][resumed.rows["trajectory"] == trajectory]
-        np.testing.assert_allclose(costs, np.median(costs), rtol=0.01)
 
 
 def test_a_fit_can_be_read_without_batchfit(result, tmp_path):
@@ -151,3 +112,18 @@ def test_a_full_disk_keeps_the_earlier_result(result, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert contents(tmp_path) == before
+
+
+def test_a_nudged_run_is_saved_and_can_start_a_fit(tmp_path):
+    nudged = bf.nudge(spring(), [swing(), swing(20)], gains=[2.0])
+    back = bf.load(nudged.save(tmp_path / "nudged"))
+    assert plain(back.to_dict()) == plain(nudged.to_dict()) and back.provenance["verb"] == "nudge"
+    np.testing.assert_array_equal(back.states[1], nudged.states[1])
+    rows = list(csv.DictReader((tmp_path / "nudged" / "states.csv").read_text().splitlines()))
+    assert (len(rows), float(rows[-1]["b"])) == (60, nudged.states[1][-1, 1])
+    assert "least out-of-sample error" in back.report(tmp_path / "page.html").read_text()
+
+    objective = bf.Weak4DVar([0.9, 0.5], weights={"model": {"b": 2}}, background=([0, 0], 9))
+    result = bf.fit(spring(), [swing(), swing(20)], objective=objective, start=back, starts=1)
+    assert result.parameters["w"] == pytest.approx(4, rel=0.1)
+    assert bf.load(result.save(tmp_path / "fit")).objective == objective

@@ -50,8 +50,10 @@ def test_every_sweep_stays_within_its_reach(seed):
     nodes = int(random.integers(16, 400))
     sweep = Sweep(None, nodes, int(random.integers(8, nodes // 2 + 1)))
     bad = np.repeat(random.random(nodes) < random.random(), random.integers(1, 99))[:nodes]
-    for leg in plan_legs(sweep, Point(np.zeros((nodes, 2)), np.ones(1)), bad, 30, random):
-        assert leg.x.shape == (sweep.length, 2)
+    legs = plan_legs(sweep, Point(np.zeros((nodes, 2)), np.ones(1)), bad, 30, random)
+    assert len(legs) >= 30
+    for leg, start in ((ticket["leg"], ticket["start"]) for ticket in legs):
+        assert start.point.x.shape == (sweep.length, 2)
         assert 0 <= leg.offset <= min(leg.origin, leg.goal)
         assert max(leg.origin, leg.goal) + sweep.length <= leg.offset + sweep.reach <= nodes
 

@@ -11,7 +11,7 @@ Differential Equations II").
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,20 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from batchfit.hints import Number
+
 STAGES = 5
 MOST_ITERATIONS = 8
 NEWTON_TOLERANCE = 1e-10  # convergence is quadratic: the step after this one is rounding error
 CANCELLATION = 1e-3  # a state is not held to a scale far below the terms that drive it
 
-_NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
+_NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2
 _POWERS = _NODES[:, None] ** np.arange(1, STAGES + 1)
 _MATRIX = (_POWERS / np.arange(1, STAGES + 1)) @ np.linalg.inv(_POWERS / _NODES[:, None])
 _FIRST_SLOPE = np.linalg.inv(_POWERS)[0]
 _FILTER = 0.16  # the real eigenvalue of _MATRIX, roughly
 
-Field = Callable[[Any, Array, Array], Array]  # of the time, the state and the unknowns
+Field = Callable[[Number, Array, Array], Array]  # of the time, the state and the unknowns
 
 
 class Step(NamedTuple):
@@ -40,7 +42,9 @@ class Step(NamedTuple):
     error: Float[Array, ""]  # relative to `peak`; infinite if Newton's method failed
 
 
-def linearised(function: Callable[..., Array], t: Any, x: Array, q: Array) -> tuple[Array, Array]:
+def linearised(
+    function: Callable[..., Array], t: Number, x: Array, q: Array
+) -> tuple[Array, Array]:
     """function(t, x, q), and its derivatives by x and q side by side."""
 
     def twice(joined: Array) -> tuple[Array, Array]:
@@ -51,7 +55,7 @@ def linearised(function: Callable[..., Array], t: Any, x: Array, q: Array) -> tu
     return value, jacobian
 
 
-def radau_step(field: Field, t: Any, x: Array, q: Array, h: Any, peak: Array) -> Step:
+def radau_step(field: Field, t: Number, x: Array, q: Array, h: Number, peak: Array) -> Step:
     size = len(x)
     times = t + h * np.append(0.0, _NODES)
 
@@ -66,13 +70,9 @@ def radau_step(field: Field, t: Any, x: Array, q: Array, h: Any, peak: Array) ->
         jacobians = h * jacobians * jnp.append(unit, jnp.ones(len(q))) / unit[:, None]
         coupled = _MATRIX[:, None, :, None] * jacobians[1:, :, :size].transpose(1, 0, 2)
         matrix = jnp.eye(STAGES * size) - coupled.reshape(STAGES * size, -1)
-        sides = jnp.concatenate(
-            [
-                ((h * _MATRIX @ slopes[1:] - stages) / unit)[..., None],
-                jnp.einsum("ij,jkl->ikl", _MATRIX, jacobians[1:]),
-            ],
-            axis=-1,
-        )
+        defects = (h * _MATRIX @ slopes[1:] - stages) / unit
+        sensitivities = jnp.einsum("ij,jkl->ikl", _MATRIX, jacobians[1:])
+        sides = jnp.concatenate([defects[..., None], sensitivities], axis=-1)
         solved = _solve(matrix, sides.reshape(STAGES * size, -1)).reshape(sides.shape)
         change = solved[..., 0]
         found = solved[-1, :, 1:], h * slopes[0], jacobians[0, :, :size], scale
@@ -92,15 +92,11 @@ def radau_step(field: Field, t: Any, x: Array, q: Array, h: Any, peak: Array) ->
     defect = _FILTER * (first - _FIRST_SLOPE @ stages) / unit
     error = jnp.abs(_solve(jnp.eye(size) - _FILTER * stiffness, defect)).max()
     jacobian = jacobian * unit[:, None] / jnp.append(unit, jnp.ones(len(q)))
-    return Step(
-        x + stages[-1],
-        jacobian + jnp.eye(size, size + len(q)),
-        scale,
-        jnp.where((change < NEWTON_TOLERANCE) & jnp.isfinite(error), error, jnp.inf),
-    )
+    error = jnp.where((change < NEWTON_TOLERANCE) & jnp.isfinite(error), error, jnp.inf)
+    return Step(x + stages[-1], jacobian + jnp.eye(size, size + len(q)), scale, error)
 
 
-def _sizes(points: Array, slope: Array, jacobian: Array, h: Any, peak: Array) -> Array:
+def _sizes(points: Array, slope: Array, jacobian: Array, h: Number, peak: Array) -> Array:
     """A scale for each state, in the state's own units, even where it starts from zero."""
     terms = jnp.abs(jacobian) @ jnp.abs(points[-1]) + jnp.abs(slope)
     reach = h * terms / (1 + h * jnp.abs(jnp.diag(jacobian)))

@@ -6,7 +6,7 @@ with b backward coordinates s apart and f forward ones d apart. One flow in each
 the lags of every delay, so more delays and more numbers of coordinates cost little more.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,19 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.observability.swarm import Scales, Swarm, across, integrate, iterate
+from batchfit.analysis.observability.swarm import Sample, Scales, Swarm, across, integrate, iterate
 from batchfit.analysis.observability.unknowns import Layout, readings
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
+from batchfit.hints import UserFunction
 from batchfit.models.map import Map
-from batchfit.models.model import Model, Observation
+from batchfit.models.model import Model, Observation, Parameters
 
 MOST_STEPS = 20_000  # between two lags
 CHUNK = 32
 MOST_NUMBERS = 2**23  # in one chunk's Jacobians
 
 
-def lag_table(delays: np.ndarray, backward_delays: np.ndarray, before: int, count: int) -> Any:
+def lag_table(
+    delays: np.ndarray, backward_delays: np.ndarray, before: int, count: int
+) -> np.ndarray:
     """Delays x coordinates: the backward lags, zero, then the forward ones."""
     steps = np.arange(count) - before
     return steps * np.where(steps < 0, backward_delays[:, None], delays[:, None])
@@ -36,10 +39,10 @@ def delay_jacobians(
     model: Model,
     layout: Layout,
     observations: Sequence[Observation],
-    points: tuple[np.ndarray, np.ndarray],
+    points: Sample,
     lags: np.ndarray,
     scales: Scales,
-    inverse: Callable[..., Any] | None,
+    inverse: UserFunction | None,
 ) -> Iterator[np.ndarray]:
     """Chunk after chunk of points: delays x points x coordinates x channels x unknowns."""
     t, x = points
@@ -55,7 +58,7 @@ def delay_jacobians(
         read = across(lambda t, x, p: readings(model, observations, t, x, p), p)
         start = Swarm(t, x + shift[:size, None], 1e-2 * scales.time, jnp.array(False))
 
-        def visit(function: Any, gaps: Array) -> tuple[Array, Any]:
+        def visit(function: Any, gaps: Array) -> tuple[Array, bool | np.bool_ | Array]:
             def move(swarm: Swarm, gap: Array) -> tuple[Swarm, Array]:
                 if isinstance(model, Map):
                     swarm = iterate(across(function, p), swarm, gap, model.dt)
@@ -74,18 +77,15 @@ def delay_jacobians(
         values = jnp.concatenate([past[::-1], read(t, start.x)[None], future])
         return values, (values, stiff | stiff_back)
 
-    def jacobians(*args: Any) -> tuple[Array, Array]:
-        slopes, (values, stiff) = jax.jacfwd(coordinates, has_aux=True)(
-            jnp.zeros(size + len(q)), *args
-        )
-        return jnp.where(jnp.isfinite(values)[..., None], slopes, jnp.nan).transpose(
-            2, 0, 1, 3
-        ), stiff
+    def jacobians(*args: object) -> tuple[Array, Array]:
+        shift = jnp.zeros(size + len(q))
+        slopes, (values, stiff) = jax.jacfwd(coordinates, has_aux=True)(shift, *args)
+        slopes = jnp.where(jnp.isfinite(values)[..., None], slopes, jnp.nan)
+        return slopes.transpose(2, 0, 1, 3), stiff
 
     each = lags.size * len(observations) * (size + len(q))
-    width = int(
-        np.clip(MOST_NUMBERS // each, 1, min(len(t), CHUNK * (32 if isinstance(model, Map) else 1)))
-    )
+    widest = min(len(t), CHUNK * (32 if isinstance(model, Map) else 1))
+    width = int(np.clip(MOST_NUMBERS // each, 1, widest))
     program = compile_function(jacobians, t[:width], x[:width].T, gaps, scales)
     for start in range(0, len(t), width):
         chunk = np.minimum(np.arange(start, start + width), len(t) - 1)
@@ -99,15 +99,13 @@ def delay_jacobians(
         yield np.asarray(slopes)[: len(t) - start, table.reshape(lags.shape)].swapaxes(0, 1)
 
 
-def check_inverse(
-    model: Map, inverse: Any, layout: Layout, points: tuple[np.ndarray, np.ndarray]
-) -> None:
+def check_inverse(model: Map, inverse: UserFunction | None, layout: Layout, points: Sample) -> None:
     """Raise an InputError unless `inverse` undoes the map at these points."""
     remedy = "Use forward coordinates, or pass inverse=g, where g(t, x, p) is the state before x."
     if not callable(inverse):
         raise InputError(f"Backward coordinates need the map's inverse, and it has none. {remedy}")
 
-    def there_and_back(t: Array, x: Array, p: Any) -> Array:
+    def there_and_back(t: Array, x: Array, p: Parameters) -> Array:
         return jnp.asarray(inverse(t + model.dt, model.field(t, x, p), p)).reshape(x.shape)
 
     t, x = (part[:1000] for part in points)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental.jet import jet
 from jaxtyping import Array
 
+from batchfit.analysis.observability.swarm import Sample
 from batchfit.analysis.observability.unknowns import Layout, readings
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError
@@ -25,11 +26,7 @@ Function = Callable[[Array], Array]
 
 
 def lie_jacobians(
-    model: Model,
-    layout: Layout,
-    observations: Sequence[Observation],
-    points: tuple[np.ndarray, np.ndarray],
-    count: int,
+    model: Model, layout: Layout, observations: Sequence[Observation], points: Sample, count: int
 ) -> Iterator[np.ndarray]:
     """Chunk after chunk of points: 1 x points x orders x channels x unknowns."""
     t, x = points
@@ -74,9 +71,8 @@ def _by_taylor_series(field: Function, read: Function, z: Array, count: int) -> 
         return jnp.stack([value, *derivatives])
 
     # Each round of z' = field(z) makes one more derivative right.
-    later = jax.lax.fori_loop(
-        0, count - 1, lambda _, later: through(field, later)[:-1], jnp.zeros((count - 1, len(z)))
-    )
+    start = jnp.zeros((count - 1, len(z)))
+    later = jax.lax.fori_loop(0, count - 1, lambda _, later: through(field, later)[:-1], start)
     return through(read, later)
 
 

@@ -39,6 +39,7 @@ class Unknown(NamedTuple):
     value: float
     size: float  # what an error is compared with
     is_state: bool
+    prior_sd: float = np.inf  # in its own units
 
 
 class Information:
@@ -82,9 +83,10 @@ class Information:
                 continue
             values = flatten(record.values[name])
             sizes = np.maximum(np.abs(values), np.abs(flatten(declared[name].value)))
-            for label, value, size in zip(labels, values, sizes, strict=True):
+            sds = declared[name].belief[1] * (values if declared[name].log else 1)
+            for label, value, size, sd in zip(labels, values, sizes, sds, strict=True):
                 own = label if declared[name].shared else self._own(label, record)
-                places.append(self._place(Unknown(name, own, value, size, False)))
+                places.append(self._place(Unknown(name, own, value, size, False, sd)))
         return places
 
     def _starts(self, record: Record, line: Linearisation, scales: np.ndarray) -> list[int]:
@@ -110,9 +112,8 @@ class Information:
     def _units(self, sizes: np.ndarray) -> np.ndarray:
         """For each unknown, the change whose direct effect has length one."""
         count, squares = len(self.states), np.zeros(len(sizes))
-        for line, scales, reach, picks in zip(
-            self.lines, self.scales, self._reach, self._picks, strict=True
-        ):
+        records = zip(self.lines, self.scales, self._reach, self._picks, strict=True)
+        for line, scales, reach, picks in records:
             outputs = np.nan_to_num(line.outputs[..., count:], posinf=0, neginf=0)
             effects = (
                 line.steps[..., count:] / scales[1:, :, None],
@@ -130,16 +131,26 @@ class Information:
         weights = [(n > 0) / reach for n, reach in zip(counts, self._reach, strict=True)]
         return self._root(weights, exact=False)
 
-    def precision(self, weights: Sequence[np.ndarray]) -> "Root":
+    def precision(self, weights: Sequence[np.ndarray], correlation: np.ndarray | None) -> "Root":
         """The exact model's root, given each value's 1 / sd on its channel's linear scale."""
-        return self._root(weights, exact=True)
+        return self._root(weights, exact=True, correlation=correlation)
 
-    def _root(self, weights: Sequence[np.ndarray], *, exact: bool) -> "Root":
+    def beliefs(self, root: "Root", background: np.ndarray | None) -> np.ndarray:
+        """Rows to add to a root: of the priors, and of a weight matrix on each first state."""
+        rows = [np.diag(self.units / [unknown.prior_sd for unknown in self.unknowns])]
+        for start, scales in zip(root.starts, self.scales, strict=True):
+            if background is not None:
+                rows.append(background * scales[0] @ start[: len(self.states)])
+        stacked = np.vstack(rows)
+        return stacked[stacked.any(axis=1)]
+
+    def _root(
+        self, weights: Sequence[np.ndarray], *, exact: bool, correlation: np.ndarray | None = None
+    ) -> "Root":
         count = len(self.states)
         rows, starts, gains = [], [], []
-        for line, scales, picks, weight, reach in zip(
-            self.lines, self.scales, self._picks, weights, self._reach, strict=True
-        ):
+        records = zip(self.lines, self.scales, self._picks, weights, self._reach, strict=True)
+        for line, scales, picks, weight, reach in records:
             units = np.where(picks[count:].any(axis=1), picks[count:] @ self.units, 0.0)
             columns = np.hstack([scales, np.broadcast_to(units, (len(scales), len(units)))])
             steps = line.steps * columns[:-1, None] / scales[1:, :, None]
@@ -152,6 +163,11 @@ class Information:
                 )
             outputs = np.zeros((len(scales), *slopes.shape[1:]))
             outputs[line.sampled] = weight[:, seen, None] * slopes * columns[line.sampled, None]
+            if correlation is not None:
+                both = (weight[:, seen, None] > 0) & (weight[:, None, seen] > 0)
+                among = np.where(both, correlation[np.ix_(seen, seen)], np.eye(seen.sum()))
+                factor = np.linalg.cholesky(among)
+                outputs[line.sampled] = np.linalg.solve(factor, outputs[line.sampled])
             relative = (weight * reach)[weight > 0]
             link = EXACT_LINK * np.median(relative) if exact and relative.size else 1.0
             root, gain = _eliminate(steps, outputs, link)

@@ -33,12 +33,8 @@ def relations(
         return []
     basis = pivoted(null, pivots)
     paths = root.follow(basis)
-    x = np.vstack(
-        [
-            line.x / scales
-            for line, scales in zip(information.lines, information.scales, strict=True)
-        ]
-    )
+    records = zip(information.lines, information.scales, strict=True)
+    x = np.vstack([line.x / scales for line, scales in records])
     unknowns, found = information.unknowns, []
     for column, pivot in enumerate(pivots):
         changes = basis[:, column] * information.units

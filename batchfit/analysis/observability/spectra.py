@@ -37,11 +37,9 @@ def spectra(jacobians: np.ndarray, sizes: np.ndarray) -> Spectra:
     diagonal = np.arange(len(sizes))
     variance = np.where(_hidden(values, vectors, kept), np.inf, covariance[..., diagonal, diagonal])
     covariance[..., diagonal, diagonal] = variance
-    return Spectra(
-        np.where(finite[..., None], np.sqrt(variance), np.nan),
-        np.where(finite, raw[..., -1] / np.maximum(raw[..., 0], 1e-300), np.nan),
-        correlations(covariance),
-    )
+    uncertainty = np.where(finite[..., None], np.sqrt(variance), np.nan)
+    conditioning = np.where(finite, raw[..., -1] / np.maximum(raw[..., 0], 1e-300), np.nan)
+    return Spectra(uncertainty, conditioning, correlations(covariance))
 
 
 def rank_test(jacobians: np.ndarray, sizes: np.ndarray) -> tuple[int, np.ndarray]:

@@ -45,6 +45,15 @@ class Candidate:
     error: float  # that error, as a fraction
 
 
+class Weighing(NamedTuple):
+    """How a fit weighed its data and its priors."""
+
+    variance: float | None = None  # of the measurements that have no sd
+    inflation: float = 1.0  # of the errors, by a robust loss
+    correlation: np.ndarray | None = None  # of the noise, between channels
+    background: np.ndarray | None = None  # the weight matrix of each first state
+
+
 class Study:
     """Some experiments, linearised once, and the questions that can be put to them.
 
@@ -67,7 +76,7 @@ class Study:
         self.exact = True
         self.counts = [record.counts for record in records]
         self._present = np.any([counts.any(axis=0) for counts in self.counts], axis=0)
-        self.variance: float | None = None
+        self.weighing = Weighing()
 
         if self.is_fit:
             self.records = [starts.with_start(self.tangent, record) for record in self.records]
@@ -112,9 +121,7 @@ class Study:
         count = len(self.layout.names)
         fractions = self.random.permutation(np.linspace(0.2, 1, count)) * NUDGE
         for attempt in (1, -1, 0.1, -0.1) if count and self.exact else ():
-            moved = [
-                starts.nudged(self.layout, record, attempt * fractions) for record in self.records
-            ]
+            moved = [starts.nudged(self.layout, r, attempt * fractions) for r in self.records]
             try:
                 return self._structure(self._linearise(moved), self.counts)
             except InputError:
@@ -124,8 +131,7 @@ class Study:
     def _leave_special_point(self, nearby: Structure) -> None:
         lost = self.here.null.involved & ~nearby.null.involved
         unknowns = self.here.information.unknowns
-        names = listed(u.label for u, is_lost in zip(unknowns, lost, strict=True) if is_lost)
-        which = "more" if not lost.any() else names
+        which = listed(unknowns[k].label for k in np.flatnonzero(lost)) if lost.any() else "more"
         if self.is_fit:
             self.notes.append(
                 f"The fitted values are special (equal rates, say, or a zero): at values nearby "
@@ -164,20 +170,30 @@ class Study:
             others = relations(*self.nearby, pivots)
         return [with_law(relation, other) for relation, other in zip(found, others, strict=True)]
 
-    def estimate_noise(self, squares: float) -> None:
-        """Give measurements without an sd the one that the fit's sum of squares implies."""
+    @property
+    def freedom(self) -> float:
+        """The measurements, less the unknowns that they determine."""
         count = sum(counts.sum() for counts in self.counts)
-        freedom = count - len(self.here.information.unknowns) + self.here.null.nullity
-        if freedom > 0:
-            self.variance = max(squares / freedom, 1e-100)
+        return count - len(self.here.information.unknowns) + self.here.null.nullity
 
     def covariance(self, structure: Structure, counts: Sequence[np.ndarray]) -> np.ndarray:
-        """Of the unknowns in their own units; NaN for those that are not determined."""
-        information = self.along_fit or structure.information
+        """Of the unknowns in their own units; NaN for those that are not determined.
+
+        A fit's priors count here, although they take no part in the rank.
+        """
+        information, null = self.along_fit or structure.information, structure.null
+        _, inflation, correlation, background = self.weighing
         weights = [self._weights(information, index, n) for index, n in enumerate(counts)]
-        fixed = dependency.choose_pivots(structure.null, structure.is_parameter)
-        scaled = dependency.covariance(information.precision(weights).matrix, fixed)
-        units = np.where(structure.null.involved, np.nan, information.units)
+        root = information.precision(weights, correlation)
+        matrix = root.matrix
+        if self.is_fit and len(rows := information.beliefs(root, background)):
+            matrix = np.vstack([matrix, rows])
+            rows = structure.information.beliefs(structure.root, background)
+            rows = np.vstack([structure.root.matrix, rows / np.linalg.norm(rows, axis=1)[:, None]])
+            null = dependency.null_space(dependency.triangle(rows))
+        pivots = dependency.choose_pivots(null, structure.is_parameter)
+        scaled = dependency.covariance(matrix, pivots)
+        units = np.where(null.involved, np.nan, inflation * information.units)
         return scaled * units[:, None] * units
 
     def _weights(self, information: Information, index: int, counts: np.ndarray) -> np.ndarray:
@@ -187,8 +203,8 @@ class Study:
         seen = np.nan_to_num(y[record.counts.any(axis=1)], posinf=0, neginf=0)
         spread = np.maximum(seen.std(axis=0), 1e-3 * np.abs(seen).max(axis=0))
         sd = self.noise * np.where(logged | (spread == 0), 1.0, spread)
-        if self.variance is not None:
-            sd = np.where(self._present, np.sqrt(self.variance), sd)
+        if self.weighing.variance is not None:
+            sd = np.where(self._present, np.sqrt(self.weighing.variance), sd)
         given = (record.counts > 0) & ~np.isnan(record.weights)
         weights = np.sqrt(np.where(given, record.weights, counts / sd**2)) * (counts > 0)
         return weights / np.where(logged, np.where(y > 1e-100, y, np.inf), 1.0)
@@ -197,12 +213,9 @@ class Study:
         """What each unknown's error is compared with: its value, or a state's largest."""
         information = self.here.information
         peaks = np.max([scales[-1] for scales in information.scales], axis=0)
-        return np.array(
-            [
-                peaks[information.states.index(u.name)] if u.is_state else abs(u.value) or np.nan
-                for u in information.unknowns
-            ]
-        )
+        peak = dict(zip(information.states, peaks, strict=True))
+        unknowns = information.unknowns
+        return np.array([peak[u.name] if u.is_state else abs(u.value) or np.nan for u in unknowns])
 
     def candidate(self, observed: Sequence[str]) -> Candidate:
         """If these channels were measured: where they are now, or else at every sampled time."""
@@ -229,9 +242,8 @@ def _check_motion(information: Information) -> None:
 
     lines = information.lines
     if all(len(line.x) > 1 and still(line.x) and still(line.y) for line in lines):
-        where = listed(
-            f"{s} = {x:.4g}" for s, x in zip(information.states, lines[0].x[0], strict=True)
-        )
+        pairs = zip(information.states, lines[0].x[0], strict=True)
+        where = listed(f"{s} = {x:.4g}" for s, x in pairs)
         if all(np.allclose(line.y[0], lines[0].y[0], rtol=STILL, atol=0) for line in lines):
             raise InputError(
                 f"The trajectory sits at a fixed point ({where}), so every measurement reads the "

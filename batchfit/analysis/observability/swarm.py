@@ -16,6 +16,7 @@ from scipy.integrate import RK45
 from batchfit.analysis.observability.unknowns import far_from_guess, state_ranges
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
+from batchfit.hints import Number
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Parameters
 
@@ -28,18 +29,19 @@ MAP_STRIDE = 7
 STILL = 1e-5  # a point that moves by less, of its size, in a time scale is at a fixed point
 
 Points = Float[Array, "states points"]
+Sample = tuple[np.ndarray, np.ndarray]  # times, and states: points x states
 
 
 class Swarm(NamedTuple):
     t: Float[Array, " points"]
     x: Points
-    h: Any  # the length of the next step
-    exhausted: Any = False  # whether a flow ran out of steps
+    h: Number  # the length of the next step
+    exhausted: bool | np.bool_ | Array = False  # whether a flow ran out of steps
 
 
 class Scales(NamedTuple):
     states: Any
-    time: Any
+    time: Number
 
 
 def across(function: Callable[..., Array], p: Parameters) -> Callable[[Array, Points], Array]:
@@ -48,7 +50,7 @@ def across(function: Callable[..., Array], p: Parameters) -> Callable[[Array, Po
 
 
 def integrate(
-    field: Callable[..., Points], swarm: Swarm, duration: Any, scales: Scales, most_steps: int
+    field: Callable[..., Points], swarm: Swarm, duration: Number, scales: Scales, most_steps: int
 ) -> Swarm:
     """The points after `duration`, which may be negative, or after `most_steps`."""
     sense, size = jnp.sign(duration), scales.states[:, None]
@@ -93,10 +95,10 @@ def integrate(
     return swarm._replace(exhausted=swarm.exhausted | (left > 0))
 
 
-def iterate(function: Callable[..., Points], swarm: Swarm, steps: Any, dt: float) -> Swarm:
+def iterate(function: Callable[..., Points], swarm: Swarm, steps: Number, dt: float) -> Swarm:
     """The points after so many iterations of a map or, for a negative number, of its inverse."""
 
-    def once(_: Any, swarm: Swarm) -> Swarm:
+    def once(_: int, swarm: Swarm) -> Swarm:
         return swarm._replace(t=swarm.t + dt * jnp.sign(steps), x=function(swarm.t, swarm.x))
 
     return jax.lax.fori_loop(0, jnp.round(jnp.abs(steps)).astype(int), once, swarm)
@@ -114,7 +116,7 @@ def scales_at(model: Model, p: Parameters, t: np.ndarray, x: np.ndarray) -> Scal
     return Scales(sizes, 1 / np.median(rates) if rates.size else np.float64(1))
 
 
-def attractor(model: Model, p: Parameters, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def attractor(model: Model, p: Parameters, count: int, seed: int) -> Sample:
     """Times and states (count x states) on the attractor that the model's starts lead to."""
     random = np.random.default_rng(seed)
     x = random.uniform(*state_ranges(model), (WALKERS, len(model.states)))
@@ -168,9 +170,8 @@ def _check_walkers(model: Model, x: np.ndarray, bounded: np.ndarray, moving: np.
             f"sample. Check the parameters' values and the `guess` ranges. {remedy}"
         )
     if not (bounded & moving).any():
-        where = ", ".join(
-            f"{s} = {v:.4g}" for s, v in zip(model.states, x[bounded][0], strict=True)
-        )
+        pairs = zip(model.states, x[bounded][0], strict=True)
+        where = ", ".join(f"{s} = {v:.4g}" for s, v in pairs)
         raise InputError(
             f"The trajectory settles at a fixed point ({where}), where every coordinate reads the "
             f"same. {remedy}"

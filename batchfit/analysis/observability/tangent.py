@@ -6,8 +6,9 @@ There is a node at every sample, and another wherever perturbations have grown M
 since the last one. So no A[n] is large, however chaotic the model or sparse the samples.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.observability.collocation import STAGES, Step, linearised, radau_step
+from batchfit.analysis.observability.collocation import STAGES, Field, Step, linearised, radau_step
+from batchfit.analysis.observability.switched import method_for_switches, switched_step
 from batchfit.analysis.observability.unknowns import Layout
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
-from batchfit.models.integrators import ramp
+from batchfit.hints import Number, Values
+from batchfit.integrate.adaptive import Method
 from batchfit.models.map import Map
-from batchfit.models.model import Model, Observation, Parameters
+from batchfit.models.model import Model, Observation, Parameters, ramp
 
 TOLERANCE = 1e-9  # of an estimate of order five; the step itself is of order nine
 SHORTEST_STEP = 1e-13  # of the interval. It is taken whatever its error, to get across a jump.
@@ -75,6 +78,9 @@ class _Walk(NamedTuple):
     failed: Array
 
 
+_Crossed = tuple[_Walk, Array]  # the walk at the next node, and [A B] of the way there
+
+
 class Tangent:
     """Linearises any record of up to `length` times, with one compiled program."""
 
@@ -83,12 +89,15 @@ class Tangent:
     ) -> None:
         self.model, self.layout, self.observations = model, layout, observations
         self.length = max(64, 1 << (length - 1).bit_length())
-        self._programs: dict[str, Any] = {}
+        self._method: Method | None = None
+        self._programs: dict[str, Callable[..., object]] = {}
 
     def __call__(self, record: Record, *, follow_fit: bool = False) -> Linearisation:
         """Along an exact solution; or, to follow a fit, from its state at every sample."""
         q, known = self.layout.split(record.values)
         x0, initial = self._start(record, q, known)
+        if "_nodes" not in self._programs and not self.model.discrete:
+            self._method = method_for_switches(self.model, record.values, record.t, x0)
         fitted = np.full((len(record.t), len(x0)), np.nan)
         if follow_fit and record.fitted is not None:
             fitted = record.fitted
@@ -97,7 +106,7 @@ class Tangent:
         walk = _Walk(np.int64(0), np.float64(0), np.float64(0), x0, np.abs(x0), np.False_)  # type: ignore[arg-type]
         chunks: list[tuple] = []
         while not chunks or (walk.interval < last and not walk.failed):
-            walk, nodes = self._run(self._nodes, walk, t, last, fitted, inputs, q, known)
+            walk, nodes = self._run(self._nodes, walk, (t, last, fitted, inputs), q, known)
             chunks.append(nodes)
             if len(chunks) * CHUNK > last + MOST_EXTRA_NODES:
                 raise InputError(
@@ -120,7 +129,7 @@ class Tangent:
             return np.zeros((self.length, *array.shape[1:]))
         return array[np.minimum(np.arange(self.length), len(array) - 1)]
 
-    def _run(self, function: Any, *args: Any) -> Any:
+    def _run(self, function: Callable[..., object], *args: object) -> Any:
         if function.__name__ not in self._programs:
             self._programs[function.__name__] = compile_function(function, *args)
         return jax.tree.map(np.asarray, self._programs[function.__name__](*args))
@@ -130,7 +139,7 @@ class Tangent:
         if not model.initial:
             return record.start, np.zeros((len(record.start), len(q)))
 
-        def start(t: Any, x: Array, q: Array, known: Array) -> Array:
+        def start(t: Number, x: Array, q: Array, known: Array) -> Array:
             p = self.layout.join(q, known)
             for state in model.initial:
                 x = x.at[model.states.index(state)].set(model.initial_value(state, p))
@@ -142,7 +151,9 @@ class Tangent:
         x0, jacobian = evaluate(both, np.nan_to_num(record.start), q, known)
         return x0, jacobian[:, len(x0) :]
 
-    def _read(self, t: Array, states: Array, inputs: dict, q: Array, known: Array) -> Any:
+    def _read(
+        self, t: Array, states: Array, inputs: dict, q: Array, known: Array
+    ) -> tuple[Array, Array]:
         def read(t: Array, x: Array, inputs: dict) -> tuple[Array, Array]:
             def measure(t: Array, x: Array, q: Array) -> Array:
                 p = self.layout.join(q, known) | inputs
@@ -152,29 +163,24 @@ class Tangent:
 
         return jax.vmap(read)(t, states, inputs)
 
-    def _nodes(
-        self,
-        walk: _Walk,
-        t: Array,
-        last: Array,
-        fitted: Array,
-        inputs: dict,
-        q: Array,
-        known: Array,
-    ) -> tuple[_Walk, tuple]:
+    def _nodes(self, walk: _Walk, record: tuple, q: Array, known: Array) -> tuple[_Walk, tuple]:
         """The next CHUNK nodes. Those after the record's end are marked unused."""
+        t, last, fitted, inputs = record
 
         def node(walk: _Walk, _: None) -> tuple[_Walk, tuple]:
             begin, length = t[walk.interval], t[walk.interval + 1] - t[walk.interval]
             ends = {name: u[walk.interval] for name, u in inputs.items()}
 
-            def field(elapsed: Any, x: Array, q: Array) -> Array:
+            def field(elapsed: Number, x: Array, q: Array) -> Array:
                 forcing = ramp(self.layout.join(q, known), ends, 0.0, length)
                 return self.model.field(begin + elapsed, x, forcing(elapsed))
 
             used = (walk.interval < last) & ~walk.failed
-            cross = _iterate if isinstance(self.model, Map) else _integrate
-            walk, jacobian = cross(field, walk, q, length, used)
+            if isinstance(self.model, Map):
+                walk, jacobian = _iterate(field, walk, q, length, used)
+            else:
+                step = partial(switched_step, self._method, begin) if self._method else radau_step
+                walk, jacobian = _integrate(partial(step, field), walk, q, length, used)
             landed = used & (walk.elapsed >= length)
             estimate = fitted[walk.interval + 1]
             walk = walk._replace(
@@ -187,21 +193,18 @@ class Tangent:
         return jax.lax.scan(node, walk, None, length=CHUNK)
 
 
-def _iterate(field: Any, walk: _Walk, q: Array, length: Array, used: Array) -> tuple[_Walk, Array]:
+def _iterate(field: Field, walk: _Walk, q: Array, length: Array, used: Array) -> _Crossed:
     x, jacobian = linearised(field, 0.0, walk.x, q)
     good = used & (jnp.abs(x) < 1e150).all() & jnp.isfinite(jacobian).all()
     x = jnp.where(good, x, walk.x)
-    return walk._replace(
-        elapsed=jnp.where(good, length, 0.0),
-        x=x,
-        peak=jnp.maximum(walk.peak, jnp.abs(x)),
-        failed=walk.failed | (used & ~good),
-    ), jacobian
+    elapsed, peak = jnp.where(good, length, 0.0), jnp.maximum(walk.peak, jnp.abs(x))
+    failed = walk.failed | (used & ~good)
+    return walk._replace(elapsed=elapsed, x=x, peak=peak, failed=failed), jacobian
 
 
 def _integrate(
-    field: Any, walk: _Walk, q: Array, length: Array, used: Array
-) -> tuple[_Walk, Array]:
+    stepper: Callable[..., Step], walk: _Walk, q: Array, length: Array, used: Array
+) -> _Crossed:
     """Adaptive steps to the end of the interval, or until perturbations have grown."""
     size = len(walk.x)
     shortest = SHORTEST_STEP * length
@@ -218,7 +221,7 @@ def _integrate(
         wanted = jnp.where(walk.h > 0, jnp.maximum(walk.h, shortest), 1e-6 * length)
         lands = walk.elapsed + 1.01 * wanted >= length
         h = jnp.where(lands, length - walk.elapsed, wanted)
-        step: Step = radau_step(field, walk.elapsed, walk.x, q, h, walk.peak)
+        step = stepper(walk.elapsed, walk.x, q, h, walk.peak)
         stuck = (step.error > TOLERANCE) & (wanted <= shortest)
         sound = (jnp.abs(step.x) < 1e150).all() & jnp.isfinite(step.jacobian).all()
         # A jump is crossed by force; a blow-up, where perturbations grow within the step, is not.
@@ -228,14 +231,13 @@ def _integrate(
         chained = step.jacobian[:, :size] @ jacobian
         chained = chained.at[:, size:].add(step.jacobian[:, size:])
         reached = jnp.where(lands, length, walk.elapsed + h)
+        hopeless = (stuck & ~sound) | (forced >= MOST_FORCED_STEPS)
         walk = walk._replace(
             elapsed=jnp.where(accepted, reached, walk.elapsed),
             h=jnp.where(accepted & (h < wanted), jnp.maximum(wanted, h * factor), h * factor),
             x=jnp.where(accepted, step.x, walk.x),
             peak=jnp.where(accepted, step.peak, walk.peak),
-            failed=(stuck & ~sound)
-            | (forced >= MOST_FORCED_STEPS)
-            | (jnp.abs(walk.x) > 1e140).any(),
+            failed=hopeless | (jnp.abs(walk.x) > 1e140).any(),
         )
         return walk, jnp.where(accepted, chained, jacobian), count + 1, forced + stuck
 
@@ -243,7 +245,7 @@ def _integrate(
     return jax.lax.while_loop(unfinished, attempt, (walk, identity, 0, 0))[:2]
 
 
-def _diverged(record: Record, time: float, x: Any) -> Diverged:
+def _diverged(record: Record, time: float, x: Values) -> Diverged:
     largest = int(np.argmax(np.abs(x)))
     where = f" of {record.name}" if record.name else ""
     return Diverged(

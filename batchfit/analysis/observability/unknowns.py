@@ -1,12 +1,12 @@
 """A model's parameters as two vectors, the unknown numbers and the known ones."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from batchfit.hints import Number, Values
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.parameter import flatten, unflatten
 
@@ -26,7 +26,7 @@ class Layout:
         free, known = ([values[name] for name in names] for names in (self.free, self.known))
         return flatten(free), flatten(known)
 
-    def join(self, free: Any, known: Any) -> Parameters:
+    def join(self, free: Values, known: Values) -> Parameters:
         values = {}
         for names, vector in ((self.free, free), (self.known, known)):
             start = 0
@@ -37,7 +37,7 @@ class Layout:
         return values
 
 
-def _labels(name: str, value: Any) -> list[str]:
+def _labels(name: str, value: object) -> list[str]:
     if isinstance(value, np.ndarray) and value.ndim:
         return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(value.shape)]
     size = flatten(value).size
@@ -45,7 +45,7 @@ def _labels(name: str, value: Any) -> list[str]:
 
 
 def readings(
-    model: Model, observations: Sequence[Observation], t: Any, x: Array, p: Parameters
+    model: Model, observations: Sequence[Observation], t: Number, x: Array, p: Parameters
 ) -> Float[Array, " channels"]:
     """What the observations read, each on its own scale."""
     values = model.measure(observations, t, x, p)

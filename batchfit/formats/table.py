@@ -1,0 +1,264 @@
+"""From a table to experiments: which column is time, which rows belong together, what is text."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.data.names import both, folded, require, time_rank
+from batchfit.errors import InputError, listed
+from batchfit.formats.cells import Numbers, is_moment
+from batchfit.formats.dates import Moments, is_clock, numbers_as_dates
+from batchfit.formats.layout import Table
+from batchfit.formats.source import Source
+from batchfit.formats.write import unguarded
+
+_LABELS = r"(?:.*_)?(?:id|index|row|no\.?|nr\.?|#|number|sample|run|set|rep|replicate|subject|well)"
+
+
+def experiments(table: Table, source: Source, sd: object, name: str) -> list[Data]:
+    """One `Data` for each value of the `by` columns."""
+    reader = _Columns(table, source)
+    by = [reader.require(column, "by") for column in source.by]
+    groups = reader.groups(by)
+    time, guessed = (None, False) if source.dt is not None else reader.time_column(by, groups)
+    date = reader.date_beside(time) if time else None
+    others = [c for c in table.columns if c not in (time, date, *by)]
+    values, unusable = reader.measurements(others, sd)
+    if guessed and time:
+        unusable.setdefault(
+            time,
+            f'{source.label}: the column "{time}" was taken for the time, so it is no measurement.'
+            f"\nName the time column with {both('time')}, or give the interval with {both('dt')}.",
+        )
+    for column in values if sd is None else ():
+        if re.fullmatch(r"(?:.*_)?(?:sd|std|stdev|sem)|(?:sd|std)_.*", folded(column)):
+            source.note(f'The column "{column}" weights the fit only if {both("sd")} names it.')
+    clock = None
+    if time:
+        timed, clock = reader.times(time, date, values)
+        groups = {label: rows[timed[rows]] for label, rows in groups.items() if timed[rows].any()}
+        places = np.cumsum(timed) - 1
+    nameless = set(table.columns) == table.unnamed and source.columns is None
+    nameless = nameless and not isinstance(sd, str | Mapping) and not unusable.keys() - {time}
+
+    found = []
+    for label, rows in groups.items():
+        if clock is None:
+            t = np.arange(len(rows)) * (source.dt or 0.0)
+        elif isinstance(clock, Moments):
+            t = clock.since_origin(places[rows])
+        else:
+            t = clock[rows]
+        if len(np.unique(t)) < len(t) and not by:
+            source.note(
+                "Rows with the same time are read as replicates; "
+                f"{both('by')} would split them into experiments."
+            )
+        picked = {key: column[rows] for key, column in values.items()}
+        given = np.column_stack(list(picked.values())) if nameless else picked
+        data = Data(t, given, sd=sd, name=name + label)
+        data._unusable = {} if nameless else dict(unusable)
+        found.append(data)
+    return found
+
+
+class _Columns:
+    def __init__(self, table: Table, source: Source) -> None:
+        self.table, self.source = table, source
+        self.parsed = {
+            name: Numbers(name, cells, table.rows, source)
+            for name, cells in table.columns.items()
+            if not isinstance(cells, np.ndarray)
+        }
+        self.marks = {
+            max(".,", key=column.votes.__getitem__)
+            for column in self.parsed.values()
+            if any(column.votes.values()) and not column.wrong.any()
+        }
+
+    def require(self, name: str, option: str) -> str:
+        return self.single(require(name, self.table.columns, self.source.label, option))
+
+    def single(self, name: str) -> str:
+        if name in self.table.repeated:
+            raise self.source.error(
+                f'several columns are named "{name}". Rename them; replicates go in rows of their '
+                "own, with the time repeated."
+            )
+        return name
+
+    def numbers(self, name: str) -> np.ndarray:
+        if name in self.parsed:
+            return self.parsed[name].values(self.marks, self.table.separator)
+        return self.table.columns[name]
+
+    def is_text(self, name: str) -> bool:
+        return name in self.parsed and bool(self.parsed[name].is_text)
+
+    def is_dated(self, name: str) -> bool:
+        cells = self.table.columns[name][:20]
+        return self.is_text(name) and 2 * sum(map(is_moment, cells)) >= len(cells)
+
+    def groups(self, by: list[str]) -> dict[str, np.ndarray]:
+        """The rows of each experiment: by rising number, or by first appearance of a text."""
+        labels = [""] * len(self.table.rows)
+        ranks = []
+        for name in by:
+            cells = self.table.columns[name]
+            if name in self.parsed and self.parsed[name].wrong.any():
+                words = [unguarded(c) if isinstance(c, str) else f"{c:.15g}" for c in cells]
+                blank = np.array([not word for word in words])
+                seen = {word: k for k, word in enumerate(dict.fromkeys(words))}
+                ranks.append(np.array([seen[word] for word in words]))
+            else:
+                ranks.append(self.numbers(name))
+                words, blank = [f"{value:.15g}" for value in ranks[-1]], np.isnan(ranks[-1])
+            if blank.any():
+                raise self.source.error(
+                    "it is empty, so the row belongs to no experiment. Fill it in.",
+                    self.table.rows[int(np.argmax(blank))],
+                    name,
+                )
+            labels = [f"{label}, {name}={word}" for label, word in zip(labels, words, strict=True)]
+        groups: dict[str, list[int]] = {}
+        for k in np.lexsort(ranks[::-1]).tolist() if by else range(len(labels)):
+            groups.setdefault(labels[k], []).append(k)
+        return {label: np.array(rows) for label, rows in groups.items()}
+
+    def time_column(self, by: list[str], groups: dict[str, np.ndarray]) -> tuple[str, bool]:
+        """Its name, and whether that is only a guess."""
+        if self.source.time is not None:
+            return self.require(self.source.time, "time"), False
+        names = [name for name in self.table.columns if name not in by]
+        numbered = [n for n in names[:1] if n in self.table.unnamed and self._labels_rows(n)]
+        if set(self.table.columns) != self.table.unnamed:
+            names = names[len(numbered) :]
+        usable = [n for n in names if not self.is_text(n) or self.is_dated(n) or time_rank(n) == 3]
+        named = [name for name in usable if time_rank(name) >= 2]
+        if not named and self.source.time_format:
+            named = [name for name in names if time_rank(name)]
+        named = named or [name for name in usable if self.is_dated(name)]
+        named = [name for name in named if name not in map(self.date_beside, named)]
+        if len(named) == 1:
+            return self.single(named[0]), False
+        if named:
+            raise self.source.error(
+                f"any of the columns {listed(named)} could be the time.\n"
+                f"Choose one, for example {both('time', named[0])}."
+            )
+        hinted = [name for name in usable if time_rank(name)]
+        for name in hinted if len(hinted) == 1 else [] if hinted else usable[:1]:
+            safe = len(usable) > 1 and not re.fullmatch(_LABELS, folded(name))
+            if safe and (hinted and name == usable[0] or self._rises(name, groups)):
+                self.source.note(f'The column "{name}" was taken for the time.')
+                return self.single(name), True
+        raise self.source.error(
+            f"none of its columns ({listed(self.table.columns)}) is clearly the time.\nName it "
+            f"with {both('time')}, or give the interval between rows with {both('dt')}."
+        )
+
+    def _labels_rows(self, name: str) -> bool:
+        """Whether a column is R's row names or pandas' index."""
+        if self.is_text(name):
+            return not self.is_dated(name)
+        column = self.parsed.get(name)
+        return column is not None and not (column.readings["."] % 1 > 0).any()
+
+    def _rises(self, name: str, groups: dict[str, np.ndarray]) -> bool:
+        values = self.numbers(name)
+        return all((np.diff(values[rows]) > 0).all() for rows in groups.values())
+
+    def date_beside(self, time: str) -> str | None:
+        """The column of dates, or of day numbers, that belongs to a column of clock times."""
+        if not is_clock(self.table.columns[time][0]):
+            return None
+        dates = [
+            name
+            for name, cells in self.table.columns.items()
+            if self.is_dated(name) and not any(":" in str(cell) for cell in cells[:20])
+        ]
+        days = [name for name in self.table.columns if folded(name) == "day"]
+        dates = dates or [name for name in days if not self.is_text(name)]
+        dates = [name for name in dates if name not in self.source.by]
+        return dates[0] if len(dates) == 1 and dates[0] != time else None
+
+    def times(
+        self, name: str, date: str | None, values: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray | Moments]:
+        """Which rows have a time, and the times. Only a row without measurements may lack one."""
+        source, cells = self.source, self.table.columns[name]
+        dated = self.is_dated(name) or source.time_format is not None
+        numbers = np.empty(0) if dated else self.numbers(name)
+        timed = ~self.parsed[name].gap if dated and name in self.parsed else ~np.isnan(numbers)
+        if dated and name not in self.parsed:
+            timed = ~np.isnan(cells)
+        lost = ~timed & ~np.all([np.isnan(column) for column in values.values()], axis=0)
+        if lost.any() or not timed.any():
+            raise source.error(
+                "the time is missing. Fill it in, or delete the row.",
+                self.table.rows[int(np.argmax(lost))],
+                name,
+            )
+        kept = np.flatnonzero(timed).tolist()
+        if dated:
+            words = [cells[k] if isinstance(cells[k], str) else f"{cells[k]:.15g}" for k in kept]
+        elif not (words := numbers_as_dates(name, numbers[timed])):
+            if source.time_unit or source.origin:
+                raise source.error(
+                    f"{both('time_unit')} and {both('origin')} apply to dates and clock times, "
+                    f'but "{name}" holds plain numbers, which are used as they are.'
+                )
+            return timed, numbers
+        if date:
+            days = self.table.columns[date]
+            days = days if self.is_dated(date) else [f"{day:g} days" for day in self.numbers(date)]
+            words = [f"{days[k]} {word}" for k, word in zip(kept, words, strict=True)]
+        return timed, Moments(name, words, [self.table.rows[k] for k in kept], source)
+
+    def measurements(
+        self, names: list[str], sd: object
+    ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        """The columns of numbers, and for each other column the error that its use raises."""
+        chosen = self.source.columns
+        unusable: dict[str, str] = {}
+        if chosen is not None:
+            if isinstance(chosen, Mapping):
+                wanted = {new: self.require(old, "columns") for new, old in chosen.items()}
+            else:
+                wanted = {n: n for n in (self.require(c, "columns") for c in chosen) if n in names}
+            for given in sd.values() if isinstance(sd, Mapping) else [sd]:
+                if isinstance(given, str) and given not in wanted:
+                    wanted[self.require(given, "sd")] = self.require(given, "sd")
+            values = {new: self.numbers(old) for new, old in wanted.items()}
+        else:
+            values, unusable = self._all(names)
+        if not values and unusable:
+            raise InputError(next(iter(unusable.values())))
+        if not values:
+            raise self.source.error(
+                f"there is only a column of times ({listed(self.table.columns)}). Add the "
+                f"measurements, or if the columns ran together, give {both('separator')}."
+            )
+        return values, unusable
+
+    def _all(self, names: list[str]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        values, unusable = {}, {}
+        first, unnamed = next(iter(self.table.columns)), self.table.unnamed
+        for name in names:
+            alone_unnamed = name in unnamed and len(unnamed) < len(self.table.columns)
+            if name == first and alone_unnamed and self._labels_rows(name):
+                continue
+            try:
+                values[name] = self.numbers(self.single(name))
+            except InputError as error:
+                if not (self.is_text(name) or name in self.table.repeated or self._remarks(name)):
+                    raise
+                unusable[name] = str(error)
+        return values, unusable
+
+    def _remarks(self, name: str) -> bool:
+        """Whether a column's name says that text among its numbers is no slip."""
+        pattern = rf"{_LABELS}|(?:note|comment|remark|label|name|batch|flag)s?"
+        return bool(re.fullmatch(pattern, folded(name)))

@@ -1,0 +1,125 @@
+"""Error-controlled steps: each is compared with two of half its length, and extrapolated.
+
+It shares no grid with a fit, and the explicit formula is another: Dormand and Prince's, of order
+five. Errors count against each state's present size, so a tiny state that later grows is followed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.hints import Field, Number, Values
+from batchfit.integrate.events import Stepper, Switching
+from batchfit.integrate.integrators import Tableau, explicit_step
+from batchfit.integrate.rosenbrock import rosenbrock_step
+
+_ROWS = [
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+]
+DORMAND_PRINCE = Tableau(
+    np.array([np.pad(row, (0, 6 - len(row))) for row in _ROWS]),
+    np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]),
+)
+SHORTEST = 1e-13  # of the interval. Such a step is taken whatever its error, to get across a jump.
+MOST_FORCED = 200  # of those, in one interval
+
+
+class Method(NamedTuple):
+    implicit: bool
+    switching: Switching | None
+    timed: bool  # the field has switches or curves of the time
+    strict: bool  # a state is followed however far it falls, which rounding may not allow
+    most_steps: int  # in one interval
+
+    @property
+    def order(self) -> int:
+        return 4 if self.implicit else 5
+
+    @property
+    def step(self) -> Stepper:
+        step: Stepper = rosenbrock_step if self.implicit else _dormand_prince
+        return step if self.switching is None else self.switching.around(step)
+
+
+def methods(stiff: bool, switching: Switching | None, timed: bool) -> Iterator[Method]:
+    """To try in turn, until one reaches the end."""
+    yield Method(stiff, switching, timed, True, 20_000)
+    yield Method(True, switching, timed, False, 200_000)
+    yield Method(False, switching, timed, False, 2_000_000)
+
+
+class Run(NamedTuple):
+    x: Array  # NaN once it has failed
+    h: Array  # the step to try next; infinite at first
+    peak: Array  # the largest size that each state has had
+
+
+def begin(x: Array) -> Run:
+    return Run(x, jnp.full((), np.inf, x.dtype), jnp.abs(x))
+
+
+def _dormand_prince(f: Field, t: Number, x: Array, h: Number) -> Array:
+    return explicit_step(DORMAND_PRINCE, jax.jit(f), t, x, h)
+
+
+def doubled(method: Method, f: Field, t: Number, x: Array, h: Number) -> tuple[Array, Array]:
+    """The state at t + h, and its error."""
+
+    def one(last: Array, part: Values) -> tuple[Array, Array]:
+        offset, share = part[0], part[1]
+        end = method.step(f, t + offset * h, jnp.where(offset > 0, last, x), share * h)
+        return end, end
+
+    halves, ends = jax.lax.scan(one, x, np.array([[0, 1], [0, 0.5], [0.5, 0.5]]))
+    error = (halves - ends[0]) / (2**method.order - 1)
+    return halves + error, error
+
+
+def advance(
+    method: Method, f: Field, t: Number, length: Number, run: Run, stops: Values, tolerance: Number
+) -> Run:
+    """To t + length. No step passes one of the times `stops`."""
+
+    # A field that reads the time knows it only to its rounding.
+    grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * method.timed
+    shortest = jnp.maximum(SHORTEST * length, grain)
+
+    def unfinished(state: tuple) -> Array:
+        return (state[1] < length) & jnp.isfinite(state[0].x).all()
+
+    def attempt(state: tuple) -> tuple:
+        run, elapsed, count, forced = state
+        goal = jnp.min(jnp.where(stops - t > elapsed, stops - t, np.inf), initial=np.inf)
+        goal = jnp.minimum(goal, length)
+        wanted = jnp.maximum(run.h, shortest)
+        lands = elapsed + 1.01 * wanted >= goal
+        h = jnp.where(lands, goal - elapsed, wanted)
+        x, error = doubled(method, f, t + elapsed, run.x, h)
+        floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + 1e-20 * run.peak.max()
+        allowed = tolerance * jnp.maximum(jnp.abs(x), jnp.abs(run.x)) + floor + 1e-300
+        excess = jnp.max(jnp.abs(error) / (allowed + jnp.abs(x - run.x) * (grain / h)))
+        excess = jnp.where(jnp.isfinite(x).all(), excess, np.inf)
+        stuck = (excess > 1) & (wanted <= shortest)
+        taken = (excess <= 1) | stuck
+        proposal = h * jnp.clip(0.8 * excess ** (-1 / (method.order + 1)), 0.1, 5.0)
+        failed = (count >= method.most_steps) | (forced >= MOST_FORCED)
+        x = jnp.where(failed, np.nan, jnp.where(taken, x, run.x))
+        proposal = jnp.where(taken & lands, jnp.maximum(proposal, wanted), proposal)
+        reached = jnp.where(taken, jnp.where(lands, goal, elapsed + h), elapsed)
+        return (
+            Run(x, proposal, jnp.maximum(run.peak, jnp.abs(x))),
+            reached,
+            count + 1,
+            forced + stuck,
+        )
+
+    return jax.lax.while_loop(unfinished, attempt, (run, jnp.zeros(()), 0, 0))[0]

@@ -1,0 +1,74 @@
+"""Find a compiled program again without tracing it.
+
+A key is a digest of all that decides a program: the static fields of a problem's parts, and the
+user's functions as they trace now. So an edited global gives another key.
+"""
+
+import dataclasses
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+MOST_KEPT = 192  # a pool and its executable take four entries
+Made = TypeVar("Made")
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Key(NamedTuple):
+    parts: tuple[Hashable, ...] | None = None  # None finds nothing
+    holds: Callable[[], bool] = lambda: True  # whether the functions still trace as they did
+
+    def and_also(self, *parts: Hashable) -> "Key":
+        return self if self.parts is None else self._replace(parts=(*self.parts, *parts))
+
+    def and_fields(self, *objects: object) -> "Key":
+        """With the compared fields of batchfit's own objects, at any depth."""
+        if not all(map(is_own, objects)):
+            return Key()
+        return self.and_also(hashlib.sha256(b"\0".join(_leaves(objects))).digest())
+
+    def and_shapes(self, *trees: object) -> "Key":
+        leaves, structure = jax.tree.flatten(trees)
+        return self.and_also(structure, *((np.shape(a), np.result_type(a)) for a in leaves))
+
+    def recall(self, make: Callable[[], Made]) -> Made:
+        """What `make` gave under an equal key before, or else what it gives now."""
+        with _lock:
+            if self.parts in _kept:
+                _kept.move_to_end(self.parts)
+                return _kept[self.parts]
+        made = make()
+        if self.parts is not None and self.holds():  # a result may be built long after its fit
+            with _lock:
+                _kept[self.parts] = made
+                if len(_kept) > MOST_KEPT:
+                    _kept.popitem(last=False)
+        return made
+
+
+def is_own(value: object) -> bool:
+    """Nothing says what decides the behaviour of a user's class."""
+    return type(value).__module__.startswith("batchfit.")
+
+
+def _leaves(value: object) -> Iterator[bytes]:
+    """A user's function or pytree acts only through the traced functions, so it adds nothing."""
+    if value is None or isinstance(value, int | float | str | slice):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        yield f"{value.dtype}{value.shape}".encode() + np.asarray(value).tobytes()
+    elif isinstance(value, list | tuple | Mapping):
+        yield b"%d entries" % len(value)
+        for entry in value.items() if isinstance(value, Mapping) else value:
+            yield from _leaves(entry)
+    elif dataclasses.is_dataclass(value) and is_own(value):
+        compared = [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
+        yield from _leaves([type(value).__name__, *compared])
+    elif is_own(value):
+        yield from _leaves([type(value).__name__, vars(value)])

@@ -1,0 +1,198 @@
+"""Simulate each record's answer again, from its parameters and first state, by adaptive steps.
+
+A twin starts a little way off. When their distance, relative to the states' own sizes, has grown
+by a given factor, the record is too sensitive to go on, and both start again from the fit.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.compiling import compile_function
+from batchfit.hints import Number, Rows, Tree, Values
+from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
+from batchfit.integrate.landmarks import Landmarks
+from batchfit.models.model import Parameters
+from batchfit.problem.case import Case
+from batchfit.problem.grid import Points
+from batchfit.problem.layout import Layout
+from batchfit.problem.switches import landmarks, timing
+from batchfit.solvers.member import select
+
+NUDGE = 1e-9
+BATCH = 256  # records
+ROUGH_STEPS = 200  # in one interval
+
+
+class Simulated(NamedTuple):
+    """By record and point."""
+
+    states: np.ndarray
+    fitted: np.ndarray
+    restarted: np.ndarray
+
+
+class Course(NamedTuple):
+    """By record: where to simulate, the fit's states there, and whatever else its slope reads."""
+
+    points: Points
+    states: Values
+    extra: tuple = ()
+
+
+class _Given(NamedTuple):
+    course: Course
+    constants: dict
+    theta: Values
+    stops: Values  # experiments x times
+    tolerance: Values
+    growth: Values
+
+
+Slope = Callable[
+    [tuple, Points, Number, Array, Parameters], Array
+]  # of the extra, a point, t, x, p
+
+
+def moving_landmarks(layout: Layout, which: np.ndarray, theta: np.ndarray) -> list[list[Landmarks]]:
+    """The grid of shooting has points for all others. That of a delay equation has none."""
+    kind = None if layout.model.delays else True
+    if layout.model.discrete or not timing(layout).has(moving=kind):
+        return [[] for _ in which]
+    return landmarks(layout, which.tolist(), layout.space.to_natural(theta), kind)
+
+
+def simulate_again(
+    layout: Layout,
+    stiff: bool,
+    which: np.ndarray,
+    best: Rows,
+    tolerance: np.ndarray,
+    growth: float,
+    course: Course | None = None,
+    slope: Slope | None = None,
+) -> Simulated:
+    """For the records `which`. `best` and `tolerance` have a row for every record."""
+    course = course or Course(_rows(layout.cases["grid"].points, which), best["states"][which])
+    limits = tolerance[which], np.full(len(which), growth)
+    given = _given(layout, which, best["theta"][which], course, *limits)
+    sudden = timing(layout)
+    first, *others = methods(stiff, sudden.between_stops, sudden.has())
+    size = min(BATCH, len(layout.series))
+    found = _in_batches(layout, first, slope, given, size)
+    for method in [] if layout.model.discrete else others:
+        # Only a run that gave up with moderate states may fare better under another method.
+        largest = np.fmax.reduce(np.abs(found.states), axis=(1, 2))
+        tame = largest < 1e3 * np.abs(course.states).max(axis=(1, 2))
+        if len(left := np.flatnonzero(np.isnan(found.states).any(axis=(1, 2)) & tame)):
+            with contextlib.suppress(TypeError):  # a custom_vjp has no Jacobian for implicit steps
+                again = _in_batches(layout, method, slope, _rows(given, left), size)
+                for whole, part in zip(found, again, strict=True):
+                    whole[left] = part
+    return found
+
+
+def no_answer(layout: Layout) -> tuple[np.ndarray, Rows, np.ndarray, float]:
+    """Arguments of `simulate_again` that compile it, and end at once."""
+    states = np.full((1, len(layout.grids[0].y), len(layout.model.states)), np.nan)
+    best = {"states": states, "theta": layout.space.to_theta(layout.space.guess)[None]}
+    return np.zeros(1, int), best, np.ones(1), 1.0
+
+
+def simulate_roughly(
+    layout: Layout, stiff: bool, record: int, theta: np.ndarray, states: np.ndarray
+) -> Simulated:
+    """One record in one piece, for each row of `theta` and `states`. A hard run soon gives up."""
+    which, limits = np.full(len(theta), record), np.tile([[1e-6], [np.inf]], len(theta))
+    method = Method(stiff, timing(layout).between_stops, True, False, ROUGH_STEPS)
+    course = Course(_rows(layout.cases["grid"].points, which), states)
+    return _in_batches(
+        layout, method, None, _given(layout, which, theta, course, *limits), len(theta)
+    )
+
+
+def _given(
+    layout: Layout,
+    which: np.ndarray,
+    theta: np.ndarray,
+    course: Course,
+    tolerance: np.ndarray,
+    growth: np.ndarray,
+) -> _Given:
+    stops = _stops(layout, moving_landmarks(layout, which, theta))
+    return _Given(course, _rows(layout.cases["constants"], which), theta, stops, tolerance, growth)
+
+
+def _stops(layout: Layout, found: Sequence[Sequence[Landmarks]]) -> np.ndarray:
+    times = [[np.union1d(own.switches, own.halved) for own in record] for record in found]
+    most = max((len(t) for record in times for t in record), default=None)
+    width = 0 if most is None else max(16, 1 << most.bit_length())
+    stops = np.full((len(found), layout.space.experiments, width), np.inf)
+    for rows, record in zip(stops, times, strict=True):
+        for row, t in zip(rows, record, strict=False):
+            row[: len(t)] = t
+    return stops
+
+
+def _rows(table: Tree, rows: np.ndarray) -> Tree:
+    return jax.tree.map(lambda column: column[rows], table)
+
+
+def _in_batches(
+    layout: Layout, method: Method, slope: Slope | None, given: _Given, size: int
+) -> Simulated:
+    count = len(given.theta)
+    places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    batches = [_rows(given, rows) for rows in places]
+    shared: Case = {"theta": layout.shared["theta"]}
+    key = layout.functions.and_fields(layout.without_grid()).and_also("simulation", method)
+    simulation = jax.vmap(partial(_simulation, layout, method, slope), (None, 0))
+    program = key.and_shapes(shared, batches[0]).recall(
+        lambda: compile_function(simulation, shared, batches[0])
+    )
+    parts = zip(*(program(shared, batch) for batch in batches), strict=True)
+    return Simulated(*(np.concatenate(part)[:count] for part in parts))
+
+
+def _simulation(
+    layout: Layout, method: Method, slope: Slope | None, shared: Case, given: _Given
+) -> tuple:
+    model, case = layout.model, shared | {"constants": given.constants}
+    signs = np.random.default_rng(0).uniform(0.5, 1, len(model.states))
+    signs[1::2] *= -1
+
+    def cross(pair: Run, row: tuple) -> tuple[Run, tuple]:
+        at, fit = row
+        p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
+        size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300
+        distance = jnp.max(jnp.abs(pair.x[1] - pair.x[0]) / size) / NUDGE
+        parted = (distance > given.growth) & (at.first == 0) & (at.h > 0)
+        here = jnp.where(at.first > 0, fit, pair.x[0])
+        pair = select(parted | (at.first > 0), jax.vmap(begin)(jnp.stack([fit, fit])), pair)
+        # Errors arise at every step, so growth counts from wherever the two were closest.
+        fresh = parted | (at.first > 0) | ~(distance > 0.25)
+        twin = jnp.where(fresh, pair.x[0] * (1 + NUDGE * signs), pair.x[1])
+        pair = pair._replace(x=jnp.stack([pair.x[0], twin]))
+        stops = layout.space.of_experiment(given.stops, at.experiment)
+
+        def f(t: Number, x: Array) -> Array:
+            if slope is None:
+                return model.field(t, x, forcing(t))
+            return slope(given.course.extra, at, t, x, forcing(t))
+
+        def onward(run: Run) -> Run:
+            if model.discrete:
+                x = model.step(at.t, run.x, at.h, forcing)
+                return Run(x, run.h, jnp.maximum(run.peak, jnp.abs(x)))
+            return advance(method, f, at.t, at.h, run, stops, given.tolerance)
+
+        return jax.vmap(onward)(pair), (here, layout.observe(at.t, here, p), parted)
+
+    first = jax.vmap(begin)(jnp.stack([given.course.states[0]] * 2))
+    return jax.lax.scan(cross, first, given.course[:2])[1]

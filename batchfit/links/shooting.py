@@ -1,0 +1,111 @@
+"""The links of multiple shooting, with the plan that each round of a fit may improve."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from batchfit.hints import Json, Rows
+from batchfit.linalg.term import Point
+from batchfit.links.checking import compare, findings
+from batchfit.links.probe import balanced
+from batchfit.links.refinement import Replan, integration_notes, refine
+from batchfit.links.repair import repair
+from batchfit.links.rescue import rescue
+from batchfit.links.resimulation import no_answer, simulate_again
+from batchfit.links.shooting_grid import Plan, first_plan, is_checked, is_ode, shooting_layout
+from batchfit.links.shots import Shots
+from batchfit.problem.case import Case
+from batchfit.problem.parts import Likelihood, Refinement
+from batchfit.problem.records import Records
+from batchfit.problem.switches import (
+    Stepping,
+    entries_of,
+    stepwise,
+    switch_notes,
+    warn_of_switches,
+    with_switches,
+)
+
+SLACK, MOST_FIRMNESS = 100, 1e4  # the growth that the last weight allows for; the factor on it
+ASIDE = 1e-8  # of a state's size: more than any closed gap
+
+
+def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "Shooting":
+    plan = first_plan(records, stiff, substeps)
+    if is_ode(records.model):
+        records, stepping = with_switches(records)
+        plan = replace(plan, stepping=stepping)
+    elif not records.model.discrete:
+        warn_of_switches(records, "A fit of this kind of model")
+    names = stepwise(records)
+    timed = tuple(sorted({*plan.stepping.timed, *entries_of(records, names)}))
+    plan = replace(
+        plan, stepping=plan.stepping._replace(timed=timed), notes=switch_notes(records, names)
+    )
+    layout, steps = shooting_layout(records, plan)
+    if is_ode(records.model) and (scales := balanced(layout)) is not None:
+        layout, steps = shooting_layout(replace(records, scales=scales), plan)
+    return Shooting(layout, steps, plan.stiff, plan.stepping.switching, plan)
+
+
+@dataclass(frozen=True, eq=False)
+class Shooting(Shots):
+    plan: Plan = field(compare=False)
+
+    def refined(self, best: Rows) -> Refinement | None:
+        return self._replanned(refine(self, self.plan, self.substeps, best))
+
+    def checked(
+        self, likelihood: Likelihood, best: Rows, which: np.ndarray
+    ) -> tuple[list[Json], Refinement | None]:
+        layout, windows = self.layout, partial(self.influences, likelihood)
+        if not is_checked(layout.model):
+            return super().checked(likelihood, best, which)
+
+        found = compare(layout, partial(simulate_again, layout, self.stiff), which, best)
+        better = repair(layout, windows, self.plan, which, best, found)
+        fixed = bool(self.plan.given_substeps)
+        return findings(layout, which, best, found, fixed), self._replanned(better)
+
+    def prepare_check(self) -> object:
+        layout = self.layout
+        return is_checked(layout.model) and simulate_again(layout, self.stiff, *no_answer(layout))
+
+    def rescued(self, best: Rows, which: np.ndarray, seed: int) -> Refinement | None:
+        if not is_checked(self.layout.model):
+            return None
+        return self._replanned(rescue(self.layout, self.plan, which, best, seed))
+
+    def _replanned(self, better: Replan | None) -> Refinement | None:
+        if better is None:
+            return None
+        earlier = better.rivals or better.origins
+        layout, substeps = shooting_layout(better.records, better.plan, earlier)
+        links = Shooting(layout, substeps, better.plan.stiff, self.switching, better.plan)
+        return Refinement(links, better.places, better.origins, better.rivals)
+
+    @property
+    def timed(self) -> tuple[int, ...]:
+        return self.plan.stepping.timed
+
+    @property
+    def switched(self) -> bool:
+        return self.plan.stepping != Stepping() or super().switched
+
+    def exacting(self, case: Case, row: Rows) -> tuple[Case, Point]:
+        """Even the last weight leaves slack in a state that is yet to grow by many decades.
+
+        An optimum may also rest on a kink, with a threshold exactly at a node. Its windows must
+        agree on the side, or neither would see it.
+        """
+        ends, scale = np.abs(row["states"][self.layout.places[1:]]), case["grid"].scale
+        later = np.maximum.accumulate(ends[::-1])[::-1]
+        later = np.minimum(later, scale[1:] if scale.ndim > 1 else scale)
+        factor = np.clip(later / np.where(ends > 0, SLACK * ends, np.inf), 1, MOST_FIRMNESS)
+        firmness = factor * (1 if case["links"] is None else case["links"][:, None])
+        aside = ASIDE if self.switching and self.switching.in_state else 0.0
+        return case | {"links": firmness}, Point(row["x"] + aside, row["theta"])
+
+    def notes(self, record: int, row: Rows) -> list[str]:
+        return [*integration_notes(self.layout, self.stiff, record, row), *self.plan.notes]

@@ -1,0 +1,248 @@
+"""The terms of multiple shooting: the integration across each window.
+
+A window runs from one node over `stride` points of the grid to the next node, in `substeps` steps
+from each point. Its gap is where it ends minus that node, as a fraction of each state's size.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.chain.chain import Chain, Interval
+from batchfit.hints import Field, Number, Values
+from batchfit.integrate.events import Stepper, Switching
+from batchfit.integrate.integrators import RK4, explicit_step, march
+from batchfit.integrate.rosenbrock import backward_euler_near, rosenbrock_step
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import Point, Term, WindowFunction
+from batchfit.models.model import Forcing, Parameters
+from batchfit.problem.case import Case, common_weight
+from batchfit.problem.grid import Points
+from batchfit.problem.parts import Likelihood, Links, Outputs, Price, mapped
+
+# Beyond the knee a gap counts by its logarithm, so that one wild window cannot rule a step. From
+# OVERFLOW times that, a start would only crawl back, and is ended.
+KNEE, OVERFLOW = 2.0, 1e12
+Visit = Callable[[Array, Array, Parameters, Array, Number], Array]  # of t, x, p, y and the weight
+
+
+class Window(NamedTuple):
+    points: Points
+    y: Array
+    weight: Array | None
+    scale: Array | None  # of its two nodes, if that varies
+    firmness: Array | None  # makes up for shorter windows, on a refined grid
+
+
+@dataclass(frozen=True, eq=False)
+class Shots(Links):
+    substeps: int
+    stiff: bool
+    switching: Switching | None
+
+    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+        root, rough, loss = jnp.sqrt(price.gaps), price.rough, price.loss
+        knee = KNEE if rough is None or self.stiff else jnp.where(rough, 1e30, KNEE)
+
+        def residual(window: Array, theta: Array, local: tuple) -> Array:
+            visit, shift = partial(self.misfit, likelihood), local[1]
+            if price.waiting is not None:
+                still = price.waiting[1] & np.isin(np.arange(len(theta)), price.waiting[0])
+                theta = jnp.where(still, jax.lax.stop_gradient(theta), theta)
+            misfits, gap = self._shoot(case, window, theta, local[0], visit, rough=rough)
+            if shift is not None:
+                signed = jnp.where(gap < 0, -knee, knee)
+                bent = jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed)
+                gap = jnp.where(*bent, jnp.nan)
+            weighted = price.data * misfits.ravel()
+            return jnp.concatenate([weighted, root * (gap if shift is None else gap + shift)])
+
+        def robust(squares: Array) -> Array:
+            misfits, gaps = jnp.split(squares, [len(squares) - self.block])
+            return jnp.concatenate([loss(misfits) if loss else misfits, gaps])
+
+        local = self._windows(case), price.shift
+        term = Term("shooting", residual, self.count, 2, local=local, loss=loss and robust)
+        terms = [term, *self._priors(case, price)]
+        return Chain(terms, self._x_bounds(case, price), case["bounds"], price.advice)
+
+    def _priors(self, case: Case, price: Price) -> list[Term]:
+        parameters = self.layout.space.prior_terms(case, price.priors)
+        return [*parameters, *self.layout.background_terms(case, price.background)]
+
+    def _x_bounds(self, case: Case, price: Price) -> Interval | None:
+        bounds = self.layout.x_bounds(case)
+        if price.rough is None:
+            return bounds
+        bounds = bounds or Interval(-np.inf, np.inf)
+        measured = jnp.clip(case["grid"].measured / case["grid"].scale, *bounds)
+        held = price.rough & ~jnp.isnan(measured)
+        if self.stiff:
+            held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
+        return Interval(*(jnp.where(held & price.held, measured, end) for end in bounds))
+
+    def gaps(
+        self, backend: Backend, case: Case, likelihood: Likelihood | None, point: Point, mode: Array
+    ) -> tuple[Array, Array]:
+        visit = partial(self.misfit, likelihood) if likelihood else _nothing
+
+        def read(window: Array, theta: Array, local: Window) -> Array:
+            misfits, gap = self._shoot(case, window, theta, local, visit)
+            return jnp.concatenate([gap, misfits.ravel()])
+
+        values = mapped(backend, self._term("gaps", read, case), point, mode)
+        return values[:, : self.block], values[:, self.block :].ravel()
+
+    def outputs(
+        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+    ) -> Outputs:
+        size, loss = self.block, price.loss or (lambda squares: squares)
+        finer = replace(self, substeps=2 * self.substeps)
+
+        def visit(t: Array, x: Array, p: Parameters, y: Array, weight: Number) -> Array:
+            squares = (price.data * self.misfit(likelihood, t, x, p, y, weight)) ** 2
+            cost = jnp.sum(loss(squares), keepdims=True)
+            return jnp.concatenate([x, self.layout.observe(t, x, p), cost])
+
+        def read(window: Array, theta: Array, local: Window) -> Array:
+            seen, gap = self._shoot(case, window, theta, local, visit)
+            error = jnp.zeros(())  # in the gap, by comparison with steps of half the length
+            if not self.layout.model.discrete:
+                error = jnp.abs(finer._shoot(case, window, theta, local, _nothing)[1] - gap).sum()
+                error = error if local.firmness is None else error / local.firmness
+            return jnp.concatenate([gap, error[None], seen.ravel()])
+
+        values = mapped(backend, self._term("outputs", read, case), point)
+        gaps, error, seen = jnp.split(values, [size, size + 1], axis=1)
+        seen = seen.reshape(len(case["y"]), -1)
+        return {
+            "states": seen[:, :size],
+            "fitted": seen[:, size:-1],
+            "cost": seen[:, -1].sum() + Chain(self._priors(case, price)).cost(point),
+            "gaps": gaps,
+            "integration_error": error[:, 0],
+        }
+
+    def reading(self, case: Case) -> Term:
+        """At each of a window's steps."""
+
+        def read(window: Array, theta: Array, local: Window) -> Array:
+            def advance(x: Array, at: Points) -> tuple[Array, Array]:
+                forcing = self.layout.parameters_at(case, theta, at)[1]
+                end, states = march(partial(self._step, forcing), at.t, x, at.h, self.substeps)
+                times = at.t + at.h * np.arange(self.substeps) / self.substeps
+                seen = jax.vmap(lambda t, x: self.layout.observe(t, x, forcing(t)))(times, states)
+                return end, jnp.hstack([states, seen])
+
+            start = self._ends(case, window, theta, local)[0]
+            return _along(advance, start, local.points)[1].ravel()
+
+        return self._term("reading", read, case)
+
+    def influences(self, likelihood: Likelihood, case: Case) -> tuple[Term, Term]:
+        """Each window's plain gap and then its weighted misfits; and the same with finer steps."""
+
+        def read(links: Shots, window: Array, theta: Array, local: Window) -> Array:
+            plain, visit = local._replace(firmness=None), partial(self.misfit, likelihood)
+            misfits, gap = links._shoot(case, window, theta, plain, visit)
+            return jnp.concatenate([gap, misfits.ravel()])
+
+        finer = replace(self, substeps=self.substeps * (1 if self.layout.model.discrete else 2))
+        term = self._term("influence", partial(read, self), case)
+        return term, replace(term, residual=partial(read, finer))
+
+    def _windows(self, case: Case) -> Window:
+        columns = case["grid"].points, case["y"], common_weight(case)[0]
+        stride, scale = self.layout.stride, case["grid"].scale
+        points, y, weight = jax.tree.map(lambda a: a.reshape(-1, stride, *a.shape[1:]), columns)
+        pairs = jnp.stack([scale[:-1], scale[1:]], axis=1) if scale.ndim > 1 else None
+        return Window(points, y, weight, pairs, case["links"])
+
+    def _term(self, name: str, residual: WindowFunction, case: Case) -> Term:
+        return Term(name, residual, self.count, 2, local=self._windows(case))
+
+    @property
+    def _stepper(self) -> Stepper:
+        return rosenbrock_step if self.stiff else partial(explicit_step, RK4)
+
+    def _step(self, forcing: Forcing, t: Number, x: Array, h: Number) -> Array:
+        if not self.stiff and self.switching is None:
+            return self.layout.model.step(t, x, h, forcing)
+        step = self._stepper if self.switching is None else self.switching.around(self._stepper)
+        return step(self._field(forcing), t, x, h)
+
+    def _advance(self, forcing: Forcing, t: Number, x: Array, h: Number) -> Array:
+        """From one point to the next."""
+        if self.switching is None or self.switching.in_state or not self.switching.in_time:
+            return march(partial(self._step, forcing), t, x, h, self.substeps)[0]
+        return self.switching.around(self._stepper, self.substeps)(self._field(forcing), t, x, h)
+
+    def _field(self, forcing: Forcing) -> Field:
+        return lambda t, x: self.layout.model.field(t, x, forcing(t))
+
+    def _ends(self, case: Case, window: Array, theta: Array, local: Window) -> tuple[Array, Values]:
+        """The state that a window starts from, and the scale of the node that it ends at."""
+        scales = [case["grid"].scale] * 2 if local.scale is None else local.scale
+        first = jax.tree.map(lambda column: column[0], local.points)
+        p = self.layout.parameters_at(case, theta, first)[0]
+        return self.layout.state(case, window[0], p, first, scales[0]), scales[1]
+
+    def _shoot(
+        self,
+        case: Case,
+        window: Array,
+        theta: Array,
+        local: Window,
+        visit: Visit,
+        rough: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """What `visit` gives at each of a window's points, and its gap.
+
+        Where `rough` is true, the states lie on the chord between the nodes. A chord would cut
+        across a stiff model's fast transients, so that takes one implicit step instead.
+        """
+        points, linked, weight_of = local.points, local.points.h[-1] > 0, common_weight(case)[1]
+        start, scale = self._ends(case, window, theta, local)
+        if rough is not None:
+            slope = (window[1] * scale - start) / jnp.where(linked, points.h.sum(), jnp.inf)
+
+        def advance(carry: tuple, row: tuple) -> tuple[tuple, Array]:
+            (x, integral, chord), (at, y, weight) = carry, row
+            p, forcing = self.layout.parameters_at(case, theta, at)
+            here, h, field = x, at.h, self._field(forcing)
+            if rough is not None:
+                here = jnp.where(rough, chord, x) if self.layout.stride > 1 else x
+                h = jnp.where(rough, 0, h)
+            if rough is not None and self.stiff:
+                near = jnp.where(linked, window[1] * scale, x)
+                integral = backward_euler_near(field, at.t, x, jnp.where(rough, at.h, 0), near)
+            elif rough is not None:
+                integral += at.h * field(at.t + at.h / 2, chord + at.h / 2 * slope)
+                chord += at.h * slope
+            seen = visit(at.t, here, p, y, weight_of(weight))
+            x = self._advance(forcing, at.t, x, h)
+            return (x, integral, chord), seen
+
+        carry = (start, None, None) if rough is None else (start, start, start)
+        (end, integral, _), seen = _along(advance, carry, (points, local.y, local.weight))
+        end = end if rough is None else jnp.where(rough, integral, end)
+        gap = jnp.where(linked, end * (1 / scale) - window[1], 0)
+        return seen, gap if local.firmness is None else local.firmness * gap
+
+
+def _nothing(*_: object) -> Array:
+    return jnp.zeros(0)
+
+
+def _along(advance: Callable[[Any, Any], tuple], carry: object, rows: tuple) -> tuple:
+    """`jax.lax.scan`, which is slow to trace and is not needed for a single row."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.lax.scan(advance, carry, rows)
+    carry, seen = advance(carry, jax.tree.map(lambda column: column[0], rows))
+    return carry, seen[None]

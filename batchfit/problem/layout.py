@@ -1,0 +1,210 @@
+"""Records on a grid of nodes, padded to one shape, so that one executable serves them all."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.chain.chain import Interval
+from batchfit.data.data import Data
+from batchfit.errors import InputError, listed
+from batchfit.hints import Number
+from batchfit.linalg.term import Term
+from batchfit.models.model import Parameters
+from batchfit.problem.case import Case, OnGrid, Weights
+from batchfit.problem.covariances import apply_root
+from batchfit.problem.grid import Grid, Points, padded, rows_of
+from batchfit.problem.records import Records
+
+Paths = list[tuple[np.ndarray, np.ndarray]]  # times and states, by experiment
+# What an objective or its links add to the case of record k, given its grid before and after
+# padding.
+Finish = Callable[[Records, int, Grid, Grid, Case], Case]
+
+
+class Origin(NamedTuple):
+    """An earlier answer, free of any grid. Entries of `theta` that are NaN are drawn."""
+
+    paths: Paths
+    theta: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(Records):
+    """There is a node at every `stride`-th point."""
+
+    stride: int
+    nodes: int
+    regular: bool  # all steps of a record are equal
+    grids: Sequence[Grid] = field(compare=False)
+    cases: Case = field(compare=False)  # the entries of a record, with one row for each
+    shared: Case = field(compare=False)
+
+    def case(self, record: int) -> Case:
+        return self.shared | jax.tree.map(lambda rows: rows[record], self.cases)
+
+    @property
+    def places(self) -> np.ndarray:
+        """The point of each node."""
+        return node_places(self.nodes, self.stride, self.grids[0])
+
+    @property
+    def hidden(self) -> bool:
+        """Whether some state is not measured directly."""
+        return bool(np.isnan(self.cases["grid"].measured).any())
+
+    def state_scale(self, case: Case) -> Number:
+        return 1.0 if self.raw else case["grid"].scale
+
+    def state(
+        self, case: Case, node: Array, p: Parameters, at: Points, scale: Number | None = None
+    ) -> Float[Array, " states"]:
+        """The state that a node stands for, in the user's units."""
+        x = node * (self.state_scale(case) if scale is None else scale)
+        if not self.declared:
+            return x
+        given = self.space.of_experiment(case["grid"].initial, at.experiment)
+        entries = list(x)
+        for state in self.declared:
+            index = self.model.states.index(state)
+            own = self.model.initial_value(state, p) if state in self.model.initial else x[index]
+            initial = jnp.where(jnp.isnan(given[index]), own, given[index])
+            entries[index] = jnp.where(at.first > 0, initial, x[index])
+        return jnp.stack(entries)
+
+    def read(self, case: Case, node: Array, theta: Array, at: Points) -> tuple[Array, Parameters]:
+        """A node's state, and the parameters there."""
+        p = self.parameters_at(case, theta, at)[0]
+        return self.state(case, node, p, at), p
+
+    def node_points(self, case: Case) -> Points:
+        return jax.tree.map(lambda column: column[:: self.stride], case["grid"].points)
+
+    def x_bounds(self, case: Case) -> Interval | None:
+        if not self.model.bounds and not self.declared:
+            return None
+        unbounded, replaced = (-np.inf, np.inf), case["grid"].replaced
+        limits = np.array([self.model.bounds.get(s, unbounded) for s in self.model.states]).T
+        lower, upper = (end / self.state_scale(case) for end in limits)
+        if replaced is None:
+            return Interval(lower, upper)
+        return Interval(*(jnp.where(replaced > 0, 0, end) for end in (lower, upper)))
+
+    def background_terms(self, case: Case, factor: Number) -> list[Term]:
+        """The prior on each experiment's first state, if there is one, times `factor`."""
+        if case["background"] is None:
+            return []
+        mean, root = case["background"]
+
+        def residual(window: Array, theta: Array, local: tuple) -> Array:
+            at, scale = local
+            x = self.state(case, window[0], self.parameters_at(case, theta, at)[0], at, scale)
+            return factor * at.first * apply_root(root, x - mean)
+
+        points = self.node_points(case)
+        count = len(points.t) if self.space.experiments > 1 or self.model.delays else 1
+        local = points, case["grid"].scale if np.ndim(self.state_scale(case)) > 1 else None
+        return [Term("background", residual, count, local=rows_of(local, 0, count))]
+
+
+def lay(records: Records, grids: Sequence[Grid], stride: int, spare: int, finish: Finish) -> Layout:
+    """With `spare` more nodes at the end."""
+    length, replicates = (max(grid.y.shape[axis] for grid in grids) for axis in (0, 1))
+    wide, nodes = [padded(grid, length, replicates) for grid in grids], length // stride + spare
+    each = [
+        finish(records, k, grid, wide[k], _case(records, k, wide[k], nodes, stride))
+        for k, grid in enumerate(grids)
+    ]
+    cases: Case = jax.tree.map(lambda *rows: np.stack(rows).astype(float), *each)
+    steps, weight = cases["grid"].points.h[:, :-1], cases["noise"].weight
+    regular = bool(np.all(np.abs(steps - steps[:, :1]) < 1e-10 * steps[:, :1]))
+    if np.all(weight == weight[:, :1]):  # the usual case, which needs no weight per point
+        cases["noise"] = cases["noise"]._replace(weight=weight[:, :1])
+    shared = records.space.entries() | {"background": records.background}
+    return Layout(
+        **vars(records.without_grid()),
+        stride=stride,
+        nodes=nodes,
+        regular=regular,
+        grids=wide,
+        cases=cases,
+        shared=shared,
+    )
+
+
+def node_places(nodes: int, stride: int, grid: Grid) -> np.ndarray:
+    return np.minimum(np.arange(nodes) * stride, len(grid.y) - 1)
+
+
+def at_places(paths: Paths, points: Points, places: np.ndarray) -> np.ndarray:
+    """The states of some paths at those points."""
+    x = np.zeros((len(places), paths[0][1].shape[1]))
+    for experiment, (t, states) in enumerate(paths):
+        mine = points.experiment[places] == experiment
+        x[mine] = np.column_stack([np.interp(points.t[places][mine], t, s) for s in states.T])
+    return x
+
+
+def inverse_sd(records: Records, grid: Grid) -> np.ndarray:
+    """1 / sd, or 1 where no sd is given at all."""
+    measured, given = ~np.isnan(grid.y), ~np.isnan(grid.sd)
+    if not np.any(measured & given):
+        return np.ones(grid.y.shape)
+    if np.any(lacking := (measured & ~given).any(axis=(0, 1))):
+        names = [name for name, lacks in zip(records.channels, lacking, strict=True) if lacks]
+        raise InputError(
+            f"Some measurements have an sd, but some of {listed(names)} have none, so they "
+            "cannot be weighed against each other. Give every observed column an sd, or none."
+        )
+    typical = np.fmax.reduce(grid.sd.reshape(-1, grid.sd.shape[2]))
+    return 1 / np.where(given, grid.sd, np.nan_to_num(typical, nan=1.0))
+
+
+def _case(records: Records, record: int, grid: Grid, nodes: int, stride: int) -> Case:
+    model, scales, experiments = records.model, records.scales[record], records.data(record)
+    at, replaced = node_places(nodes, stride, grid), None
+    given = np.array([[_initial(data, state) for state in model.states] for data in experiments])
+    weight = inverse_sd(records, grid)
+    if records.declared:
+        known = ~np.isnan(given) | [state in model.initial for state in model.states]
+        first = grid.points.first[at] * (np.arange(nodes) * stride < len(grid.y))
+        replaced = first[:, None] * known[grid.points.experiment[at].astype(int)]
+    sizes = np.where(records.log, 1.0, np.abs(grid.y)) * weight
+    span, measured = np.stack([scales.low, scales.high]), _measured(records, grid, at)
+    return {
+        "grid": OnGrid(grid.points, scales.spacing, scales.size, given, span, measured, replaced),
+        "y": grid.y,
+        "noise": Weights(weight, np.max(sizes, where=~np.isnan(grid.y), initial=0) or 1.0),
+        "constants": records.space.constants(experiments),
+    }
+
+
+def _initial(data: Data, state: str) -> float:
+    try:
+        return float(data.initial.get(state, np.nan))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"initial of {data.label} must give {state} a number, not {data.initial[state]!r}. "
+            "For an unknown in each experiment, give the model Parameter(..., shared=False)."
+        ) from None
+
+
+def _measured(records: Records, grid: Grid, at: np.ndarray) -> np.ndarray:
+    states = np.full((len(at), len(records.model.states)), np.nan)
+    position = {state: index for index, state in enumerate(records.model.states)}
+    t, experiment = grid.points.t, grid.points.experiment
+    for index in range(len(grid.rows)):
+        mine = experiment == index
+        wanted = mine[at]
+        for channel, observation in enumerate(records.channels.values()):
+            y = grid.y[:, 0, channel]
+            known = mine & ~np.isnan(y)
+            if isinstance(observation.what, str) and known.any():
+                values = np.interp(t[at[wanted]], t[known], y[known])
+                values = np.exp(values) if observation.scale == "log" else values
+                states[wanted, position[observation.what]] = values
+    return states

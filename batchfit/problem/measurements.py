@@ -1,0 +1,168 @@
+"""Match a model's observations and inputs with the columns of the data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.errors import InputError, listed
+from batchfit.models.model import Model, Observation
+from batchfit.models.pde import PDE
+
+Channels = dict[str, Observation]
+
+
+class Series(NamedTuple):
+    """One experiment, with a column for each channel."""
+
+    data: Data
+    y: np.ndarray  # rows x channels, on the observation's scale; NaN where missing
+    sd: np.ndarray  # the same shape; NaN where none is given
+    cuts: np.ndarray = np.zeros(0)  # times besides the data's, at which steps must end
+
+
+def as_experiments(model: Model, data: Data | Sequence[Data]) -> list[Data]:
+    experiments: list = list(data) if isinstance(data, list | tuple) else [data]
+    if not experiments or not all(isinstance(one, Data) for one in experiments):
+        raise InputError(
+            f"The data must be a Data or a list of them, but is {type(data).__name__} "
+            f"{str(data)[:60]!r}. Use bf.read(path) or bf.Data(t, values)."
+        )
+    if isinstance(model, PDE):
+        return [adopt(model, one) for one in experiments]
+    return [one.named(model.states) for one in experiments]
+
+
+def adopt(model: PDE, data: Data) -> Data:
+    """A field's snapshots with a column for each state, from an array or any row of columns."""
+    sd: Any
+    if data.columns:
+        if model.observe or not set(data.columns).isdisjoint(model.states):
+            return data
+        columns = [name for name in data.columns if name not in model.inputs]
+        values = np.column_stack([data.values[name] for name in columns])
+        sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
+    else:
+        values, sd = data.values, data.sd
+    if values.shape[1:] != (len(model.states),) or np.iscomplexobj(values):
+        _check_snapshots(model, values, data.label)
+        values = values.reshape(-1, *model.shape)
+        values = model.flatten(np.where(np.isnan(values), np.nan * values, values))
+        if isinstance(sd, np.ndarray):
+            sd = np.tile(sd.reshape(len(sd), -1), 1 + model.grid.complex)
+    if isinstance(sd, np.ndarray):
+        sd = dict(zip(model.states, sd.T, strict=True))
+    inputs = {name: data[name] for name in model.inputs}
+    return data.replace(values=dict(zip(model.states, values.T, strict=True)) | inputs, sd=sd)
+
+
+def _check_snapshots(model: PDE, values: np.ndarray, label: str) -> None:
+    wanted = (len(values), *model.shape)
+    if values.shape not in (wanted, (len(values), math.prod(model.shape))):
+        fitting = [values.shape[:-1], values.shape[:-1][::-1], values.shape[:0:-1]]
+        advice = (
+            "It looks transposed: time must be the first axis, and the grid's follow in order."
+            if model.shape in fitting
+            else "Give the model the data's number of points."
+        )
+        raise InputError(
+            f"The model needs snapshots of shape {model.shape}, so {len(values)} times make "
+            f"{wanted}, but {label} has shape {values.shape}. {advice}"
+        )
+    if np.iscomplexobj(values) != model.grid.complex:
+        kinds = ("complex", "real") if model.grid.complex else ("real", "complex")
+        raise InputError(
+            f"The model's field is {kinds[0]}, but the values of {label} are {kinds[1]}. "
+            "Convert them, or change the model's complex=."
+        )
+
+
+def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
+    """The model's observations, or else the states that have a column in some experiment."""
+    kinds = list({data.columns: data for data in experiments}.values())
+    if model.observe:
+        for name in model.observe:
+            if all(data.find(name, model.observe) is None for data in kinds):
+                raise InputError(
+                    f'observe names the column "{name}", but the columns of {kinds[0].label} '
+                    f"are: {listed(kinds[0].columns)}. Use one of these."
+                )
+        return dict(model.observe)
+    names = [*model.states, *model.inputs]
+    found = [s for s in model.states if any(data.find(s, names) is not None for data in kinds)]
+    if not found:
+        data = kinds[0]
+        raise InputError(
+            f"No column of {data.label} has the name of a state. Its columns are: "
+            f"{listed(data.columns)}; the states are: {listed(model.states)}.\nSay which one "
+            f'measures what, for example observe={{"{data.columns[0]}": "{model.states[-1]}"}}.'
+        )
+    return {state: Observation(state) for state in found}
+
+
+def to_series(model: Model, channels: Channels, data: Data) -> Series:
+    y, sd = np.full((2, len(data.t), len(channels)), np.nan)
+    names = [*channels, *model.inputs] if model.observe else [*model.states, *model.inputs]
+    for index, (name, observation) in enumerate(channels.items()):
+        column = data.find(name, names)
+        if column is None:
+            continue
+        values, spread = data.values[column], data.sd_of(column)
+        if observation.scale == "log":
+            if np.any(values <= 0):
+                row = np.argmax(values <= 0)
+                raise InputError(
+                    f'"{name}" is compared as a logarithm, but {data.label} has {values[row]:g} at '
+                    f't = {data.t[row]:g}. Mark such values as missing, or use scale="linear".'
+                )
+            values, spread = np.log(values), spread / values
+        y[:, index] = values
+        sd[:, index] = np.where(np.isnan(spread), observation.sd or np.nan, spread)
+    if np.isnan(y).all():
+        raise InputError(
+            f"There is no finite measurement of {listed(channels)} in {data.label}. "
+            "Check that the right columns are observed, and that they hold numbers."
+        )
+    if model.t0 is not None and model.t0 > data.t[0]:
+        raise InputError(
+            f"The model starts at t0 = {model.t0:g}, but {data.label} starts earlier, at "
+            f"{data.t[0]:g}. Lower t0, or leave out the earlier rows."
+        )
+    model.check_states(f"initial of {data.label}", data.initial)
+    return Series(data, y, sd)
+
+
+def input_mode(model: Model, data: Data, name: str) -> str:
+    """Unless the model says which, an input that mostly repeats its last value is held between
+    samples, and any other is interpolated linearly."""
+    if model.inputs[name] != "auto":
+        return model.inputs[name]
+    values = _recorded(model, data, name)[1]
+    return "hold" if 2 * np.sum(np.diff(values) == 0) >= len(values) - 1 else "linear"
+
+
+def input_ends(model: Model, data: Data, t: np.ndarray) -> dict[str, np.ndarray]:
+    """Each input at the start and the end of each interval of `t`, which has the data's times."""
+    ends = {}
+    for name in model.inputs:
+        times, values = _recorded(model, data, name)
+        if input_mode(model, data, name) == "hold":
+            held = values[np.maximum(np.searchsorted(times, t[:-1], side="right") - 1, 0)]
+            ends[name] = np.column_stack([held, held])
+        else:
+            before = np.interp(-t[1:], -times[::-1], values[::-1])  # a repeated time is a jump
+            ends[name] = np.column_stack([np.interp(t[:-1], times, values), before])
+    return ends
+
+
+def _recorded(model: Model, data: Data, name: str) -> tuple[np.ndarray, np.ndarray]:
+    column = data.find(name, model.inputs)
+    known = np.zeros(0, bool) if column is None else np.isfinite(data.values[column])
+    if not known.any():
+        raise InputError(
+            f'The model reads the input "{name}", but {data.label} has no values of it. '
+            f"Its columns are: {listed(data.columns)}."
+        )
+    return data.t[known], data.values[column][known]

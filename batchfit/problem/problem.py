@@ -1,0 +1,118 @@
+"""A problem: records of one model, with the links, likelihood and schedule of an objective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from batchfit.chain.chain import Chain
+from batchfit.data.data import Data
+from batchfit.hints import Json, Rows, Values
+from batchfit.keys import Key
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import Point
+from batchfit.models.model import Model
+from batchfit.problem.case import Case
+from batchfit.problem.layout import Layout, Origin, at_places
+from batchfit.problem.parts import Likelihood, Links, Outputs, Schedule
+from batchfit.solvers.member import Member
+
+SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
+
+
+class Objective(Protocol):
+    def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> "Problem": ...
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """It is the `Continuation` that a pool takes, and has no subclasses."""
+
+    links: Links
+    likelihood: Likelihood
+    schedule: Schedule[Any]
+    objective: Objective = field(compare=False)  # the options that it was made from
+
+    @property
+    def layout(self) -> Layout:
+        return self.links.layout
+
+    @property
+    def shared(self) -> Case:
+        """The entries of a case that all records have in common."""
+        return self.layout.shared | {"schedule": self.schedule.entry}
+
+    def case(self, record: int) -> Case:
+        return self.shared | self.layout.case(record)
+
+    @property
+    def key(self) -> Key:
+        """Problems with equal keys, and cases of equal shapes, trace to the same programs."""
+        return self.layout.functions.and_fields(self.links, self.likelihood, self.schedule)
+
+    def guess(self, case: Case, key: Array, number: Values) -> Point:
+        """Start number 0 has the user's guesses. Observed states start at the data."""
+        (state_key, theta_key), number = jax.random.split(key), jnp.asarray(number)
+        (low, high), measured = case["grid"].range, case["grid"].measured
+        uniform = self.schedule.hidden(uniform_states(state_key, measured.shape), number)
+        x = jnp.where(jnp.isnan(measured), low + (high - low) * uniform, measured)
+        theta = self.schedule.theta(self.layout, case, theta_key, number)
+        return Point(self.links.nodes(case, x / self.layout.state_scale(case)), theta)
+
+    def point(self, origin: Origin | None, record: int = 0) -> Point:
+        """For a `Start`: NaN wherever the origin says nothing."""
+        layout = self.layout
+        x = np.full((layout.nodes, self.links.block), np.nan)
+        if origin is None:
+            return Point(x, np.nan * layout.space.guess)
+        states = at_places(origin.paths, layout.grids[record].points, layout.places)
+        x[:, : states.shape[1]] = states / (1 if layout.raw else layout.cases["grid"].scale[record])
+        return Point(x, origin.theta)
+
+    def first_stage(self, case: Case) -> object:
+        return self.schedule.first(case, self.links)
+
+    def chain(self, case: Case, stage: object) -> Chain:
+        price = self.schedule.price(case, self.likelihood, stage)
+        return self.links.chain(case, self.likelihood, price)
+
+    def next_stage(
+        self, backend: Backend, case: Case, stage: object, point: Point, outcome: Array, mode: Array
+    ) -> tuple[object, Array]:
+        read = partial(self.links.gaps, backend, case, point=point, mode=mode)
+        return self.schedule.after(case, self.likelihood, stage, read, outcome)
+
+    def outputs(self, backend: Backend, case: Case, member: Member) -> Outputs:
+        """The columns of a member's row, which checkpoints hold by name."""
+        at_price = partial(self.links.outputs, backend, case, self.likelihood, point=member.point)
+        return self.schedule.rank(case, self.likelihood, member.stage, at_price)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """One record's members."""
+
+    problem: Problem
+    record: int  # its place in the problem
+    rows: Rows  # one for each start
+    best: int
+    check: Json = field(default_factory=dict)  # see `Links.checked`
+
+    @property
+    def row(self) -> Rows:
+        return row_of(self.rows, self.best)
+
+
+def row_of(rows: Rows, index: int | np.ndarray | tuple) -> Rows:
+    return {name: column[index] for name, column in rows.items()}
+
+
+def uniform_states(key: Array, shape: tuple[int, ...], precision: DTypeLike = float) -> Array:
+    """Drawn flat, because LLVM takes seconds to unroll the generator over a short last axis."""
+    return jax.random.uniform(key, (shape[0] * shape[1],), precision).reshape(shape)

@@ -1,0 +1,114 @@
+"""What a model and its data say before there is any grid.
+
+A record is a list of experiments that share parameters.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.data.data import Data
+from batchfit.errors import InputError
+from batchfit.hints import Number
+from batchfit.keys import Key
+from batchfit.models.functions import model_key
+from batchfit.models.model import Forcing, Model, Parameters, ramp
+from batchfit.problem.case import Case
+from batchfit.problem.covariances import check_covariances, covariance, read_background
+from batchfit.problem.grid import Points
+from batchfit.problem.measurements import Channels, Series, find_channels, to_series
+from batchfit.problem.parameters import ParameterSpace
+from batchfit.problem.scales import Scales, measure_scales
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Traced code may read only the fields that are compared. The rest reach it in a case."""
+
+    model: Model
+    channels: Channels
+    space: ParameterSpace
+    declared: Sequence[str]  # the states that have an initial value in some experiment
+    raw: bool  # the unknowns keep the user's units
+    series: Sequence[Sequence[Series]] = field(compare=False)
+    scales: Sequence[Scales] = field(compare=False)
+    correlation: np.ndarray | None = field(compare=False)  # of the noise, between channels
+    background: tuple[np.ndarray, np.ndarray] | None = field(compare=False)
+    functions: Key = field(compare=False)  # of the model's, as they are now
+
+    @property
+    def log(self) -> np.ndarray:
+        """Which channels are compared as logarithms."""
+        return np.array([seen.scale == "log" for seen in self.channels.values()])
+
+    @property
+    def has_sd(self) -> list[bool]:
+        """For each experiment of each record."""
+        return [np.isfinite(series.sd).any() for record in self.series for series in record]
+
+    def data(self, record: int) -> list[Data]:
+        return [series.data for series in self.series[record]]
+
+    def without_grid(self) -> "Records":
+        return Records(**{part.name: getattr(self, part.name) for part in fields(Records)})
+
+    def only(self, records: Sequence[int]) -> Self:
+        series, scales = [self.series[k] for k in records], [self.scales[k] for k in records]
+        return replace(self, series=series, scales=scales)
+
+    def check_priors(self, fit: str) -> None:
+        """For an objective that does not estimate the noise as it goes."""
+        if len(self.space.believed) and not all(self.has_sd):
+            raise InputError(
+                f"A Parameter has a prior, which a fit {fit} can only weigh against data of known "
+                "noise. Give the data an sd, as in Data(..., sd=0.1), or remove the prior."
+            )
+
+    def parameters_at(self, case: Case, theta: Array, at: Points) -> tuple[Parameters, Forcing]:
+        """The model's parameters at a point, and within the step that follows it."""
+        forcing = ramp(self.space.unpack(case, theta, at.experiment), at.inputs, at.t, at.h)
+        return forcing(at.t), forcing
+
+    def observe(
+        self, t: Number, x: Array, p: Parameters, wanted: Number = True
+    ) -> Float[Array, " channels"]:
+        """What the channels read, on their scales. Unwanted ones may hold anything finite."""
+        read, log = self.model.measure(list(self.channels.values()), t, x, p), self.log
+        if not log.any():
+            return read
+        return jnp.where(log, jnp.log(jnp.where(jnp.logical_and(log, wanted), read, 1.0)), read)
+
+
+def read_records(
+    model: Model,
+    records: Sequence[Sequence[Data]],
+    background: object = None,
+    covariances: Mapping[str, object] | None = None,
+    *,
+    raw: bool = False,
+    allowed: Sequence[str] = ("data",),
+) -> Records:
+    """`allowed` are the covariances that the objective can use."""
+    everything = [data for record in records for data in record]
+    channels, correlation = find_channels(model, everything), None
+    series = [[to_series(model, channels, data) for data in record] for record in records]
+    if "data" in (given := check_covariances(covariances, allowed)):
+        matrix = covariance('The covariance "data"', given["data"], list(channels))
+        if any(np.isfinite(one.sd).any() for record in series for one in record):
+            raise InputError(
+                'The noise is given twice: as an sd, and as the covariance "data". Remove one.'
+            )
+        sd = np.sqrt(np.diag(matrix))
+        series = [[s._replace(sd=np.broadcast_to(sd, s.y.shape)) for s in r] for r in series]
+        correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
+    scales = [measure_scales(model, channels, record) for record in series]
+    space = ParameterSpace(model, len(records[0]), raw)
+    named = {*model.initial, *(state for data in everything for state in data.initial)}
+    declared = [state for state in model.states if state in named]
+    first = None if background is None else read_background(background, model.states)
+    key = model_key(model)
+    return Records(model, channels, space, declared, raw, series, scales, correlation, first, key)

@@ -1,0 +1,220 @@
+"""The answer of a fit."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from batchfit.analysis.judging import verdict_on
+from batchfit.analysis.simulate import Simulation
+from batchfit.analysis.uncertainty import estimate_uncertainty
+from batchfit.data.data import Data
+from batchfit.hints import Json
+from batchfit.models.model import Model, initial_name
+from batchfit.models.pde import PDE
+from batchfit.problem.parameters import experiment_labels
+from batchfit.problem.problem import SAME_COST, Answer
+from batchfit.results import fit_tables
+from batchfit.results.advice import on_columns
+from batchfit.results.findings import Findings, model_error
+from batchfit.results.fit_data import FitData, Optimum, Start
+from batchfit.results.fit_summary import summarise
+from batchfit.results.predict import predict
+from batchfit.results.saveable import Saveable, Tables
+from batchfit.solvers import status
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from batchfit.report.page import Page
+
+SAME_PLACE = 0.02  # as a fraction of each parameter
+FEWEST_FOR_A_SOLUTION = 2  # members in each place, on average
+
+
+@dataclass(eq=False)
+class Result(FitData, Saveable):
+    """The best member's answer, and every start's outcome in `members`.
+
+    If the data was a list, whatever runs over time has one entry per experiment, and so has a
+    parameter that is not shared.
+    """
+
+    @property
+    def correlations(self) -> "pd.DataFrame":
+        """Between the estimates of the parameters."""
+        import pandas as pd
+
+        labels = self.uncertainty.labels
+        return pd.DataFrame(self.uncertainty.correlations, index=labels, columns=labels)
+
+    def to_pandas(self, table: str = "parameters") -> "pd.DataFrame":
+        """One of the tables "parameters", "states", "residuals", "starts" and "optima"."""
+        return fit_tables.table(self, table)
+
+    def predict(
+        self,
+        t: ArrayLike,
+        *,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        initial: ArrayLike | Mapping[str, float] | None = None,
+        experiment: int | str | None = None,
+    ) -> Simulation:
+        """The fitted model's columns and `.states` at the times `t`.
+
+        The run begins at the last fitted state that is not later than t[0].
+        inputs: by name, the value at each of `t`. By default the recorded ones.
+        initial: states, as a dict or an array, to begin from at t[0] instead.
+        experiment: its number or name, if there are several.
+        """
+        return predict(self, t, inputs, initial, experiment)
+
+    def plot(self) -> "Figure":
+        """The data, the fit and its bands, the residuals, and the hidden states."""
+        from batchfit.results.fit_page import fit_figure
+
+        return fit_figure(self)
+
+    def to_dict(self) -> Json:
+        """The figures, as `--json` prints them."""
+        found = {"model_error": self.model_error, "delay_scan": self.delay_scan}
+        return {
+            "parameters": self.parameters,
+            "errors": self.errors,
+            "intervals": self.intervals(),
+            "flags": self.flags,
+            "sse": self.sse,
+            "cost": self.cost,
+            "status": self.status,
+            "starts": len(self.members),
+            "reached_best": self.reached_best,
+            "verdict": self.verdict,
+            "check": self.check,
+            "initial_states": self.initial_states,
+            "splice_rounds": self.splice_rounds,
+            "optima": [optimum._asdict() for optimum in self.optima],
+            "notes": [*self.notes, *self.uncertainty.notes],
+        } | {name: part.to_dict() for name, part in found.items() if part is not None}
+
+    def summary(self) -> str:
+        """The parameters with their errors, how the starts ended, and any doubts."""
+        return summarise(self)
+
+    def tables(self) -> Tables:
+        frames = {name: self.to_pandas(name) for name in fit_tables.TABLES}
+        frames["parameters"] = frames["parameters"].reset_index()
+        return {name: dict(frame.items()) for name, frame in frames.items()}
+
+    def _page(self) -> "Page":
+        from batchfit.results.fit_page import fit_page
+
+        return fit_page(self)
+
+
+def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
+    """Its uncertainty is worked out when it is first read."""
+    problem, record, layout = answer.problem, answer.record, answer.problem.layout
+    rows, best, row = answer.rows, answer.best, answer.row
+    natural = layout.space.to_natural(rows["theta"])
+    outcomes = zip(rows["cost"], rows["status"], rows["iterations"], natural, strict=True)
+    members = [
+        Start(float(cost), status.NAMES[code], int(count), layout.space.named(theta, listing))
+        for cost, code, count, theta in outcomes
+    ]
+    series, points = layout.series[record], layout.grids[record].rows
+    y, weight = layout.cases["y"][record], layout.cases["noise"].weight[record]
+    floor = 1e-14 * np.nansum((y * weight) ** 2)
+    with np.errstate(invalid="ignore"):
+        reached = np.abs(rows["cost"] - row["cost"]) <= SAME_COST * row["cost"] + floor
+    notes = dict.fromkeys(note for one in series for note in one.data.notes)
+    log = tuple(name for name, seen in layout.channels.items() if seen.scale == "log")
+
+    def unlisted(values: list) -> object:
+        return values if listing else values[0]
+
+    def by_channel(values: np.ndarray) -> dict[str, np.ndarray]:
+        pairs = zip(layout.channels, values.T, strict=True)
+        with np.errstate(over="ignore"):
+            return {name: np.exp(column) if name in log else column for name, column in pairs}
+
+    return Result(
+        parameters=members[best].parameters,
+        sse=float(row["sse"]),
+        cost=members[best].cost,
+        status=members[best].status,
+        t=unlisted([one.data.t for one in series]),
+        states=unlisted([row["states"][own] for own in points]),
+        state_names=layout.model.states,
+        members=members,
+        reached_best=int(reached.sum()),
+        measured=unlisted([by_channel(one.y) for one in series]),
+        fitted=unlisted([by_channel(row["fitted"][own]) for own in points]),
+        log_channels=log,
+        optima=[
+            Optimum(members[k].cost, float(rows["sse"][k]), count, members[k].parameters)
+            for k, count in _optima(rows["cost"], rows["status"], natural, best, floor)
+        ],
+        estimate=functools.partial(estimate_uncertainty, answer, listing),
+        notes=(*notes, *problem.links.notes(record, row), *on_columns(answer)),
+        model=layout.model,
+        data=unlisted([one.data for one in series]),
+        verdict=verdict_on(answer),
+        splice_rounds=found.splice_rounds,
+        objective=problem.objective,
+        model_error=model_error(answer, found, listing),
+        delay_scan=found.delay_scan,
+        check=answer.check,
+        free_states=_free_states(layout.model, layout.data(record)),
+    )
+
+
+def _free_states(model: Model, experiments: list[Data]) -> dict[str, tuple[int, int, float]]:
+    runs = [f" ({run})" for run in experiment_labels([data.name for data in experiments])]
+    return {
+        initial_name(state) + runs[k] * (len(runs) > 1): (k, place, float(start))
+        for k, data in enumerate(experiments)
+        for start in [data.t[0] if model.t0 is None else model.t0]
+        for place, state in enumerate(model.states)
+        if state not in model.initial and state not in data.initial
+        if getattr(model, "history", None) is None and not isinstance(model, PDE)
+    }
+
+
+def _optima(
+    cost: np.ndarray, codes: np.ndarray, natural: np.ndarray, best: int, floor: float
+) -> list[tuple[int, int]]:
+    """One member for each optimum, and how many converged to it.
+
+    Members of equal cost are told apart only if they gather in a few places, as mirror solutions
+    do. A parameter in which they are scattered is one that the data do not determine.
+    """
+    left = np.flatnonzero((codes == status.CONVERGED) & np.isfinite(cost))
+    left = left[np.lexsort((cost[left], left != best))]
+    found = []
+    while len(left):
+        level = cost[left] <= (1 + SAME_COST) * cost[left[0]] + floor
+        tied = left[level]
+        gathered = [_gathered(_places(column[:, None], tied)) for column in natural.T]
+        places = _places(natural[:, gathered], tied)
+        found += places if _gathered(places) else [(int(tied[0]), len(tied))]
+        left = left[~level]
+    return found
+
+
+def _gathered(places: list[tuple[int, int]]) -> bool:
+    counts = [count for _, count in places]
+    return counts.count(1) <= 1 and np.mean(counts).item() >= FEWEST_FOR_A_SOLUTION
+
+
+def _places(values: np.ndarray, members: np.ndarray) -> list[tuple[int, int]]:
+    places = []
+    while len(members):
+        near = np.isclose(values[members], values[members[0]], SAME_PLACE, 0).all(axis=1)
+        near[0] = True
+        places.append((int(members[0]), int(near.sum())))
+        members = members[~near]
+    return places

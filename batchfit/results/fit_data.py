@@ -1,0 +1,131 @@
+"""The figures of a fit, which its words, tables and page read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchfit.analysis.uncertainty import Uncertainty
+from batchfit.errors import InputError
+from batchfit.hints import Json
+from batchfit.models.model import Model, Parameters
+from batchfit.problem.problem import Objective
+from batchfit.results.findings import DelayScan, ModelError
+
+
+class Start(NamedTuple):
+    """Where one start ended."""
+
+    cost: float
+    status: str
+    iterations: int
+    parameters: Parameters
+
+
+class Optimum(NamedTuple):
+    """A fit that some starts converged to."""
+
+    cost: float
+    sse: float
+    starts: int
+    parameters: Parameters
+
+
+@dataclass(eq=False)
+class FitData:
+    parameters: Parameters
+    sse: float  # squared misfits on the observations' scales, before weights and loss
+    cost: float
+    status: str
+    t: Any = field(repr=False)
+    states: Any = field(repr=False)  # data times x states
+    state_names: tuple[str, ...]
+    members: list[Start] = field(repr=False)
+    reached_best: int
+    measured: Any = field(repr=False)  # by observed column, in the data's units
+    fitted: Any = field(repr=False)  # the same, as the model gives it
+    log_channels: tuple[str, ...] = field(repr=False)
+    optima: list[Optimum] = field(repr=False)  # the best first
+    estimate: Uncertainty | Callable[[], Uncertainty] = field(
+        repr=False, metadata={"saved": "uncertainty"}
+    )
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    model: Model | None = field(default=None, repr=False)
+    data: Any = field(default=None, repr=False)
+    model_error: ModelError | None = field(default=None, repr=False)
+    delay_scan: DelayScan | None = field(default=None, repr=False)
+    # "at_noise_level" (None if the data cannot tell), the "windows" where it is not, and a "text".
+    verdict: Json = field(default_factory=dict, repr=False)
+    splice_rounds: int | None = None  # if there was a search, whose answer is the last member
+    # None in a folder of the first release.
+    objective: Objective | None = field(default=None, repr=False)
+    # Of an independent simulation: whether it "agrees", its "sse", its "stretches" and a "text".
+    # Empty where there is none.
+    check: Json = field(default_factory=dict, repr=False)
+    # By label, each first state that is estimated: its experiment, its state's place and its time.
+    free_states: dict[str, tuple[int, int, float]] = field(default_factory=dict, repr=False)
+
+    @property
+    def contradicted(self) -> bool:
+        """Whether an independent simulation gives another misfit."""
+        return not self.check.get("agrees", True)
+
+    @property
+    def converged(self) -> bool:
+        """Whether any start converged, and the answer is not contradicted."""
+        return any(one.status == "converged" for one in self.members) and not self.contradicted
+
+    @property
+    def initial_states(self) -> dict[str, tuple[float, float]]:
+        """The first states that no `initial` gives, each with its standard error."""
+        found = {}
+        for label, (experiment, state, t) in self.free_states.items():
+            curve = self.uncertainty.curves[experiment]
+            at = np.abs(curve.t - t).argmin(), state
+            found[label] = float(curve.states[at]), float(curve.state_errors[at])
+        return found
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """The covariance of the parameters, and the bands of the states."""
+        if callable(self.estimate):
+            self.estimate = self.estimate()
+        return self.estimate
+
+    @property
+    def errors(self) -> Parameters:
+        """Standard errors, laid out like `parameters`; NaN for those in `flags`."""
+        return self.uncertainty.errors
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """The parameters that lie on a bound, or that the data do not determine."""
+        return self.uncertainty.flags
+
+    @property
+    def state_errors(self) -> Any:
+        """The standard errors of `states`."""
+        errors = [band.state_errors for band in self.uncertainty.bands]
+        return errors if isinstance(self.t, list) else errors[0]
+
+    @property
+    def residuals(self) -> Any:
+        """Data minus model, by column and on the observation's scale."""
+
+        def differences(measured: dict, fitted: dict) -> dict[str, np.ndarray]:
+            return {
+                name: np.log(y / fitted[name]) if name in self.log_channels else y - fitted[name]
+                for name, y in measured.items()
+            }
+
+        if isinstance(self.t, list):
+            return list(map(differences, self.measured, self.fitted))
+        return differences(self.measured, self.fitted)
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Each parameter's confidence interval; NaN for those in `flags`."""
+        if not isinstance(level, int | float) or not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        low, high = (ends.tolist() for ends in self.uncertainty.intervals(level))
+        return dict(zip(self.uncertainty.labels, zip(low, high, strict=True), strict=True))

@@ -1,0 +1,167 @@
+"""A fit as figures and as a page. It needs no model, so it serves a loaded result too."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from batchfit.errors import listed
+from batchfit.report import fit_plots
+from batchfit.report.fit_plots import Trace
+from batchfit.report.page import Page, Picture, Section, Table
+from batchfit.results.advice import on_starts, on_verdict
+from batchfit.results.fit_data import FitData
+from batchfit.results.fit_summary import initial_rows, summarise
+from batchfit.results.fit_tables import labelled
+
+MOST_EXPERIMENTS, MOST_PARAMETERS, MOST_CORRELATED, MOST_OPTIMA, MOST_COLUMNS = 12, 60, 30, 10, 8
+
+
+def fit_figure(result: FitData) -> Figure:
+    names = _experiments(result)
+    parts = [
+        _traces(result, number, f"{name}: " if len(names) > 1 else "")
+        for number, name in enumerate(names)
+    ]
+    observed, hidden = ([trace for part in parts for trace in part[kind]] for kind in (0, 1))
+    return fit_plots.trace_figure(observed, hidden)
+
+
+def _experiments(result: FitData) -> list[str]:
+    data = result.data if isinstance(result.data, list) else [result.data]
+    return [one.name or f"experiment {number}" for number, one in enumerate(data)]
+
+
+def _own(result: FitData, values: Any, number: int) -> Any:
+    return values[number] if isinstance(result.t, list) else values
+
+
+@np.errstate(all="ignore")  # a failed fit holds infinities
+def _traces(result: FitData, number: int, prefix: str = "") -> tuple[list[Trace], list[Trace]]:
+    """An experiment's observed columns, and the states that none of them shows."""
+    parts = result.t, result.states, result.measured, result.fitted, result.residuals
+    times, states, measured, fitted, residuals = (_own(result, part, number) for part in parts)
+    band, reach = result.uncertainty.curves[number], result.uncertainty.quantile(0.95)
+    windows = [
+        (w["start"], w["end"]) for w in result.verdict["windows"] if w["experiment"] == number
+    ]
+
+    def curves(values: np.ndarray, errors: np.ndarray, log: bool = False) -> np.ndarray:
+        lines = np.stack([values, values - reach * errors, values + reach * errors])
+        lines = np.exp(lines) if log else lines
+        return np.where(np.abs(lines) < 1e150, lines, np.nan)  # matplotlib overflows beyond
+
+    observed = []
+    for k, name in enumerate(fitted):
+        log = name in result.log_channels
+        curve, low, high = curves(band.fitted[:, k], band.fitted_errors[:, k], log)
+        data = times, measured[name], curves(residuals[name], np.zeros(1))[0]
+        observed.append(Trace(prefix + name, band.t, curve, low, high, windows, *data, log))
+    hidden = []
+    for k, name in enumerate(result.state_names):
+        shown = [fitted[name]] if name in fitted else []
+        shown = shown if len(fitted) > fit_plots.MOST_OBSERVED else list(fitted.values())
+        if not any(np.allclose(states[:, k], y, 1e-9, 0, equal_nan=True) for y in shown):
+            curve, low, high = curves(band.states[:, k], band.state_errors[:, k])
+            hidden.append(Trace(prefix + name, band.t, curve, low, high, windows, times))
+    return observed, hidden
+
+
+def fit_page(result: FitData) -> Page:
+    uncertainty, names = result.uncertainty, _experiments(result)
+    sizes = Counter(label.partition("[")[0] for label in uncertainty.labels)
+    by_size = np.argsort([sizes[x.partition("[")[0]] for x in uncertainty.labels], kind="stable")
+    shown = np.sort(by_size[:MOST_PARAMETERS])  # a network's weights do not crowd out the rest
+    summary = summarise(result)
+    lead = summary.splitlines()[:1]
+    cautions = [
+        f"{flag.capitalize()}, so without an error bar: "
+        f"{listed(label for label, own in uncertainty.flags.items() if own == flag)}."
+        for flag in dict.fromkeys(uncertainty.flags.values())
+    ]
+    cautions += [*result.notes, *uncertainty.notes]
+    if not result.converged and not result.contradicted:
+        cautions.insert(0, "No start converged, so what follows is not an optimum.")
+    said = " ".join(on_verdict(result))
+    (cautions if result.verdict["at_noise_level"] is False else lead).append(said)
+    sections = [_parameters(result, shown)] if len(shown) else []
+    sections += [_initial_states(result)] if result.free_states else []
+    sections += [_fit(result, number, names) for number in range(len(names))[:MOST_EXPERIMENTS]]
+    if len(names) > MOST_EXPERIMENTS:
+        cautions.append(f"Only the first {MOST_EXPERIMENTS} of {len(names)} experiments are drawn.")
+    sections.append(_starts(result))
+    for title, found, caption in [
+        ("Model error", result.model_error, "What the fitted states need besides the model."),
+        ("Delays", result.delay_scan, "The lowest cost with the delay held at each candidate."),
+    ]:
+        if found is not None:
+            picture = Picture(found.plot(), caption)
+            sections.append(Section(title, found.lines(), pictures=[picture]))
+    sections.append(Section("The summary as text", verbatim=summary, folded=True))
+    unnamed = names == [f"experiment {number}" for number in range(len(names))]
+    return Page("Fit" if unnamed else f"Fit to {listed(names, 4)}", lead, cautions, sections)
+
+
+def _parameters(result: FitData, shown: np.ndarray) -> Section:
+    uncertainty = result.uncertainty
+    columns = uncertainty.values, uncertainty.standard_errors, *uncertainty.intervals()
+    rows = [
+        [label, *_figures(*(column[k] for column in columns)), uncertainty.flags.get(label, "")]
+        for k in shown
+        for label in [uncertainty.labels[k]]
+    ]
+    header = ["parameter", "estimate", "standard error", "95% interval", ""]
+    section = Section("Parameters", tables=[Table(header, rows, words=[4])])
+    if len(shown) < len(uncertainty.labels):
+        section.paragraphs = [f"These are {len(shown)} of {len(uncertainty.labels):,} unknowns."]
+    known = shown[uncertainty.standard_errors[shown] > 0][:MOST_CORRELATED]
+    if len(known) > 1:
+        matrix = uncertainty.correlations[np.ix_(known, known)]
+        figure = fit_plots.correlation_figure(matrix, [uncertainty.labels[k] for k in known])
+        section.pictures = [Picture(figure, "Correlations between the estimates.")]
+    return section
+
+
+def _initial_states(result: FitData) -> Section:
+    rows = [[label, *_figures(*numbers)] for label, *numbers in initial_rows(result)]
+    header = ["state", "estimate", "standard error", "95% interval"]
+    cut = [f"These are {MOST_PARAMETERS} of {len(rows):,}."] * (len(rows) > MOST_PARAMETERS)
+    return Section("Initial states", cut, tables=[Table(header, rows[:MOST_PARAMETERS])])
+
+
+def _figures(value: float, error: float, low: float, high: float) -> list[str]:
+    """To the digits that the error bears out, and two more."""
+    if not np.isfinite(error):
+        return [f"{value:.6g}", "–", "–"]
+    digits = int(np.clip(3 + np.log10(abs(value) / error), 4, 12)) if value * error else 6
+    return [f"{value:.{digits}g}", f"{error:.3g}", f"{low:.{digits}g} to {high:.{digits}g}"]
+
+
+def _fit(result: FitData, number: int, names: list[str]) -> Section:
+    caption = "Residuals are data minus fit. The bands are for the curves, without the noise."
+    pictures = [Picture(fit_plots.trace_figure(*_traces(result, number)), caption)]
+    parts = result.t, result.measured, result.fitted
+    t, measured, fitted = (_own(result, part, number) for part in parts)
+    if len(measured) > fit_plots.MOST_OBSERVED and np.ptp(t) > 0:
+        arrays = (np.column_stack(list(columns.values())) for columns in (measured, fitted))
+        pictures.insert(0, Picture(fit_plots.image_figure(t, *arrays), "Every observed column."))
+    return Section(f"Fit: {names[number]}" if len(names) > 1 else "Fit", pictures=pictures)
+
+
+def _starts(result: FitData) -> Section:
+    costs = np.array([member.cost for member in result.members])
+    statuses = [member.status for member in result.members]
+    caption = "Each plateau is one optimum."
+    if lost := int(np.sum(~np.isfinite(costs))):
+        caption += f" Not drawn: {lost} without a finite cost."
+    figure = fit_plots.starts_figure(np.where(costs < 1e150, costs, np.nan), statuses)
+    section = Section("Starts", on_starts(result), pictures=[Picture(figure, caption)])
+    if len(result.optima) > 1:
+        labels, rows = result.uncertainty.labels[:MOST_COLUMNS], []
+        for rank, optimum in enumerate(result.optima[:MOST_OPTIMA], start=1):
+            values = [f"{v:.5g}" for v in labelled(optimum.parameters).values()][:MOST_COLUMNS]
+            figures = [str(optimum.starts), f"{optimum.cost:.6g}", f"{optimum.sse:.6g}"]
+            rows.append([f"{rank} of {len(result.optima)}", *figures, *values])
+        section.tables = [Table(["optimum", "starts", "cost", "SSE", *labels], rows)]
+    return section

@@ -1,0 +1,93 @@
+"""What the residuals say about the noise: its level by channel, its correlation and its offset.
+
+The correlation comes from the variogram v[k] = mean (r[n + k] - r[n])^2. For red noise,
+v[2] / v[1] = 1 + rho and v[3] / v[1] = 1 + rho + rho^2. Slow changes hardly enter it, so it is
+fooled neither by a bias nor by the part of the noise that the fit has absorbed. An error of the
+model is smoother than red noise, and shows as an excess in v[3].
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from batchfit.chain.losses import L1_CORNER, TUNING
+from batchfit.links.runge_kutta import whiten_in_time
+from batchfit.problem.noise import by_quantile, from_residuals
+
+
+class Noise(NamedTuple):
+    """The entries of a case that describe the noise."""
+
+    gain: np.ndarray  # by channel, the factor on its weight
+    shift: np.ndarray  # by channel, its offset
+    correlation: float
+    sd: float  # of a weighted misfit, which sets the scale of a loss
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Data minus estimate, NaN where nothing is measured."""
+
+    plain: Float[np.ndarray, "points replicates channels"]
+    weight: np.ndarray
+    steps: Float[np.ndarray, " points"]  # to the next point, in sampling intervals; 0 at a break
+    loss: str
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite(self.plain).sum())
+
+    def variance(self, values: np.ndarray) -> float:
+        """About zero. NaN if there are no values."""
+        values = values[np.isfinite(values)]
+        robust = None if self.loss == "l2" else by_quantile
+        return float(from_residuals(values, len(values), robust)) if len(values) else np.nan
+
+    def whitened(self, noise: Noise) -> np.ndarray:
+        memory = ((self.steps > 0) * noise.correlation**self.steps)[:-1]
+        return whiten_in_time(self.plain * self.weight * noise.gain, memory)
+
+    def tracking(self, noise: Noise) -> float:
+        """The sum of the losses."""
+        size, scale = np.abs(self.whitened(noise)), TUNING[self.loss] * noise.sd
+        costs = {
+            "l2": lambda: size**2,
+            "l1": lambda: 2 * scale * (np.hypot(size, L1_CORNER * scale) - L1_CORNER * scale),
+            "huber": lambda: size**2 - np.maximum(size - scale, 0) ** 2,
+            "cauchy": lambda: scale**2 * np.log1p((size / scale) ** 2),
+        }
+        return float(np.nansum(costs[self.loss]()))
+
+    def by_group(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """The variance of each channel's group."""
+        variances = [self.variance(values[..., groups == g]) for g in np.unique(groups)]
+        return np.array(variances)[groups]
+
+    def means(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of each channel's group, and how many measurements that has."""
+        centre = np.mean if self.loss == "l2" else np.median
+        parts = [self.plain[..., groups == g] for g in np.unique(groups)]
+        parts = [part[np.isfinite(part)] for part in parts]
+        means = np.array([centre(part) if len(part) else 0.0 for part in parts])
+        return means[groups], np.array([max(len(part), 1) for part in parts])[groups]
+
+    def differences(self, lag: int) -> np.ndarray:
+        weighted, breaks = self.plain * self.weight, np.cumsum(self.steps == 0) - (self.steps == 0)
+        return (weighted[lag:] - weighted[:-lag])[breaks[lag:] == breaks[:-lag]]
+
+    def colour(self, gain: np.ndarray) -> tuple[float, bool]:
+        """The correlation, or 0 if insignificant; and whether they are too smooth for it."""
+        one, two, three = (self.variance(gain * self.differences(lag)) for lag in (1, 2, 3))
+        if not one > 0 or np.isnan(two + three):
+            return 0.0, False
+        rho, error = two / one - 1, self.count**-0.5
+        smooth = three / one - (1 + rho + rho**2) > 0.05 + 5 * error
+        return (rho if rho > max(0.1, 3 * error) else 0.0), bool(smooth)
+
+    def autocorrelation(self, noise: Noise) -> float:
+        """Of the whitened residuals, at lag one."""
+        e = self.whitened(noise)
+        plus, minus = self.variance(e[1:] + e[:-1]), self.variance(e[1:] - e[:-1])
+        return (plus - minus) / (plus + minus) if plus + minus > 0 else 0.0

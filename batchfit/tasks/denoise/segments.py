@@ -1,0 +1,54 @@
+"""Cut a long record into overlapping windows, and join their estimates.
+
+An estimate is worst near a window's ends. So the outer third of each overlap is dropped, and a
+raised cosine leads from one window to the next across its middle third.
+"""
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.errors import InputError
+
+SHORTEST = 8  # rows that a window has to itself
+OVERLAP = 0.3  # on each side, as a fraction of those rows
+
+
+def windows(data: Data, count: int) -> list[slice]:
+    """All of one length."""
+    rows = len(data.t)
+    if count == 1:
+        return [slice(0, rows)]
+    if rows < SHORTEST * count:
+        raise InputError(
+            f"segments={count} needs at least {SHORTEST * count} times, but {data.label} has "
+            f"{rows}. Use at most {max(1, rows // SHORTEST)}."
+        )
+    overlap = max(6, round(2 * OVERLAP * rows / count))
+    length = -(-(rows + (count - 1) * overlap) // count)
+    starts = np.linspace(0, rows - length, count).round().astype(int)
+    return [slice(start, start + length) for start in starts]
+
+
+def cut(data: Data, rows: slice) -> Data:
+    """Some rows of data that has columns. Initial values stay with the first."""
+    if (rows.start, rows.stop) == (0, len(data.t)):
+        return data
+    sd = data.sd
+    if isinstance(sd, dict):
+        sd = {name: s[rows] if np.ndim(s) else s for name, s in sd.items()}
+    values = {name: column[rows] for name, column in data.values.items()}
+    initial = None if rows.start else data.initial
+    return data.replace(t=data.t[rows], values=values, sd=sd, initial=initial)
+
+
+def join(pieces: list[np.ndarray], places: list[slice]) -> np.ndarray:
+    whole = np.zeros((places[-1].stop, *pieces[0].shape[1:]))
+    reached = 0
+    for piece, rows in zip(pieces, places, strict=True):
+        shared = reached - rows.start
+        position = np.clip(3 * (np.arange(shared) + 0.5) / max(shared, 1) - 1, 0, 1)
+        share = np.ones(len(piece))
+        share[:shared] = (1 - np.cos(np.pi * position)) / 2
+        whole[rows] += share[:, None] * (piece - whole[rows])
+        reached = rows.stop
+    return whole

@@ -1,0 +1,46 @@
+"""The signs that a model does not describe the data. Each needs both size and significance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from batchfit.analysis.judging import EXACT
+from batchfit.analysis.verdict import bad_points
+from batchfit.errors import listed
+from batchfit.tasks.denoise.tuning import Tuner
+
+
+@np.errstate(all="ignore")  # a failed member holds infinities
+def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarray | None:
+    """Which points of a record's segments, end to end, are above the noise level."""
+    trial = tuner.trials[tuner.best]
+    # A light weight lets the fit follow some noise, and that is paid for as model error.
+    absorbed = tuner.variance * trial.sensitivity / len(model_cost)
+    residuals, model_cost = trial.residuals, model_cost - absorbed
+    unit = tuner.variance if tuner.given_sd else 1.0
+    whitened, robust = residuals.whitened(tuner.noise) / np.sqrt(unit), residuals.loss != "l2"
+    return bad_points(whitened, model_cost / unit, lag, tuner.given_sd, EXACT, robust)
+
+
+def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str, ...]:
+    """`leaders` holds one channel of each group, and `names` the groups' names."""
+    trial = tuner.trials[tuner.best]
+    residuals, noise, variance = trial.residuals, tuner.noise, tuner.variance
+    if not trial.scatter > 1e-12:  # the data are exact, as far as the integration can tell
+        return ()
+    found, chance = [], residuals.count**-0.5
+    if strain := tuner.strain:
+        amount = f"by {100 * strain:.0f}%" if np.isfinite(strain) else "without limit"
+        found.append(f"ten times the weight raises the out-of-sample error {amount}")
+    if not found and tuner.distrusted:
+        found.append("the residuals grow with the weight, which noise does not")
+    if (left := residuals.autocorrelation(noise)) > 0.1 + 4 * chance:
+        found.append(f"the residuals keep a correlation of {left:.2f} from one sample to the next")
+    if tuner.given_sd and (ratio := np.sqrt(trial.scatter / variance)) > 1.2 + 3 * chance:
+        found.append(f"the residuals are {ratio:.3g} times the sd that was given")
+    means, counts = residuals.means(tuner.groups)
+    memory = (1 + noise.correlation) / (1 - noise.correlation)
+    error = np.sqrt(residuals.by_group(residuals.plain, tuner.groups) * memory / counts)
+    if biased := [n for n, k in zip(names, leaders, strict=True) if abs(means[k]) > 6 * error[k]]:
+        found.append(f"the residuals of {listed(biased)} do not average to zero (try offset=True)")
+    return tuple(found)
