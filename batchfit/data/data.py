@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batchfit.data import checks
+from batchfit.data.coordinates import Coordinates
 from batchfit.data.names import match
 from batchfit.errors import InputError, listed
 
@@ -38,6 +39,8 @@ class Data:
         self.initial = checks.settings(initial, "initial")
         self.notes: tuple[str, ...] = ()
         """What the reader decided, such as the unit in which dates are counted."""
+        self.coordinates: Coordinates | None = None
+        """The axes, units and attributes that the source has."""
         self._unusable: dict[str, str] = {}  # columns of text, each with the error for its use
 
         times = checks.times(t, self.label)
@@ -115,7 +118,7 @@ class Data:
             kept = changes["values"] if isinstance(changes["values"], Mapping) else self.sd
             arguments["sd"] = {key: sd for key, sd in self.sd.items() if key in kept}
         copy = Data(**arguments)
-        copy.notes = self.notes
+        copy.notes, copy.coordinates = self.notes, self.coordinates
         if "values" not in changes:
             copy._unusable = dict(self._unusable)
         return copy

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from batchfit.analysis.judging import verdict_lines
+from batchfit.data.coordinates import Coordinates
 from batchfit.errors import InputError, listed
 from batchfit.formats.write import write_csv
 from batchfit.hints import Json
@@ -44,7 +45,7 @@ class Denoised(Saveable):
     noise: dict[str, float]  # the estimated sd, by channel or field
     correlation: float  # of the noise, from one sample to the next
     offsets: dict[str, float]  # empty if there are none
-    weight: float
+    weight: float  # infinite if the model holds exactly
     trials: list[WeightTrial] = field(repr=False)
     status: str
     iterations: int
@@ -61,10 +62,28 @@ class Denoised(Saveable):
     measured: np.ndarray = field(repr=False)  # times x channels, or shaped like `states`
     fitted: np.ndarray = field(repr=False)  # the same, as estimated, with the offsets
     lengths: tuple[float, ...] = field(repr=False)  # of a PDE's grid
+    errors: Parameters = field(default_factory=dict)  # standard errors, laid out as `parameters`
+    # Shaped like `states`. Of a complex field, the errors of the two parts are its two parts.
+    state_errors: np.ndarray | None = field(default=None, repr=False)
+    check: Json = field(default_factory=dict, repr=False)  # as in a Result
+    waves: int | None = None  # the unknown ones: of the first state if exact, else at each time
+    points: tuple[int, ...] | None = None  # of the grid on which a PDE was solved
+    notes: tuple[str, ...] = ()
+    coordinates: Coordinates | None = field(default=None, repr=False)  # the data's
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def contradicted(self) -> bool:
+        """Whether the final check disagrees with the answer."""
+        return not self.check.get("agrees", True)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the model holds exactly."""
+        return bool(np.isinf(self.weight))
 
     @property
     def residuals(self) -> np.ndarray:
@@ -83,11 +102,12 @@ class Denoised(Saveable):
         colour = f"correlation {self.correlation:.2f} between samples"
         shape = " x ".join(map(str, self.states.shape))
         how = "by out-of-sample error" if len(self.trials) > 1 else "as given"
+        weight = "the model holds exactly" if self.exact else f"{self.weight:g}, {how}"
         lines = [
             f"Denoised {self.name or 'the data'}: {shape} values, {self.iterations} iterations "
             f"({self.status}).",
             f"  noise sd  {_by_name(self.noise)}; {colour if self.correlation else 'white'}",
-            f"  weight    {self.weight:g}, {how}; the fit spends {100 * chosen.sensitivity:.2g}% "
+            f"  weight    {weight}; the fit spends {100 * chosen.sensitivity:.2g}% "
             "of the data's degrees of freedom",
             f"  scheme    {self.scheme}, {self.substeps} step(s) per sample",
         ]
@@ -181,6 +201,10 @@ class DenoisedBatch(Saveable):
     @property
     def converged(self) -> bool:
         return any(result.converged for result in self)
+
+    @property
+    def contradicted(self) -> bool:
+        return any(result.contradicted for result in self)
 
     def to_dict(self) -> Json:
         return {"results": [result.to_dict() for result in self]}

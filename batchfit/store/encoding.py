@@ -26,6 +26,8 @@ STORED = {
     "batchfit.analysis.observability.study.Candidate": "analysis.observability.study",
     "batchfit.analysis.uncertainty.Band": "analysis.uncertainty",
     "batchfit.analysis.uncertainty.Uncertainty": "analysis.uncertainty",
+    "batchfit.data.coordinates.Axis": "data.coordinates",
+    "batchfit.data.coordinates.Coordinates": "data.coordinates",
     "batchfit.objectives.consistency.RKConsistency": "objectives.consistency",
     "batchfit.objectives.strong.Strong4DVar": "objectives.strong",
     "batchfit.objectives.weak.Weak4DVar": "objectives.weak",
@@ -110,7 +112,8 @@ class Encoder:
                 return self._named(value, path)
             return {"$dict": [self.encode([key, entry], path) for key, entry in value.items()]}
         if isinstance(value, Data):
-            names = ("t", "values", "sd", "name", "constants", "initial", "notes")
+            names: tuple[str, ...] = ("t", "values", "sd", "name", "constants", "initial", "notes")
+            names += ("coordinates",) if value.coordinates else ()
             return {"$data": self._named({name: getattr(value, name) for name in names}, path)}
         return self._foreign(value, path)
 
@@ -158,9 +161,9 @@ def decode(tree: object, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def _data(fields: Json) -> Data:
-    notes = fields.pop("notes")
+    notes, coordinates = fields.pop("notes"), fields.pop("coordinates", None)
     data = Data(**fields)
-    data.notes = notes
+    data.notes, data.coordinates = notes, coordinates
     return data
 
 

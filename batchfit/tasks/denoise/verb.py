@@ -172,4 +172,5 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
         measured=measured,
         fitted=fitted,
         lengths=model.grid.length if isinstance(model, PDE) else (),
+        coordinates=data.coordinates,
     )
