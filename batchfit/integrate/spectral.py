@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.fft import next_fast_len
 
 from batchfit.hints import Field, Number, Values
 
 SERIES_RADIUS, SERIES_TERMS = 0.5, 13  # within it, the closed forms of phi cancel
+FEWEST = 8  # points along an axis of a refined grid
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,12 @@ class Grid:
             cycles[-1] = np.fft.rfftfreq(self.points[-1], 1 / self.points[-1])
         return _mesh([2 * np.pi * c / size for c, size in zip(cycles, self.length, strict=True)])
 
+    def refined(self, factor: float) -> tuple[int, ...]:
+        """The points of a grid about `factor` times as fine. A whole factor keeps these points."""
+        if factor == int(factor):
+            return tuple(n * max(int(factor), math.ceil(FEWEST / n)) for n in self.points)
+        return tuple(_quick(max(factor * n, FEWEST)) for n in self.points)
+
     def d(self, u: Array, order: int = 1, axis: int = 0) -> Array:
         """A spectral derivative along one of the grid's axes."""
         if not 0 <= axis < len(self.points):
@@ -61,6 +69,11 @@ class Grid:
     def values(self, spectrum: Array) -> Array:
         transform = jnp.fft.ifftn if self.complex else jnp.fft.irfftn
         return transform(spectrum, self.points, axes=range(-len(self.points), 0))
+
+
+def _quick(least: float) -> int:
+    """The first even length from `least` on that has no prime factor above 5."""
+    return 2 * next_fast_len(math.ceil(least / 2 - 1e-9), real=True)
 
 
 def _mesh(axes: list[np.ndarray]) -> np.ndarray:

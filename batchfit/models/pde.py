@@ -4,9 +4,12 @@ L and M multiply each Fourier mode. L holds the stiff linear part, which is inte
 the rest of the package the field is a flat real state, with the real parts before the imaginary.
 """
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +19,7 @@ from jaxtyping import Array
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError, check_count, check_positive
 from batchfit.hints import Number, State, UserFunction, Values
+from batchfit.integrate import waves
 from batchfit.integrate.spectral import Grid, etdrk4
 from batchfit.models.model import Ends, Forcing, Model, Parameters, ramp
 
@@ -62,12 +66,82 @@ class PDE(Model):
                 )
         self.linear, self.multiplier = linear, multiplier
         self.fields = (states,) if isinstance(states, str) else tuple(states)
-        several = (len(self.fields),) if len(self.fields) != 1 else ()
-        self.shape = (*several, *self.grid.points)
+        super().__init__(f, states=self.states, **options)
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:  # type: ignore[override]
         places = [",".join(map(str, index)) for index in np.ndindex(self.grid.points)]
-        parts = ["Re ", "Im "] if complex else [""]
-        names = [f"{part}{u}[{at}]" for part in parts for u in self.fields for at in places]
-        super().__init__(f, states=names, **options)
+        parts = ["Re ", "Im "] if self.grid.complex else [""]
+        return tuple(f"{part}{u}[{at}]" for part in parts for u in self.fields for at in places)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the u that f is given."""
+        return (*((len(self.fields),) if len(self.fields) != 1 else ()), *self.grid.points)
+
+    @property
+    def planes(self) -> int:
+        """How many real arrays over the grid make up a state."""
+        return len(self.fields) * (1 + self.grid.complex)
+
+    @property
+    def size(self) -> int:
+        """The length of a flat state."""
+        return self.planes * math.prod(self.grid.points)
+
+    def on(self, points: int | Sequence[int]) -> Self:
+        """The same equation on another grid, less whatever was declared pixel by pixel."""
+        grid = _checked_grid(points, self.grid.length, self.grid.complex)
+        if grid.points == self.grid.points:
+            return self
+        model = copy.copy(self)
+        vars(model).pop("states", None)
+        model.grid = replace(self.grid, points=grid.points)
+        model.observe, model.initial, model.bounds, model.guess = {}, {}, {}, {}
+        model.symmetry = []
+        return model
+
+    def _split(self, x: Values, shape: Sequence[int]) -> Any:
+        return x.reshape(*x.shape[:-1], self.planes, *shape)
+
+    def _joined(self, planes: Values) -> Any:
+        leading = planes.ndim - 1 - len(self.grid.points)
+        return planes.reshape(*planes.shape[:leading], math.prod(planes.shape[leading:]))
+
+    def resample(
+        self, t: Number, x: Values, p: Parameters, target: "PDE", *, sample: bool = False
+    ) -> Any:
+        """Flat states as those of `target`, which is this equation on another grid.
+
+        A coarser grid loses the short waves, or with `sample` takes the values at its points.
+        """
+        if target.grid.points == self.grid.points:
+            return x
+        planes = self._split(x, self.grid.points)
+        return self._joined(waves.resampled(planes, target.grid.points, sample))
+
+    def to_waves(self, x: Values) -> Any:
+        """Flat states as real coefficients of orthonormal waves."""
+        return self._joined(waves.hartley(self.grid, self._split(x, self.grid.points)))
+
+    def from_waves(self, c: Values) -> Any:
+        """The inverse of `to_waves`."""
+        return self.to_waves(c)
+
+    @property
+    def wave_labels(self) -> np.ndarray:
+        """For each coefficient, its plane and its signed mode number along each axis."""
+        mesh = np.meshgrid(np.arange(self.planes), *waves.modes(self.grid), indexing="ij")
+        return np.stack(mesh, axis=-1).reshape(-1, len(mesh))
+
+    @property
+    def wavenumbers(self) -> np.ndarray:
+        """For each coefficient, |k|."""
+        return np.linalg.norm(self.wave_labels[:, 1:] * 2 * np.pi / self.grid.length, axis=1)
+
+    def lift(self, t: Number, p: Parameters) -> Any:
+        """A smooth flat state that meets the walls. Adding any waves to it keeps that so."""
+        return np.zeros((*np.shape(t), self.size))
 
     def flatten(self, u: Values) -> Any:
         """Fields as flat real states. Leading axes are kept."""
