@@ -21,7 +21,10 @@ def _option(text: str, *names: str) -> typer.models.OptionInfo:
 
 Write = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Write the states: CSV, NPY or NPZ. Several are numbered."),
+    typer.Option(
+        metavar="FILE",
+        help="Write the states: CSV, NPY, NPZ or NetCDF (.nc). Several are numbered.",
+    ),
 ]
 Offset = Annotated[bool | None, _option("An offset per channel.", "--offset/--no-offset")]
 
@@ -79,7 +82,7 @@ def denoise(
             raise InputError(
                 f"--write would replace the measurements in {target}. Choose another name."
             )
-    system = load_model(model, settings)
+    system = load_model(model, settings, records)
     with progress_bar() as progress:
         result = bf.denoise(
             system,

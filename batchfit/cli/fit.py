@@ -54,7 +54,7 @@ def fit(
     options |= solving.options() | saving.options
     experiments = read_files(files, reading)
     data = experiments if each or len(experiments) > 1 else experiments[0]
-    system = load_model(model, settings)
+    system = load_model(model, settings, experiments)
     with progress_bar() as progress:
         result = (bf.fit_many if each else bf.fit)(system, data, progress=progress, **options)
     finish(result, as_json, plot, saving.out)

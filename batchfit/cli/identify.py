@@ -100,7 +100,7 @@ def identify(
         raise InputError("--pivots and --candidate need data files, or --times START:STOP:COUNT.")
     check_plot(plot)
     experiments = read_files(files or [], reading)
-    system = _with_unknowns(load_model(model, settings), _words(free), _words(fix))
+    system = _with_unknowns(load_model(model, settings, experiments), _words(free), _words(fix))
     observed = _measurements(system, observe) or None
     options: dict[str, Any] = {
         "observe": observed,

@@ -1,6 +1,7 @@
 """The MODEL argument: a built-in's name, file.py (which defines `model`) or file.py:name."""
 
 import contextlib
+import functools
 import inspect
 import runpy
 import sys
@@ -12,9 +13,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from batchfit import models
+from batchfit.cli.grids import grid_settings, with_grid
 from batchfit.errors import InputError, MissingFileError, listed
 
 if TYPE_CHECKING:
+    from batchfit.data.data import Data
     from batchfit.models.model import Model
 
 ModelName = Annotated[
@@ -28,7 +31,8 @@ Settings = Annotated[
     typer.Option(
         "--set",
         metavar="NAME=VALUE",
-        help="A parameter's value, or LOW:HIGH to estimate it; or a built-in's option, as size=40.",
+        help="A parameter's value, or LOW:HIGH to estimate it; or a built-in's option, as size=40, "
+        "length=2 or boundary=dirichlet.",
     ),
 ]
 
@@ -49,14 +53,19 @@ def assignments(option: str, words: Sequence[str] | None) -> dict[str, object]:
     return values
 
 
-def load_model(name: str, settings: Sequence[str] | None = None) -> "Model":
-    changes = assignments("--set", settings)
+def load_model(
+    name: str, settings: Sequence[str] | None = None, data: Sequence["Data"] = ()
+) -> "Model":
+    """A built-in PDE takes from `data` whatever of its grid is not set."""
     if name in models.SYSTEMS:
         make = getattr(models, name)
         own = inspect.signature(make).parameters.keys() - {"options"}
-        model = make(**{key: changes.pop(key) for key in own & changes.keys()})
+        grid, settings = grid_settings(settings or ()) if "points" in own else ({}, settings)
+        changes = assignments("--set", settings)
+        make = functools.partial(make, **{key: changes.pop(key) for key in own & changes.keys()})
+        model = with_grid(make, grid, data[0]) if data and "points" in own else make(**grid)
     else:
-        model = _from_file(name)
+        changes, model = assignments("--set", settings), _from_file(name)
     return model.with_parameters(changes) if changes else model
 
 

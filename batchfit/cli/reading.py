@@ -25,6 +25,7 @@ _OPTIONS: dict[str, tuple[type, str, str]] = {
     "by": (list[str], "NAME", "A column whose values tell experiments apart."),
     "sd": (list[str], "SD", "Standard deviation: a number or a column; NAME=SD for one column."),
     "columns": (list[str], "NAMES", "Read only these, such as a,b; NEW=OLD renames one."),
+    "variable": (list[str], "NAMES", "The field to read, or several as u,v; NEW=OLD renames one."),
     "missing": (list[str], "MARK", "A further mark of a missing value, such as -999."),
     "decimal": (str, "MARK", "The decimal mark, a point or a comma."),
     "time_format": (str, "FORM", "The form of dates or clock times, such as %d/%m/%Y."),
@@ -52,7 +53,8 @@ def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
     from batchfit.formats.read import read
 
     options = dict(reading)
-    options.update(sd=_sd(reading.get("sd")), columns=_columns(reading.get("columns")))
+    options["sd"] = _sd(reading.get("sd"))
+    options |= {name: _columns(reading.get(name)) for name in ("columns", "variable")}
     experiments: list[Data] = []
     for path in paths:
         found = read(path, **options)

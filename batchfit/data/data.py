@@ -72,6 +72,8 @@ class Data:
         A column that fits one of the model's `others` names better is not taken: with states
         "s" and "S", the column "s" does not measure both.
         """
+        if isinstance(self.values, dict) and name in self.values:
+            return name
         found = match(str(name), [*self.columns, *self._unusable], self.label, others)
         if found in self._unusable:
             raise InputError(self._unusable[found])

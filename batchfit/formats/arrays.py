@@ -2,15 +2,19 @@
 
 A vector is a column. A matrix `y` alone is an array of times x states; beside other variables, or
 on request, its columns are `y_1`, `y_2`, ... A cell array or struct array holds several runs.
+Vectors called x, y or z that are as long as a field's axes are its coordinates.
 """
 
 import math
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
+from batchfit.data import fields
+from batchfit.data.coordinates import Axis, Coordinates
 from batchfit.data.data import Data
 from batchfit.data.names import both, match, require, time_rank
 from batchfit.errors import InputError, listed
@@ -152,6 +156,12 @@ def _run(run: Variables, time: str | None, source: Source, sd: object, name: str
         keys = [key for key in _chosen(run, source) if key != time]
     elif t is not None:
         keys = [key for key in keys if len(t) in run[key].shape]
+    if (
+        source.columns is None
+        and t is not None
+        and any(run[k].shape.count(len(t)) > 1 for k in keys)
+    ):
+        keys = [key for key in keys if not _is_position(key, run[key])]
     if not keys:
         shapes = listed(f"{key} {value.shape}" for key, value in run.items())
         raise source.error(f"no variable has a value for each time. The shapes are: {shapes}.")
@@ -174,7 +184,16 @@ def _run(run: Variables, time: str | None, source: Source, sd: object, name: str
     if alone and t is not None and t.dtype.kind in "iuf":
         if isinstance(sd, str):
             sd = arrays[require(sd, arrays, source.label, "sd")]
-        return [Data(t, first, sd=sd, name=name)]
+        return [_field(t, {keys[0]: first}, run, time, source, sd, name)]
+    alike = all(arrays[key].shape == first.shape for key in keys) and not source.by
+    stacked = first.ndim > 2 or first.ndim == 2 and source.stack
+    stacked = stacked and (whole or isinstance(source.columns, Mapping))
+    if source.columns is not None and alike and stacked and t is not None and not alone:
+        renamed = source.columns if isinstance(source.columns, Mapping) else {k: k for k in keys}
+        found = {new: match(old, keys, source.label) or "" for new, old in renamed.items()}
+        if all(found.values()) and not isinstance(sd, str | Mapping):
+            parts = {new: arrays[old] for new, old in found.items()}
+            return [_field(t, parts, run, time, source, sd, name)]
     for key in keys:
         wide = arrays[key][0].size > _WIDEST and source.columns is None and len(keys) > 1
         if arrays[key].ndim > 2 or arrays[key].dtype.kind == "c" or wide:
@@ -185,6 +204,45 @@ def _run(run: Variables, time: str | None, source: Source, sd: object, name: str
                 f"snapshots with {both('dt')}, or save an NPZ file with a vector t."
             )
     return experiments(_table(arrays, length, source), source, sd, name)
+
+
+def _is_position(name: str, array: np.ndarray) -> bool:
+    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        return False
+    steps = np.diff(array.astype(float))
+    named = re.fullmatch(r"(?i)([xyz])\1?|[xyz]_?(?:s|grid|pos|star)", name)
+    return bool(named and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _field(
+    t: np.ndarray,
+    parts: Mapping[str, Any],
+    run: Variables,
+    time: str | None,
+    source: Source,
+    sd: object,
+    name: str,
+) -> Data:
+    """One array, or several stacked, with the coordinates that the file has for them."""
+    key, first = next(iter(parts.items()))
+    values = np.stack(list(parts.values()), axis=1) if len(parts) > 1 else first
+    if fields.only_real(values):
+        values = values.real
+        source.note(fields.REAL_NOTE)
+    if key in run and len(run[key]) != len(t):
+        axis = run[key].shape.index(len(t)) + 1
+        source.note(f'Time runs along axis {axis} of "{key}" {run[key].shape}, and was put first.')
+    data = Data(t, values, sd=sd, name=name)
+    spare = sorted((k for k in run if k not in parts and _is_position(k, run[k])), key=str.lower)
+    space = []
+    for size, default in zip(first.shape[1:], "xyz", strict=False):
+        found = next((k for k in spare if len(run[k]) == size), None)
+        spare = [k for k in spare if k != found]
+        space.append(Axis(found or default, run[found] if found else None, guessed=True))
+    if len(parts) > 1 or any(axis.values is not None for axis in space):
+        variables: dict = {key: {} for key in parts}
+        data.coordinates = Coordinates(Axis(time or "t"), space=tuple(space), variables=variables)
+    return data
 
 
 def _time_first(key: str, array: np.ndarray, length: int, source: Source) -> np.ndarray:

@@ -10,7 +10,7 @@ from batchfit.data.names import both
 from batchfit.errors import InputError, check_choice, check_count, check_positive
 from batchfit.formats.dates import SECONDS
 from batchfit.formats.layout import find_table
-from batchfit.formats.source import Source
+from batchfit.formats.source import NETCDF, Source
 from batchfit.formats.table import experiments
 from batchfit.formats.text import read_text
 
@@ -25,6 +25,7 @@ def read(
     by: str | Sequence[str] | None = None,
     sd: float | str | Mapping[str, float | str] | None = None,
     columns: str | Sequence[str] | Mapping[str, str] | None = None,
+    variable: str | Sequence[str] | Mapping[str, str] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     decimal: str | None = None,
     time_format: str | None = None,
@@ -35,7 +36,7 @@ def read(
     separator: str | None = None,
     encoding: str | None = None,
 ) -> Any:
-    """Read delimited or aligned text, xlsx, NPY, NPZ or MAT.
+    """Read delimited or aligned text, xlsx, NPY, NPZ, MAT or NetCDF.
 
     Returns one `Data`, or a list of them if `by` is given or the file holds several runs.
 
@@ -46,6 +47,8 @@ def read(
         sd: The measurements' standard deviation: a number or a column's name, or a dict that
             gives one of these for each measured column.
         columns: The columns or variables to read, or a dict from new names to the file's names.
+        variable: The same, by the name that NetCDF uses. Several fields are stacked, for a model
+            that has several.
         missing: Further marks of a missing value, such as -999 or "<LOD".
         decimal: "." or ",", where the file does not reveal it.
         time_format: The form of dates or clock times for `strptime`, such as "%d/%m/%Y".
@@ -61,12 +64,16 @@ def read(
             f"read needs the path of a file, but got a {type(path).__name__}. "
             "For numbers in memory, use Data(t, values)."
         )
+    if variable is not None and columns is not None:
+        raise InputError(f"Give either {both('variable')} or {both('columns')}, not both.")
+    columns = columns if variable is None else variable
     source = Source(
         Path(os.path.expanduser(path)),  # noqa: PTH111 (Path.expanduser raises on "~$book.xlsx")
         time=None if time is None else str(time),
         dt=dt,
         by=_words(by),
         columns=columns if isinstance(columns, Mapping) else _words(columns) or None,
+        stack=variable is not None,
         missing=_words(missing),
         decimal=decimal,
         time_format=time_format,
@@ -97,6 +104,10 @@ def _experiments(source: Source, sd: object) -> tuple[list[Data], bool]:
         from batchfit.formats.workbook import read_workbook
 
         grid = read_workbook(source)
+    elif kind in NETCDF.values():
+        from batchfit.formats.netcdf import read_netcdf
+
+        return read_netcdf(kind, source, sd), False
     else:
         from batchfit.formats.arrays import read_arrays
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from batchfit.errors import InputError, MissingFileError
 
 MOST_TEXT_BYTES = 256 * 2**20  # of text, or of a workbook once unpacked
-MOST_ARRAY_BYTES = 2 * 2**30  # of NPY, NPZ or MAT, once unpacked
+MOST_ARRAY_BYTES = 2 * 2**30  # of NPY, NPZ, MAT or NetCDF, once unpacked
 MOST_CELLS = 20_000_000
 
+NETCDF = {b"CDF\x01": "netcdf3", b"CDF\x02": "netcdf3", b"CDF\x05": "cdf5", b"\x89HDF": "hdf5"}
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
-    b"\x89HDF": "an HDF5 file. Load it with h5py and pass the arrays to Data",
     b"MATLAB 7.3": "a version 7.3 MAT file. In MATLAB, save it again with the option -v7",
     b"\x1f\x8b": "compressed. Unpack it first",
     b"%PDF": "a PDF document. Save the table as CSV",
@@ -33,6 +33,7 @@ class Source:
     dt: float | None = None
     by: Sequence[str] = ()
     columns: Mapping[str, str] | Sequence[str] | None = None
+    stack: bool = False  # `columns` came as `variable`, so matrices are fields
     missing: Sequence[str] = ()
     decimal: str | None = None
     time_format: str | None = None
@@ -64,7 +65,7 @@ class Source:
             )
 
     def kind(self) -> str:
-        """One of text, xlsx, npy, npz and mat, by content: extensions are often wrong."""
+        """One of text, xlsx, npy, npz, mat or a kind of NetCDF, by content: extensions mislead."""
         if self.path.is_dir():
             raise InputError(f"{self.path} is a folder. Name a data file in it.")
         if not self.path.exists():
@@ -73,9 +74,12 @@ class Source:
             )
         if not self.path.is_file():  # a pipe, which can be read once only
             return "text"
-        self.check_size(self.path.stat().st_size, MOST_ARRAY_BYTES)
         with self.path.open("rb") as file:
             start = file.read(128)
+        if NETCDF.get(start[:4]) not in ("cdf5", "hdf5"):  # of those, only a variable is loaded
+            self.check_size(self.path.stat().st_size, MOST_ARRAY_BYTES)
+        if start[:4] in NETCDF:
+            return NETCDF[start[:4]]
         for magic, what in _REFUSED.items():
             if start.startswith(magic):
                 raise self.error(f"this is {what}.")

@@ -1,15 +1,18 @@
 """Match a model's observations and inputs with the columns of the data."""
 
-import math
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from batchfit.data.data import Data
+from batchfit.data.labelled import Labelled, is_labelled
+from batchfit.data.names import match
 from batchfit.errors import InputError, listed
 from batchfit.models.model import Model, Observation
 from batchfit.models.pde import PDE
+from batchfit.problem.snapshots import Snapshots, on_grid
 
 Channels = dict[str, Observation]
 
@@ -23,7 +26,9 @@ class Series(NamedTuple):
     cuts: np.ndarray = np.zeros(0)  # times besides the data's, at which steps must end
 
 
-def as_experiments(model: Model, data: Data | Sequence[Data]) -> list[Data]:
+def as_experiments(model: Model, data: Any) -> list[Data]:
+    """From a Data, a DataArray or a Dataset, or a list of them."""
+    data = as_data(model, data)
     experiments: list = list(data) if isinstance(data, list | tuple) else [data]
     if not experiments or not all(isinstance(one, Data) for one in experiments):
         raise InputError(
@@ -35,48 +40,63 @@ def as_experiments(model: Model, data: Data | Sequence[Data]) -> list[Data]:
     return [one.named(model.states) for one in experiments]
 
 
-def adopt(model: PDE, data: Data) -> Data:
+def as_data(model: Model, data: Any) -> Any:
+    """With each DataArray or Dataset made a Data, of the variables that the model names."""
+    if isinstance(data, list | tuple) and any(map(is_labelled, data)):
+        return [as_data(model, one) for one in data]
+    if not is_labelled(data):
+        return data
+    found = Labelled(data)
+    names = model.fields if isinstance(model, PDE) else model.states
+    if not found.fields or model.observe and found.series:
+        return found.data(found.series)
+    if not isinstance(model, PDE):
+        if any(match(name, found.series, found.label) for name in names):
+            return found.data(found.series)
+        if len(found.fields) > 1:
+            raise InputError(
+                f"The states could be any of {listed(found.fields)} in {found.label}. Pass one."
+            )
+        return found.data(found.fields)
+    named = [key for name in names if (key := match(name, found.fields, found.label, names))]
+    snapshots = found.data(named or found.fields)
+    inputs = found.data(found.series) if model.inputs and found.series else None
+    return adopt(model, snapshots, inputs)
+
+
+def adopt(model: PDE, data: Data, inputs: Data | None = None) -> Data:
     """A field's snapshots with a column for each state, from an array or any row of columns."""
+    values: Any
     sd: Any
     if data.columns:
         if model.observe or not set(data.columns).isdisjoint(model.states):
+            data = copy.copy(data)
+            data.coordinates = on_grid(model, data.coordinates)
             return data
         columns = [name for name in data.columns if name not in model.inputs]
         values = np.column_stack([data.values[name] for name in columns])
         sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
     else:
         values, sd = data.values, data.sd
-    if values.shape[1:] != (len(model.states),) or np.iscomplexobj(values):
-        _check_snapshots(model, values, data.label)
-        values = values.reshape(-1, *model.shape)
-        values = model.flatten(np.where(np.isnan(values), np.nan * values, values))
+    if model.grid.complex and values.shape[1:] == (len(model.states),) and np.isrealobj(values):
+        parts = data.replace(values=values, sd=sd).named(model.states)  # real, then imaginary
+        values, sd = dict(parts.values), parts.sd
+        notes, coordinates = [], on_grid(model, data.coordinates)
+    else:
+        laid = Snapshots(model, data, values, sd)
+        notes, coordinates = laid.notes, laid.coordinates
+        planes = np.arange(len(model.states)).reshape(1 + model.grid.complex, len(model.fields), -1)
+        kept = planes[:, laid.measured].ravel()
+        names = tuple(model.states[index] for index in kept)
+        flat = model.flatten(np.where(np.isnan(laid.values), np.nan * laid.values, laid.values))
+        values, sd = dict(zip(names, flat.T[kept], strict=True)), laid.sd
         if isinstance(sd, np.ndarray):
             sd = np.tile(sd.reshape(len(sd), -1), 1 + model.grid.complex)
-    if isinstance(sd, np.ndarray):
-        sd = dict(zip(model.states, sd.T, strict=True))
-    inputs = {name: data[name] for name in model.inputs}
-    return data.replace(values=dict(zip(model.states, values.T, strict=True)) | inputs, sd=sd)
-
-
-def _check_snapshots(model: PDE, values: np.ndarray, label: str) -> None:
-    wanted = (len(values), *model.shape)
-    if values.shape not in (wanted, (len(values), math.prod(model.shape))):
-        fitting = [values.shape[:-1], values.shape[:-1][::-1], values.shape[:0:-1]]
-        advice = (
-            "It looks transposed: time must be the first axis, and the grid's follow in order."
-            if model.shape in fitting
-            else "Give the model the data's number of points."
-        )
-        raise InputError(
-            f"The model needs snapshots of shape {model.shape}, so {len(values)} times make "
-            f"{wanted}, but {label} has shape {values.shape}. {advice}"
-        )
-    if np.iscomplexobj(values) != model.grid.complex:
-        kinds = ("complex", "real") if model.grid.complex else ("real", "complex")
-        raise InputError(
-            f"The model's field is {kinds[0]}, but the values of {label} are {kinds[1]}. "
-            "Convert them, or change the model's complex=."
-        )
+            sd = dict(zip(names, sd.T[kept], strict=True))
+    values |= {name: (inputs or data)[name] for name in model.inputs}
+    data = data.replace(values=values, sd=sd)
+    data.notes, data.coordinates = (*data.notes, *notes), coordinates
+    return data
 
 
 def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
@@ -91,7 +111,10 @@ def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
                 )
         return dict(model.observe)
     names = [*model.states, *model.inputs]
-    found = [s for s in model.states if any(data.find(s, names) is not None for data in kinds)]
+    if isinstance(model, PDE):  # `adopt` leaves exact names, and there are too many to search
+        found = [s for s in model.states if any(s in data.values for data in kinds)]
+    else:
+        found = [s for s in model.states if any(data.find(s, names) is not None for data in kinds)]
     if not found:
         data = kinds[0]
         raise InputError(
@@ -106,8 +129,9 @@ def to_series(model: Model, channels: Channels, data: Data) -> Series:
     y, sd = np.full((2, len(data.t), len(channels)), np.nan)
     names = [*channels, *model.inputs] if model.observe else [*model.states, *model.inputs]
     for index, (name, observation) in enumerate(channels.items()):
-        column = data.find(name, names)
-        if column is None:
+        exact = isinstance(model, PDE) and not model.observe
+        column = name if exact else data.find(name, names)
+        if column is None or column not in data.values:
             continue
         values, spread = data.values[column], data.sd_of(column)
         if observation.scale == "log":

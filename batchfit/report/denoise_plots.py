@@ -1,70 +1,96 @@
-"""Pictures of the data, the estimate and the residual."""
+"""Pictures of the data, the estimate, the residual and the standard error."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 MOST_ROWS = 6  # channels, beyond which they are drawn as an image
-TITLES = ("data", "estimate", "residual")
+TITLES = ("data", "estimate", "residual", "standard error")
 SNAPSHOTS = 3  # of a field in two dimensions
+REACH = 1.96  # standard errors to either side, for a 95% band
+Images = Sequence[np.ndarray | None]  # one for each of TITLES
 
 
 def literal(label: str) -> str:
     return label.replace("$", r"\$")
 
 
+def _limits(image: np.ndarray, share: float) -> np.ndarray:
+    known = image[np.abs(image) < 1e150]
+    return np.quantile(known, [1 - share, share]) if len(known) else np.array([0.0, 1.0])
+
+
+def _style(title: str, image: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
+    """The data and the estimate share the estimate's colours."""
+    if title in ("data", "estimate"):
+        return {"clim": tuple(_limits(estimate, 0.998))}
+    most = _limits(np.abs(image), 0.995)[1] or 1.0
+    if title == "residual":
+        return {"clim": (-most, most), "cmap": "RdBu_r"}
+    return {"clim": (0, most), "cmap": "magma"}
+
+
 def _row_of_images(
-    row: np.ndarray, across: np.ndarray, up: np.ndarray, images: Sequence[np.ndarray], label: str
+    row: np.ndarray, across: np.ndarray, up: np.ndarray, images: Images, label: str
 ) -> None:
-    """The data and the estimate share the estimate's colours, and the residual has its own."""
-    low, high = np.quantile(np.nan_to_num(images[1]), [0.002, 0.998])
-    most = np.quantile(np.abs(np.nan_to_num(images[2])), 0.995) or 1.0
-    styles = [{"vmin": low, "vmax": high}] * 2 + [{"vmin": -most, "vmax": most, "cmap": "RdBu_r"}]
-    meshes = [
-        axes.pcolormesh(across, up, image.T, shading="nearest", rasterized=True, **style)
-        for axes, image, style in zip(row, images, styles, strict=True)
-    ]
-    for axes, mesh in zip(row[1:], meshes[1:], strict=True):
-        axes.figure.colorbar(mesh, ax=axes, label=literal(label))
+    shown = [pair for pair in zip(TITLES, images, strict=True) if pair[1] is not None]
+    for axes, (title, image) in zip(row, shown, strict=True):
+        assert image is not None and images[1] is not None
+        style = _style(title, image, images[1])
+        mesh = axes.pcolormesh(across, up, image.T, shading="nearest", rasterized=True, **style)
+        if np.isnan(image).all():
+            word = "not measured" if title in ("data", "residual") else "unknown"
+            axes.text(0.5, 0.5, word, ha="center", transform=axes.transAxes)
+        elif title != "data":
+            axes.figure.colorbar(mesh, ax=axes, label=literal(label))
 
 
-def _image_grid(rows: int) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(13, 0.6 + 3.2 * rows), layout="constrained")
-    grid = figure.subplots(rows, 3, squeeze=False, sharex=True, sharey=True)
-    for axes, title in zip(grid[0], TITLES, strict=True):
+def _image_grid(rows: int, images: Images) -> tuple[Figure, np.ndarray]:
+    titles = [title for title, image in zip(TITLES, images, strict=True) if image is not None]
+    width = (6, 9.5, 13, 15)[len(titles) - 1]
+    figure = Figure(figsize=(width, 0.6 + 3 * rows), layout="constrained")
+    grid = figure.subplots(rows, len(titles), squeeze=False, sharex=True, sharey=True)
+    for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title)
     return figure, grid
 
 
 def field_figure(
     t: np.ndarray,
-    measured: np.ndarray,
-    fitted: np.ndarray,
+    fields: Images,
     names: Sequence[str],
-    lengths: Sequence[float],
+    positions: Sequence[np.ndarray],
+    labels: Sequence[str],
 ) -> Figure:
-    """Over space and time; in two dimensions, at a few times. A complex field shows its modulus."""
-    points = fitted.shape[-len(lengths) :]
-    images = np.stack([measured, fitted, measured - fitted]).reshape(3, len(t), len(names), *points)
-    if np.iscomplexobj(images):
-        images, names = np.abs(images), [f"|{name}|" for name in names]
-    x = [np.arange(n) * length / n for n, length in zip(points, lengths, strict=True)]
-    if len(points) == 1:
-        figure, grid = _image_grid(len(names))
-        for index, (row, name) in enumerate(zip(grid, names, strict=True)):
-            _row_of_images(row, t, x[0], list(images[:, :, index]), name)
-            row[0].set_ylabel("x")
+    """Over space and time; in two dimensions, at a few times. A complex field shows its modulus.
+
+    fields: the states, their errors, the data and their fit, each times x names x points.
+    labels: of the time and of each axis.
+    """
+    states, errors, measured, fitted = fields
+    assert states is not None
+    images = [measured, states, None, errors]
+    if measured is not None and fitted is not None:
+        images[1:3] = np.where(np.isnan(fitted), states, fitted), measured - fitted
+    if np.iscomplexobj(states):
+        images = [None if image is None else np.abs(image) for image in images]
+        names = [f"|{name}|" for name in names]
+    rows: list[tuple[str, tuple]]
+    if len(positions) == 1:
+        along = t, positions[0]
+        rows = [(name, (slice(None), index)) for index, name in enumerate(names)]
     else:
-        moments = np.linspace(0, len(t) - 1, 2 * SNAPSHOTS + 1).round().astype(int)[1::2]
-        shown = [(index, n) for index in range(len(names)) for n in moments]
-        figure, grid = _image_grid(len(shown))
-        for row, (index, n) in zip(grid, shown, strict=True):
-            label = f"{names[index]} at t = {t[n]:g}"
-            _row_of_images(row, x[0], x[1], list(images[:, n, index]), label)
-            row[0].set_ylabel("y")
+        along, labels = (positions[0], positions[1]), labels[1:]
+        moments = np.unique(np.linspace(0, len(t) - 1, 2 * SNAPSHOTS + 1).round()[1::2]).astype(int)
+        rows = [(f"{u} at t = {t[n]:.5g}", (n, k)) for k, u in enumerate(names) for n in moments]
+    figure, grid = _image_grid(len(rows), images)
+    for row, (label, at) in zip(grid, rows, strict=True):
+        _row_of_images(row, *along, [None if a is None else a[at] for a in images], label)
+        row[0].set_ylabel(literal(labels[1]))
     for axes in grid[-1]:
-        axes.set_xlabel("time" if len(points) == 1 else "x")
+        axes.set_xlabel(literal(labels[0]))
     return figure
 
 
@@ -74,11 +100,31 @@ def series_figure(
     fitted: np.ndarray,
     channels: Sequence[str],
     states: Mapping[str, np.ndarray],
+    errors: Mapping[str, np.ndarray],
+    labels: Mapping[str, str],
+    time: str,
 ) -> Figure:
-    """A row for each channel, and for the first few states that are not among them."""
+    """A row for each channel, and for the first few states that are not among them.
+
+    errors, labels: by the name of a state or channel, for those that have one.
+    """
+
+    def draw(axes: Any, name: str, curve: np.ndarray) -> None:
+        axes.plot(t, curve, lw=1.2, color="C0", label="estimate")
+        axes.set_ylabel(literal(labels.get(name, name)))
+        if name in errors:
+            bottom, top = axes.get_ylim()
+            reach = REACH * np.where(errors[name] < 1e150, errors[name], np.nan)
+            band = {"color": "C0", "alpha": 0.3, "lw": 0, "zorder": 2.5}
+            axes.fill_between(t, curve - reach, curve + reach, label="95% band", **band)
+            # A band that is huge in one place must not flatten the curve everywhere.
+            axes.set_ylim(*np.clip(axes.get_ylim(), 2 * bottom - top, 2 * top - bottom))
+
     if len(channels) > MOST_ROWS:
-        figure, grid = _image_grid(1)
-        images = [measured, fitted, measured - fitted]
+        known = errors.keys() >= set(channels)
+        spread = np.column_stack([errors[name] for name in channels]) if known else None
+        images = [measured, fitted, measured - fitted, spread]
+        figure, grid = _image_grid(1, images)
         _row_of_images(grid[0], t, np.arange(1, len(channels) + 1), images, "")
         grid[0, 0].set_ylabel("channel")
     else:
@@ -89,17 +135,15 @@ def series_figure(
         dots = {"color": "0.6", "markersize": 2 if len(t) > 300 else 5}
         for row, name, y, estimate in zip(grid, channels, measured.T, fitted.T, strict=False):
             row[0].plot(t, y, ".", label="data", **dots)
-            row[0].plot(t, estimate, lw=1.2, label="estimate")
-            row[0].set_ylabel(literal(name))
+            draw(row[0], name, estimate)
             row[1].plot(t, y - estimate, ".", **dots)
             row[1].axhline(0, color="C0", lw=1)
         for row, name in zip(grid[len(channels) :], hidden, strict=True):
-            row[0].plot(t, states[name], lw=1.2)
-            row[0].set_ylabel(literal(name))
+            draw(row[0], name, states[name])
             row[1].set_yticks([])
             row[1].text(0.5, 0.5, "not measured", ha="center", transform=row[1].transAxes)
-        grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+        grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
         grid[0, 1].set_title("residual")
     for axes in grid[-1]:
-        axes.set_xlabel("time")
+        axes.set_xlabel(literal(time))
     return figure

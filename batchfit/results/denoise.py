@@ -8,22 +8,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from batchfit.analysis.judging import verdict_lines
-from batchfit.data.coordinates import Coordinates
+from batchfit.data.coordinates import Axis, Coordinates
+from batchfit.data.estimate import Estimate
 from batchfit.errors import InputError, listed
+from batchfit.formats.dataset import to_dataset
+from batchfit.formats.netcdf import check_writer, write_netcdf
 from batchfit.formats.write import write_csv
 from batchfit.hints import Json
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import flatten
+from batchfit.results.fit_tables import labelled
 from batchfit.results.saveable import Saveable, Tables
 from batchfit.solvers.status import explain
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from batchfit.report.page import Page
 
-FORMATS = (".csv", ".npy", ".npz")
-MOST_LISTED = 6
+FORMATS = (".csv", ".npy", ".npz", ".nc")
+MOST_LISTED, MOST_TABULATED = 6, 60
 
 
 class WeightTrial(NamedTuple):
@@ -73,7 +78,7 @@ class Denoised(Saveable):
 
     @property
     def converged(self) -> bool:
-        return self.status == "converged"
+        return self.status == "converged" and not self.contradicted
 
     @property
     def contradicted(self) -> bool:
@@ -95,6 +100,9 @@ class Denoised(Saveable):
         names = "name parameters noise correlation offsets weight status iterations scheme substeps"
         figures = {name: getattr(self, name) for name in [*names.split(), "backend", "doubts"]}
         figures |= {"verdict": self.verdict, "splice_rounds": self.splice_rounds}
+        figures |= {name: getattr(self, name) for name in ("errors", "exact", "check", "notes")}
+        figures |= {"waves": self.waves, "points": self.points}
+        figures |= {"state_errors": self._typical_errors()}
         return figures | {"shape": self.states.shape, "trials": [t._asdict() for t in self.trials]}
 
     def summary(self) -> str:
@@ -111,10 +119,13 @@ class Denoised(Saveable):
             "of the data's degrees of freedom",
             f"  scheme    {self.scheme}, {self.substeps} step(s) per sample",
         ]
+        lines += self._grid_line()
         for name, value in self.parameters.items():
-            numbers = np.array2string(flatten(value), precision=6, threshold=12)
-            lines.append(f"  {name:<8}  {numbers.strip('[]')}")
-        lines += verdict_lines(self.verdict, self.splice_rounds, self.hidden)
+            lines.append(f"  {name:<8}  {_with_error(value, self.errors.get(name))}")
+        if typical := self._typical_errors():
+            lines.append(f"  states    typical standard error {_by_name(typical, 'states')}")
+        if not self.contradicted:  # a verdict on such an answer means nothing
+            lines += verdict_lines(self.verdict, self.splice_rounds, self.hidden)
         if self.offsets:
             lines.append(f"  offsets   {_by_name(self.offsets)}")
             lines.append(
@@ -123,41 +134,121 @@ class Denoised(Saveable):
         if self.doubts:
             lines.append(f"The model does not describe the data: {'; '.join(self.doubts)}.")
             lines.append("Check its terms, parameters and units.")
-        return "\n".join(lines + ([] if self.converged else explain([self.status])))
+        lines += [self.check["text"]] if self.check.get("text") else []
+        lines += [] if self.converged or self.contradicted else explain([self.status])
+        return "\n".join([*lines, *self.notes])
+
+    def _grid_line(self) -> list[str]:
+        parts = [" x ".join(map(str, self.points)) + " points"] if self.points else []
+        if self.waves is not None:
+            where = "in the first state" if self.exact else "at each time"
+            parts.append(f"{self.waves:,} unknown wave{'s' * (self.waves != 1)} {where}")
+        return [f"  grid      {'; '.join(parts)}"] * bool(parts)
+
+    def _typical_errors(self) -> dict[str, float]:
+        """The median standard error of each state or field, where any is known."""
+        if self.state_errors is None:
+            return {}
+        errors = np.abs(self.state_errors).reshape(len(self.t), len(self.state_names), -1)
+        known = (part[~np.isnan(part)] for part in errors.swapaxes(0, 1))
+        pairs = zip(self.state_names, known, strict=True)
+        return {name: float(np.median(part)) for name, part in pairs if len(part)}
+
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(self.t), -1)
+        return np.hstack([flat.real, flat.imag]) if np.iscomplexobj(self.states) else flat
+
+    def _flat_names(self) -> tuple[str, ...]:
+        if not self.lengths:
+            return self.state_names
+        grid = self.states.shape[-len(self.lengths) :]
+        places = [",".join(map(str, at)) for at in np.ndindex(grid)]
+        parts = ("Re ", "Im ") if np.iscomplexobj(self.states) else ("",)
+        return tuple(f"{p}{u}[{at}]" for p in parts for u in self.state_names for at in places)
+
+    def _estimate(self) -> Estimate:
+        names, coordinates = self._flat_names(), self.coordinates or Coordinates()
+        channels, measured, fitted = self.channels, self.measured, self.fitted
+        if self.lengths and channels == self.state_names and measured.shape == self.states.shape:
+            channels, measured, fitted = names, self._flat(measured), self._flat(fitted)
+        if self.lengths and not coordinates.fields:  # as the first release stored it
+            grid = zip("xy", self.states.shape[-len(self.lengths) :], self.lengths, strict=False)
+            space = tuple(Axis(name, np.arange(n) * length / n) for name, n, length in grid)
+            coordinates = Coordinates(space=space, fields=self.state_names)
+        errors = None if self.state_errors is None else self._flat(self.state_errors)
+        states = self._flat(self.states)
+        return Estimate(self.t, names, states, errors, channels, measured, fitted, coordinates)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The states, their errors, the data and the parameters, on the data's coordinates."""
+        facts = {"status": self.status, "weight": self.weight, "check": self.check.get("text", "")}
+        facts["notes"] = "\n".join([*self.doubts, *self.notes])
+        return to_dataset(self._estimate(), self.parameters, self.errors, facts)
 
     def plot(self) -> "Figure":
-        """The data, the estimate and the residual."""
+        """The data, the estimate, the residual and the error bars."""
         from batchfit.report import denoise_plots as plots
 
-        data = self.t, self.measured, self.fitted, self.channels
-        if self.lengths and self.measured.shape == self.states.shape:
-            return plots.field_figure(*data, self.lengths)
-        states = {} if self.lengths else dict(zip(self.state_names, self.states.T, strict=True))
-        return plots.series_figure(*data, states)
+        estimate = self._estimate()
+        if self.lengths and estimate.direct:
+            return plots.field_figure(*estimate.field_picture())
+        return plots.series_figure(*estimate.series_picture())
+
+    def _cautions(self) -> list[str]:
+        cautions = [self.check["text"]] if self.contradicted else []
+        if not self.converged and not self.contradicted:
+            cautions.append("The solver did not converge.")
+        if self.doubts:
+            cautions.append(f"The model does not describe the data: {'; '.join(self.doubts)}.")
+        return cautions
 
     def _page(self) -> "Page":
-        return self._plain_page("Denoising", [self])
+        from batchfit.report import denoise_plots as plots
+        from batchfit.report.page import Picture, Section, Table
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        flat, names = self.states.reshape(len(self.t), -1), list(self.state_names)
-        if self.lengths:
-            grid = self.states.shape[-len(self.lengths) :]
-            names = [f"{u}[{','.join(map(str, at))}]" for u in names for at in np.ndindex(grid)]
-        if np.iscomplexobj(flat):
-            flat = np.hstack([flat.real, flat.imag])
-            names = [f"{part} {name}" for part in ("Re", "Im") for name in names]
-        return {"time" if "t" in names else "t": self.t, **dict(zip(names, flat.T, strict=True))}
+        page = self._plain_page("Denoising", [self])
+        page.cautions = self._cautions()
+        if self.lengths and not (estimate := self._estimate()).direct:
+            field = Picture(plots.field_figure(*estimate.field_picture()), "")
+            page.sections.append(Section("The field", pictures=[field]))
+        if self.errors:
+            rows = [
+                [label, *_figures(*numbers)]
+                for label, *numbers in zip(*self._parameter_table().values(), strict=True)
+            ]
+            cut = [f"These are {MOST_TABULATED} of {len(rows):,}."] * (len(rows) > MOST_TABULATED)
+            table = Table(["parameter", "estimate", "standard error"], rows[:MOST_TABULATED])
+            page.sections.insert(0, Section("Parameters", cut, tables=[table]))
+        return page
+
+    def _parameter_table(self) -> dict[str, list]:
+        values, errors = labelled(self.parameters), labelled(self.errors)
+        spread = [errors.get(label, np.nan) for label in values]
+        return {"parameter": list(values), "estimate": list(values.values()), "error": spread}
+
+    def _columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        names = self._flat_names()
+        columns = dict(zip(names, self._flat(values).T, strict=True))
+        return {"time" if "t" in names else "t": self.t, **columns}
 
     def tables(self) -> Tables:
         """What `save` writes as CSV. A field in two dimensions is left to the NPZ file."""
         trials = dict(zip(WeightTrial._fields, zip(*self.trials, strict=True), strict=True))
-        return {"weights": trials} | ({} if len(self.lengths) > 1 else {"states": self._columns()})
+        tables: dict[str, Any] = {"weights": trials}
+        if self.errors:
+            tables["parameters"] = self._parameter_table()
+        for name, values in {"states": self.states, "state_errors": self.state_errors}.items():
+            if values is not None and len(self.lengths) < 2:
+                tables[name] = self._columns(values)
+        return tables
 
     def write(self, path: str | Path) -> None:
-        """The states alone: as CSV, as NPY, or as NPZ with the arrays "t" and "states"."""
+        """The states as CSV, NPY, or NPZ (the arrays "t" and "states"); `to_xarray` as NetCDF."""
         path = check_format(path)
+        if path.suffix.lower() == ".nc":
+            return write_netcdf(path, self.to_xarray())
         if path.suffix.lower() == ".csv":
-            return write_csv(path, self._columns())
+            return write_csv(path, self._columns(self.states))
         try:
             with path.open("wb") as file:
                 if path.suffix.lower() == ".npy":
@@ -173,13 +264,35 @@ class Denoised(Saveable):
 def check_format(path: str | Path) -> Path:
     if Path(path).suffix.lower() not in FORMATS:
         raise InputError(f"The states can be written as {listed(FORMATS)}, but not as {path}.")
+    if Path(path).suffix.lower() == ".nc":
+        check_writer()
     return Path(path)
 
 
-def _by_name(values: dict[str, float]) -> str:
+def _figures(value: float, error: float) -> tuple[str, str]:
+    """The value to the digits that its error bears out, and at least six."""
+    if not np.isfinite(error):
+        return f"{value:.6g}", "–"
+    digits = int(np.clip(np.log10(abs(value) / error) + 3, 6, 12)) if 0 < error < abs(value) else 6
+    return f"{value:.{digits}g}", f"{error:.3g}"
+
+
+def _with_error(value: object, error: object) -> str:
+    def written(numbers: object, precision: int) -> str:
+        return np.array2string(flatten(numbers), precision=precision, threshold=12).strip("[]")
+
+    if error is None:
+        return written(value, 6)
+    if flatten(value).size != 1:
+        return f"[{written(value, 6)}] ± [{written(error, 6)}]"
+    shown = _figures(flatten(value)[0], flatten(error)[0])
+    return " ± ".join(shown) if np.isfinite(flatten(error)[0]) else f"{shown[0]}, with no error bar"
+
+
+def _by_name(values: dict[str, float], kind: str = "channels") -> str:
     if len(values) > MOST_LISTED:
         low, middle, high = np.nanquantile(list(values.values()), [0, 0.5, 1])
-        return f"{middle:.3g} (from {low:.3g} to {high:.3g} over {len(values)} channels)"
+        return f"{middle:.3g} (from {low:.3g} to {high:.3g} over {len(values)} {kind})"
     return ", ".join(f"{name} {value:.3g}" for name, value in values.items())
 
 
@@ -212,6 +325,9 @@ class DenoisedBatch(Saveable):
     def summary(self) -> str:
         return "\n\n".join(result.summary() for result in self)
 
+    def to_xarray(self) -> list["xr.Dataset"]:
+        return [result.to_xarray() for result in self]
+
     def plot(self) -> "Figure":
         """Of the first record."""
         return self.results[0].plot()
@@ -222,4 +338,10 @@ class DenoisedBatch(Saveable):
         }
 
     def _page(self) -> "Page":
-        return self._plain_page("Denoising", self.results)
+        page = self._plain_page("Denoising", self.results)
+        page.cautions = [
+            f"Record {number}: {caution}"
+            for number, result in enumerate(self, start=1)
+            for caution in result._cautions()
+        ]
+        return page

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from batchfit.analysis.judging import verdict_on
 from batchfit.analysis.simulate import Simulation
 from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.data.data import Data
+from batchfit.formats.dataset import to_dataset
 from batchfit.hints import Json
 from batchfit.models.model import Model, initial_name
 from batchfit.models.pde import PDE
@@ -56,6 +57,20 @@ class Result(FitData, Saveable):
         """One of the tables "parameters", "states", "residuals", "starts" and "optima"."""
         return fit_tables.table(self, table)
 
+    def to_xarray(self) -> Any:
+        """The states, their errors, the data and the parameters, on the data's coordinates.
+
+        A Dataset, or one for each experiment if the data was a list.
+        """
+        facts = {"status": self.status, "sse": self.sse, "check": self.check.get("text", "")}
+        facts["notes"] = "\n".join([*self.notes, *self.uncertainty.notes])
+        listing = isinstance(self.t, list)
+        datasets = [
+            to_dataset(self._estimate(number), self.parameters, self.errors, facts)
+            for number in range(len(self.t) if listing else 1)
+        ]
+        return datasets if listing else datasets[0]
+
     def predict(
         self,
         t: ArrayLike,
@@ -74,7 +89,7 @@ class Result(FitData, Saveable):
         return predict(self, t, inputs, initial, experiment)
 
     def plot(self) -> "Figure":
-        """The data, the fit and its bands, the residuals, and the hidden states."""
+        """The data, the fit and its bands, the residuals and hidden states; a field as images."""
         from batchfit.results.fit_page import fit_figure
 
         return fit_figure(self)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batchfit.analysis.uncertainty import Uncertainty
+from batchfit.data.coordinates import Coordinates
+from batchfit.data.estimate import Estimate
 from batchfit.errors import InputError
 from batchfit.hints import Json
 from batchfit.models.model import Model, Parameters
@@ -122,6 +124,17 @@ class FitData:
         if isinstance(self.t, list):
             return list(map(differences, self.measured, self.fitted))
         return differences(self.measured, self.fitted)
+
+    def _estimate(self, number: int) -> Estimate:
+        """Of one experiment."""
+        parts = self.t, self.states, self.state_errors, self.measured, self.fitted, self.data
+        t, states, errors, measured, fitted, data = (
+            part[number] if isinstance(self.t, list) else part for part in parts
+        )
+        y, fit = (np.column_stack(list(part.values())) for part in (measured, fitted))
+        coordinates = getattr(data, "coordinates", None) or Coordinates()
+        errors = None if np.isnan(errors).all() else errors
+        return Estimate(t, self.state_names, states, errors, tuple(measured), y, fit, coordinates)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each parameter's confidence interval; NaN for those in `flags`."""

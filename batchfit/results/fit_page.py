@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from batchfit.errors import listed
 from batchfit.report import fit_plots
+from batchfit.report.denoise_plots import field_figure
 from batchfit.report.fit_plots import Trace
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.results.advice import on_starts, on_verdict
@@ -20,6 +21,11 @@ MOST_EXPERIMENTS, MOST_PARAMETERS, MOST_CORRELATED, MOST_OPTIMA, MOST_COLUMNS = 
 
 def fit_figure(result: FitData) -> Figure:
     names = _experiments(result)
+    if _is_field(result) and (estimate := result._estimate(0)).direct:
+        figure = field_figure(*estimate.field_picture())
+        if len(names) > 1:
+            figure.suptitle(f"{names[0]}, the first of {len(names)}", parse_math=False)
+        return figure
     parts = [
         _traces(result, number, f"{name}: " if len(names) > 1 else "")
         for number, name in enumerate(names)
@@ -31,6 +37,11 @@ def fit_figure(result: FitData) -> Figure:
 def _experiments(result: FitData) -> list[str]:
     data = result.data if isinstance(result.data, list) else [result.data]
     return [one.name or f"experiment {number}" for number, one in enumerate(data)]
+
+
+def _is_field(result: FitData) -> bool:
+    coordinates = _own(result, result.data, 0).coordinates
+    return bool(coordinates and coordinates.fields)
 
 
 def _own(result: FitData, values: Any, number: int) -> Any:
@@ -59,7 +70,7 @@ def _traces(result: FitData, number: int, prefix: str = "") -> tuple[list[Trace]
         data = times, measured[name], curves(residuals[name], np.zeros(1))[0]
         observed.append(Trace(prefix + name, band.t, curve, low, high, windows, *data, log))
     hidden = []
-    for k, name in enumerate(result.state_names):
+    for k, name in enumerate(() if _is_field(result) else result.state_names):
         shown = [fitted[name]] if name in fitted else []
         shown = shown if len(fitted) > fit_plots.MOST_OBSERVED else list(fitted.values())
         if not any(np.allclose(states[:, k], y, 1e-9, 0, equal_nan=True) for y in shown):
@@ -139,14 +150,21 @@ def _figures(value: float, error: float, low: float, high: float) -> list[str]:
 
 
 def _fit(result: FitData, number: int, names: list[str]) -> Section:
+    title, pictures = f"Fit: {names[number]}" if len(names) > 1 else "Fit", []
+    if _is_field(result):
+        estimate = result._estimate(number)
+        caption = "Residuals are data minus fit." if estimate.direct else "The fitted field."
+        pictures.append(Picture(field_figure(*estimate.field_picture()), caption))
+        if estimate.direct:
+            return Section(title, pictures=pictures)
     caption = "Residuals are data minus fit. The bands are for the curves, without the noise."
-    pictures = [Picture(fit_plots.trace_figure(*_traces(result, number)), caption)]
+    pictures.insert(0, Picture(fit_plots.trace_figure(*_traces(result, number)), caption))
     parts = result.t, result.measured, result.fitted
     t, measured, fitted = (_own(result, part, number) for part in parts)
     if len(measured) > fit_plots.MOST_OBSERVED and np.ptp(t) > 0:
         arrays = (np.column_stack(list(columns.values())) for columns in (measured, fitted))
         pictures.insert(0, Picture(fit_plots.image_figure(t, *arrays), "Every observed column."))
-    return Section(f"Fit: {names[number]}" if len(names) > 1 else "Fit", pictures=pictures)
+    return Section(title, pictures=pictures)
 
 
 def _starts(result: FitData) -> Section:

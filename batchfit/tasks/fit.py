@@ -53,7 +53,7 @@ def fit(
     with open_runner("fit", model, experiments, settings, *saving) as runner:
         effort = Effort(solver, starts, seed, runner)
         (found,) = solve_choosing(model, [experiments], objective, effort, start, search)
-        result = make_result(*found, listing=not isinstance(data, Data))
+        result = make_result(*found, listing=isinstance(data, list | tuple))
         result.estimate = result.uncertainty  # now, before the model's globals can change
         runner.finish(result)
     warn_if_contradicted([found[0]])

@@ -72,7 +72,7 @@ def fit_many(
             answers = solve_choosing(model, some, objective, effort, None, search)
             found.update(zip(group, answers, strict=True))
         fits = [
-            partial(make_result, *found[k], not isinstance(entry, Data))
+            partial(make_result, *found[k], isinstance(entry, list | tuple))
             for k, entry in enumerate(entries)
         ]
         chosen = [found[k][0] for k in range(len(records))]

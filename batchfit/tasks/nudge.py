@@ -93,7 +93,7 @@ def nudge(
     path = evaluate(lambda *a: _run(problem, *a)[0], case, substeps, np.float64(curve.chosen))
     t: object = [one.t for one in experiments]
     states: object = [path[rows] for rows in layout.grids[0].rows]
-    if isinstance(data, Data):
+    if not isinstance(data, list | tuple):
         t, states = experiments[0].t, path[layout.grids[0].rows[0]]
     unknowns = {name: values[name] for name in model.unknowns}
     settings = {"gains": gains, "parameters": unknowns}

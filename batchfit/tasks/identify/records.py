@@ -7,6 +7,7 @@ import numpy as np
 
 from batchfit.analysis.observability.tangent import Record
 from batchfit.data.data import Data
+from batchfit.data.labelled import is_labelled
 from batchfit.errors import InputError, listed
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
@@ -58,7 +59,8 @@ def names_in(given: object) -> list[str]:
 
 def planned(model: Model, t: Any, observe: object) -> tuple[Model, list[Data]]:
     """The model with its measurements named, and experiments whose values only mark their times."""
-    if isinstance(t, Data) or (isinstance(t, list | tuple) and t and isinstance(t[0], Data)):
+    first = t[0] if isinstance(t, list | tuple) and t else t
+    if isinstance(first, Data) or (is_labelled(first) and getattr(first, "ndim", 2) > 1):
         return measuring(model, t, observe)
     try:
         times = np.array(t, dtype=float)
