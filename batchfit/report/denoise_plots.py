@@ -29,7 +29,8 @@ def _style(title: str, image: np.ndarray, estimate: np.ndarray) -> dict[str, Any
     most = _limits(np.abs(image), 0.995)[1] or 1.0
     if title == "residual":
         return {"clim": (-most, most), "cmap": "RdBu_r"}
-    return {"clim": (0, most), "cmap": "magma"}
+    # A few loosely determined pixels must not turn all the others black.
+    return {"clim": (0, min(most, 4 * _limits(image, 0.5)[1] or most)), "cmap": "magma"}
 
 
 def _row_of_images(
@@ -44,7 +45,8 @@ def _row_of_images(
             word = "not measured" if title in ("data", "residual") else "unknown"
             axes.text(0.5, 0.5, word, ha="center", transform=axes.transAxes)
         elif title != "data":
-            axes.figure.colorbar(mesh, ax=axes, label=literal(label))
+            extend = "max" if title == "standard error" else "neither"
+            axes.figure.colorbar(mesh, ax=axes, label=literal(label), extend=extend)
 
 
 def _image_grid(rows: int, images: Images) -> tuple[Figure, np.ndarray]:

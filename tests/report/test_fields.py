@@ -6,8 +6,10 @@ import json
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import batchfit as bf
+from batchfit.cli.app import app
 from batchfit.formats.netcdf import extra
 from batchfit.problem.measurements import as_experiments
 from batchfit.results.denoise import Denoised, WeightTrial
@@ -131,3 +133,18 @@ def test_an_ode_takes_and_gives_a_dataset():
     assert_array_equal(dataset["time"], DATES)
     assert_allclose(dataset["k"], 1, atol=4 * float(dataset["k_error"]))
     assert dataset["x"].attrs == {"units": "g"}
+
+
+def test_the_command_writes_netcdf_and_fails_on_an_unconfirmed_answer(tmp_path, monkeypatch):
+    def denoise(model, data, **options):
+        assert (model.grid.points, model.grid.length) == ((8,), (2,))
+        check = {"agrees": False, "text": "A finer grid differs."}
+        return dataclasses.replace(denoised(data), status="unconfirmed", check=check)
+
+    monkeypatch.setattr(bf, "denoise", denoise)
+    monkeypatch.chdir(tmp_path)
+    xr.Dataset({"heat": wave(), "other": wave()}).to_netcdf("a.nc")
+    words = "denoise kuramoto_sivashinsky a.nc --variable heat --write b.nc"
+    run = CliRunner().invoke(app, words.split())
+    assert run.exit_code == 1 and "A finer grid differs." in run.output
+    assert xr.load_dataset("b.nc").attrs["batchfit_status"] == "unconfirmed"
