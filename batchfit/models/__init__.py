@@ -15,6 +15,10 @@ SYSTEMS = {
     "mackey_glass": "dde",
     "kuramoto_sivashinsky": "fields",
     "nonlinear_schrodinger": "fields",
+    "burgers": "fields",
+    "kdv": "fields",
+    "allen_cahn": "fields",
+    "navier_stokes": "fields",
 }
 __all__ = list(SYSTEMS)
 __getattr__ = lazy_exports(__name__, SYSTEMS)

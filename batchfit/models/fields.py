@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.errors import InputError
 from batchfit.integrate.spectral import Grid
+from batchfit.models.boundary import parsed
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
@@ -21,25 +24,27 @@ def kuramoto_sivashinsky(
     """u_t + u u_x + u_xx + viscosity u_xxxx = 0. Other keywords go to `PDE`.
 
     With a pair of points, it is u_t + |grad u|^2 / 2 + lap u + viscosity lap^2 u = 0, less the
-    spatial mean of the first term, which would only make u sink for ever.
+    spatial mean of the first term, which would only make u sink for ever. That one is periodic.
     """
-    flat = np.ndim(points) == 0 or len(points) == 1
-
-    def squared(k: np.ndarray) -> np.ndarray:
-        return k**2 if flat else np.sum(k**2, axis=0)
+    flat = np.size(points) == 1
 
     def steepening(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
+        if grid.walls:
+            return -0.5 * grid.d(u**2)
         return u**2 if flat else grid.d(u, axis=0) ** 2 + grid.d(u, axis=1) ** 2
 
-    options.setdefault("guess", (-0.5, 0.5))
+    def multiplier(k: np.ndarray, p: Parameters) -> np.ndarray:
+        return -0.5j * k if flat else -0.5 * (_squared(k) > 0)
+
+    if not flat:
+        _check_periodic("kuramoto_sivashinsky in two dimensions", points, options)
     return PDE(
         steepening,
         points=points,
         length=length,
-        linear=lambda k, p: squared(k) - p["viscosity"] * squared(k) ** 2,
-        multiplier=lambda k, p: -0.5j * k if flat else -0.5 * (squared(k) > 0),
-        parameters={"viscosity": viscosity},
-        **options,
+        linear=lambda k, p: _squared(k) - p["viscosity"] * _squared(k) ** 2,
+        multiplier=None if _has_walls(points, options) else multiplier,
+        **_with_defaults(options, viscosity=viscosity),
     )
 
 
@@ -55,16 +60,133 @@ def nonlinear_schrodinger(
     def rotation(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
         return 1j * p["nonlinearity"] * (u.real**2 + u.imag**2) * u
 
-    def linear(k: np.ndarray, p: Parameters) -> Array:
-        return -1j * p["dispersion"] * (k**2 if k.ndim == 1 else np.sum(k**2, axis=0))
-
-    options.setdefault("guess", (-0.5, 0.5))
     return PDE(
         rotation,
         points=points,
         length=length,
-        linear=linear,
+        linear=lambda k, p: -1j * p["dispersion"] * _squared(k),
         complex=True,
-        parameters={"dispersion": dispersion, "nonlinearity": nonlinearity},
-        **options,
+        **_with_defaults(options, dispersion=dispersion, nonlinearity=nonlinearity),
     )
+
+
+def burgers(
+    points: int = 256,
+    length: float = 2.0,
+    advection: Coefficient = 1.0,
+    viscosity: Coefficient = 0.01 / np.pi,
+    **options: Any,
+) -> PDE:
+    """u_t = -advection u u_x + viscosity u_xx. Other keywords, such as `boundary`, go to `PDE`."""
+    _check_line("burgers", points)
+    return PDE(
+        _advection,
+        points=points,
+        length=length,
+        linear=lambda k, p: -p["viscosity"] * k**2,
+        multiplier=None if _has_walls(points, options) else lambda k, p: 1j * k,
+        **_with_defaults(options, advection=advection, viscosity=viscosity),
+    )
+
+
+def kdv(
+    points: int = 512,
+    length: float = 2.0,
+    advection: Coefficient = 1.0,
+    dispersion: Coefficient = 0.0025,
+    **options: Any,
+) -> PDE:
+    """u_t = -advection u u_x - dispersion u_xxx, periodic. Other keywords go to `PDE`."""
+    _check_line("kdv", points)
+    _check_periodic("kdv", points, options)
+    return PDE(
+        _advection,
+        points=points,
+        length=length,
+        linear=lambda k, p: 1j * p["dispersion"] * k**3,
+        multiplier=lambda k, p: 1j * k,
+        **_with_defaults(options, advection=advection, dispersion=dispersion),
+    )
+
+
+def allen_cahn(
+    points: int | Sequence[int] = 512,
+    length: float | Sequence[float] = 2.0,
+    reaction: Coefficient = 5.0,
+    diffusion: Coefficient = 1e-4,
+    **options: Any,
+) -> PDE:
+    """u_t = reaction (u - u^3) + diffusion lap u. Other keywords go to `PDE`."""
+    return PDE(
+        lambda t, u, grid, p: p["reaction"] * (u - u**3),
+        points=points,
+        length=length,
+        linear=lambda k, p: -p["diffusion"] * _squared(k),
+        **_with_defaults(options, reaction=reaction, diffusion=diffusion),
+    )
+
+
+def navier_stokes(
+    points: Any = (128, 128),
+    length: float | Sequence[float] = 2 * np.pi,
+    viscosity: Coefficient = 1e-3,
+    **options: Any,
+) -> PDE:
+    """w_t + u w_x + v w_y = viscosity lap w, for the vorticity w = v_x - u_y of a periodic flow.
+
+    The flow has no divergence and no mean. One number of points makes a square grid. Only the
+    longest two thirds of the waves along each axis interact, so that none is aliased. Other
+    keywords go to `PDE`.
+    """
+    points = tuple(np.ravel(points)) * 2 if np.size(points) == 1 else points
+    _check_periodic("navier_stokes", points, options)
+    return PDE(
+        _vortex_transport,
+        points=points,
+        length=length,
+        linear=lambda k, p: -p["viscosity"] * _squared(k),
+        **_with_defaults({"states": ["w"]} | options, viscosity=viscosity),
+    )
+
+
+def _advection(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
+    """On a periodic grid, the multiplier takes the derivative."""
+    flux = -0.5 * p["advection"] * u**2
+    return grid.d(flux) if grid.walls else flux
+
+
+def _vortex_transport(t: Array, w: Array, grid: Grid, p: Parameters) -> Array:
+    """u w_x + v w_y = (d_xx - d_yy)(u v) + d_xy (v^2 - u^2): Basdevant's four transforms."""
+    kx, ky = np.meshgrid(*grid.k_by_axis, indexing="ij", sparse=True)
+    limit_x, limit_y = 2 * np.pi * (np.array(grid.points) - 0.5) / 3 / grid.length
+    kept, squares = (np.abs(kx) < limit_x) & (np.abs(ky) < limit_y), kx**2 + ky**2
+    stream = grid.spectrum(w) * (kept / np.where(squares > 0, squares, np.inf))
+    u, v = grid.values(jnp.stack([1j * ky * stream, -1j * kx * stream]))
+    shear, stretch = grid.spectrum(jnp.stack([u * v, v**2 - u**2]))
+    return grid.remembered(kept * (kx**2 - ky**2) * shear + kept * kx * ky * stretch)
+
+
+def _squared(k: np.ndarray) -> np.ndarray:
+    return k**2 if k.ndim == 1 else np.sum(k**2, axis=0)
+
+
+def _with_defaults(options: dict[str, Any], **coefficients: Coefficient) -> dict[str, Any]:
+    """The options may declare more parameters, for the walls or the measurements."""
+    parameters = coefficients | dict(options.get("parameters") or {})
+    return {"guess": (-0.5, 0.5)} | options | {"parameters": parameters}
+
+
+def _has_walls(points: Any, options: dict[str, Any]) -> bool:
+    return bool(parsed(options.get("boundary", "periodic"), np.size(points))[0])
+
+
+def _check_periodic(name: str, points: Any, options: dict[str, Any]) -> None:
+    if _has_walls(points, options):
+        raise InputError(
+            f"{name} needs a periodic grid, but boundary is {options['boundary']!r}. Leave it out."
+        )
+
+
+def _check_line(name: str, points: Any) -> None:
+    if np.size(points) != 1:
+        raise InputError(f"{name} has one dimension, but points is {points!r}. Give one number.")

@@ -71,6 +71,37 @@ def test_several_fields_each_have_their_own_linear_part():
     np.testing.assert_allclose(model.unflatten(slope), [wave, -5 * wave], atol=1e-12)
 
 
+@pytest.mark.parametrize("points", [(8, 9), (16, 6), (5, 20), (7, 7)])
+def test_resampling_gives_the_same_waves_on_another_grid(points):
+    model = bf.models.kuramoto_sivashinsky((8, 6), 2 * np.pi)
+    other = model.on(points)
+
+    def field(grid, short=1):
+        x, y = grid.x
+        return (np.sin(x - 2 * y) + short * np.cos(4 * x) * np.cos(3 * y)).ravel()
+
+    got = model.resample(0.0, field(model.grid), {}, other, sample=True)
+    np.testing.assert_allclose(got, field(other.grid), atol=1e-12)
+    got = model.resample(0.0, field(model.grid), {}, other)
+    np.testing.assert_allclose(got, field(other.grid, points[0] >= 8), atol=1e-12)
+
+
+def test_waves_are_orthonormal_and_follow_their_labels():
+    model = bf.models.nonlinear_schrodinger((4, 5), (2 * np.pi, np.pi))
+    waves = model.from_waves(np.eye(40))
+    np.testing.assert_allclose(model.to_waves(waves), np.eye(40), atol=1e-14)
+    np.testing.assert_allclose(waves @ waves.T, np.eye(40), atol=1e-14)
+    (row,), (x, y) = np.flatnonzero((model.wave_labels == (1, -1, 2)).all(axis=1)), model.grid.x
+    expected = 1j * (np.cos(4 * y - x) + np.sin(4 * y - x)) / np.sqrt(20)
+    np.testing.assert_allclose(model.unflatten(waves[row]), expected, atol=1e-14)
+    assert model.wavenumbers[row] == pytest.approx(np.sqrt(17))
+
+
+def test_refined_grids_are_nested_or_quick():
+    grid = Grid((14, 14), (1.0, 1.0), False, (None, ("dirichlet", "neumann")))
+    assert [grid.refined(f) for f in (1, 2, 1.5, 0.1)] == [(14, 14), (28, 27), (24, 21), (8, 9)]
+
+
 @pytest.mark.parametrize(
     ("points", "values", "message"),
     [
