@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.analysis.judging import EXACT, points_per_time
 from batchfit.analysis.out_of_sample import hat_trace
 from batchfit.ensemble.pool import Pool, Table
 from batchfit.hints import Rows
@@ -27,6 +28,7 @@ from batchfit.problem.problem import Problem, row_of
 from batchfit.search.starts import Effort, best_members, starts_job
 from batchfit.solvers.member import COLD, NEAR, SOLVED, Member, Start
 from batchfit.tasks.denoise.noise import Noise, Residuals
+from batchfit.tasks.denoise.repair import LEAST_WEIGHT, Suspect, repaired
 from batchfit.tasks.denoise.tuning import Tuner
 
 # Conjugate gradients slow down with the weight, so they stop at this many degrees of freedom for
@@ -45,13 +47,17 @@ class Rounds:
         effort: Effort,
         segments: int,
         spliced: list[tuple[Origin, int]],
+        prefix: str = "",
     ) -> None:
+        """`prefix` goes before the label of each run."""
         self.problem, self.links, self.segments = problem, cast(RungeKutta, problem.links), segments
         solver, self.starts, seed, self.runner = effort
         self.splice_rounds, layout = [rounds for _, rounds in spliced], problem.layout
         self.ids = np.arange(len(layout.series) * self.starts).reshape(-1, segments, self.starts)
         self.tuners = [self._tuner(objective, record) for record in range(len(self.ids))]
         self.iterations, count = np.zeros(len(self.ids), int), self.ids.size
+        self._prefix, self._failures = prefix, np.zeros(len(layout.series), int)
+        self._lags = [points_per_time(layout, k) for k in range(len(layout.series))]
         points = [problem.point(origin, k) for k, (origin, _) in enumerate(spliced)]
         own = Case(schedule=problem.shared["schedule"], bounds=problem.shared["bounds"])
         own["start"] = Start(problem.point(None), NEAR if spliced else COLD)
@@ -109,7 +115,9 @@ class Rounds:
                     self._resume(ids, tuner.trials[tuner.best].answer)
                 self._aim(ids, tuner.weight, tuner.noise)
             heaviest = max(self.tuners[record].weight for record in records)
-            for record, rows in self._run(records, f"weight {heaviest:g}"):
+            solved = dict(self._run(records, f"weight {heaviest:g}"))
+            self._repair(solved)
+            for record, rows in solved.items():
                 best = self.best(rows)
                 residuals = self._residuals(record, best)
                 self.tuners[record].record(residuals, best["sensitivity"].sum(), rows)
@@ -127,10 +135,50 @@ class Rounds:
             rows = [own for _, own in self._run(list(range(len(rows))), "joining")]
         return [self.best(own) for own in rows]
 
+    def case(self, record: int, segment: int) -> Case:
+        """Of one segment, at its record's chosen weight and noise."""
+        tuner = self.tuners[record]
+        case = self.problem.case(record * self.segments + segment)
+        noise = case["noise"]._replace(**jax.tree.map(np.asarray, tuner.noise)._asdict())
+        return case | {
+            "noise": noise,
+            "schedule": np.full(2, tuner.trials[tuner.best].weight, float),
+        }
+
     def best(self, rows: Rows) -> Rows:
         """Of one record's rows, each segment's best start."""
         best = best_members(*(rows[name].reshape(-1, self.starts) for name in ("cost", "status")))
         return row_of(rows, best + self.starts * np.arange(self.segments))
+
+    def _repair(self, solved: dict[int, Rows]) -> None:
+        """Replace the rows of best starts that have a stretch in a false minimum."""
+        members, suspects = [], []
+        for record, rows in solved.items():
+            if (tuner := self.tuners[record]).weight >= LEAST_WEIGHT:
+                members.append(best := self.best(rows))
+                residuals = self._residuals(record, best)
+                variance = max(residuals.variance(residuals.whitened(tuner.noise)), EXACT**2)
+                suspects += [Suspect(k, variance, self._lags[k]) for k in best["id"] // self.starts]
+        if not members:
+            return
+        old = {name: np.concatenate([best[name] for best in members]) for name in members[0]}
+        new = repaired(old, suspects, self._failures, self._solve_again)
+        for k in np.flatnonzero(new["cost"] < old["cost"]):
+            record, place = divmod(new["id"][k], self.ids[0].size)
+            for name, column in solved[record].items():
+                column[place] = new[name][k]
+        self._resume(new["id"], new)
+
+    def _solve_again(self, starts: Rows, factor: float) -> Rows:
+        ids, schedule = starts["id"], self._own.rows["schedule"]
+        self._resume(ids, starts)
+        schedule[ids] *= factor
+        rows = self.runner.run(self.pool, ids, f"{self._prefix}repairing")
+        schedule[ids] /= factor
+        spent = np.zeros_like(self.iterations)
+        np.maximum.at(spent, ids // self.ids[0].size, rows["iterations"])
+        self.iterations += spent
+        return rows
 
     def _resume(self, ids: np.ndarray, rows: Rows) -> None:
         (x, theta), warmth = self._own.rows["start"]
@@ -142,7 +190,7 @@ class Rounds:
             column[ids] = value
 
     def _run(self, records: list[int], label: str) -> Iterator[tuple[int, Rows]]:
-        rows = self.runner.run(self.pool, self.ids[records].ravel(), label)
+        rows = self.runner.run(self.pool, self.ids[records].ravel(), self._prefix + label)
         for place, record in enumerate(records):
             own = {name: np.split(column, len(records))[place] for name, column in rows.items()}
             self._resume(own["id"], own)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from batchfit.links.runge_kutta_grid import OFFSET
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
-from batchfit.problem.measurements import as_experiments
+from batchfit.problem.layout import Origin
+from batchfit.problem.measurements import as_data, as_experiments
 from batchfit.results.denoise import Denoised, DenoisedBatch, WeightTrial
 from batchfit.search.splicing import splice
 from batchfit.search.starts import Effort
@@ -30,12 +31,25 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
 from batchfit.tasks.denoise import segments as segmenting
+from batchfit.tasks.denoise.bias import offsets_help, shows_bias
+from batchfit.tasks.denoise.errors import ErrorBars
 from batchfit.tasks.denoise.rounds import Rounds
+from batchfit.tasks.denoise.tuning import Tuner
 from batchfit.tasks.denoise.verdict import bad_points_of, doubts
 from batchfit.tasks.options import checked
 from batchfit.tasks.running import open_runner
 
 STARTS_WHEN_HIDDEN = 16
+
+
+class Answer(NamedTuple):
+    bars: ErrorBars  # with the rounds that found it
+    record: int  # its place in those
+    best: Rows  # a row for each segment
+
+    @property
+    def tuner(self) -> Tuner:
+        return self.bars.rounds.tuners[self.record]
 
 
 def denoise(
@@ -72,6 +86,7 @@ def denoise(
         )
     if isinstance(solver, GaussNewton):  # float32 cannot hold the heavier weights
         solver = replace(solver, precision="double")
+    data = as_data(model, data)
     records = _records(model, data, segments)
     places = [segmenting.windows(record, segments) for record in records]
     pieces = [
@@ -88,9 +103,8 @@ def denoise(
         found = splice(problem, model, search, effort) if search else []
         effort = effort._replace(starts=1) if search else effort
         rounds = Rounds(problem, objective, effort, segments, found)
-        rounds.tune()
-        answers = zip(rounds.answers(), records, places, strict=True)
-        results = [_result(rounds, k, *answer) for k, answer in enumerate(answers)]
+        answers = _with_offsets(model, _answers(rounds), effort, found)
+        results = [_result(*each) for each in zip(answers, records, places, strict=True)]
         return runner.finish(results[0] if isinstance(data, Data) else DenoisedBatch(results))
 
 
@@ -108,7 +122,37 @@ def _records(model: Model, data: Data | Sequence[Data], segments: int) -> list[D
     return as_experiments(model, data)
 
 
-def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[slice]) -> Denoised:
+def _answers(rounds: Rounds) -> list[Answer]:
+    rounds.tune()
+    bars = ErrorBars(rounds)
+    return [Answer(bars, record, best) for record, best in enumerate(rounds.answers())]
+
+
+def _with_offsets(
+    model: Model, answers: list[Answer], effort: Effort, found: list[tuple[Origin, int]]
+) -> list[Answer]:
+    """Records that show a bias are solved again, with their offsets among the parameters."""
+    if not (biased := [answer.record for answer in answers if shows_bias(*answer)]):
+        return answers
+    first, objective = answers[0].bars.rounds, replace(answers[0].tuner.objective, offset=True)
+    layout, segments = first.problem.layout, first.segments
+    pieces = [record * segments + k for record in biased for k in range(segments)]
+    problem = objective.discretise(model, [layout.data(k) for k in pieces], tuning=True)
+    origins = [
+        (Origin(paths, problem.layout.space.taken_from(layout.space, theta)), count)
+        for (paths, theta), count in (found[k] for k in pieces if found)
+    ]
+    again = _answers(Rounds(problem, objective, effort, segments, origins, "offsets, "))
+    answers = list(answers)
+    for record, answer in zip(biased, again, strict=True):
+        if offsets_help(answers[record].tuner, answer.tuner):
+            answer.bars.rounds.iterations[answer.record] += first.iterations[record]
+            answers[record] = answer
+    return answers
+
+
+def _result(answer: Answer, data: Data, places: list[slice]) -> Denoised:
+    (bars, record, best), rounds = answer, answer.bars.rounds
     layout, links, tuner = rounds.problem.layout, rounds.links, rounds.tuners[record]
     model, first = layout.model, record * len(places)
     rows = [grid.rows[0] for grid in layout.grids[first : first + len(places)]]
@@ -132,12 +176,15 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
     ]
     parameters = layout.space.named(layout.space.to_natural(best["theta"][0]))
     offsets = tuner.noise.shift[leaders] + parameters.pop(OFFSET, 0.0)
+    spread = bars.of(record, best, places)
+    errors, state_errors = layout.space.named(spread.parameters), joined(spread.states)
+    errors.pop(OFFSET, None)
     trial = tuner.trials[tuner.best]
     typical = trial.residuals.weight.mean(axis=(0, 1)) * tuner.noise.gain
     variances = trial.residuals.by_group(trial.residuals.whitened(tuner.noise), groups)
     noise = np.sqrt(variances / trial.remaining) / typical
     if isinstance(model, PDE):
-        states = model.unflatten(states)
+        states, state_errors = model.unflatten(states), model.unflatten(state_errors)
         if links.direct:
             measured, fitted = model.unflatten(measured), model.unflatten(fitted)
             watched = list(model.fields)
@@ -152,6 +199,8 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
         t=data.t,
         states=states,
         parameters=parameters,
+        errors=errors,
+        state_errors=state_errors,
         noise=dict(zip(names, noise[leaders].tolist(), strict=True)),
         correlation=float(tuner.noise.correlation),
         offsets=dict(zip(names, offsets.tolist(), strict=True)) if offsets.any() else {},
@@ -172,5 +221,6 @@ def _result(rounds: Rounds, record: int, best: Rows, data: Data, places: list[sl
         measured=measured,
         fitted=fitted,
         lengths=model.grid.length if isinstance(model, PDE) else (),
+        notes=data.notes,
         coordinates=data.coordinates,
     )

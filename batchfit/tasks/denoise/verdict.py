@@ -22,6 +22,14 @@ def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarra
     return bad_points(whitened, model_cost / unit, lag, tuner.given_sd, EXACT, robust)
 
 
+def off_centre(tuner: Tuner) -> np.ndarray:
+    """By channel, whether its group's residuals clearly do not average to zero."""
+    residuals, rho = tuner.trials[tuner.best].residuals, tuner.noise.correlation
+    means, counts = residuals.means(tuner.groups)
+    variances = residuals.by_group(residuals.plain, tuner.groups) * (1 + rho) / (1 - rho)
+    return np.abs(means) > 6 * np.sqrt(variances / counts)
+
+
 def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str, ...]:
     """`leaders` holds one channel of each group, and `names` the groups' names."""
     trial = tuner.trials[tuner.best]
@@ -38,9 +46,6 @@ def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str
         found.append(f"the residuals keep a correlation of {left:.2f} from one sample to the next")
     if tuner.given_sd and (ratio := np.sqrt(trial.scatter / variance)) > 1.2 + 3 * chance:
         found.append(f"the residuals are {ratio:.3g} times the sd that was given")
-    means, counts = residuals.means(tuner.groups)
-    memory = (1 + noise.correlation) / (1 - noise.correlation)
-    error = np.sqrt(residuals.by_group(residuals.plain, tuner.groups) * memory / counts)
-    if biased := [n for n, k in zip(names, leaders, strict=True) if abs(means[k]) > 6 * error[k]]:
+    if biased := [name for name, off in zip(names, off_centre(tuner)[leaders], strict=True) if off]:
         found.append(f"the residuals of {listed(biased)} do not average to zero (try offset=True)")
     return tuple(found)

@@ -1,0 +1,96 @@
+"""Standard errors of a denoising: covariance = s^2 (J'J)^-1, at the chosen weight.
+
+J is whitened for the tuner's description of the noise, and s^2 is the variance of a whitened
+misfit. The weight thus counts as a real model error, which widens the errors of an exact model.
+A robust loss enters as a parabola with its mean curvature c, and s^2 is then multiplied by c over
+the loss's efficiency.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from batchfit.analysis.uncertainty import MOST_ENTRIES, WIDEST_ERROR, _of_parameters
+from batchfit.analysis.variances import Factorised, Probed
+from batchfit.chain.chain import Chain
+from batchfit.chain.losses import CURVATURE, EFFICIENCY
+from batchfit.hints import Rows
+from batchfit.linalg.term import Point, Term
+from batchfit.links.fields import state_groups
+from batchfit.problem.case import Case
+from batchfit.problem.problem import row_of
+from batchfit.tasks.denoise.rounds import Rounds
+from batchfit.tasks.denoise.segments import median_error
+
+
+class Errors(NamedTuple):
+    """In the user's units. NaN for a parameter on a bound, and for what the data leave open."""
+
+    parameters: Float[np.ndarray, " border"]
+    states: Float[np.ndarray, "segments nodes states"]
+
+
+class ErrorBars:
+    """One program serves all records. It adds nothing to the rows that checkpoints hold."""
+
+    def __init__(self, rounds: Rounds) -> None:
+        self.rounds, self.layout = rounds, rounds.problem.layout
+        self.loss = rounds.tuners[0].objective.loss
+        self._method: Factorised | Probed | None = None
+
+    def of(self, record: int, best: Rows, places: list[slice]) -> Errors:
+        """`best` has a row for each segment, and `places` their rows of the record."""
+        tuner = self.rounds.tuners[record]
+        noise = np.sqrt(tuner.variance * CURVATURE[self.loss] / EFFICIENCY[self.loss])
+        pieces = [self._piece(record, k, row_of(best, k), noise) for k in range(len(places))]
+        parameters, states = (np.stack(part) for part in zip(*pieces, strict=True))
+        return Errors(median_error(parameters, places), states)
+
+    def place(self, record: int, segment: int, row: Rows) -> tuple[Case, Point, np.ndarray]:
+        """Where to linearise a segment, and which entries of theta are on a bound there."""
+        space = self.layout.space
+        values = space.to_natural(row["theta"])
+        held = (values <= space.lower) | (values >= space.upper)
+        return self.rounds.case(record, segment), Point(row["x"], row["theta"]), held
+
+    def method(self, case: Case, point: Point) -> Factorised | Probed:
+        """Compiled at the first call."""
+        self._method = self._method or self._compiled(case, point)
+        return self._method
+
+    def _piece(self, record: int, segment: int, row: Rows, noise: float) -> Errors:
+        space, piece = self.layout.space, record * self.rounds.segments + segment
+        if not np.isfinite(row["cost"] + noise):
+            return Errors(np.nan * row["theta"], np.nan * row["states"])
+        case, point, held = self.place(record, segment, row)
+        unit = self.method(case, point)(case, point, held)
+        matrix, undetermined = _of_parameters(space, space.to_natural(point.theta), unit, noise)
+        states = noise * np.sqrt(unit.variances)
+        largest = np.maximum(np.abs(row["states"]).max(axis=0), self.layout.scales[piece].size)
+        vague = states > WIDEST_ERROR * largest
+        # A state that trades off against a parameter is open where it is small, too.
+        states[vague | (undetermined.any() & vague.any(axis=0))] = np.nan
+        return Errors(np.where(held | undetermined, np.nan, np.sqrt(np.diag(matrix))), states)
+
+    def _compiled(self, case: Case, point: Point) -> Factorised | Probed:
+        pool, tuners = self.rounds.pool, self.rounds.tuners
+        if pool.backend.name != "matrix-free" and pool.shape.factor_bytes <= 8 * MOST_ENTRIES:
+            return Factorised(self._terms, case, point)
+        spent = np.fmin.reduce([tuner.trials[tuner.best].sensitivity for tuner in tuners])
+        soft = float(np.fmax(spent, 1)) / (self.rounds.segments * point.x.size)
+        return Probed(self._terms, case, point, state_groups(self.layout.model), soft)
+
+    def _terms(self, case: Case) -> tuple[Chain, Term]:
+        """The chain, and the term that maps a node to its states: the start of its reading."""
+        problem, size = self.rounds.problem, len(self.layout.model.states)
+        price = problem.schedule.last(case, problem.likelihood, None)
+        price = price._replace(data=price.data * np.sqrt(CURVATURE[self.loss]), loss=None)
+        reading = problem.links.reading(case)
+
+        def states(window: Array, theta: Array, local: object) -> Array:
+            return reading.residual(window, theta, local)[:size]
+
+        chain = problem.links.chain(case, problem.likelihood, price)
+        return chain, replace(reading, residual=states)
