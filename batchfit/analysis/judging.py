@@ -31,6 +31,8 @@ def judge(
     y = grid.y if y is None else y
     if not np.isfinite(row["cost"]):
         return np.ones(len(y), bool)
+    if "bad" in row:  # a field's exact fit is judged over space as well
+        return row["bad"]
     known = bool(np.isfinite(grid.sd).any())
     residuals = (y - row["fitted"][:, None]) * (1 / grid.sd if known else weight)
     unit = np.nanmean((weight * grid.sd) ** 2) if known else 1.0

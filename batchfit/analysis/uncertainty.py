@@ -108,7 +108,12 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
     notes = _obstacles(row)
-    if not notes:
+    if "covariance" in row:  # a field's exact fit brings its own
+        noise, degrees = row["noise"].mean(), np.isfinite(grid.y).sum() - row["freedom"]
+        own = Covariance(row["covariance"], np.zeros(len(values)), row["spread"] ** 2)
+        matrix, undetermined = _of_parameters(space, values, own, 1.0)
+        spread = row["spread"][:, None]
+    elif not notes:
         terms, jacobian, read = _linearise(problem, case, row)
         if all(np.isfinite(term.jacobian).all() for term in terms):
             readings = read

@@ -35,6 +35,7 @@ class Advice(NamedTuple):
     restart: bool = True  # each stage forgets the damping of the one before
     damping: Number = 1e-3  # the first, over the largest diagonal entry
     stiffness: Number = 1.0  # how that entry is expected to vary from stage to stage
+    absolute: bool = False  # the first damping is as it stands, so no step need measure that entry
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from batchfit.ensemble import hosts
-from batchfit.ensemble.checkpoint import Checkpoint, SavedRun
+from batchfit.ensemble.checkpoint import RUNS, Checkpoint, SavedRun
 from batchfit.ensemble.devices import local_devices
 from batchfit.ensemble.files import npz_arrays, npz_bytes
 from batchfit.ensemble.pool import Pool
@@ -60,6 +60,11 @@ class Runner:
             "instruction_set": INSTRUCTION_SETS[instruction_set()] if native else None,
             "off_tape": dict(self._off_tape),
         }
+
+    def began_with(self, label: str) -> bool:
+        """Whether the checkpoint's first run has this label."""
+        name = f"0000-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+        return self.checkpoint is not None and (self.checkpoint.folder / RUNS / name).is_dir()
 
     def keep(self, name: str, compute: Callable[[], Table]) -> Table:
         """Arrays that are computed once, and are the same in every process and after resuming."""

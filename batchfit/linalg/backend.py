@@ -82,9 +82,19 @@ class PreconditionedShape(Shape):
     """Of a chain that brings a preconditioner good enough to beat a factorisation."""
 
 
+class SweptShape(Shape):
+    """Of a chain whose terms add up their own normal equations, which no tape can follow."""
+
+
+class WideShape(Shape):
+    """Of a chain whose Jacobian costs too much to form."""
+
+
 def has_sparse_blocks(shape: Shape, terms: Sequence[Term], point: Point) -> bool:
     """Whether blocks that are not small still suit the kernel, which skips structural zeros."""
     window = shape.span * shape.block + shape.border
+    if isinstance(shape, SweptShape | WideShape):
+        return False
     if shape.block <= LARGEST_SMALL_BLOCK or window > LARGEST_SPARSE_WINDOW:
         return False
     return count_products(terms, point) <= MOST_SPARSE_PRODUCTS
@@ -99,6 +109,8 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
         check_memory(needed, f"A chain of {shape.nodes:,} times and {shape.block:,} states")
         fitting = max(1, min(64, memory_at_hand() // 2 // needed))
         return MatrixFreeBackend(1 if platform == "cpu" else fitting)
+    if isinstance(shape, SweptShape):
+        return StreamedBackend(1)
     suited = (small or sparse) and shape.border <= LARGEST_SMALL_BORDER
     if platform == "cpu" and (name == "native" or (name == "auto" and suited)) and load_kernel():
         return _native(shape, load_kernel())
@@ -115,6 +127,8 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
 
 def needs_matrix_free(shape: Shape) -> bool:
     """Whether a factorisation would take too long, or too much of the memory."""
+    if isinstance(shape, SweptShape | WideShape):
+        return isinstance(shape, WideShape)
     if _wanted() != "auto":
         return _wanted() == "matrix-free"
     crowded = FACTOR_COPIES * shape.factor_bytes > memory_at_hand()

@@ -1,15 +1,17 @@
 """What a term may tell the back ends for large states about its Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from batchfit.linalg.term import Point, Term
+from batchfit.linalg.term import Linearised, Point, Term, WindowFunction
 
+JITTER = 1e-12  # of each curvature, which lets a singular J'J be factorised
 # Given the point and the damping, a cheap approximation to (J'J + damping)^-1 over the nodes.
 Preconditioner = Callable[[Point, Array], Callable[[Array], Array]]
 
@@ -23,6 +25,20 @@ class StructuredTerm(Term):
 
     diagonal: tuple[int, ...] = ()
     preconditioner: Preconditioner | None = None
+
+
+@dataclass(frozen=True)
+class SummedTerm(Term):
+    """For a window with far more rows than unknowns. `sums` gives its cost, J'r and J'J."""
+
+    sums: WindowFunction = field(kw_only=True)
+
+    def linearise(self, window: Array, theta: Array, local: object) -> Linearised:
+        """As few rows as give the same sums."""
+        cost, gradient, normal = self.sums(window, theta, local)
+        size = jnp.sqrt(jnp.diagonal(normal)) + 1e-150
+        root = jnp.linalg.cholesky(normal / size / size[:, None] + JITTER * jnp.eye(len(size)))
+        return Linearised(cost, solve_triangular(root, gradient / size, lower=True), root.T * size)
 
 
 class TabulatedTerm(Term):

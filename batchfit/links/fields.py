@@ -23,6 +23,7 @@ from batchfit.linalg.term import Point
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 
+TAPE_COPIES = 30  # of a field's state, which reverse mode keeps of one step
 NOISE_QUANTILE = 0.25  # of the waves' powers: the weakest waves hold nothing but noise
 
 
@@ -49,10 +50,11 @@ def pooled_spread(spread: np.ndarray, middle: np.ndarray, groups: np.ndarray) ->
     return np.sqrt(mean(spread**2 + (middle - mean(middle)) ** 2))
 
 
-def filtered(model: PDE, states: Float[np.ndarray, "times states"]) -> np.ndarray:
+def filtered(model: PDE, states: Float[np.ndarray, "times states"], gappy: bool) -> np.ndarray:
     """A Wiener filter in space, with the spectrum measured over all times.
 
-    Points that are never measured are interpolated, unless their whole field is hidden.
+    Points that are never measured are interpolated, unless their whole field is hidden. `gappy`
+    pixels were each interpolated in time, which makes short waves that are no part of the field.
     """
     planes = states.reshape(len(states), -1, *model.grid.points).copy()
     for plane in planes.swapaxes(0, 1):
@@ -68,6 +70,7 @@ def filtered(model: PDE, states: Float[np.ndarray, "times states"]) -> np.ndarra
         spectrum = np.fft.fftn(plane, axes=axes)
         power = np.mean(np.abs(spectrum) ** 2, axis=0)
         gain = np.maximum(1 - 1.5 * np.quantile(power, NOISE_QUANTILE) / (power + 1e-300), 0)
+        gain *= gain > 0.7 * gappy
         plane[:] = np.fft.ifftn(gain * spectrum, axes=axes).real
     return planes.reshape(states.shape)
 

@@ -59,6 +59,20 @@ class RungeKutta(Links):
         measured = tuple(seen.what for seen in self.layout.channels.values())
         return measured == self.layout.model.states
 
+    @property
+    def diagonal(self) -> bool:
+        """Whether each channel reads one entry of a node, in order."""
+        return self.direct and not self.scheme.stages
+
+    @property
+    def points(self) -> tuple[int, ...] | None:
+        """Of the grid on which a field steps."""
+        model = self.layout.model
+        return model.grid.points if isinstance(model, PDE) else None
+
+    def scaled_state(self, case: Case, node: Array, theta: Array, at: Points) -> Array:
+        return node[: len(self.layout.model.states)]
+
     def nodes(self, case: Case, states: Array) -> Array:
         if not self.scheme.stages:
             return states
@@ -87,7 +101,7 @@ class RungeKutta(Links):
         self, case: Case, node: Array, theta: Array, at: Points
     ) -> tuple[Array, Parameters, Number]:
         """A node's state, the parameters there, and each channel's offset."""
-        x, p = self.layout.read(case, node[: len(self.layout.model.states)], theta, at)
+        x, p = self.layout.read(case, self.scaled_state(case, node, theta, at), theta, at)
         shift = case["noise"].shift
         return x, p, shift + p[OFFSET][channel_groups(self.layout)] if self.offset else shift
 
@@ -109,7 +123,7 @@ class RungeKutta(Links):
             return jnp.where(both, boost * (now - rho * misfit(window[0], theta, before)), now)
 
         rows = case["grid"].points, case["y"], weights
-        simple = self.direct and case["y"].shape[1] == 1 and not self.scheme.stages
+        simple = self.diagonal and case["y"].shape[1] == 1
         name, count = (DATA_TERMS[1], 1) if self.red else (DATA_TERMS[0], self.layout.nodes)
         local: tuple = rows_of(rows, 0, count)
         terms: list[Term] = [StructuredTerm(name, plain, count, 1, 0, local, loss, (0,) * simple)]

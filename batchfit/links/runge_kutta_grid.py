@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError
+from batchfit.linalg.memory import check_memory
 from batchfit.links import fields
 from batchfit.links.steps import NUDGE, Scheme, fitted_scheme
 from batchfit.models.parameter import Parameter
@@ -36,6 +37,16 @@ def channel_groups(records: Records) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1]
 
 
+def group_names(records: Records) -> list[str]:
+    """For each label, its field's name or its channel's."""
+    channels = list(records.channels)
+    leaders, sizes = np.unique(channel_groups(records), return_index=True, return_counts=True)[1:]
+    return [
+        channels[k] if n == 1 else channels[k].removeprefix("Re ").split("[")[0]
+        for k, n in zip(leaders, sizes, strict=True)
+    ]
+
+
 def with_offsets(records: Records) -> Records:
     if OFFSET in records.model.parameters:
         raise InputError(f"offset=True adds the parameter {OFFSET}. Rename the model's own.")
@@ -47,22 +58,25 @@ def with_offsets(records: Records) -> Records:
     return replace(records, model=model, space=space)
 
 
+def sampling_grid(records: Records, record: int, least: int = 3) -> Grid:
+    """The data's times, with a gap cut into steps of about the sampling interval."""
+    experiments, spacing = records.series[record], records.scales[record].spacing
+    intervals = [np.diff(knots(records.model, series)) / spacing for series in experiments]
+    if (times := max(map(len, intervals)) + 1) < least:
+        what = "RKConsistency" if least > 2 else "A field"
+        raise InputError(f"{what} needs at least {least} times, but the data has {times}.")
+    if (longest := max(lengths.max(initial=0) for lengths in intervals)) > MOST_PIECES:
+        raise InputError(
+            f"The data has a gap of {longest:.3g} sampling intervals, and the limit is "
+            f"{MOST_PIECES}. Check the times for a stray value, or split the record there."
+        )
+    return lay_out(records.model, experiments, [np.maximum(np.round(n), 1) for n in intervals])
+
+
 def consistency_layout(records: Records, correlation: float) -> Layout:
     """In a case, `gain` makes the weighted data's spread 1, `sd` is a first guess, and the links'
     entry is each channel's spread."""
     model, groups = records.model, channel_groups(records)
-
-    def grid_of(record: int) -> Grid:
-        experiments, spacing = records.series[record], records.scales[record].spacing
-        intervals = [np.diff(knots(model, series)) / spacing for series in experiments]
-        if (times := max(map(len, intervals)) + 1) < 3:
-            raise InputError(f"RKConsistency needs at least 3 times, but the data has {times}.")
-        if (longest := max(lengths.max(initial=0) for lengths in intervals)) > MOST_PIECES:
-            raise InputError(
-                f"The data has a gap of {longest:.3g} sampling intervals, and the limit is "
-                f"{MOST_PIECES}. Check the times for a stray value, or split the record there."
-            )
-        return lay_out(model, experiments, [np.maximum(np.round(n), 1) for n in intervals])
 
     def by_median(squares: np.ndarray) -> float:
         return (1.48 * np.median(np.sqrt(squares))) ** 2
@@ -78,19 +92,27 @@ def consistency_layout(records: Records, correlation: float) -> Layout:
         sd = max(sd if np.isnan(grid.sd).all() else gain[0], 1e-6)
         noise = case["noise"]._replace(sd=sd, gain=gain, shift=0 * gain, correlation=correlation)
         middle, measured = (scales.low + scales.high) / 2, np.asarray(case["grid"].measured)
+        gappy = np.isnan(grid.y[:, 0]).mean() > 0.5
         on_grid = case["grid"]._replace(
             scale=fields.pooled_spread(scales.spread, middle, fields.state_groups(model)),
-            measured=fields.filtered(model, measured) if isinstance(model, PDE) else measured,
+            measured=fields.filtered(model, measured, gappy)
+            if isinstance(model, PDE)
+            else measured,
         )
         return case | {"grid": on_grid, "noise": noise, "links": spread}
 
-    return lay(records, [grid_of(record) for record in range(len(records.series))], 1, 0, finish)
+    grids = [sampling_grid(records, record) for record in range(len(records.series))]
+    return lay(records, grids, 1, 0, finish)
 
 
 def checked_scheme(layout: Layout, scheme: Scheme, free_substeps: bool, free: bool) -> Scheme:
     """See `fitted_scheme`."""
     tolerance = STEP_ERROR * np.min(layout.cases["noise"].sd) / np.sqrt(layout.nodes)
-    return fitted_scheme(scheme, partial(_trial, layout), tolerance, free_substeps, free)
+    scheme = fitted_scheme(scheme, partial(_trial, layout), tolerance, free_substeps, free)
+    if isinstance(model := layout.model, PDE):  # reverse mode keeps every substep's stages
+        what = f"A field of {layout.nodes:,} times, in {scheme.substeps} substep(s) each,"
+        check_memory(8.0 * fields.TAPE_COPIES * scheme.substeps * layout.nodes * model.size, what)
+    return scheme
 
 
 def _trial(layout: Layout, scheme: Scheme) -> Callable[[int], np.ndarray]:

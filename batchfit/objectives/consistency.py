@@ -7,7 +7,7 @@ in units of the data's spread. The weight rises tenfold per stage, each starting
 the one before. The paper's lambda is 1 / weight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
@@ -27,6 +27,7 @@ from batchfit.links.runge_kutta import RungeKutta
 from batchfit.links.runge_kutta_grid import checked_scheme, consistency_layout, with_offsets
 from batchfit.links.shooting_grid import is_ode
 from batchfit.links.steps import FORMS, named_scheme
+from batchfit.links.waves.steps import Sizing, WaveSteps
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
@@ -86,9 +87,16 @@ class RKConsistency:
             raise InputError(f"correlation must be at least 0 and below 1, but is {correlation!r}.")
 
     def discretise(
-        self, model: Model, records: Sequence[Sequence[Data]], tuning: bool = False
+        self,
+        model: Model,
+        records: Sequence[Sequence[Data]],
+        tuning: bool = False,
+        size: Callable[[Layout], Sizing | None] = lambda layout: None,
     ) -> Problem:
-        """With `tuning`, the case may change the noise's correlation, and no stage is precise."""
+        """With `tuning`, the case may change the noise's correlation, and no stage is precise.
+
+        If `size` gives a field's waves, the nodes hold those instead of its pixels.
+        """
         scheme = named_scheme(model, self.form, self.scheme, self.substeps)
         read, correlation = read_records(model, records), self.correlation or 0.0
         if self.form == "eliminated" and is_ode(model):
@@ -98,9 +106,14 @@ class RKConsistency:
             warn_of_switches(read, what)
         layout = consistency_layout(with_offsets(read) if self.offset else read, correlation)
         free = self.substeps is None and self.form == "eliminated"
-        scheme = checked_scheme(layout, scheme, free, self.scheme is None)
         red = bool(self.correlation) or (tuning and self.correlation is None)
-        links = RungeKutta(layout, scheme, red, bool(self.offset), self.smoothness)
+        options = red, bool(self.offset), self.smoothness
+        links: RungeKutta
+        if sizing := size(layout):
+            links = WaveSteps(layout, replace(scheme, substeps=sizing.substeps), *options, sizing)
+        else:
+            scheme = checked_scheme(layout, scheme, free, self.scheme is None)
+            links = RungeKutta(layout, scheme, *options)
         last = self.weight or LAST_WEIGHT
         first = min(1e-2 if layout.hidden else 1.0, last)
         return Problem(links, Gaussian(self.loss), Rising(np.array([first, last]), tuning), self)

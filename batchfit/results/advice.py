@@ -21,6 +21,7 @@ def settled(result: FitData) -> bool:
     """Whether enough starts agree on a checked answer that the others' fate does not matter."""
     most = 2 * result.reached_best > len(result.members) > 1
     several = result.reached_best >= SEVERAL and not result.verdict["windows"]
+    several |= "waves" in result.check and not result.verdict["windows"]  # a field needs but one
     return bool(result.check.get("agrees")) and result.status == "converged" and (most or several)
 
 

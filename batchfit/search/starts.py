@@ -19,6 +19,7 @@ from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parameters import ParameterSpace, seed_key
 from batchfit.problem.problem import SAME_COST, Problem
+from batchfit.problem.records import Records
 from batchfit.solvers.member import COLD, GIVEN, NEAR, Member, Solver, Start
 from batchfit.solvers.status import CONVERGED, NAMES
 
@@ -111,7 +112,7 @@ def unfinished_table(layout: Layout, numbers: np.ndarray, starts: int, rows: Row
     return table | parameter_columns(layout.space, layout.space.to_natural(rows["theta"]))
 
 
-def read_start(layout: Layout, start: Any) -> Origin:
+def read_start(layout: Records, start: Any) -> Origin:
     """From an earlier result."""
     if not all(hasattr(start, name) for name in ("t", "states", "parameters")):
         raise InputError(

@@ -83,7 +83,8 @@ class GaussNewton:
         double = settings["double"] | advice.precise | state.widened
         mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
         expected = state.curvature * advice.stiffness
-        damping = jnp.where(fresh, advice.damping * expected, state.damping)
+        first = advice.damping if advice.absolute else advice.damping * expected
+        damping, fresh = jnp.where(fresh, first, state.damping), fresh & (not advice.absolute)
         step = backend.step(chain.terms, point, damping, chain.sides(point), mode)
         # If the curvature is not as expected, a stage's first step only serves to measure it.
         measuring = fresh & ((step.curvature > 2 * expected) | (2 * step.curvature < expected))

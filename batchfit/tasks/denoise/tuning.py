@@ -47,6 +47,7 @@ class Tuner:
     spread: np.ndarray  # by channel, of the weighted data
     given_sd: bool
     enough: float = 0.0  # a sensitivity below which no heavier weight is tried
+    highest: int = HIGHEST_RUNG
     rung: int = FIRST_RUNG
     done: bool = False
     trials: dict[int, Trial] = field(default_factory=dict)
@@ -115,7 +116,7 @@ class Tuner:
         lighter, heavier = self.trials.get(best - 1), self.trials.get(best + 1)
         saturated = lighter and self.trials[best].sensitivity > SATURATED * lighter.sensitivity
         enough = self.trials[best].sensitivity < self.enough
-        up = not (heavier or enough or best == HIGHEST_RUNG or (saturated and best > SETTLED_RUNG))
+        up = not (heavier or enough or best >= self.highest or (saturated and best > SETTLED_RUNG))
         down = lighter is None and best > LOWEST_RUNG and self.trials[best].remaining > 0.05
         self.done = fixed or not (up or down)
         loose = (best < SETTLED_RUNG and not enough) or self.strain

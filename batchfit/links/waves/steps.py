@@ -1,0 +1,109 @@
+"""The links of `RKConsistency` for a field whose nodes hold only its leading waves.
+
+The model steps on a grid of its own, and is read at the data's pixels. With a hundred waves for
+blocks, the chain is factorised, so a heavy weight costs no more than a light one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.chain.chain import Chain
+from batchfit.hints import Number
+from batchfit.linalg.structure import StructuredTerm
+from batchfit.linalg.term import Term
+from batchfit.links.runge_kutta import RungeKutta
+from batchfit.links.waves.first_state import SweptChain
+from batchfit.models.model import Forcing, Parameters
+from batchfit.models.pde import PDE
+from batchfit.problem.case import Case
+from batchfit.problem.grid import Points, rows_of
+from batchfit.problem.parts import Likelihood, Price
+
+
+class Sizing(NamedTuple):
+    points: tuple[int, ...]  # of the model's grid
+    wavenumber: float  # up to which the waves are kept
+    substeps: int
+
+
+@dataclass(frozen=True, eq=False)
+class WaveSteps(RungeKutta):
+    """A node has the norm of the scaled pixels that it stands for."""
+
+    sizing: Sizing
+
+    @cached_property
+    def model(self) -> PDE:
+        return cast(PDE, self.layout.model).on(self.sizing.points)
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        return np.flatnonzero(self.model.wavenumbers <= self.sizing.wavenumber)
+
+    @property
+    def block(self) -> int:
+        return len(self.kept)
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        return self.sizing.points
+
+    @property
+    def diagonal(self) -> bool:
+        return False
+
+    def _unit(self, case: Case) -> Array:
+        pixels, planes = self.layout.model.size, self.model.wave_labels[self.kept, 0]  # type: ignore[attr-defined]
+        scale = case["grid"].scale[planes * (pixels // self.model.planes)]
+        return jnp.asarray(scale) * np.sqrt(self.model.size / pixels)
+
+    def _field(self, case: Case, t: Number, node: Array, p: Parameters) -> Array:
+        places = np.full(len(self.model.wavenumbers), self.block)
+        places[self.kept] = np.arange(self.block)
+        waves = jnp.append(node * self._unit(case), 0)[places]
+        return self.model.lift(t, p) + self.model.from_waves(waves)
+
+    def _node(self, case: Case, t: Number, x: Array, p: Parameters) -> Array:
+        return self.model.to_waves(x - self.model.lift(t, p))[self.kept] / self._unit(case)
+
+    def scaled_state(self, case: Case, node: Array, theta: Array, at: Points) -> Array:
+        p, pixels = self.layout.parameters_at(case, theta, at)[0], cast(PDE, self.layout.model)
+        x = self.model.resample(at.t, self._field(case, at.t, node, p), p, pixels, sample=True)
+        return x / case["grid"].scale
+
+    def nodes(self, case: Case, states: Array) -> Array:
+        def node(state: Array, at: Points) -> Array:
+            p, pixels = (
+                self.layout.parameters_at(case, jnp.asarray(case["theta"].guess), at)[0],
+                self.layout.model,
+            )
+            x = cast(PDE, pixels).resample(at.t, state * case["grid"].scale, p, self.model)
+            return self._node(case, at.t, x, p)
+
+        return jax.vmap(node)(states, case["grid"].points)
+
+    def flow(self, case: Case, t: Number, node: Array, h: Number, forcing: Forcing) -> Array:
+        x = self._field(case, t, node, forcing(t))
+        x = self.model.advance(t, x, h, forcing, self.sizing.substeps)
+        return self._node(case, t + h, x, forcing(t + h))
+
+    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+        return SweptChain(**vars(super().chain(case, likelihood, price)))
+
+    def _model_terms(self, case: Case, weight: Number) -> list[Term]:
+        points = case["grid"].points
+
+        def residual(window: Array, theta: Array, at: Points) -> Array:
+            h = points.h[0] if self.layout.regular else at.h
+            forcing = self.layout.parameters_at(case, theta, at)[1]
+            gap = window[1] - self.flow(case, at.t, window[0], h, forcing)
+            return jnp.sqrt(weight) * (gap if self.layout.regular else jnp.where(at.h > 0, gap, 0))
+
+        local = rows_of(points, 0, self.count)
+        return [StructuredTerm("model", residual, self.count, 2, 0, local, None, (1,))]

@@ -1,0 +1,95 @@
+"""Fields that are simulated without batchfit's integrators, and a way to time a job on its own."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+
+def noisy(truth: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """With white noise, whose sd is this share of the field's."""
+    return truth + share * truth.std() * np.random.default_rng(seed).normal(size=truth.shape)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def burgers(first: np.ndarray, length: float, t: np.ndarray, viscosity: float) -> np.ndarray:
+    """Periodic, by the transformation of Cole and Hopf. The mean carries the field along."""
+    n, mean = len(first), first.mean()
+    k = 2 * np.pi * np.fft.rfftfreq(n, length / n)
+    potential = np.fft.irfft(np.fft.rfft(first - mean) / np.where(k > 0, 1j * k, 1), n)
+    heat = np.fft.rfft(np.exp(-potential / (2 * viscosity)))
+    heat = heat * np.exp(-t[:, None] * (viscosity * k**2 + 1j * mean * k))
+    return mean - 2 * viscosity * np.fft.irfft(1j * k * heat, n) / np.fft.irfft(heat, n)
+
+
+def fisher_between_walls(
+    points: int, t: np.ndarray, diffusion: float, growth: float, flux: float
+) -> np.ndarray:
+    """u_t = diffusion u_xx + growth u (1 - u) on [0, 1], by finite differences 16 times as fine.
+
+    u = 0.5 + 0.4 sin(3 t) on the left, and u_x = flux on the right.
+    """
+    from scipy.sparse import diags
+
+    x = np.linspace(0, 1, 16 * (points - 1) + 1)
+    h, n = x[1], len(x) - 1
+
+    def left(t: Any) -> Any:
+        return 0.5 + 0.4 * np.sin(3 * t)
+
+    def slope(t: float, u: np.ndarray) -> np.ndarray:
+        wide = np.concatenate([[left(t)], u, [u[-2] + 2 * h * flux]])
+        return diffusion * np.diff(wide, 2) / h**2 + growth * u * (1 - u)
+
+    first = 0.5 * np.cos(np.pi * x) ** 2 + flux * x**2 / 2
+    band = diags([1.0, 1.0, 1.0], [-1, 0, 1], (n, n))
+    options = {"method": "BDF", "rtol": 1e-9, "atol": 1e-11, "jac_sparsity": band, "t_eval": t}
+    inner = solve_ivp(slope, t[[0, -1]], first[1:], **options).y.T
+    return np.column_stack([left(t), inner])[:, ::16]
+
+
+def vortices(points: int, t: np.ndarray, viscosity: float, steps: int = 10) -> np.ndarray:
+    """Decaying turbulence of unit vorticity, on a grid twice as fine, by an integrating factor."""
+    n = 2 * points
+    kx, ky = np.meshgrid(np.fft.fftfreq(n, 1 / n), np.arange(n // 2 + 1), indexing="ij")
+    squares = kx**2 + ky**2
+    kept, inverse = squares < (n / 3) ** 2, 1 / np.where(squares > 0, squares, np.inf)
+    w = np.fft.rfft2(np.random.default_rng(0).normal(size=(n, n)))
+    w *= squares / (1 + (squares / 16) ** 2.5)
+    w /= np.fft.irfft2(w).std()
+
+    def transport(w: np.ndarray) -> np.ndarray:
+        u, v, wx, wy = np.fft.irfft2(1j * np.stack([ky * inverse, -kx * inverse, kx, ky]) * w)
+        return -1.0 * kept * np.fft.rfft2(u * wx + v * wy)
+
+    h, spectra = (t[1] - t[0]) / steps, [w]
+    half = np.exp(-viscosity * squares * h / 2)
+    for _ in t[1:]:
+        for _ in range(steps):
+            a = h * transport(w)
+            b = h * transport(half * (w + a / 2))
+            c = h * transport(half * w + b / 2)
+            d = h * transport(half**2 * w + half * c)
+            w = half**2 * w + (half**2 * a + 2 * half * (b + c) + d) / 6
+        spectra.append(w)
+    return np.fft.irfft2(spectra)[:, ::2, ::2]
+
+
+def _timed(job: Callable, arguments: tuple) -> tuple[Any, float, float]:
+    started = time.perf_counter()
+    found = job(*arguments)
+    seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)
+    return found, seconds, peak.ru_maxrss / 1e6
+
+
+def alone(job: Callable, *arguments: object) -> tuple[Any, float, float]:
+    """In a new process, which compiles afresh: what it returns, its seconds and its peak in GB."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_timed, (job, arguments))
