@@ -56,7 +56,7 @@ class Factorised:
         if not all(np.isfinite(term.jacobian).all() for term in terms):
             shapes = (len(held), len(held)), len(held), readings.jacobian.shape[:2]
             return Covariance(*(np.full(shape, np.nan) for shape in shapes))
-        return covariance(terms, readings, *point.x.shape, held)
+        return covariance(terms, readings, len(point.x), point.x.shape[1], held)
 
 
 class Probed:

@@ -20,7 +20,15 @@ from jaxtyping import Array, Int
 from batchfit.compiling import compile_function
 from batchfit.hints import Tree
 from batchfit.keys import Key
-from batchfit.linalg.backend import Backend, Shape, choose_backend, has_sparse_blocks, pool_bytes
+from batchfit.linalg.backend import (
+    Backend,
+    Shape,
+    SweptShape,
+    WideShape,
+    choose_backend,
+    has_sparse_blocks,
+    pool_bytes,
+)
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
@@ -170,9 +178,11 @@ class Pool:
         self, shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array
     ) -> Exit:
         job, backend = self.job, self.backend
+        lone = self.width == 1 and isinstance(self.shape, SweptShape | WideShape)
+        over_lanes = _only_lane if lone else jax.vmap
 
         @jax.jit  # traced once, for its shapes and for the loop
-        @jax.vmap
+        @over_lanes
         def score(own: Entries, member: Member) -> dict[str, Array]:
             counters = {
                 "cost": member.cost,
@@ -181,12 +191,12 @@ class Pool:
             }
             return counters | job.score(backend, shared | own, member)
 
-        @jax.vmap
+        @over_lanes
         def start(ticket: Entries) -> tuple[Entries, Member]:
             own = self._own(shared, ticket)
             return own, self._begin(shared | own)
 
-        @jax.vmap
+        @over_lanes
         def step(own: Entries, member: Member) -> Member:
             return iterate(job.problem, job.solver, backend, shared | own, member)
 
@@ -245,6 +255,16 @@ class Pool:
             work,
             (Exit(lanes, rows, zero, zero, zero), cases),
         )[0]
+
+
+def _only_lane(function: Callable) -> Callable:
+    """`jax.vmap` over one lane. It spares a field's nested loops from being traced again."""
+
+    def mapped(*arguments: object) -> object:
+        found = function(*jax.tree.map(lambda array: array[0], arguments))
+        return jax.tree.map(lambda array: jnp.asarray(array)[None], found)
+
+    return mapped
 
 
 def _take(tree: Tree, indices: Array) -> Tree:

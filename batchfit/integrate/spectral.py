@@ -160,6 +160,7 @@ def mesh(axes: list[np.ndarray]) -> np.ndarray:
     return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"))
 
 
+@jax.jit  # traced once for all the steps of a program
 def phi_functions(z: Values) -> list[Array]:
     """phi[k](z) = sum_j z^j / (j + k)!, for k = 0 to 3."""
     near = jnp.abs(z) < SERIES_RADIUS

@@ -63,7 +63,7 @@ class Jacobian:
         return Point(jnp.mean(probed.x**2, axis=0), theta)
 
     def solver(
-        self, damping: Array, held: Point, tolerance: float
+        self, damping: Array, held: Point, tolerance: float | Array
     ) -> Callable[[Point, Array | bool], tuple[Point, Array]]:
         """A function of (b, wanted) that gives s = (J'J + damping)^-1 b, and b's."""
         curvature = self.curvature()
@@ -99,7 +99,7 @@ def conjugate_gradients(
     product: Callable[[Point], Point],
     precondition: Callable[[Point], Point],
     rhs: Point,
-    tolerance: float,
+    tolerance: float | Array,
     wanted: Array | bool,
 ) -> tuple[Point, Float[Array, ""]]:
     """The solution, and the decrease of the quadratic model, which is its product with `rhs`."""

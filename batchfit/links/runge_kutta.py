@@ -70,6 +70,10 @@ class RungeKutta(Links):
         model = self.layout.model
         return model.grid.points if isinstance(model, PDE) else None
 
+    def as_misfits(self, values: np.ndarray) -> np.ndarray:
+        """Values over the channels, along the last axis, as rows of the data terms."""
+        return values
+
     def scaled_state(self, case: Case, node: Array, theta: Array, at: Points) -> Array:
         return node[: len(self.layout.model.states)]
 
@@ -105,13 +109,19 @@ class RungeKutta(Links):
         shift = case["noise"].shift
         return x, p, shift + p[OFFSET][channel_groups(self.layout)] if self.offset else shift
 
-    def _data_terms(self, case: Case, likelihood: Likelihood, price: Price) -> list[Term]:
-        (weights, weight_of), loss = common_weight(case), price.loss
+    def _misfits(self, case: Case, likelihood: Likelihood, price: Price) -> tuple[Callable, tuple]:
+        """The misfit of a node, theta and a row; and the rows, of points, data and weights."""
+        weights, weight_of = common_weight(case)
 
         def misfit(node: Array, theta: Array, row: tuple) -> Array:
             at, y, weight = row
             x, p, shift = self._read(case, node, theta, at)
             return self.misfit(likelihood, at.t, x, p, y - shift, price.data * weight_of(weight))
+
+        return misfit, (case["grid"].points, case["y"], weights)
+
+    def _data_terms(self, case: Case, likelihood: Likelihood, price: Price) -> list[Term]:
+        (misfit, rows), loss = self._misfits(case, likelihood, price), price.loss
 
         def plain(window: Array, theta: Array, row: tuple) -> Array:
             return misfit(window[0], theta, row)
@@ -122,7 +132,6 @@ class RungeKutta(Links):
             now = misfit(window[1], theta, after)
             return jnp.where(both, boost * (now - rho * misfit(window[0], theta, before)), now)
 
-        rows = case["grid"].points, case["y"], weights
         simple = self.diagonal and case["y"].shape[1] == 1
         name, count = (DATA_TERMS[1], 1) if self.red else (DATA_TERMS[0], self.layout.nodes)
         local: tuple = rows_of(rows, 0, count)

@@ -27,7 +27,7 @@ from batchfit.links.runge_kutta import RungeKutta
 from batchfit.links.runge_kutta_grid import checked_scheme, consistency_layout, with_offsets
 from batchfit.links.shooting_grid import is_ode
 from batchfit.links.steps import FORMS, named_scheme
-from batchfit.links.waves.steps import Sizing, WaveSteps
+from batchfit.links.waves.steps import Sizing, WaveSteps, keeps_misfit
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
@@ -110,7 +110,9 @@ class RKConsistency:
         options = red, bool(self.offset), self.smoothness
         links: RungeKutta
         if sizing := size(layout):
-            links = WaveSteps(layout, replace(scheme, substeps=sizing.substeps), *options, sizing)
+            plain = self.loss == "l2" and not self.offset and keeps_misfit(layout, sizing)
+            scheme = replace(scheme, substeps=sizing.substeps)
+            links = WaveSteps(layout, scheme, *options, sizing, plain)
         else:
             scheme = checked_scheme(layout, scheme, free, self.scheme is None)
             links = RungeKutta(layout, scheme, *options)

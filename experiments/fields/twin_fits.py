@@ -49,7 +49,7 @@ def run(case: str, seed: int, plot: str | None) -> str:
     if plot:
         result.plot().savefig(plot)
     found = [
-        f"{name} {100 * (result.parameters[name] / v - 1):+.2f} ± {100 * result.errors[name] / v:.2f}%"
+        f"{name} {result.parameters[name] / v - 1:+.2%} ± {result.errors[name] / v:.2%}"
         for name, v in true.items()
     ]
     error, stated = (

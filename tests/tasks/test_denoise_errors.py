@@ -34,7 +34,7 @@ def dense_errors(result, data, sd, rho, weight):
 
 @pytest.mark.parametrize("backend", ["auto", pytest.param("matrix-free", marks=pytest.mark.slow)])
 def test_errors_equal_a_dense_inverse(backend, monkeypatch):
-    """With red noise, a given sd, a hidden state that has a known start, a logarithm and a bound."""
+    """With red noise, a given sd, a hidden state with a known start, a logarithm and a bound."""
     monkeypatch.setenv("BATCHFIT_BACKEND", backend)
     parameters = {"rate": bf.Parameter(1.0, log=True), "loss": 0.5}
     parameters["feed"] = bf.Parameter(0.6, lower=0.5)

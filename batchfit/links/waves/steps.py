@@ -4,9 +4,10 @@ The model steps on a grid of its own, and is read at the data's pixels. With a h
 blocks, the chain is factorised, so a heavy weight costs no more than a light one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
-from batchfit.hints import Number
+from batchfit.hints import Number, Values
 from batchfit.linalg.structure import StructuredTerm
 from batchfit.linalg.term import Term
 from batchfit.links.runge_kutta import RungeKutta
@@ -23,6 +24,7 @@ from batchfit.models.model import Forcing, Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
 from batchfit.problem.grid import Points, rows_of
+from batchfit.problem.layout import Layout
 from batchfit.problem.parts import Likelihood, Price
 
 
@@ -32,11 +34,27 @@ class Sizing(NamedTuple):
     substeps: int
 
 
+def keeps_misfit(layout: Layout, sizing: Sizing) -> bool:
+    """Whether the squared misfits of the pixels and of the kept waves differ by a constant.
+
+    They do for whole snapshots of a periodic field, with one weight on all of its pixels.
+    """
+    model, weight = cast(PDE, layout.model), np.asarray(layout.cases["noise"].weight)
+    direct = tuple(seen.what for seen in layout.channels.values()) == model.states
+    if not direct or model.grid.walls or layout.log.any() or weight.shape[1:3] != (1, 1):
+        return False
+    missing, weight = np.isnan(layout.cases["y"]), weight.reshape(len(weight), model.planes, -1)
+    whole = missing.shape[2] == 1 and np.all(missing == missing[..., :1])
+    nyquist = np.pi * min(np.divide(model.grid.points, model.grid.length))
+    return bool(whole and np.allclose(weight, weight[..., :1]) and sizing.wavenumber < nyquist)
+
+
 @dataclass(frozen=True, eq=False)
 class WaveSteps(RungeKutta):
     """A node has the norm of the scaled pixels that it stands for."""
 
     sizing: Sizing
+    projected: bool  # the misfit is that of the waves, which `keeps_misfit` must allow
 
     @cached_property
     def model(self) -> PDE:
@@ -56,12 +74,35 @@ class WaveSteps(RungeKutta):
 
     @property
     def diagonal(self) -> bool:
-        return False
+        return self.projected
+
+    def as_misfits(self, values: np.ndarray) -> np.ndarray:
+        return self._projection(values) if self.projected else values
+
+    def _projection(self, values: Values) -> Any:
+        pixels = cast(PDE, self.layout.model)
+        return pixels.to_waves(values)[..., pixels.wavenumbers <= self.sizing.wavenumber]
+
+    def _misfits(self, case: Case, likelihood: Likelihood, price: Price) -> tuple[Callable, tuple]:
+        if not self.projected:
+            return super()._misfits(case, likelihood, price)
+        noise, scale = case["noise"], case["grid"].scale
+        weight = jnp.asarray(price.data * noise.weight[0, 0] * scale)[self._first_pixels]
+
+        def misfit(node: Array, theta: Array, row: tuple) -> Array:
+            return jnp.where(row[1] == row[1], weight * (node - row[1]), 0)
+
+        return misfit, (None, self._projection((case["y"][:, 0] - noise.shift) / scale))
+
+    @property
+    def _first_pixels(self) -> np.ndarray:
+        """Of each wave's plane."""
+        size = len(self.layout.model.states) // self.model.planes
+        return self.model.wave_labels[self.kept, 0] * size
 
     def _unit(self, case: Case) -> Array:
-        pixels, planes = self.layout.model.size, self.model.wave_labels[self.kept, 0]  # type: ignore[attr-defined]
-        scale = case["grid"].scale[planes * (pixels // self.model.planes)]
-        return jnp.asarray(scale) * np.sqrt(self.model.size / pixels)
+        scale = jnp.asarray(case["grid"].scale)[self._first_pixels]
+        return scale * np.sqrt(self.model.size / len(self.layout.model.states))
 
     def _field(self, case: Case, t: Number, node: Array, p: Parameters) -> Array:
         places = np.full(len(self.model.wavenumbers), self.block)
@@ -94,6 +135,11 @@ class WaveSteps(RungeKutta):
         return self._node(case, t + h, x, forcing(t + h))
 
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+        if self.projected:  # the cost lacks the noise of the short waves, which is most of it
+            share = self.block / len(self.layout.model.states)
+            price = price._replace(
+                advice=price.advice._replace(tolerance=price.advice.tolerance / share)
+            )
         return SweptChain(**vars(super().chain(case, likelihood, price)))
 
     def _model_terms(self, case: Case, weight: Number) -> list[Term]:

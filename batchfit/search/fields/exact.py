@@ -90,8 +90,10 @@ class ExactFit:
         fit, last = self.descent, int(self.age.max())
         horizon = self._least_horizon()
         fit.resolution = Resolution(self.ladder.holding(self.start.shortest(self._rough)), 1)
-        reached = 0
-        if not self._resolved(horizon):
+        reached, fit.wanted = 0, self.age <= horizon
+        steady = self.ladder.steady(fit.simulate, fit.resolution, self._rough / 3)
+        fit.resolution = steady or fit.resolution
+        if (steady and self._is_chaotic()) or not self._resolved(horizon):
             return False
         if fit.links.wide:  # where each change of the substeps would compile anew
             fit.wanted = np.ones_like(fit.wanted)

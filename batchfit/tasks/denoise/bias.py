@@ -65,6 +65,7 @@ def _fall(bars: ErrorBars, record: int, segment: int, row: Rows) -> float:
         return 0.0
     tuner, root = bars.rounds.tuners[record], np.sqrt(CURVATURE[bars.loss])
     slopes = root * _offset_slopes(tuner, bars.rounds.segments, segment)
+    slopes = bars.rounds.links.as_misfits(slopes.swapaxes(1, 2)).swapaxes(1, 2)
     count, terms = slopes.shape[-1], []
     for name, residual, (first, span, jacobian) in method.linearised(case, point)[:-1]:
         columns = np.zeros((*residual.shape, count))
@@ -79,7 +80,8 @@ def _fall(bars: ErrorBars, record: int, segment: int, row: Rows) -> float:
     # With the residuals as a last column, the inverse's corner holds the step and its covariance.
     held = np.pad(held, (0, count + 1))
     nothing = Windows(0, 1, np.zeros((1, 1, point.x.shape[1] + len(held))))
-    corner = covariance(terms, nothing, *point.x.shape, held).theta[-count - 1 :, -count - 1 :]
+    corner = covariance(terms, nothing, len(point.x), point.x.shape[1], held).theta
+    corner = corner[-count - 1 :, -count - 1 :]
     step = corner[:-1, -1] / corner[-1, -1]
     spread = corner[:-1, :-1] - np.outer(step, corner[:-1, -1])
     size = np.sqrt(np.abs(np.diag(spread)))
