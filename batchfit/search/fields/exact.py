@@ -35,6 +35,7 @@ POOR = 0.02  # and that a fit may, before it counts as a false minimum
 CHAOTIC = 1e4  # the growth of a small change, beyond which one solution cannot span the record
 SETTLED = 0.1  # a change of the cost that moves nothing by more than a third of its error
 CLEAR = 16  # one that chance does not make
+NEGLIGIBLE = 0.01 * EXACT  # a change of the field, over its spread, however clean the data
 MOST_ROUNDS = 12
 DRAWS_PER_START, POLISHED = 8, 4
 LONGEST_SWEEP = 2e8  # tangents times pixels times intervals
@@ -298,10 +299,12 @@ class ExactFit:
         )
         while True:
             change = self._change(coarse, self.reference)
-            agrees = coarse != self.reference and change <= 1
-            if agrees or (finer := self.ladder.finer(fit.simulate, self.reference)) is None:
+            gap = distance(fit.simulate(coarse), fit.simulate(self.reference))
+            agrees = coarse != self.reference and (change <= 1 or gap <= NEGLIGIBLE)
+            if agrees or (pair := self._finer_pair(coarse, change)) is None:
                 break
-            coarse, self.reference = self.reference, finer
+            coarse, finer = pair
+            self.reference = finer
             if self._change(coarse, finer) > 1:
                 fit.correct(finer)
                 moved = np.inf if fit.links.wide else fit.decrement(fit.survey())
@@ -313,6 +316,17 @@ class ExactFit:
         self.coarse, self.agrees = coarse, agrees
         if self.reference.level > 0 and not fit.links.wide:
             self._try_own_grid()
+
+    def _finer_pair(
+        self, coarse: Resolution, change: float
+    ) -> tuple[Resolution, Resolution] | None:
+        """The next two to compare. Once the grid is at its finest, the steps may be at fault."""
+        simulate, start = self.descent.simulate, self.reference
+        if (finer := self.ladder.finer(simulate, start)) is None and coarse.level < start.level:
+            start = coarse._replace(substeps=start.substeps)
+            if self._change(start, self.reference) < change / 4:
+                finer = self.ladder.finer(simulate, start)
+        return None if finer is None else (start, finer)
 
     def _try_own_grid(self) -> None:
         """Simulated data may follow the model on its own grid, however coarse that is."""

@@ -6,7 +6,7 @@ fooled neither by a bias nor by the part of the noise that the fit has absorbed.
 model is smoother than red noise, and shows as an excess in v[3].
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +85,11 @@ class Residuals:
         rho, error = two / one - 1, self.count**-0.5
         smooth = three / one - (1 + rho + rho**2) > 0.05 + 5 * error
         return (rho if rho > max(0.1, 3 * error) else 0.0), bool(smooth)
+
+    def of_short_waves(self) -> "Residuals":
+        """For pixels: their fourth differences, in which a smooth misfit hardly shows."""
+        rough = np.diff(self.plain * self.weight, 4, axis=-1)
+        return replace(self, plain=rough, weight=np.ones(1))
 
     def autocorrelation(self, noise: Noise) -> float:
         """Of the whitened residuals, at lag one."""

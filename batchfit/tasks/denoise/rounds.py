@@ -21,6 +21,7 @@ from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point
 from batchfit.links.runge_kutta import DATA_TERMS, RungeKutta
 from batchfit.links.runge_kutta_grid import channel_groups
+from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
@@ -85,7 +86,8 @@ class Rounds:
         given = not np.isnan(layout.grids[pieces.start].sd).all()
         gain = gain if given else 1 / spread
         start = Noise(gain, np.zeros(len(gain)), float(objective.correlation or 0), sd)
-        return Tuner(objective, start, channel_groups(layout), spread, given)
+        pixels = isinstance(layout.model, PDE) and self.links.direct
+        return Tuner(objective, start, channel_groups(layout), spread, given, pixels)
 
     def _tickets(self, ids: np.ndarray) -> Case:
         case = Table(self.problem.layout.cases)(ids // self.starts)
@@ -152,6 +154,8 @@ class Rounds:
 
     def _repair(self, solved: dict[int, Rows]) -> None:
         """Replace the rows of best starts that have a stretch in a false minimum."""
+        if isinstance(self.problem.layout.model, PDE):  # its model cost swings by itself
+            return
         members, suspects = [], []
         for record, rows in solved.items():
             if (tuner := self.tuners[record]).weight >= LEAST_WEIGHT:

@@ -23,6 +23,7 @@ MOST_REVISIONS = 8
 SATURATED = 0.85  # once a heavier weight keeps this much of the sensitivity, little is left to gain
 NEAR_TIE = 1.25
 MOST_CORRELATION = 0.97
+CLEARLY_REDDER = 0.1
 
 
 class Trial(NamedTuple):
@@ -46,6 +47,7 @@ class Tuner:
     groups: np.ndarray  # channels that share a noise level
     spread: np.ndarray  # by channel, of the weighted data
     given_sd: bool
+    pixels: bool = False  # the channels are those of a field, in order
     enough: float = 0.0  # a sensitivity below which no heavier weight is tried
     highest: int = HIGHEST_RUNG
     rung: int = FIRST_RUNG
@@ -132,6 +134,10 @@ class Tuner:
         """Another description of the noise, if the residuals differ clearly from this one."""
         residuals, old, objective = trial.residuals, self.noise, self.objective
         rho, smooth = residuals.colour(old.gain)
+        if self.pixels and 8 * (short := residuals.of_short_waves()).count > residuals.count:
+            # Red noise is as red in the short waves. What is smooth in space too is a misfit.
+            own = short.colour(np.ones(1))[0]
+            rho = own if rho > own + CLEARLY_REDDER + 3 * short.count**-0.5 else rho
         rough = residuals.by_group(residuals.differences(1), self.groups)
         if np.any(rough > 0):  # of noise, this is the same at every weight
             roughness = np.exp(np.mean(np.log(rough[rough > 0]))) / trial.remaining**2
