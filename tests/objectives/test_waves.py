@@ -49,7 +49,9 @@ def test_the_sweep_equals_a_dense_jacobian():
     y = np.where(np.random.default_rng(1).random(NOISY.shape) < 0.3, np.nan, NOISY)
     wishes = Wishes(bf.RKConsistency(), Gaussian("l2"), 0.5, False, True, False)
     effort = Effort(bf.GaussNewton(), 1, 0, None)
-    fit = ExactFit(read_field(MODEL, [adopt(MODEL, bf.Data(T, y))]), wishes, effort, wide=False).descent
+    fit = ExactFit(
+        read_field(MODEL, [adopt(MODEL, bf.Data(T, y))]), wishes, effort, wide=False
+    ).descent
     fit.resolution = Resolution(1, 2)
     links, case = fit.on_grid(fit.resolution).links, fit.case()
 
