@@ -105,6 +105,8 @@ def test_twins(case, script):
     ("case", "floor"), [("kdv-scattered", [0.05, 0.04]), ("burgers-scattered", [0.09, 0.42])]
 )
 def test_public_fields_reach_their_floor(case, floor, script):
-    errors, stated, _, status = script("public").run(case, "denoise", 0)
+    # With this seed, Burgers looks right on a grid that misjudges what the viscosity does.
+    errors, stated, _, status = script("public").run(case, "denoise", 4)
     assert status == "converged"
     assert np.all(np.abs(errors) < 3 * stated) and np.all(stated < 2 * np.array(floor))
+    assert np.all(stated > 0.45 * np.array(floor))

@@ -241,6 +241,32 @@ class Descent:
         self.freedom = float(np.sum(covariance * found.normal[np.ix_(free, free)]))
         return float(gradient[free] @ covariance @ gradient[free])
 
+    def squared(self, difference: np.ndarray) -> float:
+        """Of two simulations, in the cost's units."""
+        y = self.y[self.wanted]
+        channels = (difference * self.units)[:, None, -y.shape[2] :]
+        return float(np.sum(np.isfinite(y) * (channels * self.weight[self.wanted] / self.sd) ** 2))
+
+    def distortion(self, reference: Resolution) -> float:
+        """The largest relative change in a standard error of theta, on this finer resolution."""
+        if not len(self.theta) or not np.isfinite(normal := self.survey().normal).all():
+            return 0.0
+        x, theta, pair = self.x, self.theta, (self.resolution, reference)
+        covariance = inverse(normal + np.diag(self.precision))
+        plain, worst = [self.simulate(one) for one in pair], 0.0
+        for k in range(-len(theta), 0):
+            move = np.zeros(x.size + len(theta))
+            move[self.places] = covariance[k] / np.sqrt(covariance[k, k])
+            move *= min(0.1, 0.01 / np.abs(move).max())
+            self.x, self.theta = x + move[: x.size].reshape(x.shape), theta + move[x.size :]
+            own, fine = (
+                self.squared(self.simulate(r) - a) for r, a in zip(pair, plain, strict=True)
+            )
+            if min(own, fine) > 1e-9:  # the data say something about it
+                worst = max(worst, abs(np.log(own / fine)) / 2)
+        self.x, self.theta = x, theta
+        return worst
+
     def learn(self) -> tuple[float, bool]:
         """Choose the waves anew. The decrement then, and whether it takes on further waves."""
         found, waves = self.survey(), len(self.x) * self.used

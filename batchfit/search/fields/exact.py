@@ -36,6 +36,7 @@ CHAOTIC = 1e4  # the growth of a small change, beyond which one solution cannot 
 SETTLED = 0.1  # a change of the cost that moves nothing by more than a third of its error
 CLEAR = 16  # one that chance does not make
 NEGLIGIBLE = 0.01 * EXACT  # a change of the field, over its spread, however clean the data
+DISTORTED = 0.1  # by how much the cheap resolution may misjudge a standard error
 MOST_ROUNDS = 12
 DRAWS_PER_START, POLISHED = 8, 4
 LONGEST_SWEEP = 2e8  # tangents times pixels times intervals
@@ -279,15 +280,33 @@ class ExactFit:
         fit.status = ITERATION_LIMIT if fit.iterations >= limit else STALLED
 
     def _change(self, a: Resolution, b: Resolution) -> float:
-        """Between two simulations, in the cost's units."""
-        fit, channels = self.descent, self.descent.y.shape[2]
-        difference = ((fit.simulate(a) - fit.simulate(b)) * fit.units)[:, None, -channels:]
-        return float(np.sum(np.isfinite(fit.y) * (difference * fit.weight / fit.sd) ** 2))
+        return self.descent.squared(self.descent.simulate(a) - self.descent.simulate(b))
+
+    def _sharpen(self) -> bool:
+        """Refine the cheap resolution while it misjudges what theta does. Whether it did.
+
+        A field may look right on a grid that is too coarse for its front, whose width is what
+        measures the diffusion. The steps and the standard errors would be wrong there.
+        """
+        fit, first = self.descent, self.descent.resolution
+        while not fit.links.wide and fit.distortion(self.reference) > DISTORTED:
+            now = fit.resolution
+            finer = self.ladder.finer(fit.simulate, now)
+            if finer is None or now == self.reference:
+                break
+            fit.resolution = finer
+            if finer.level >= self.reference.level:
+                self.reference = self.ladder.finer(fit.simulate, finer) or finer
+            fit.correct(self.reference)
+        return fit.resolution != first
 
     def _polish(self) -> None:
         """Double the resolution until the answer no longer moves."""
         fit = self.descent
+        self._sharpen()
         self._settle()
+        if self._sharpen():
+            self._settle()
         if self.bad().any() and fit.used < fit.links.waves:  # a short wave may stand alone
             fit.used = min(
                 fit.spectrum.up_to(4 * fit.spectrum.modes[fit.used - 1]), fit.links.waves
