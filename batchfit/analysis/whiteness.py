@@ -27,7 +27,7 @@ def structure(residuals: np.ndarray, in_time: bool = True) -> Structure:
 
     present = ~np.isnan(residuals)
     z, times = np.where(present, residuals, 0), len(residuals)
-    bad, variance = np.zeros(times, bool), 0.0
+    bad, overall, variance = np.zeros(times, bool), False, 0.0
     powers = [1.0 * present, z, z**2, z**4]
     for span, (count, sums, squares, fourths) in _blocks(powers, in_time):
         parts = sums**2 - squares, squares**2 - fourths, squares, count * (count - 1), count > 1
@@ -39,8 +39,15 @@ def structure(residuals: np.ndarray, in_time: bool = True) -> Structure:
             chance = (chdtri(blocks, FALSE_ALARMS) - blocks) * np.sqrt(np.abs(spread) / blocks)
             found = ~(products <= np.maximum(chance, (LEAST_EXCESS - 1) * total))
             if found.any():
-                bad |= np.repeat(found, length * span)[:times]
+                if found.size > 1:
+                    bad |= np.repeat(found, length * span)[:times]
+                overall |= found.size == 1
                 variance = max(variance, np.nan_to_num(products[found].sum() / pairs.sum(), nan=1))
+    if overall and not bad.any():
+        bad[:] = True
+    elif overall and present[~bad].any():  # A local misfit must not condemn the rest.
+        hidden = bad.reshape(-1, *[1] * (z.ndim - 1))
+        bad |= structure(np.where(hidden, np.nan, residuals), in_time).bad
     return Structure(bad, float(variance))
 
 

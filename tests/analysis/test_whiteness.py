@@ -31,9 +31,10 @@ def test_a_misfit_is_found_where_it_is_and_measured():
     bad = structure(z).bad
     assert bad[40:48].all()
     assert not bad[:32].any()
+    assert structure(z + 0.8 * RIPPLE).bad.all()
 
 
 def test_a_smooth_misfit_does_not_pass_for_red_noise():
     assert correlation_in_time(next(draws(0)) + RIPPLE) == 0
-    red = noise.red((200, 1, 128), 1.0, 0.6, seed=0)
+    red = noise.red((200, 1, 128), correlation=0.6, seed=0)
     assert correlation_in_time(red + RIPPLE) == pytest.approx(0.6, abs=0.03)
