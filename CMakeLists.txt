@@ -27,7 +27,7 @@ if(BATCHFIT_SANITIZE)
 endif()
 
 set(source ${CMAKE_CURRENT_SOURCE_DIR}/batchfit/tapes/kernel)
-add_library(batchfit_kernel MODULE ${source}/handlers.cc)
+add_library(batchfit_kernel MODULE ${source}/handlers.cc ${source}/launcher.cc)
 target_include_directories(batchfit_kernel SYSTEM PRIVATE ${jaxlib}/include)
 target_link_libraries(batchfit_kernel PRIVATE ${CMAKE_DL_LIBS})
 set_target_properties(batchfit_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")

@@ -14,12 +14,14 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
+from batchfit import device
 from batchfit.keys import Key
 from batchfit.lapack import in_pieces
 from batchfit.limits import cores
@@ -33,27 +35,42 @@ CPU_OPTIONS: list[dict[str, Any]] = [
 _waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.ContextVar("waiting")
 
 
-def compile_function(function: Callable[..., object], *examples: object) -> Callable[..., Any]:
-    """`function`, compiled in float64 for arguments shaped like `examples`.
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """It may be called from any thread."""
 
-    The result may be called from any thread.
-    """
-    with jax.enable_x64(True), _no_collection():
-        lowered, constants, shapes, _ = _lower(function, examples)
-        executable = _cached(lowered)
-    structure = jax.tree.structure(shapes)
+    executable: jax.stages.Compiled
+    constants: list[np.ndarray]
+    structure: Any  # of its results
 
-    def call(*args: object) -> object:
+    def __call__(self, *args: object) -> Any:
         with jax.enable_x64(True):
-            return jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(args)))
+            results = self.executable(self.constants, jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure, results)
 
-    return call
+    @property
+    def bytes(self) -> int:
+        return bytes_of(self.executable)
+
+
+def bytes_of(executable: jax.stages.Compiled) -> int:
+    """The memory of one call, on one device."""
+    parts = (f"{part}_size_in_bytes" for part in ("argument", "output", "temp"))
+    sizes = executable.memory_analysis()
+    return sum(getattr(sizes, part, 0) for part in parts)
+
+
+def compile_function(function: Callable[..., object], *examples: object) -> Compiled:
+    """`function`, compiled in float64 for the current device, and arguments like `examples`."""
+    with jax.enable_x64(True), device.on(device.current()), _no_collection():
+        lowered, constants, shapes, _ = _lower(function, examples)
+        return Compiled(_cached(lowered), constants, jax.tree.structure(shapes))
 
 
 def _lower(function: Callable, examples: tuple) -> tuple[jax.stages.Lowered, list, object, Jaxpr]:
     """The program, its constants, its results' shapes and its jaxpr."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    if jax.default_backend() == "cpu":
+    if device.current().platform == "cpu":
         closed = in_pieces(closed)
     constants = [np.array(constant) for constant in closed.consts]
 
@@ -70,7 +87,7 @@ def fingerprint(function: Callable, *examples: object, depth: int = 2) -> bytes 
 
     A custom rule does not show in the function's own program, so `depth` derivatives count too.
     """
-    with jax.enable_x64(True), _no_collection():
+    with jax.enable_x64(True), device.on(device.cpus()[0]), _no_collection():
         lowered, constants, _, jaxpr = _lower(function, examples)
         text = lowered.as_text()
     if "callback" in text:
@@ -117,7 +134,7 @@ def _no_collection() -> Iterator[None]:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(platform: str) -> dict[str, Any]:
     def is_known(option: tuple) -> bool:
         try:
             jax.jit(lambda: None).lower().compile(dict([option]))
@@ -125,7 +142,7 @@ def _options() -> dict[str, Any]:
             return False
         return True
 
-    groups = CPU_OPTIONS if jax.default_backend() == "cpu" else []
+    groups = CPU_OPTIONS if platform == "cpu" else []
     return dict(o for group in groups for o in itertools.islice(filter(is_known, group.items()), 1))
 
 
@@ -149,7 +166,7 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
 
 
 def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    options = _options()
+    options = _options(device.current().platform)
     if not (waiting := _waiting.get([])) or cores().amount < 2:
         return lowered.compile(options)
 

@@ -11,6 +11,10 @@ class MissingFileError(InputError, FileNotFoundError):
     """A file or folder that the user named does not exist."""
 
 
+class UnavailableError(InputError):
+    """Something that the GPU path needs is missing or faulty. A verb then goes on without it."""
+
+
 class BatchfitWarning(UserWarning):
     """The work goes on, but the user should know something about it."""
 

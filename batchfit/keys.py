@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from batchfit import device
+
 MOST_KEPT = 192  # a pool and its executable take four entries
 Made = TypeVar("Made")
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
@@ -38,15 +40,16 @@ class Key(NamedTuple):
         return self.and_also(structure, *((np.shape(a), np.result_type(a)) for a in leaves))
 
     def recall(self, make: Callable[[], Made]) -> Made:
-        """What `make` gave under an equal key before, or else what it gives now."""
+        """What `make` gave under an equal key, for the same device, or else what it gives now."""
+        entry = self.parts, device.current()
         with _lock:
-            if self.parts in _kept:
-                _kept.move_to_end(self.parts)
-                return _kept[self.parts]
+            if entry in _kept:
+                _kept.move_to_end(entry)
+                return _kept[entry]
         made = make()
         if self.parts is not None and self.holds():  # a result may be built long after its fit
             with _lock:
-                _kept[self.parts] = made
+                _kept[entry] = made
                 if len(_kept) > MOST_KEPT:
                     _kept.popitem(last=False)
         return made

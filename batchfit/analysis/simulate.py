@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from batchfit.compiling import evaluate
 from batchfit.data.data import Data
+from batchfit.device import current_name, takes_device
 from batchfit.errors import InputError, check_seed, listed
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model, Observation, Parameters
@@ -19,8 +20,10 @@ class Simulation(Data):
     """Simulated measurements, ready for `fit`, with the noise-free `states` beside them."""
 
     states: np.ndarray  # times x states
+    device = "cpu"  # where it was computed
 
 
+@takes_device(whole=True)
 def simulate(
     model: Model,
     t: ArrayLike,
@@ -30,6 +33,7 @@ def simulate(
     inputs: Mapping[str, ArrayLike] | None = None,
     noise: float | Mapping[str, float] = 0.0,
     seed: int = 0,
+    device: str = "auto",
 ) -> Simulation:
     """The model's observed columns (by default, its states) at the times `t`.
 
@@ -38,6 +42,7 @@ def simulate(
     parameters: values by name. An unknown that is not given takes its guess.
     inputs: by name, an input's value at each time.
     noise: the sd of Gaussian noise on each observation's scale, or a dict of them by column.
+    device: "cpu" or "gpu". "auto" is the CPU.
     """
     check_seed(seed)
     model, random = checked_model(model), np.random.default_rng(seed)
@@ -70,6 +75,7 @@ def simulate(
     noisy = np.where(log, clean * np.exp(np.where(log, errors, 0)), clean + errors)
     simulation = Simulation(given.t, dict(zip(channels, noisy.T, strict=True)) | recorded)
     simulation.states = states
+    simulation.device = current_name()
     return simulation
 
 

@@ -108,6 +108,7 @@ def identify(
         "candidates": _candidates(system, candidates),
         "noise": noise,
         "seed": seed,
+        "device": saving.options["device"],
     }
     with progress_bar() as progress:
         if files:
@@ -125,6 +126,7 @@ def identify(
                 derivatives=derivatives,
                 points=points,
                 seed=seed,
+                device=options["device"],
             )
     finish(found, as_json, plot, saving.out)
 
@@ -136,7 +138,7 @@ def _of_fit(model: "Model", experiments: list, starts: int, options: dict) -> "I
     measured, _ = measuring(model, data, options["observe"])
     folder, every = options["checkpoint"], options["checkpoint_every"]
     saved = {"checkpoint": folder / "fit", "checkpoint_every": every} if folder else {}
-    shared = {name: options[name] for name in ("seed", "progress")}
+    shared = {name: options[name] for name in ("seed", "progress", "device")}
     result = bf.fit(measured, data, starts=starts, **shared, **saved)
     options = options | {"checkpoint": folder and folder / "profiles"}
     print(result.summary(), end="\n\n")  # to standard error, like progress

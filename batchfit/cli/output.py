@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,9 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from batchfit.errors import InputError
+from batchfit.errors import InputError, check_choice
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+DEVICE_HELP = "cpu, gpu, or auto: a GPU for a job that is large enough."
+Device = Annotated[str, typer.Option(help=DEVICE_HELP)]
 Seed = Annotated[int, typer.Option(help="Of all random numbers.")]
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw the result: PNG, SVG or PDF.")
@@ -56,6 +59,13 @@ def print_json(figures: object) -> None:
     print(json.dumps(plain(figures)))
 
 
+def prepare_device(device: str) -> None:
+    """Before JAX starts, which would otherwise reserve most of a GPU's memory."""
+    check_choice("--device", device, ["auto", "cpu", "gpu"])
+    if device == "cpu" and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+
+
 def check_plot(path: Path | None) -> None:
     """Before the work starts."""
     if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -70,10 +80,13 @@ def finish(result: Any, as_json: bool, plot: Path | None = None, out: Path | Non
 
     if hosts.index() == 0:
         try:
+            device = getattr(result, "device", None)
             if as_json:
-                print_json(result.to_dict())
+                print_json(result.to_dict() | ({"device": device} if device else {}))
             else:
                 print(result.summary())
+                if device == "gpu":
+                    print(f"It ran on a GPU: {result.provenance['device']['kind']}.")
         finally:  # the reader of a pipe may be gone
             if out is not None:
                 result.save(out)

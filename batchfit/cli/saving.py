@@ -1,4 +1,4 @@
-"""--out, checkpoints and several processes, for every command that computes for long.
+"""--out, checkpoints, --device and several processes, for every command that computes for long.
 
 @saves
 def fit(model: ModelName, saving: Saving, as_json: Json = False) -> None:
@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from batchfit.cli.groups import Command, option, with_group
+from batchfit.cli.output import DEVICE_HELP, prepare_device
 from batchfit.errors import check_positive
 
 _SAVING, _HOSTS = "Saving", "Several processes (under srun, SLURM's variables are the defaults)"
-_OPTIONS: dict[str, tuple[type, float | None, str, str, str]] = {
+_OPTIONS: dict[str, tuple[type, object, str, str, str | None]] = {
+    "device": (str, "auto", "KIND", DEVICE_HELP, None),
     "out": (Path, None, "DIR", "Save the result here, as JSON, CSV and NPZ.", _SAVING),
     "checkpoint": (Path, None, "DIR", "Save progress here; the same command resumes.", _SAVING),
     "checkpoint_every": (float, 60.0, "SECONDS", "The time between checkpoints.", _SAVING),
@@ -35,6 +37,7 @@ def saves(command: Command) -> Command:
 
     @functools.wraps(command)
     def run(saving: dict[str, Any], **arguments: object) -> None:
+        prepare_device(saving["device"])
         from batchfit.ensemble import hosts
 
         out, folder, every = saving["out"], saving["checkpoint"], saving["checkpoint_every"]
@@ -44,7 +47,8 @@ def saves(command: Command) -> Command:
 
             check_destination(out, "--out")
         hosts.connect(*(saving[key] for key in ("coordinator", "processes", "process_id", "bind")))
-        prepared = Saving(out, {"checkpoint": folder, "checkpoint_every": every})
+        options = {"checkpoint": folder, "checkpoint_every": every, "device": saving["device"]}
+        prepared = Saving(out, options)
         try:
             return command(**arguments, saving=prepared)
         except (KeyboardInterrupt, SystemExit):

@@ -6,7 +6,7 @@ import typer
 
 import batchfit as bf
 from batchfit.cli.models import ModelName, Settings, assignments, load_model
-from batchfit.cli.output import Json, Seed, print_json
+from batchfit.cli.output import Device, Json, Seed, prepare_device, print_json
 from batchfit.errors import check_count, check_positive
 
 
@@ -21,8 +21,10 @@ def simulate(
     noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.0,
     seed: Seed = 0,
     as_json: Json = False,
+    device: Device = "auto",
 ) -> None:
     """Solve a model forwards, and print its measurements as CSV."""
+    prepare_device(device)
     import numpy as np
 
     from batchfit.formats.write import csv_text
@@ -31,8 +33,9 @@ def simulate(
     check_count("--steps", steps)
     system = load_model(model, settings)
     t = (system.t0 or 0) + dt * np.arange(steps + 1)
-    data = bf.simulate(system, t, initial=assignments("--initial", initial), noise=noise, seed=seed)
+    first = assignments("--initial", initial)
+    data = bf.simulate(system, t, initial=first, noise=noise, seed=seed, device=device)
     if as_json:
-        print_json({"t": data.t, "values": data.values})
+        print_json({"t": data.t, "values": data.values, "device": data.device})
     else:
         print(csv_text({"t": data.t} | data.values), end="")

@@ -4,19 +4,19 @@
 return to the host. A sharded `vmap` would make them meet at every iteration.
 """
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from batchfit.compiling import compile_function
+from batchfit import device
+from batchfit.compiling import Compiled, compile_function
 from batchfit.ensemble.pool import Exit, Lanes, Pool
 from batchfit.solvers.member import Entries
 
 Offer = tuple[np.ndarray, bool]  # the ids that wait for a device, and whether they are its last
-_executables: WeakKeyDictionary[Pool, Any] = WeakKeyDictionary()
+_executables: WeakKeyDictionary[Pool, Compiled] = WeakKeyDictionary()
 
 
 class OneDevice:
@@ -26,23 +26,32 @@ class OneDevice:
 
     def __init__(self, pool: Pool, shared: Entries) -> None:
         self.pool = pool
-        self.executable: Any = pool.executable
+        self.executable = pool.executable
         with jax.enable_x64(True):
-            self.shared = jax.device_put(shared)
+            self.shared = jax.device_put(shared, pool.devices[0])
 
     def empty_lanes(self) -> Lanes:
         return self.pool.empty_lanes()
 
     def enter(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple[Lanes, list[Exit]]:
-        """The new lanes, and each device's exit."""
+        """The new lanes, and each device's exit, with its finished rows on the host."""
         out = self.executable(*self.pool.arguments(self.shared, lanes, *offers[0], budget))
-        return out.lanes, [out]
+        return out.lanes, [self._fetched(out)]
+
+    def _fetched(self, out: Exit) -> Exit:
+        count, rows = int(out.finished), {}
+        for name, column in out.rows.items() if count else ():
+            if self.pool.on_gpu:  # a power of two, as each length is a program of its own
+                with jax.enable_x64(True):
+                    column = column[: 1 << (count - 1).bit_length()]
+            rows[name] = np.asarray(column)[:count].copy()
+        return out._replace(rows=rows)  # type: ignore[arg-type]
 
 
 class ManyDevices(OneDevice):
     def __init__(self, pool: Pool, shared: Entries) -> None:
-        self.pool, self.count = pool, jax.local_device_count()
-        mesh = Mesh(np.array(jax.local_devices()), ("pools",))
+        self.pool, self.count = pool, len(pool.devices)
+        mesh = Mesh(np.array(pool.devices), ("pools",))
         self.whole, self.split = (NamedSharding(mesh, PartitionSpec(*s)) for s in ([], ["pools"]))
         with jax.enable_x64(True):
             self.shared = jax.device_put(shared, self.whole)
@@ -51,13 +60,14 @@ class ManyDevices(OneDevice):
             lanes = self.empty_lanes()
             examples = pool.shared, lanes, self._queues(lanes, idle, 0)
             key = pool.key.and_also("on each device")
-            _executables[pool] = key.recall(lambda: compile_function(self.program, *examples))
+            with device.on(pool.devices[0]):
+                _executables[pool] = key.recall(lambda: compile_function(self.program, *examples))
         self.executable = _executables[pool]
 
     def program(self, shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
         def on_one(shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
             out = self.pool.program(shared, lanes, *jax.tree.map(lambda a: a[0], queues))
-            return out.lanes, jax.tree.map(lambda a: a[None], out._replace(lanes=None))  # type: ignore[arg-type]
+            return out.lanes, Exit(None, out.rows, *(count[None] for count in out[2:]))  # type: ignore[arg-type]
 
         layout = self.whole, self.split, self.split
         on_all = jax.shard_map(
@@ -83,10 +93,16 @@ class ManyDevices(OneDevice):
 
     def enter(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple[Lanes, list[Exit]]:
         lanes, out = self.executable(self.shared, lanes, self._queues(lanes, offers, budget))
-        out = jax.tree.map(np.asarray, out)
-        return lanes, [jax.tree.map(lambda a, k=k: a[k], out) for k in range(self.count)]
+        exits = []
+        for k, own in enumerate(self.pool.devices):
+            rows = {
+                name: next(shard.data for shard in column.addressable_shards if shard.device == own)
+                for name, column in out.rows.items()
+            }
+            exits.append(self._fetched(Exit(lanes, rows, *(np.asarray(a)[k] for a in out[2:]))))
+        return lanes, exits
 
 
 def local_devices(pool: Pool, shared: Entries) -> OneDevice:
     """Compiles the pool, unless that is done."""
-    return (OneDevice if jax.local_device_count() == 1 else ManyDevices)(pool, shared)
+    return (OneDevice if len(pool.devices) == 1 else ManyDevices)(pool, shared)

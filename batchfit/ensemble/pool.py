@@ -5,9 +5,9 @@ returns when the queue runs dry or its budget of iterations is spent. Finished m
 rows in a fixed buffer, so the number of problems is never a shape.
 """
 
+import copy
 import functools
 import os
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from batchfit.compiling import compile_function
+from batchfit import device
+from batchfit.compiling import Compiled, compile_function
 from batchfit.hints import Tree
 from batchfit.keys import Key
 from batchfit.linalg.backend import (
@@ -89,45 +90,63 @@ class Exit(NamedTuple):
 
 
 class Pool:
-    """Under a `key`, which must decide the job's functions, a later pool traces nothing."""
+    """Under a `key`, which must decide the job's functions, a later pool traces nothing.
 
-    def __init__(
-        self,
-        job: Job,
-        platform: str | None = None,
-        width: int | None = None,
-        key: Key | None = None,
-    ) -> None:
-        self.job = job
+    It is made for the CPU. A runner may take a `variant` of it.
+    """
+
+    def __init__(self, job: Job, width: int | None = None, key: Key | None = None) -> None:
+        self.job, self.given_width = job, width
         self.shared: Entries = {"start": Start(), **job.shared, "solver": job.solver.settings()}
-        self.compile_seconds = 0.0
         ticket = jax.tree.map(lambda column: column[0], job.tickets(np.zeros(1, int)))
-        key = (
+        self._key = (
             (key or Key())
             .and_fields(job.solver)
             .and_shapes(self.shared, ticket)
             .and_also(job.width)
         )
-        self._member, self.shape, sparse, causes = key.recall(lambda: self._probe(ticket))
-        self.backend = choose_backend(self.shape, platform, sparse)
-        self.width = width or min(self.backend.width, job.width or self.backend.width)
-        self.bytes = pool_bytes(self.backend, self.shape, self.width)
-        self._batch = max(1, self.width // 8) if self.width > 16 else 1  # lanes refilled at once
-        leaves = jax.tree.leaves((ticket, self._member.point))
-        fitting = QUEUE_BYTES // sum(8 * np.size(leaf) for leaf in leaves)
-        self.capacity = max(self.width, min(LONGEST_QUEUE, fitting))
-        self.key = key.and_also(
-            repr(self.backend), os.environ.get("BATCHFIT_ISA"), self.width, self.capacity
-        )
-        self.off_tape: dict[str, str] = self.key.and_also("causes").recall(causes.copy)
+        with device.on(device.cpus()[0]):
+            probed = self._key.recall(lambda: self._probe(ticket))
+            self.member, self.shape, sparse, self._causes = probed
+            backend = choose_backend(self.shape, sparse=sparse)
+        leaves = jax.tree.leaves((ticket, self.member.point))
+        self._longest = min(LONGEST_QUEUE, QUEUE_BYTES // sum(8 * np.size(a) for a in leaves))
+        self._variants: dict[tuple, Pool] = {}
+        self.moved: Pool | None = None  # the variant that runs in its place
+        self.settled = False  # after a retreat, it never moves or widens again
+        width = width or min(backend.width, job.width or backend.width)
+        self._lay_out(backend, width, device.cpus())
+
+    @property
+    def placed(self) -> "Pool":
+        return self.moved or self
+
+    def variant(self, backend: Backend, width: int, devices: tuple, away: bool) -> "Pool":
+        """The same job. If it is `away`, it is laid out for a GPU."""
+        if (name := (repr(backend), width, devices, away)) not in self._variants:
+            pool = self._variants[name] = copy.copy(self)
+            vars(pool).pop("executable", None)
+            pool._variants, pool.moved = {}, None
+            pool._lay_out(backend, width, devices, away)
+        return self._variants[name]
+
+    def _lay_out(self, backend: Backend, width: int, devices: tuple, away: bool = False) -> None:
+        self.backend, self.width, self.devices, self.away = backend, width, devices, away
+        self.on_gpu = away and backend.name != "cuda-host"
+        self.bytes = pool_bytes(backend, self.shape, width)
+        self.batch = max(1, width // 8) if width > 16 else 1  # lanes refilled at once
+        self.capacity = max(width, self._longest)
+        isa = os.environ.get("BATCHFIT_ISA")
+        self.key = self._key.and_also(repr(backend), isa, width, self.capacity, away)
+        self.off_tape: dict[str, str] = self.key.and_also("causes").recall(self._causes.copy)
 
     def _probe(self, ticket: Entries) -> tuple[Member, Shape, bool, dict[str, str]]:
         """A member's layout, its chain's shape, whether that is sparse, and what has no tape."""
         found: list = []
 
         def first(shared: Entries, ticket: Entries) -> Member:
-            case = shared | self._own(shared, ticket)
-            member = self._begin(case)
+            case = shared | self.own(shared, ticket)
+            member = self.begin(case)
             chain = self.job.problem.chain(case, member.stage)
             shape = chain.shape(member.point)
             # A lone member gains nothing from the kernel's lanes.
@@ -139,14 +158,14 @@ class Pool:
         with jax.enable_x64(True), fallbacks.collected(causes):
             return jax.eval_shape(first, self.shared, ticket), found[0], found[1], causes
 
-    def _own(self, shared: Entries, ticket: Entries) -> Entries:
+    def own(self, shared: Entries, ticket: Entries) -> Entries:
         return {**ticket, **self.job.expand(shared | ticket)}
 
-    def _begin(self, case: Entries) -> Member:
+    def begin(self, case: Entries) -> Member:
         return begin(self.job.problem, self.job.solver, case, self.job.draw(case))
 
     def empty_lanes(self) -> Lanes:
-        members = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), self._member)
+        members = jax.tree.map(lambda a: np.zeros((self.width, *a.shape), a.dtype), self.member)
         status = np.full_like(members.status, CONVERGED)
         return Lanes(np.full(self.width, EMPTY), members._replace(status=status))  # type: ignore[arg-type]
 
@@ -166,13 +185,11 @@ class Pool:
         return self.arguments(self.shared, self.empty_lanes(), np.zeros(0, int), True, 0)
 
     @functools.cached_property
-    def executable(self) -> Callable[..., Exit]:
-        started = time.perf_counter()
-        executable = self.key.and_also("program").recall(
-            lambda: compile_function(self.program, *self.example_arguments())
-        )
-        self.compile_seconds = time.perf_counter() - started
-        return executable
+    def executable(self) -> Compiled:
+        with device.on(self.devices[0]):
+            return self.key.and_also("program").recall(
+                lambda: compile_function(self.program, *self.example_arguments())
+            )
 
     def program(
         self, shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array
@@ -193,8 +210,8 @@ class Pool:
 
         @over_lanes
         def start(ticket: Entries) -> tuple[Entries, Member]:
-            own = self._own(shared, ticket)
-            return own, self._begin(shared | own)
+            own = self.own(shared, ticket)
+            return own, self.begin(shared | own)
 
         @over_lanes
         def step(own: Entries, member: Member) -> Member:
@@ -209,12 +226,12 @@ class Pool:
         def serve(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
             state, cases = carry
             ids, members = state.lanes
-            need, chosen = jax.lax.top_k(wanting(state), self._batch)
+            need, chosen = jax.lax.top_k(wanting(state), self.batch)
             rows = score(*_take((cases, members), chosen)) | {"id": ids[chosen]}
             write = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
             rows = jax.tree.map(lambda a, b: write(a, b, state.finished), state.rows, rows)
 
-            position = state.taken + jnp.arange(self._batch)
+            position = state.taken + jnp.arange(self.batch)
             filled = (need > 0) & (position < queue.length)
             position = jnp.minimum(position, self.capacity - 1)
             own, fresh = start(_take(queue.tickets, position))
@@ -229,24 +246,36 @@ class Pool:
             empty = state.lanes.ids == EMPTY
             return (state.iterations < budget) & ~empty.all() & (queue.last | ~empty.any())
 
+        def running(members: Member) -> Array:
+            return jnp.sum(members.status == RUNNING, dtype=jnp.int32)
+
+        def fewest_running(state: Exit) -> Array:
+            """With no more than these it is time to serve. On a GPU that is thousands of launches,
+            so it waits until a whole batch of lanes wants it."""
+            patience = (self.batch if self.away else 1) - jnp.sum(wanting(state) > 0)
+            fewest = jnp.maximum(running(state.lanes.members) - patience, 0)
+            return jnp.where(may_iterate(state), fewest, self.width).astype(jnp.int32)
+
+        def is_due(state: Exit) -> Array:
+            return wanting(state).any() & (running(state.lanes.members) <= fewest_running(state))
+
         def work(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
-            state, cases = carry
+            (state, cases), fewest = carry, fewest_running(carry[0])
 
-            def replaced(inner: tuple[Member, Array]) -> Exit:
-                return state._replace(lanes=Lanes(state.lanes.ids, inner[0]), iterations=inner[1])
+            def counted(members: Member, iterations: Array) -> tuple[Member, Array, Array]:
+                return members, iterations, (iterations < budget) & (running(members) > fewest)
 
-            inner = jax.lax.while_loop(
-                lambda inner: may_iterate(replaced(inner)) & ~wanting(replaced(inner)).any(),
-                lambda inner: (step(cases, inner[0]), inner[1] + 1),
-                (state.lanes.members, state.iterations),
+            members, iterations, _ = jax.lax.while_loop(
+                lambda inner: inner[2],
+                lambda inner: counted(step(cases, inner[0]), inner[1] + 1),
+                counted(state.lanes.members, state.iterations),
             )
-            return jax.lax.while_loop(
-                lambda c: wanting(c[0]).any(), serve, (replaced(inner), cases)
-            )
+            state = state._replace(lanes=Lanes(state.lanes.ids, members), iterations=iterations)
+            return jax.lax.while_loop(lambda c: is_due(c[0]), serve, (state, cases))
 
-        cases = jax.vmap(lambda ticket: self._own(shared, ticket))(tickets)
-        sample = _take((cases, lanes.members), jnp.arange(self._batch))
-        length = self.capacity + self.width + self._batch
+        cases = jax.vmap(lambda ticket: self.own(shared, ticket))(tickets)
+        sample = _take((cases, lanes.members), jnp.arange(self.batch))
+        length = self.capacity + self.width + self.batch
         row_shapes = jax.eval_shape(score, *sample) | {"id": lanes.ids}
         rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), row_shapes)
         zero = jnp.zeros((), int)

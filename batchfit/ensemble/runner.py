@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.device import Device
 from batchfit.ensemble import hosts
 from batchfit.ensemble.checkpoint import RUNS, Checkpoint, SavedRun
-from batchfit.ensemble.devices import local_devices
 from batchfit.ensemble.files import npz_arrays, npz_bytes
+from batchfit.ensemble.placement import FAILURES, Placement
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
@@ -29,7 +30,6 @@ from batchfit.hints import Rows
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.solvers.member import Entries
 from batchfit.solvers.status import NAMES
-from batchfit.tapes import fallbacks
 from batchfit.tapes.library import INSTRUCTION_SETS, instruction_set
 
 LONGEST_ENTRY, POLL = 2.0, 0.25  # seconds in the executable, and between looks at the signals
@@ -48,6 +48,7 @@ class Runner:
         self.compile_seconds = 0.0
         self.solve_seconds = 0.0
         self.resumed = 0  # problems whose rows the checkpoint held
+        self.gpu: Device | None = None  # if a run took place on one
         self._runs, self._history = 0, hashlib.sha256()
         self._backends: dict[str, None] = {}
         self._off_tape: dict[str, str] = {}
@@ -107,15 +108,28 @@ class Runner:
         self.resumed += resumed
         self.progress(label, resumed, len(ids))
 
+        placement, left = Placement(pool), missing
+
         def tell(done: int) -> None:  # the other processes are taken to keep pace
+            done += len(missing) - len(left)
             self.progress(label, resumed + done * (len(ids) - resumed) // len(missing), len(ids))
 
-        if len(missing):
-            workers = self._workers(pool, shared, missing, members, tell)
-            self._watch(workers, saved, table or _single_numbers)
+        while len(left):
+            workers = self._workers(placement, pool.shared | (shared or {}), left, members, tell)
+            try:
+                self._watch(workers, saved, table or _single_numbers)
+                left = left[:0]
+            except FAILURES as error:
+                placement.retreat(error)
+                with contextlib.suppress(*FAILURES):  # a failed device may have lost its lanes
+                    members = workers.state(0)[1]
+                done = np.concatenate([left[:0], *(piece["id"] for piece in workers.pieces)])
+                left = left[~np.isin(left, done)]
             pieces += workers.pieces
-        self._backends[pool.backend.name] = None
-        self._off_tape |= pool.off_tape
+            self._note(workers.pool)
+            del workers  # and its lanes, before the next ones are made
+        if not len(missing):
+            self._note(placement.pool)
         if saved is not None:
             saved.close()
         rows = join_rows(pieces, own) if len(own) else {}
@@ -128,19 +142,23 @@ class Runner:
             self._history.update(np.where(rows[name] == rows[name], rows[name], 0).tobytes())
         return rows
 
+    def _note(self, pool: Pool) -> None:
+        self.gpu = pool.devices[0] if pool.on_gpu else self.gpu
+        self._backends[pool.backend.name] = None
+        self._off_tape |= pool.off_tape
+
     def _workers(
         self,
-        pool: Pool,
-        shared: Entries | None,
+        placement: Placement,
+        shared: Entries,
         ids: np.ndarray,
         members: list[Table],
         tell: Callable[[int], None],
     ) -> Workers:
         started = time.perf_counter()
-        with fallbacks.collected(pool.off_tape):
-            devices = local_devices(pool, pool.shared | (shared or {}))
+        devices = placement.devices(ids, shared)
         self.compile_seconds += time.perf_counter() - started
-        parked = _usable(members, as_table(pool.empty_lanes()), ids)
+        parked = _usable(members, as_table(devices.pool.empty_lanes()), ids)
         entry = min(LONGEST_ENTRY, self.checkpoint.every / 4) if self.checkpoint else LONGEST_ENTRY
         return Workers(devices, ids[~np.isin(ids, parked["id"])], parked, entry, tell)
 
@@ -180,9 +198,10 @@ class Runner:
                 workers.stop.set()
             wait(futures, 1.5 * LONGEST_ENTRY)  # one slow iteration must not delay the save
             save()
+            wait(futures)
+            self.solve_seconds += time.perf_counter() - started
             for future in futures:
                 future.result()
-        self.solve_seconds += time.perf_counter() - started
 
 
 def join_rows(pieces: list[Rows], wanted: np.ndarray | None = None) -> Rows:

@@ -29,7 +29,7 @@ def core_count() -> int:
 
 def worker_count(pool: Pool) -> int:
     """One for each core, as far as their pools fit in memory."""
-    if jax.default_backend() != "cpu":
+    if pool.on_gpu or pool.devices[0].platform != "cpu":
         return 1
     return max(1, min(core_count(), room_for_pools() // pool.bytes))
 
@@ -87,7 +87,7 @@ class Workers:
                     rate = iterations / (time.perf_counter() - started)
                     wanted = max(ENTRY_SECONDS * rate, ENTRY_ITERATIONS)
                     budget = max(1, int(min(8 * budget, wanted, self.longest_entry * rate)))
-                pieces = [_rows(out.rows, int(out.finished)) for out in exits if int(out.finished)]
+                pieces: list = [out.rows for out in exits if out.rows]
                 left = [ids[int(out.taken) :] for (ids, _), out in zip(offers, exits, strict=True)]
                 with self.lock:
                     self.returned = np.concatenate([*left, self.returned])
@@ -129,7 +129,3 @@ class Workers:
         again, self.returned = np.split(self.returned, [count])
         new, self.fresh = np.split(self.fresh, [count - len(again)])
         return np.concatenate([again, new]), small or count == pending
-
-
-def _rows(buffer: dict, count: int) -> Rows:
-    return {name: np.asarray(column)[:count].copy() for name, column in buffer.items()}

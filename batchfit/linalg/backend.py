@@ -4,9 +4,9 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-import jax
 from jaxtyping import Array, Float
 
+from batchfit import device
 from batchfit.errors import check_choice
 from batchfit.linalg.blocked import solve_blocked
 from batchfit.linalg.cyclic import solve_cyclic
@@ -30,7 +30,7 @@ VECTOR_COPIES = 100  # the same of a member's unknowns, in a matrix-free step
 POINT_COPIES = 40  # and in a lane of the kernel's pool, with its data, trial steps and rows
 XLA_FACTOR_COPIES = 12  # Jacobians, the matrix and the levels of its reduction
 SMALL_CHAIN_BYTES = 2**15  # below it, XLA's overhead per iteration matters more than the cache
-BACKENDS = ("auto", "native", "xla", "blocked", "matrix-free")
+BACKENDS = ("auto", "native", "xla", "blocked", "matrix-free", "cuda", "cuda-host")
 CPU_POOL_BYTES = 2**29
 
 
@@ -101,8 +101,11 @@ def has_sparse_blocks(shape: Shape, terms: Sequence[Term], point: Point) -> bool
 
 
 def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = False) -> Backend:
-    """The fastest back end for a chain on a platform, unless BATCHFIT_BACKEND names another."""
-    platform = platform or jax.default_backend()
+    """The fastest back end for a chain on a platform, unless BATCHFIT_BACKEND names another.
+
+    Generated kernels are no choice of this function's: see ensemble/placement.py.
+    """
+    platform = platform or device.cpus()[0].platform
     name, small = _wanted(), shape.block <= LARGEST_SMALL_BLOCK
     if needs_matrix_free(shape):
         needed = VECTOR_COPIES * shape.point_bytes
@@ -115,8 +118,8 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
     if platform == "cpu" and (name == "native" or (name == "auto" and suited)) and load_kernel():
         return _native(shape, load_kernel())
     width = _members_that_fit(shape, platform)
-    if small and (name == "xla" or (name != "blocked" and platform != "cpu")):
-        return XLABackend("xla", width, solve_cyclic, mixed=True)
+    if name == "xla" or (name != "blocked" and platform != "cpu"):
+        return XLABackend("xla", width, solve_cyclic, mixed=small)
     if small:
         return XLABackend("blocked", width, solve_blocked)
     if platform != "cpu":
@@ -137,6 +140,10 @@ def needs_matrix_free(shape: Shape) -> bool:
 
 
 def _wanted() -> str:
+    return "auto" if forced_backend().startswith("cuda") else forced_backend()
+
+
+def forced_backend() -> str:
     name = os.environ.get("BATCHFIT_BACKEND") or "auto"
     check_choice("BATCHFIT_BACKEND", name, BACKENDS)
     return name
@@ -165,4 +172,4 @@ def _members_that_fit(shape: Shape, platform: str) -> int:
     member = XLA_FACTOR_COPIES * shape.factor_bytes
     if platform == "cpu":
         return max(1, min(8, min(CPU_POOL_BYTES, room_for_pools()) // member))
-    return max(1, min(4096, memory_at_hand() // 2 // member))
+    return max(1, memory_at_hand() // 2 // member)

@@ -121,7 +121,8 @@ def conjugate_gradients(
     first = _Iterate(
         jnp.int32(0), zeros, rhs, zeros, jnp.ones(()), jnp.zeros(()), jnp.bool_(wanted)
     )
-    last = jax.lax.while_loop(lambda state: state.going, advance, first)
+    with jax.named_scope("conjugate_gradients"):
+        last = jax.lax.while_loop(lambda state: state.going, advance, first)
     return last.solution, last.decrease
 
 

@@ -1,16 +1,14 @@
 """How much memory the work may count on."""
 
-import jax
-
-from batchfit import limits
+from batchfit import device, limits
 from batchfit.errors import InputError
 
 RESERVED_BYTES = 2**29  # for Python, JAX and the compiler
 
 
 def memory_at_hand() -> int:
-    """In bytes: the device's, or else what this process may use of the machine's."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    """In bytes: the current GPU's, or else what this process may use of the machine's."""
+    if limit := (device.current().memory_stats() or {}).get("bytes_limit"):
         return int(limit)
     return limits.memory().amount
 

@@ -6,6 +6,7 @@
 A wider band is made tridiagonal by grouping neighbouring nodes into one block.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -63,16 +64,23 @@ def _either(rows: Bool[Array, "... m"], columns: Bool[Array, "... n"]) -> Bool[A
 
 
 def assemble(
-    terms: Sequence[Term], point: Point, group: int | None = None, precision: DTypeLike = float
+    terms: Sequence[Term],
+    point: Point,
+    group: int | None = None,
+    precision: DTypeLike = float,
+    *,
+    at_once: bool = False,
 ) -> tuple[Normal, Point, Float[Array, ""]]:
     """J'J, J'r and the cost. A block holds `group` nodes: by default, as few as the terms allow.
 
-    With small blocks, the products are taken in `precision`.
+    With small blocks, the products are taken in `precision`. Large ones are made one after
+    another, unless `at_once`.
     """
     group = group or group_size(terms)
     if point.x.shape[1] > LARGEST_SMALL_BLOCK:
         groups = jnp.arange(-(-len(point.x) // group))
-        shares = jax.lax.map(lambda n: share_of_group(terms, point, group, n), groups)
+        share = functools.partial(share_of_group, terms, point, group)
+        shares = jax.vmap(share)(groups) if at_once else jax.lax.map(share, groups)
     else:
         parts = [term.over_windows(term.linearise, point) for term in terms]
         shares = _all_shares(terms, parts, point, group, precision)

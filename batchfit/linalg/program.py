@@ -38,6 +38,25 @@ class Section(NamedTuple):
     rows: Sequence[Row] = ()
 
 
+class Code(NamedTuple):
+    """A section's tapes. A load is three integers: an array, its width, and its first place."""
+
+    loads: list[int]
+    width: int  # of all that it loads for a window
+    setup: list[int]  # for the entries that are the same in every window
+    body: list[int]
+    scratch: int
+
+
+class Tapes(NamedTuple):
+    constants: np.ndarray  # the kept area has them after the cost
+    arrays: list[jax.Array]
+    loads: list[int]
+    prologue: list[int]
+    kept: int
+    codes: list[Code]
+
+
 class Program:
     """Collects what the kernel is to do with each term, at one point."""
 
@@ -129,9 +148,9 @@ class Program:
             raise UnsupportedError("numbers that are not real")
         return Input(array, self.graph.inputs(shape, level))
 
-    def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
-        """The kernel's integers, its constants, and the arrays that the tapes read."""
-        graph, nodes = self.graph, len(self.point.x)
+    def tapes(self) -> Tapes:
+        """What both the CPU's kernel and the GPU's run."""
+        graph = self.graph
         roots = (n for s in self.sections for delivery in s.deliveries for n in delivery.reads)
         used = {ONE, *tape.needed(graph, roots)}
         places = {node: address(WINDOW, k) for k, node in enumerate(self.window.flat)}
@@ -154,29 +173,41 @@ class Program:
         uniform_loads, kept = loads(self.uniforms, KEPT, place(fixed, KEPT, 1))
         shared = sorted(n for n in used if graph.level[n] == UNIFORM and graph.arguments(n))
         kept = place(shared, KEPT, kept)
-        # The terms that cover most nodes share one assembly, which writes each sum once.
-        common = [row for s in self.sections if 2 * s.term.count > nodes for row in s.rows]
-        is_step = any(section.rows for section in self.sections)
-        opening: ArrayLike = self.front.assembly(common, opens=True) if is_step else []
-        parts: list = [uniform_loads, tape.prologue(graph, shared, places), opening]
-        scratch, columns = 1, 0
-        for term, inputs, deliveries, entries, rows in self.sections:
+        codes = []
+        for _, inputs, deliveries, *_ in self.sections:
             local_loads, width = loads(inputs, tape.LOCAL, 0)
             once = {
                 d for d in deliveries if d.name == "entry" and graph.level[d.reads[0]] <= UNIFORM
             }
             setup, _ = tape.body(graph, sorted(once), places)
-            code, length = tape.body(graph, [d for d in deliveries if d not in once], places)
+            body = tape.body(graph, [d for d in deliveries if d not in once], places)
+            codes.append(Code(local_loads, width, setup, *body))
+        values, prologue = (
+            np.array([*map(graph.value, fixed)]),
+            tape.prologue(graph, shared, places),
+        )
+        return Tapes(values, arrays, uniform_loads, prologue, kept, codes)
+
+    def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
+        """The CPU kernel's integers, its constants, and the arrays that the tapes read."""
+        tapes, nodes = self.tapes(), len(self.point.x)
+        # The terms that cover most nodes share one assembly, which writes each sum once.
+        common = [row for s in self.sections if 2 * s.term.count > nodes for row in s.rows]
+        is_step = any(section.rows for section in self.sections)
+        opening: ArrayLike = self.front.assembly(common, opens=True) if is_step else []
+        parts: list = [tapes.loads, tapes.prologue, opening]
+        scratch, columns = 1, 0
+        for (term, _, _, entries, rows), code in zip(self.sections, tapes.codes, strict=True):
             is_rare = rows and 2 * term.count <= nodes
             own: ArrayLike = self.front.assembly(rows, opens=False) if is_rare else []
-            sizes = [term.first, term.count, columns, width, entries.start, len(entries)]
-            parts += [sizes, local_loads, setup, code, own]
-            scratch, columns = max(scratch, length), columns + width
+            sizes = [term.first, term.count, columns, code.width, entries.start, len(entries)]
+            parts += [sizes, code.loads, code.setup, code.body, own]
+            scratch, columns = max(scratch, code.scratch), columns + code.width
         block, span, border = self.front
-        sizes = [nodes, block, border, span, len(self.sections), scratch, kept, columns]
-        parts.insert(0, [*sizes, self.entries, self.outputs, len(fixed)])
+        sizes = [nodes, block, border, span, len(self.sections), scratch, tapes.kept, columns]
+        parts.insert(0, [*sizes, self.entries, self.outputs, len(tapes.constants)])
         integers = np.concatenate([np.append(np.size(part), part) for part in parts])
-        return integers.astype(np.int32), np.array([*map(graph.value, fixed)]), arrays
+        return integers.astype(np.int32), tapes.constants, tapes.arrays
 
 
 def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:

@@ -30,7 +30,7 @@ class Evaluating:
 
 @dataclass(frozen=True)
 class XLABackend(Evaluating):
-    """For small blocks: assemble the whole matrix, then solve.
+    """Assemble the whole matrix at once, then solve: for small blocks, and for any on a GPU.
 
     If `mixed`, J'J and J'r are made and solved in float32 for the members whose mode allows it.
     """
@@ -45,7 +45,7 @@ class XLABackend(Evaluating):
     ) -> Step:
         def solve(precision: DTypeLike) -> Step:
             with jax.default_matmul_precision("highest"):  # or a GPU keeps 10 bits of a float32
-                normal, gradient, cost = assemble(terms, point, precision=precision)
+                normal, gradient, cost = assemble(terms, point, None, precision, at_once=True)
                 held, shift = held_by(sides, gradient), jnp.asarray(damping, precision)
                 gradient = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, gradient)
                 step = self._bordered(normal.damped(shift, held), gradient)

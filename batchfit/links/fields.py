@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Chain
 from batchfit.hints import Number
 from batchfit.linalg.backend import PreconditionedShape, Shape
+from batchfit.linalg.recurrences import pivots, substituted
 from batchfit.linalg.term import Point
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
@@ -97,23 +98,14 @@ def averaged_solver(
     factor = jnp.sum(sent * jnp.conj(returned), axis=0) / power
     growth = jnp.sum(jnp.abs(returned) ** 2, axis=0) / power  # |m|^2 + v
     index = np.arange(shape[0])
-
-    def eliminate(pivot: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
-        diagonal, below, arrives, leaves = row
-        below = below - arrives * weight * factor
-        following = diagonal + weight * (arrives + leaves * growth) - jnp.abs(below) ** 2 / pivot
-        return following, (1 / following, below / pivot)
-
     rows = data[0], jnp.pad(data[1], (1, 0)), 1.0 * (index > 0), 1.0 * (index < index[-1])
-    inverses, links = jax.lax.scan(eliminate, jnp.ones_like(growth), rows)[1]
+    diagonal, below, arrives, leaves = (row.reshape(-1, *[1] * growth.ndim) for row in rows)
+    below = below - arrives * weight * factor
+    inverses = 1 / pivots(diagonal + weight * (arrives + leaves * growth), jnp.abs(below) ** 2)
+    links = below * jnp.roll(inverses, 1, axis=0)
     later = jnp.conj(jnp.roll(links, -1, axis=0))
 
-    def substitute(known: Array, row: tuple) -> tuple[Array, Array]:
-        return (row[0] - row[1] * known,) * 2
-
     def solve(x: Array) -> Array:
-        v = waves(x)
-        v = jax.lax.scan(substitute, jnp.zeros_like(v[0]), (v, links))[1] * inverses
-        return states(jax.lax.scan(substitute, jnp.zeros_like(v[0]), (v, later), reverse=True)[1])
+        return states(substituted(substituted(waves(x), links) * inverses, later, reverse=True))
 
     return solve

@@ -80,4 +80,4 @@ def warn_if_contradicted(answers: Sequence[Answer], names: Sequence[str] = ()) -
         text = answers[wrong[0]].check["text"]
         if names:
             text = f"Do not use the fits of {listed(names[k] for k in wrong)}. In the first: {text}"
-        warnings.warn(text, BatchfitWarning, stacklevel=3)
+        warnings.warn(text, BatchfitWarning, stacklevel=4)

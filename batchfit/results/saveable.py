@@ -27,6 +27,11 @@ class Saveable(ABC):
     """What produced it: the verb, its settings, the model, the data, versions and devices, and
     under "path" the back end and any terms that left the tapes."""
 
+    @property
+    def device(self) -> str | None:
+        """Where it was computed: "gpu" if any of it was, or else "cpu"."""
+        return self.provenance.get("device", {}).get("platform")
+
     @abstractmethod
     def summary(self) -> str:
         """The result in words."""

@@ -136,4 +136,4 @@ def _warn_of_edge(alpha: float, lowest: bool) -> None:
         "correlated in time, or the model is far off."
     )
     edge = f"The best alpha, {alpha:.8g}, is at the edge of the range that was searched."
-    warnings.warn(f"{edge} {cause}", BatchfitWarning, stacklevel=5)
+    warnings.warn(f"{edge} {cause}", BatchfitWarning, stacklevel=6)

@@ -80,7 +80,7 @@ def solve_with_scan(
             f"The best delay {name} = {end:g} is at the edge of its range, {low:g} to {high:g}. "
             "A better one may lie beyond: widen its bounds.",
             BatchfitWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     natural = space.to_natural(origin.theta)
     refined = np.array([natural[space.slices[name]].mean() for name in names])

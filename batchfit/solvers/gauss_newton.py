@@ -110,12 +110,12 @@ class GaussNewton:
         stalled = (small & (state.rejections >= REJECTIONS_TO_STALL)) | hopeless
         widen = ~double & (stalled | (~solved & (rejections >= FAILURES_TO_WIDEN)))
         broken = ~jnp.isfinite(step.cost + step.curvature) | (hopeless & ~solved)
-        outcome = jnp.select(
-            [broken, widen, stalled, settled], [NON_FINITE, RUNNING, STALLED, CONVERGED], RUNNING
-        )
+        # Nested, because jnp.select is a reduction, and so a kernel of its own on a GPU.
+        outcome = jnp.where(stalled, STALLED, jnp.where(settled, CONVERGED, RUNNING))
+        outcome = jnp.where(broken, NON_FINITE, jnp.where(widen, RUNNING, outcome))
 
         shrink = jnp.maximum(1 / 3, 1 - (2 * gain / step.decrease - 1) ** 3)
-        factor = jnp.select([small, accepted], [1e-3, shrink], 2.0**rejections)
+        factor = jnp.where(small, 1e-3, jnp.where(accepted, shrink, 2.0**rejections))
         least = jnp.where(double, LEAST_DAMPING[DOUBLE], LEAST_DAMPING[SINGLE]) * step.curvature
         damping = jnp.where(measuring, damping, jnp.maximum(damping * factor, least))
         state = State(

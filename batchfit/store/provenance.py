@@ -14,6 +14,7 @@ import numpy as np
 
 from batchfit import __version__
 from batchfit.data.data import Data
+from batchfit.device import current, current_name
 from batchfit.hints import Json
 from batchfit.models.model import Model
 
@@ -35,7 +36,7 @@ def now() -> str:
 def environment() -> Json:
     versions = {"batchfit": __version__, "python": platform.python_version()}
     versions |= {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
-    device = {"platform": jax.default_backend(), "kind": jax.local_devices()[0].device_kind}
+    device = {"platform": current_name(), "kind": current().device_kind}
     device |= {"machine": platform.machine(), "system": platform.system()}
     counts = {"devices": jax.device_count(), "processes": jax.process_count()}
     return {"versions": versions, "device": device | counts}

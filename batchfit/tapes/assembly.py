@@ -51,7 +51,7 @@ class Front(NamedTuple):
         newest = ((down >= last) & (down < self.band)) | (across >= last) & (across < self.band)
         stale = opens & newest
         twinned = (down == across) != (down == self.unknowns)
-        targets, left, right = _products(rows, len(down))
+        targets, left, right = products(rows, len(down))
         first = np.diff(targets, prepend=-1) > 0
         to = np.where(twinned[targets], SUM, address(TARGET, targets))
         assigns = first & (twinned | stale)[targets]
@@ -81,7 +81,7 @@ def _sum(to: int, value: int, earlier: int | None) -> list[int]:
     return instruction("add", to, value, earlier)
 
 
-def _products(rows: Sequence[Row], size: int) -> np.ndarray:
+def products(rows: Sequence[Row], size: int) -> np.ndarray:
     """The position in the front and the two addresses of each product, in order of position."""
     parts = [np.zeros((3, 0), int)]
     for columns, entries in rows:

@@ -4,12 +4,13 @@ import ctypes
 import functools
 import os
 import warnings
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
 import jax
 
-from batchfit.errors import BatchfitWarning, check_choice
+from batchfit.errors import BatchfitWarning, UnavailableError, check_choice
 from batchfit.tapes.tape import OPCODES
 
 INSTRUCTION_SETS = ["baseline", "avx2", "avx512"]
@@ -17,6 +18,7 @@ CURE = (
     "For full speed, install batchfit again from a wheel, or with GCC 8 or later or Clang as CXX. "
     "`pip install -v` shows why a build fails."
 )
+LAUNCH = "batchfit_launch"  # the target that runs generated kernels
 _NAME = "libbatchfit_kernel.so"
 
 
@@ -44,6 +46,24 @@ def _open() -> ctypes.CDLL | str:
 
 def failure() -> str | None:
     return opened if isinstance(opened := _open(), str) else None
+
+
+@functools.cache
+def launcher() -> ctypes.CDLL:
+    """The library, with its handlers for generated kernels registered."""
+    if isinstance(library := _open(), str):
+        raise UnavailableError(f"batchfit's C++ library is not available ({library}). {CURE}")
+    for platform in ("cpu", "CUDA"):
+        capsule = jax.ffi.pycapsule(library[f"{LAUNCH}_{platform.lower()}"])
+        jax.ffi.register_ffi_target(LAUNCH, capsule, platform=platform)
+    return library
+
+
+def add_kernels(digest: int, launch: int, kernels: Sequence[int]) -> None:
+    """`launch` and `kernels` are addresses."""
+    handles = (ctypes.c_void_p * len(kernels))(*kernels)
+    arguments = ctypes.c_int64(digest), ctypes.c_void_p(launch), handles, len(kernels)
+    launcher().batchfit_add_kernels(*arguments)
 
 
 def _find() -> Path:

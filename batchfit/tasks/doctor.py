@@ -14,7 +14,7 @@ from importlib import metadata
 from typing import NamedTuple
 
 from batchfit import __version__, limits
-from batchfit.errors import InputError
+from batchfit.errors import BatchfitWarning, InputError, UnavailableError
 
 OK, SLOW, FAILED = "ok", "slow", "FAILED"
 LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax", "orbax-checkpoint"
@@ -80,10 +80,57 @@ def _libraries() -> Finding:
 
 
 def _devices() -> Finding:
-    import jax
+    from batchfit.device import cpus
 
-    devices = jax.local_devices()
+    devices = cpus()
     return Finding(OK, f"{len(devices)} x {devices[0].device_kind}")
+
+
+def _gpu() -> Finding:
+    from batchfit import device
+    from batchfit.cuda import driver
+
+    if gpus := device.gpus():
+        return Finding(OK, f"{len(gpus)} x {gpus[0].device_kind}")
+    if not (count := driver.cards()):
+        return Finding(OK, "There is none, or it has no driver.")
+    cure = 'Run: pip install "batchfit[cuda]"'
+    if "cuda" not in (os.environ.get("JAX_PLATFORMS") or "cuda"):
+        cure = "Unset JAX_PLATFORMS."
+    elif driver.version()[0] < 13:
+        cure = f"Update the driver to one that runs CUDA 13. {cure}"
+    return Finding(SLOW, f"NVIDIA's driver has {count}, but JAX sees none.", cure)
+
+
+def _gpu_compiler() -> Finding:
+    from batchfit import device
+    from batchfit.cuda import driver, nvrtc
+
+    try:
+        found = "NVRTC {}.{}".format(*nvrtc.version())
+        if gpus := device.gpus():
+            target = driver.target(gpus[0].local_hardware_id or 0)
+            found += " for {}, and a driver for CUDA {}.{}".format(target, *driver.version())
+    except UnavailableError as error:
+        if device.gpus():
+            return Finding(SLOW, "Large jobs cannot use the GPU.", str(error))
+        return Finding(OK, "NVRTC is not installed, and only a GPU needs it.")
+    return Finding(OK, found)
+
+
+def _gpu_fit() -> Finding:
+    from batchfit import device
+
+    if not device.gpus():
+        return Finding(OK, "It needs a GPU.")
+    if os.environ.get("BATCHFIT_BACKEND") in ("native", "cuda-host"):
+        return Finding(SLOW, "BATCHFIT_BACKEND keeps all work on the CPU.", "Unset it.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The GPU path is not used")
+        try:
+            return _fit("gpu")
+        except BatchfitWarning as warning:
+            return Finding(SLOW, str(warning))
 
 
 def _limits() -> Finding:
@@ -141,7 +188,7 @@ def _checkpoints() -> Finding:
     return Finding(OK, "A snapshot was written and read back.")
 
 
-def _fit() -> Finding:
+def _fit(device: str = "cpu") -> Finding:
     """x' = k (1 - x^2) has the solution tanh(k t). It is written so as to try the tapes."""
     import jax.numpy as jnp
     import numpy as np
@@ -160,7 +207,9 @@ def _fit() -> Finding:
         initial={"x": 0},
     )
     t, rate, started = np.linspace(0, 3, 12), 0.7, time.perf_counter()
-    result = fit(model, Data(t, {"y": np.tanh(np.tanh(rate * t))}), starts=4)
+    if device == "cpu" and os.environ.get("BATCHFIT_BACKEND") == "cuda":
+        device = "auto"
+    result = fit(model, Data(t, {"y": np.tanh(np.tanh(rate * t))}), starts=4, device=device)
     error, path = abs(result.parameters["k"] / rate - 1), result.provenance["path"]
     found = (
         f"A fit on the {path['backend']} back end came within {error:.0e} of a closed form, "
@@ -185,4 +234,7 @@ CHECKS: dict[str, Callable[[], Finding]] = {
     "compile cache": _cache,
     "checkpoints": _checkpoints,
     "self-check": _fit,
+    "GPU": _gpu,
+    "GPU compiler": _gpu_compiler,
+    "GPU check": _gpu_fit,
 }

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from batchfit.data.data import Data
+from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.models.model import Model
@@ -19,6 +20,7 @@ from batchfit.tasks.options import checked, checked_objective
 from batchfit.tasks.running import open_runner
 
 
+@takes_device()
 def fit(
     model: Model,
     data: Data | Sequence[Data],
@@ -32,6 +34,7 @@ def fit(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
+    device: str = "auto",
 ) -> Result:
     """Estimate a model's parameters and states from one experiment, or from a list of them.
 
@@ -41,6 +44,7 @@ def fit(
     checkpoint: a folder in which progress is saved every `checkpoint_every` seconds, and from
         which the same call resumes.
     progress: called as `progress(label, done, total)` while starts finish.
+    device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)

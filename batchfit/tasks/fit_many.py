@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from batchfit.data.data import Data
+from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError
@@ -32,6 +33,7 @@ from batchfit.tasks.running import open_runner
 Record = Data | Sequence[Data]
 
 
+@takes_device()
 def fit_many(
     model: Model,
     datasets: Iterable[Record] | Mapping[Any, Record],
@@ -44,6 +46,7 @@ def fit_many(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
+    device: str = "auto",
 ) -> Results:
     """What `fit` would give for each of `datasets`, which may differ in length and times.
 

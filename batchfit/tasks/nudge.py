@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 
 from batchfit.compiling import evaluate
 from batchfit.data.data import Data
+from batchfit.device import takes_device
 from batchfit.errors import BatchfitWarning, InputError
 from batchfit.hints import Number
 from batchfit.integrate.events import Stepper
@@ -43,17 +44,20 @@ LONGEST_BRIDGE = 4.5  # sampling intervals. In a longer gap the model runs free.
 MOST_SUBSTEPS = 1000
 
 
+@takes_device(whole=True)
 def nudge(
     model: Model,
     data: Data | Sequence[Data],
     *,
     gains: ArrayLike | None = None,
     parameters: Mapping[str, object] | None = None,
+    device: str = "auto",
 ) -> Nudged:
     """Synchronise an ODE with the data, at the gain that has the least out-of-sample error.
 
     gains: the rates to try, in one batch, per unit of time.
     parameters: values by name. An unknown that is not given takes its guess.
+    device: "cpu" or "gpu". "auto" is the CPU.
     """
     if not isinstance(checked_model(model), ODE):
         raise InputError(
@@ -87,7 +91,7 @@ def nudge(
             f"The best gain, {curve.chosen:.4g}, is at the edge of those tried, {gains[0]:.4g} to "
             f"{gains[-1]:.4g}. Give a wider range as gains=.",
             BatchfitWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
 
     path = evaluate(lambda *a: _run(problem, *a)[0], case, substeps, np.float64(curve.chosen))

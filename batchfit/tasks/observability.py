@@ -11,6 +11,7 @@ from batchfit.analysis.observability.derivatives import lie_jacobians
 from batchfit.analysis.observability.spectra import Spectra, quantile, rank_test, spectra
 from batchfit.analysis.observability.swarm import attractor, scales_at
 from batchfit.analysis.observability.unknowns import Layout
+from batchfit.device import takes_device
 from batchfit.errors import InputError, check_count, listed
 from batchfit.hints import UserFunction
 from batchfit.linalg.threads import single_blas_thread
@@ -19,11 +20,13 @@ from batchfit.models.map import Map
 from batchfit.models.model import Model, Observe
 from batchfit.results.observability import Observability
 from batchfit.tasks.identify.records import channels_named, check_kind
+from batchfit.tasks.running import stamped
 
 DEFAULT_DELAYS = np.array([1, 2, 3, 4, 6, 8, 11, 15, 20, 30]) / 10  # of the time scale
 MOST_RANK_TESTS = 8  # chunks
 
 
+@takes_device(whole=True)
 def observability(
     model: Model,
     *,
@@ -36,6 +39,7 @@ def observability(
     inverse: UserFunction | None = None,
     points: ArrayLike = 1000,
     seed: int = 0,
+    device: str = "auto",
 ) -> Observability:
     """How much a few measurements amplify noise, in each state and unknown parameter.
 
@@ -47,6 +51,7 @@ def observability(
     derivatives: use the measurements' time derivatives (Lie derivatives) instead of delays.
     inverse: for a map's backward coordinates, g(t, x, p), the state before x.
     points: how many points to take from the attractor, or an array of points x states.
+    device: "cpu" or "gpu". "auto" is the CPU.
     """
     check_kind(model, "observability")
     channels = channels_named(model, observe)
@@ -104,7 +109,7 @@ def observability(
         )
     rank, lost = rank_test(first, sizes)
     measured = {o.what for o in observations if isinstance(o.what, str)}
-    return Observability(
+    result = Observability(
         labels=labels,
         states=model.states,
         hidden=tuple(state for state in model.states if state not in measured),
@@ -120,6 +125,7 @@ def observability(
         unidentifiable={label for label, is_lost in zip(labels, lost, strict=True) if is_lost},
         jacobian=first[0, 0],
     )
+    return stamped(result, "observability", model, [], {"derivatives": derivatives, "seed": seed})
 
 
 def _reduce(

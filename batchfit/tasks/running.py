@@ -29,7 +29,11 @@ class StudyRunner(Runner):
 
     def finish(self, result: AnyResult, *, keep: bool = True) -> AnyResult:
         """`result`, with its provenance. With `keep`, `load` finds it in the checkpoint too."""
-        stamp(result, provenance_of(self.study) | {"path": self.path()})
+        provenance = provenance_of(self.study) | {"path": self.path()}
+        if self.gpu is not None:
+            card = {"platform": "gpu", "kind": self.gpu.device_kind}
+            provenance["device"] = provenance["device"] | card
+        stamp(result, provenance)
         if keep and self.checkpoint is not None and hosts.index() == 0:
             for name in (HEADER, ARRAYS):  # which may be damaged, or half written
                 (self.checkpoint.folder / RESULT / name).unlink(missing_ok=True)

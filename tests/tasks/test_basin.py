@@ -14,6 +14,7 @@ from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.cli.app import app
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.runner import Runner
+from batchfit.linalg.backend import choose_backend
 from batchfit.results.basin import wilson_interval
 from batchfit.tasks.basin.job import Study
 from batchfit.tasks.basin.twins import make_twins
@@ -141,7 +142,8 @@ def test_the_gpu_path_gives_the_same_rows(monkeypatch):
 
 
 def test_the_whole_study_lowers_for_cuda(float64):
-    pool = Pool(small_study().job(bf.GaussNewton()), platform="cuda")
+    pool = Pool(small_study().job(bf.GaussNewton()))
+    pool = pool.variant(choose_backend(pool.shape, "gpu"), 64, pool.devices, True)
     exported = jax.export.export(jax.jit(pool.program), platforms=["cuda"])(
         *pool.example_arguments()
     )

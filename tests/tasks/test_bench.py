@@ -1,4 +1,4 @@
-from batchfit.tasks.bench import BenchResult
+from batchfit.tasks.bench.measured import BenchResult
 
 
 def test_large_figures_are_written_out_in_the_table_and_the_plot():

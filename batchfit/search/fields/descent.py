@@ -321,7 +321,7 @@ class Descent:
         best = int(best_members(rows["cost"], rows["status"]))
         self.x, self.theta = rows["x"][best].reshape(self.x.shape), rows["theta"][best]
         self.iterations += int(rows["iterations"][best])
-        self.status, self.backend = int(rows["status"][best]), pool.backend.name
+        self.status, self.backend = int(rows["status"][best]), pool.placed.backend.name
 
     def _pool(self, problem: Problem, case: Case) -> Pool:
         links = cast(FirstState, problem.links)

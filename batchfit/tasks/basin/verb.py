@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batchfit.analysis.observed_sets import label, observed_sets
+from batchfit.device import takes_device
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
@@ -30,6 +31,7 @@ from batchfit.tasks.options import checked
 from batchfit.tasks.running import open_runner
 
 
+@takes_device()
 def basin(
     model: Model,
     *,
@@ -53,6 +55,7 @@ def basin(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
+    device: str = "auto",
 ) -> BasinResult:
     """Solve trajectories x observed sets x guesses problems by weak 4D-Var, in one program.
 
@@ -70,6 +73,7 @@ def basin(
         and set.
     checkpoint: a folder in which progress is saved every `checkpoint_every` seconds. The same call
         resumes from it, and one with more `guesses` solves only the new problems.
+    device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     """
     counts = {"trajectories": trajectories, "guesses": guesses, "steps": steps}
     model, solver = checked(model, solver, search, seed, **counts)

@@ -74,7 +74,7 @@ def denoised(answer: Answer, data: Data, places: list[slice]) -> Denoised:
         iterations=int(rounds.iterations[record]),
         scheme=links.scheme.name,
         substeps=links.scheme.substeps,
-        backend=rounds.pool.backend.name,
+        backend=rounds.pool.placed.backend.name,
         doubts=doubts(tuner, names, leaders),
         verdict=verdict(bad, data.t, np.zeros(len(data.t), int)),
         hidden=layout.hidden,

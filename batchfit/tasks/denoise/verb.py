@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from batchfit.data.data import Data
+from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError
@@ -35,6 +36,7 @@ STARTS_WHEN_HIDDEN, FIELD_STARTS = 16, 32
 FIRST_LABEL = "weight 10"
 
 
+@takes_device()
 def denoise(
     model: Model,
     data: Data | Sequence[Data],
@@ -48,6 +50,7 @@ def denoise(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
+    device: str = "auto",
 ) -> Any:
     """Estimate the states behind noisy measurements, and any unknown parameters.
 
@@ -60,6 +63,7 @@ def denoise(
     starts: initial guesses. By default 1, or 16 for a small model with hidden states. A field's
         exact fit draws eight times as many parameters, 256 by default, if its guess fails.
     search: `Splice()` joins their good stretches first, and the denoising begins at its answer.
+    device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     """
     counts = {"segments": segments, "starts": 1 if starts is None else starts}
     model, solver = checked(model, solver, search, seed, **counts)

@@ -11,6 +11,7 @@ from batchfit.analysis.observability.dependency import fixable_sets
 from batchfit.analysis.observability.study import Study
 from batchfit.analysis.observability.tangent import Record
 from batchfit.data.data import Data
+from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.errors import InputError, check_choice, check_positive, check_seed
 from batchfit.linalg.threads import single_blas_thread
@@ -23,6 +24,7 @@ from batchfit.tasks.identify.weighing import exact_objective, weighing_of, with_
 from batchfit.tasks.running import open_runner
 
 
+@takes_device(whole=True)
 def identify(
     model: Model,
     result: Result | None = None,
@@ -38,6 +40,7 @@ def identify(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
+    device: str = "auto",
 ) -> Identification:
     """Which states and parameters the measurements determine, and what to fix or measure next.
 
@@ -54,6 +57,7 @@ def identify(
     profile: parameters whose profile likelihood is wanted, or True for all. It needs a fit.
     noise: the sd of a planned measurement that declares none, as a fraction of its spread.
     checkpoint: a folder from which interrupted profiles resume.
+    device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     """
     records.check_kind(model, "identify")
     check_positive("noise", noise)

@@ -1,0 +1,91 @@
+"""Where a verb runs. Its pools may go to a GPU; all that is small stays on the CPU."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from batchfit.errors import InputError, check_choice
+
+DEVICES = "auto", "cpu", "gpu"
+NO_GPU = (
+    'JAX sees no GPU. For an NVIDIA card, run pip install "batchfit[cuda]"; `batchfit doctor` '
+    "says what else is missing."
+)
+Device = Any
+Arguments = ParamSpec("Arguments")
+Found = TypeVar("Found")
+_wanted: contextvars.ContextVar[str] = contextvars.ContextVar("wanted", default="auto")
+_current: contextvars.ContextVar[Device] = contextvars.ContextVar("current", default=None)
+
+
+def cpus() -> tuple[Device, ...]:
+    """Or, if JAX_PLATFORMS leaves the CPU out, the devices that there are."""
+    try:
+        return tuple(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return tuple(jax.local_devices())
+
+
+def gpus() -> tuple[Device, ...]:
+    """Those like the first, as they are to run one program."""
+    found = [device for device in jax.local_devices() if device.platform != "cpu"]
+    return tuple(device for device in found if device.device_kind == found[0].device_kind)
+
+
+def wanted() -> str:
+    return _wanted.get()
+
+
+def current() -> Device:
+    """The one for which programs are compiled now."""
+    return _current.get() or cpus()[0]
+
+
+@contextlib.contextmanager
+def on(device: Device) -> Iterator[None]:
+    token = _current.set(device)
+    only = not gpus() and device == jax.local_devices()[0]
+    try:
+        with contextlib.nullcontext() if only else jax.default_device(device):
+            yield
+    finally:
+        _current.reset(token)
+
+
+@contextlib.contextmanager
+def wanting(device: str, *, whole: bool = False) -> Iterator[None]:
+    """With `whole`, a GPU that is asked for gets all the work, and not just the pools."""
+    check_choice("device", device, DEVICES)
+    if device == "gpu" and not gpus():
+        raise InputError(f'The device "gpu" was asked for, but {NO_GPU} Or use the device "cpu".')
+    token = _wanted.set(device)
+    try:
+        with on(gpus()[0] if whole and device == "gpu" else cpus()[0]):
+            yield
+    finally:
+        _wanted.reset(token)
+
+
+def takes_device(
+    *, whole: bool = False
+) -> Callable[[Callable[Arguments, Found]], Callable[Arguments, Found]]:
+    """Obey a verb's keyword `device`. See `wanting`."""
+
+    def decorate(verb: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+        @functools.wraps(verb)
+        def placed(*args: Arguments.args, **options: Arguments.kwargs) -> Found:
+            device: Any = options.get("device", "auto")
+            with wanting(device, whole=whole):
+                return verb(*args, **options)
+
+        return placed
+
+    return decorate
+
+
+def current_name() -> str:
+    return "cpu" if current().platform == "cpu" else "gpu"

@@ -1,0 +1,126 @@
+"""Before a pool's generated kernels are trusted, each is compared with the CPU's on real members.
+
+The damping is heavy, so that rounding explains no difference, and the points are shaken, so that a
+member at its solution still has a step to take.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit import device
+from batchfit.compiling import compile_function
+from batchfit.ensemble.pool import Pool
+from batchfit.errors import UnavailableError
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.native import NativeBackend
+from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction
+from batchfit.solvers.gauss_newton import GaussNewton
+from batchfit.solvers.member import Entries, Member
+from batchfit.solvers.status import CONVERGED
+from batchfit.tapes import fallbacks, library
+
+MOST_MEMBERS = 72  # more than two blocks of threads
+SHAKE, DAMPING = 1e-3, 1e-3
+TOLERANCE = {SINGLE: 5e-3, DOUBLE: 1e-6}  # of a member's largest number of the same kind
+WILD_SHARE = 0.25  # of the members, whose integrations may magnify rounding beyond that
+LARGEST = 1e30  # beyond it float32 may overflow in one order of summation, and not in another
+
+
+@dataclass(frozen=True)
+class _Recorder:
+    """A back end that keeps what it gives."""
+
+    inner: Backend
+    found: dict[str, Array] = field(default_factory=dict)
+    name: str = "recorder"
+    width: int = 1
+
+    def _keep(self, what: str, value: Array) -> Array:
+        self.found[f"{len(self.found):03d}{what}"] = jnp.ravel(value)
+        return value
+
+    def map(self, term: Term, function: WindowFunction, point: Point, mode: Array) -> Array:
+        return self._keep(f'term "{term.name}"', self.inner.map(term, function, point, mode))
+
+    def cost(self, terms: Any, point: Point, mode: Array) -> Array:
+        return self._keep("cost", self.inner.cost(terms, point, mode))
+
+    def step(self, terms: Any, point: Point, damping: Array, sides: Sides, mode: Array) -> Step:
+        step = self.inner.step(terms, point, damping, sides, mode)
+        for what in ("curvature", "decrease", "cost"):
+            self._keep(f"step's {what}", getattr(step, what))
+        self._keep("step", jnp.append(step.trial.x - point.x, step.trial.theta - point.theta))
+        return step
+
+
+def check_kernels(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
+    """Raises UnavailableError if a kernel cannot be built, or differs."""
+    library.launcher()
+    with fallbacks.collected(pool.off_tape):
+        pool.key.and_also("first use").recall(lambda: _compare(pool, ids, shared))
+
+
+def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
+    job, count = pool.job, int(np.clip(pool.width, 2, MOST_MEMBERS))
+    tickets = job.tickets(ids[np.linspace(0, len(ids) - 1, count).astype(int)])
+    modes, random = np.resize([SINGLE, DOUBLE], count), np.random.default_rng(0)
+    noise = Point(*(random.normal(size=(count, *a.shape)) for a in pool.member.point))
+
+    def probe(inner: Backend, case: Entries, member: Member, damping: Array, mode: Array) -> dict:
+        backend, point = _Recorder(inner), member.point
+        if isinstance(job.solver, GaussNewton):
+            chain = job.problem.chain(case, member.stage)
+            backend.step(chain.terms, point, damping, chain.sides(point), mode)
+            backend.cost(chain.terms, point, mode)
+        job.problem.next_stage(backend, case, member.stage, point, jnp.int32(CONVERGED), mode)
+        job.score(backend, case, member)
+        return backend.found
+
+    def known(shared: Entries, ticket: Entries, noise: Point, *rest: Array) -> tuple:
+        own = pool.own(shared, ticket)
+        member = pool.begin(shared | own)
+        point = jax.tree.map(lambda a, z: a + SHAKE * z * (abs(a) + SHAKE), member.point, noise)
+        member = member._replace(point=job.problem.chain(shared | own, member.stage).clip(point))
+        return own, member, probe(NativeBackend(count), shared | own, member, *rest)
+
+    def tried(shared: Entries, own: Entries, member: Member, *rest: Array) -> dict:
+        return probe(pool.backend, shared | own, member, *rest)
+
+    with device.on(device.cpus()[0]):
+        damping = np.ones(count)
+        arguments = shared, tickets, noise
+        reference = compile_function(
+            jax.vmap(known, (None, 0, 0, 0, 0)), *arguments, damping, modes
+        )
+        first = reference(*arguments, damping, modes)[2]
+        damping = DAMPING * np.asarray(first.get("000step's curvature", damping)).ravel()
+        *inputs, expected = jax.tree.map(np.asarray, reference(*arguments, damping, modes))
+    with device.on(pool.devices[0]):
+        given = shared, *inputs, damping, modes
+        found = compile_function(jax.vmap(tried, (None, 0, 0, 0, 0)), *given)(*given)
+    for name, wanted in expected.items():
+        for mode in TOLERANCE:
+            own = modes == mode
+            _judge(name[3:], np.asarray(found[name])[own], wanted[own], mode)
+
+
+@np.errstate(all="ignore")
+def _judge(what: str, found: np.ndarray, wanted: np.ndarray, mode: int) -> None:
+    """Each has a row for each member. NaN must be where the CPU has it."""
+    size = np.max(np.abs(wanted), axis=1, where=~np.isnan(wanted), initial=0)
+    usable = (size < LARGEST) & (~np.isnan(wanted)).any(axis=1)
+    if what.startswith("step") and not usable.any() and mode == DOUBLE:
+        raise UnavailableError("Its kernels could not be checked, as no start has a finite step.")
+    tolerance = TOLERANCE[mode if what.startswith("step") else DOUBLE]
+    same = (np.abs(found - wanted) <= tolerance * size[:, None] + 1e-14) | (found == wanted)
+    same |= np.isnan(found) & np.isnan(wanted)
+    if (wrong := np.sum(usable & ~same.all(axis=1))) > WILD_SHARE * usable.sum():
+        raise UnavailableError(
+            f"A generated kernel failed its check: the {what} differs from the CPU's for {wrong} "
+            f"of {usable.sum()} members. Please report this, with the output of `batchfit doctor`."
+        )

@@ -1,0 +1,177 @@
+"""Choose a pool's device, back end and width, and retreat if they fail.
+
+A verb makes its pools for the CPU, and decides by those alone. So its runs are the same on every
+device, and a checkpoint moves between them.
+"""
+
+import math
+import warnings
+
+import jax
+import numpy as np
+
+from batchfit import device, limits
+from batchfit.cuda import driver
+from batchfit.cuda.backend import CudaBackend
+from batchfit.cuda.emit import TooLargeError, team_for
+from batchfit.cuda.loaders import OnCard, OnHost
+from batchfit.ensemble.devices import OneDevice, local_devices
+from batchfit.ensemble.first_use import check_kernels
+from batchfit.ensemble.pool import Pool
+from batchfit.errors import BatchfitWarning, InputError, UnavailableError
+from batchfit.linalg.backend import Shape, SweptShape, WideShape, choose_backend, forced_backend
+from batchfit.linalg.memory import memory_at_hand, room_for_pools
+from batchfit.solvers.member import Entries
+from batchfit.tapes import fallbacks
+from batchfit.tapes.assembly import Front
+
+# For each core, what makes a job worth a GPU and its compilation: problems, and their factors.
+MANY_PROBLEMS, MANY_BYTES = 100, 1e9
+LARGE_FIELD = 2**19  # unknowns, from which one matrix-free chain fills a GPU
+WIDEST, WIDEST_ON_HOST = 2**16, 64  # the first is more threads than a card runs at once
+GPU_SHARE = 0.8  # of the memory that JAX may use
+FAILURES = jax.errors.JaxRuntimeError, MemoryError
+
+
+class Placement:
+    """What it learns stays with the pool, for its later runs."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.home = pool
+
+    @property
+    def pool(self) -> Pool:
+        return self.home.placed
+
+    def devices(self, ids: np.ndarray, shared: Entries) -> OneDevice:
+        """Compiled for these problems, and within the memory."""
+        try:
+            if not self.home.settled:
+                chosen = self._chosen(ids, shared)
+                self.home.moved = None if chosen is self.home else chosen
+        except (UnavailableError, TooLargeError, *FAILURES) as error:
+            self._go_home(error)
+        while True:
+            try:
+                with fallbacks.collected(self.pool.off_tape):
+                    devices = local_devices(self.pool, shared)
+            except (UnavailableError, *FAILURES) as error:
+                self.retreat(error)
+                continue
+            self.pool.bytes = max(self.pool.bytes, devices.executable.bytes)
+            excess = devices.executable.bytes / max(room_for(self.pool), 1)
+            if excess <= 1 or self.pool.width == 1:
+                return devices
+            self._narrow(2 ** math.ceil(math.log2(excess)))
+
+    def retreat(self, error: BaseException) -> None:
+        """To half the lanes if memory ran out, or else to the CPU. Otherwise it raises."""
+        short = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+        if short and self.pool.width > 1:
+            self._narrow(2)
+            _warn(f"The memory ran out, so the work goes on in {self.pool.width:,} lanes.")
+        elif self.pool.away:
+            self._go_home(error)
+        elif short:
+            raise InputError(
+                "The memory ran out with one member at a time. Use fewer times or a coarser grid, "
+                "or cut the record into pieces, as denoise does with segments=."
+            ) from error
+        else:
+            raise error
+
+    def _narrow(self, factor: int) -> None:
+        pool, self.home.settled = self.pool, True
+        width = max(1, pool.width // factor)
+        self.home.moved = self.home.variant(pool.backend, width, pool.devices, pool.away)
+
+    def _go_home(self, error: BaseException) -> None:
+        cause = str(error).strip()[:400].rstrip(".")
+        if isinstance(error, TooLargeError):
+            cause = f"Its kernels do not take {cause}"
+        if not isinstance(error, TooLargeError) or _insists():
+            _warn(f"The GPU path is not used. {cause}. The work goes on, on the CPU.")
+        self.home.moved, self.home.settled = None, True
+
+    def _chosen(self, ids: np.ndarray, shared: Entries) -> Pool:
+        home, forced = self.home, forced_backend()
+        _check_agreement(forced)
+        if not (_insists() or self.pool.away or (forced != "native" and _worth_it(home, len(ids)))):
+            return home
+        if isinstance(home.shape, SweptShape | WideShape):
+            raise TooLargeError("a field's one solution, which is a long run of small steps")
+        devices = device.cpus() if forced == "cuda-host" else device.gpus()
+        if not devices:
+            raise UnavailableError(device.NO_GPU)
+        with device.on(devices[0]):
+            portable = choose_backend(home.shape, "gpu")
+        generated = forced in ("cuda", "cuda-host") or (
+            forced == "auto" and portable.name != "matrix-free" and _is_nvidia(devices[0])
+        )
+        each = -(-len(ids) // len(devices))
+        try:
+            if generated:
+                return self._with_kernels(devices, each, ids, shared)
+        except TooLargeError:
+            if forced != "auto" or device.wanted() == "auto":
+                raise
+        return home.variant(portable, self._width(each, portable.width), devices, True)
+
+    def _with_kernels(self, devices: tuple, each: int, ids: np.ndarray, shared: Entries) -> Pool:
+        on_host, shape = forced_backend() == "cuda-host", self.home.shape
+        team = team_for(Front(shape.block, shape.span, shape.border))
+        loader = OnHost() if on_host else OnCard(driver.target(devices[0].local_hardware_id or 0))
+        with device.on(devices[0]):
+            most = lanes_that_fit(shape, GPU_SHARE * memory_at_hand())
+        width = self._width(each, min(most, WIDEST_ON_HOST) if on_host else most)
+        pool = self.home.variant(CudaBackend(width, team, loader), width, devices, True)
+        if not self.pool.away:  # its kernels are the same at every width
+            check_kernels(pool, ids, shared)
+        return pool
+
+    def _width(self, problems: int, most: int) -> int:
+        """A power of two that does not fall from run to run, so that few programs are compiled."""
+        enough = max(1 << (problems - 1).bit_length(), self.pool.width * self.pool.away)
+        most = min(1 << most.bit_length() - 1, self.home.job.width or most)
+        return self.home.given_width or min(enough, most)
+
+
+def lanes_that_fit(shape: Shape, room: float) -> int:
+    """A first guess. The compiled program has the last word."""
+    fitting = int(room // (8 * shape.point_bytes + shape.factor_bytes // 4))
+    return min(WIDEST, 1 << max(fitting, 1).bit_length() - 1)
+
+
+def room_for(pool: Pool) -> float:
+    with device.on(pool.devices[0]):
+        return GPU_SHARE * memory_at_hand() if pool.on_gpu else room_for_pools()
+
+
+def _insists() -> bool:
+    return device.wanted() == "gpu" or forced_backend() in ("cuda", "cuda-host")
+
+
+def _worth_it(pool: Pool, problems: int) -> bool:
+    if device.wanted() == "cpu" or not device.gpus():
+        return False
+    if pool.backend.name == "matrix-free":
+        return problems * pool.shape.nodes * pool.shape.block >= LARGE_FIELD
+    each = problems / limits.cores().amount
+    return each >= MANY_PROBLEMS and each * pool.shape.factor_bytes >= MANY_BYTES
+
+
+def _is_nvidia(card: device.Device) -> bool:
+    return "rocm" not in card.client.platform_version.lower() and card.platform != "tpu"
+
+
+def _check_agreement(forced: str) -> None:
+    home = {"native": "cpu", "cuda-host": "cpu", "cuda": "gpu"}.get(forced)
+    if home and device.wanted() not in ("auto", home):
+        raise InputError(
+            f"BATCHFIT_BACKEND={forced} runs on a {home.upper()}, but the device "
+            f'"{device.wanted()}" was asked for. Unset it, or use the device "{home}".'
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, BatchfitWarning, stacklevel=2)
