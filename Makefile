@@ -4,9 +4,11 @@ BIN := $(VENV)/bin
 # A Python that gets the newest JAX, and its own environment.
 NEWEST_PYTHON ?= python3.13
 NEWEST := $(VENV)-newest
+# NVIDIA's compilers, over the packages of $(VENV).
+GPU := $(VENV)-gpu
 KERNEL := CMakeLists.txt $(wildcard batchfit/tapes/kernel/*)
 
-.PHONY: install demo test test-slow test-newest hostile dist lint docs sanitize bench basin-study
+.PHONY: install demo test test-slow test-gpu test-newest hostile dist lint docs sanitize bench basin-study
 
 install: $(VENV)/.installed
 
@@ -25,6 +27,17 @@ test: install
 # Each objective against what the releases stored, and the real measurements against their references.
 test-slow: install
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+# All that can be checked of the GPU path without a GPU: see docs/gpu.md. Needs Linux and GCC.
+test-gpu: $(GPU)/.installed
+	JAX_PLATFORMS=cpu $(GPU)/bin/python -m pytest -q -n auto --maxprocesses 4 -m gpu tests/gpu
+
+SITE := -c 'import site; print(site.getsitepackages()[0])'
+$(GPU)/.installed: $(VENV)/.installed
+	$(PYTHON) -m venv --without-pip $(GPU)
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" > "$$($(GPU)/bin/python $(SITE))/main.pth"
+	$(GPU)/bin/python -m pip install --quiet "batchfit[cuda-compile]"
+	touch $@
 
 # One hostile problem of each kind. experiments/hostile/run.py takes any number.
 hostile: install

@@ -91,7 +91,7 @@ def _launch(
     """An operand is a vector that all members share, or has a row for each."""
     tiles = -(-members // team.tile)
     needs = [team.tile * size for size in source.slot_bytes]
-    room = max(tiles * needs[0], min(tiles, FEWEST_SLOTS // team.tile) * needs[-1])
+    room = max(tiles * needs[0], min(tiles, -(-FEWEST_SLOTS // team.tile)) * needs[-1])
     launches = []
     for need in needs:
         slots = min(members, room // need * team.tile)

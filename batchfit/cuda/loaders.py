@@ -23,7 +23,7 @@ from batchfit.cuda.emit import Source, header
 from batchfit.errors import UnavailableError
 from batchfit.tapes import library
 
-HOST_OPTIONS = "-std=c++17", "-O1", "-fno-strict-aliasing", "-fno-math-errno", "-fPIC", "-shared"
+HOST_OPTIONS = "-std=c++17", "-O1", "-fpeel-loops", "-fno-strict-aliasing", "-fPIC", "-shared"
 _registered: set[int] = set()
 _lock = threading.Lock()
 
