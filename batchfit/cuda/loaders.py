@@ -4,6 +4,7 @@ Builds are kept on disk, under the digest of their source, their compiler and it
 """
 
 import atexit
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -13,7 +14,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -52,7 +53,8 @@ class OnCard:
             path.write_bytes(nvrtc.compile_for(self.target, source.text).cubin)
 
         path = cached(f"{nvrtc.version()} {nvrtc.OPTIONS} {self.target}", source, ".cubin", build)
-        return Loaded(*driver.load(path.read_bytes(), source.kernels))
+        with _unless_damaged(path):
+            return Loaded(*driver.load(path.read_bytes(), source.kernels))
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,20 @@ class OnHost:
     name: str = "cuda-host"
 
     def load(self, source: Source) -> Loaded:
-        built = ctypes.CDLL(str(host_build(source)))
+        with _unless_damaged(path := host_build(source)):
+            built = ctypes.CDLL(str(path))
         launch, *kernels = (driver.address(built[name]) for name in ("launch", *source.kernels))
         return Loaded(launch, kernels)
+
+
+@contextlib.contextmanager
+def _unless_damaged(path: Path) -> Iterator[None]:
+    """A build that does not load is made afresh next time."""
+    try:
+        yield
+    except (OSError, UnavailableError) as error:
+        path.unlink(missing_ok=True)
+        raise UnavailableError(str(error)) from None
 
 
 def host_build(source: Source) -> Path:

@@ -49,7 +49,7 @@ class Placement:
             if not self.home.settled:
                 chosen = self._chosen(ids, shared)
                 self.home.moved = None if chosen is self.home else chosen
-        except (UnavailableError, TooLargeError, *FAILURES) as error:
+        except (UnavailableError, TooLargeError, OSError, *FAILURES) as error:
             self._go_home(error)
         while True:
             try:
@@ -87,10 +87,10 @@ class Placement:
 
     def _go_home(self, error: BaseException) -> None:
         cause = str(error).strip()[:400].rstrip(".")
-        if isinstance(error, TooLargeError):
-            cause = f"Its kernels do not take {cause}"
-        if not isinstance(error, TooLargeError) or _insists():
+        if not isinstance(error, TooLargeError):
             _warn(f"The GPU path is not used. {cause}. The work goes on, on the CPU.")
+        elif _insists():
+            _warn(f"The GPU path is not used for {cause}. That work is done on the CPU.")
         self.home.moved, self.home.settled = None, True
 
     def _chosen(self, ids: np.ndarray, shared: Entries) -> Pool:

@@ -152,6 +152,7 @@ def test_a_model_with_no_switch_gets_the_plain_grid_and_steps(f):
     assert problem.layout.nodes == 12
 
 
+@pytest.mark.slow
 def test_a_delay_equation_misses_no_pulse():
     def f(t, x, past, p):
         return jnp.where(jnp.abs(t - 0.3137) < 5e-7, 1e6, 0) - past[0]

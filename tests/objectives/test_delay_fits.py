@@ -82,6 +82,7 @@ def test_default_fit_is_least_squares_at_irregular_times_in_two_experiments():
     )
 
 
+@pytest.mark.slow
 def test_weak_fit_finds_two_unknown_delays():
     t = np.linspace(1, 9, 81)
     data = bf.Data(t, {"s": np.sin(t), "c": np.cos(t), "u": t})
@@ -94,6 +95,7 @@ def test_weak_fit_finds_two_unknown_delays():
     assert len(result.delay_scan.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_the_history_is_estimated_and_a_delay_on_its_bound_warns():
     t = 3 + 0.1 * np.arange(70)
     data = bf.Data(t, {"x": exact(t, 1.1, 1.3)})

@@ -55,6 +55,7 @@ def test_the_choice_is_nearly_the_best_and_implies_the_variances(process, result
     assert len(found.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_sensitivity_of_a_nonlinear_fit_is_its_response_to_perturbed_data():
     """With a hidden state, an unknown parameter, a known sd and the default scaling."""
     t, observe = np.arange(25), {"y": "x1"}

@@ -75,6 +75,7 @@ def fit_spiral(**options):
     return result, distance.max(), labels
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_too_coarse_is_refined():
     result, distance, labels = fit_spiral()
     assert "refining" in labels

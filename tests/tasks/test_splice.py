@@ -58,6 +58,7 @@ def test_every_sweep_stays_within_its_reach(seed):
         assert max(leg.origin, leg.goal) + sweep.length <= leg.offset + sweep.reach <= nodes
 
 
+@pytest.mark.slow
 def test_it_finds_what_its_starts_miss_and_resumes(tmp_path):
     model = bf.models.lorenz96()
     starts = bf.basin(model, search=bf.Splice(rounds=0), **HARD)
@@ -79,6 +80,7 @@ def test_it_finds_what_its_starts_miss_and_resumes(tmp_path):
         np.testing.assert_array_equal(column, spliced.rows[name])
 
 
+@pytest.mark.slow
 def test_a_fit_names_its_bad_windows_and_splicing_mends_them():
     run = bf.simulate(bf.models.lorenz96(9, 8.17, t0=-10), 0.01 * np.arange(901), noise=0.2, seed=3)
     data, model = bf.Data(run.t, {"x1": run["x1"]}), bf.models.lorenz96()

@@ -83,6 +83,11 @@ def _answer(search: ExactFit) -> Answer:
     waves = f"The first state has {fit.used} waves, under a prior on their spectrum from the data."
     starts = f"It tried {search.screened} draws of the parameters." if search.screened else ""
     notes = f"{waves} {starts}".strip(), *search.notes
+    if fit.links.wide and len(fit.theta):
+        notes += (
+            "With so many waves the prior is fixed from the first snapshot. That can bias a "
+            "coefficient by several standard errors, above all one that damps short waves.",
+        )
     links = replace(fit.links, points=search.reference.points(model), remarks=notes)
     rows = {name: np.asarray(value)[None] for name, value in row.items()}
     return Answer(replace(fit.problem, links=links), 0, rows, 0, check | {"sse": sse})
