@@ -22,7 +22,8 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 if(BATCHFIT_SANITIZE)
-  add_compile_options(-fsanitize=address -fno-omit-frame-pointer -O1)
+  # Optimised, the unrolled loops with their checks take minutes to compile.
+  add_compile_options(-fsanitize=address -fno-omit-frame-pointer -O0)
   add_link_options(-fsanitize=address)
 endif()
 

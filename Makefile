@@ -8,7 +8,7 @@ NEWEST := $(VENV)-newest
 GPU := $(VENV)-gpu
 KERNEL := CMakeLists.txt $(wildcard batchfit/tapes/kernel/*)
 
-.PHONY: install demo test test-slow test-gpu test-newest hostile dist lint docs sanitize bench basin-study
+.PHONY: install demo test test-slow test-gpu install-newest test-newest hostile dist lint docs sanitize bench basin-study
 
 install: $(VENV)/.installed
 
@@ -44,18 +44,21 @@ hostile: install
 	printf '2000 5\n2005 5\n' | xargs -P 2 -L 1 $(BIN)/python experiments/hostile/run.py
 
 # The other end of the supported range: the wheel, with no compiler, beside the newest JAX.
-test-newest: dist
+install-newest: dist
 	$(NEWEST_PYTHON) -m venv $(NEWEST)
 	$(NEWEST)/bin/python -m pip uninstall --quiet --yes batchfit
 	CXX=false $(NEWEST)/bin/python -m pip install --quiet --upgrade jax "$$(echo dist/*.whl)[test]"
 	$(NEWEST)/bin/batchfit doctor
+
+test-newest: install-newest
 	BATCHFIT_OTHER_PYTHON=$(abspath $(BIN)/python) \
 	$(NEWEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(NEWEST_TESTS)
 
 NEWEST_TESTS ?= tests/linalg/test_jax_functions.py tests/linalg/test_tapes.py tests/ensemble \
 	tests/models/test_switches.py tests/tasks/test_check.py::test_fit_many_names_the_records_that_fail \
 	tests/test_compiling.py tests/test_other_python.py tests/test_releases.py \
-	tests/tasks/test_resuming.py tests/tasks/test_identify.py tests/cli/test_doctor.py
+	tests/tasks/test_resuming.py tests/tasks/test_identify.py tests/cli/test_doctor.py \
+	tests/gpu/test_placement.py
 
 # A source archive, and from it a wheel for every Python. It fails if the wheel lacks the kernel.
 dist: install

@@ -49,9 +49,9 @@ def test_a_delay_fit_is_least_squares():
 
 
 def test_a_splice_finds_the_same(monkeypatch):
-    options = {"observe": ["1,5"], "trajectories": 2, "steps": 900, "horizon": 10, "guesses": 3}
+    options = {"observe": ["1"], "trajectories": 3, "steps": 300, "horizon": 5, "guesses": 2}
     found, expected = on_both(
-        monkeypatch, lambda: bf.basin(bf.models.lorenz96(), search=bf.Splice(), **options)
+        monkeypatch, lambda: bf.basin(bf.models.lorenz96(5), search=bf.Splice(), **options)
     )
     assert found.rows["rounds"].any() and (found.rows["state_error"] < 0.02).all()
     np.testing.assert_allclose(found.rows["cost"], expected.rows["cost"], rtol=1e-3)

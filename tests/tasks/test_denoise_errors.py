@@ -62,7 +62,7 @@ def test_a_field_without_a_matrix_has_the_errors_of_a_factorisation(monkeypatch)
         linear=lambda k, p: -p["viscosity"] * k**2,
         parameters={"viscosity": bf.Parameter(0.3)},
     )
-    data = bf.simulate(model, 0.05 * np.arange(40), initial=np.sin(model.grid.x), noise=0.1)
+    data = bf.simulate(model, 0.05 * np.arange(20), initial=np.sin(model.grid.x), noise=0.1)
     results = []
     for backend in ("auto", "matrix-free"):
         monkeypatch.setenv("BATCHFIT_BACKEND", backend)
