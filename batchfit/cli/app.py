@@ -3,12 +3,12 @@
 import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from batchfit import __version__, limits
+from batchfit.cache import cache_folder
 from batchfit.cli.basin import basin
 from batchfit.cli.bench import bench
 from batchfit.cli.denoise import denoise
@@ -37,12 +37,7 @@ def options(
 def use_compile_cache() -> None:
     """Keep executables between runs, unless the user has configured JAX's cache. JAX reads these
     variables when it is imported, which is later."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "batchfit"
-    try:
-        home.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(home, os.W_OK):
+    if home := cache_folder():
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 

@@ -8,17 +8,17 @@ import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.cuda.emit import Source, Team, emit
 from batchfit.cuda.loaders import Loader, register
 from batchfit.linalg.program import Program
-from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.taped import TapedBackend
+from batchfit.linalg.term import Sides
 from batchfit.tapes.library import LAUNCH
 
 # The float64 step reuses the mixed step's workspace, in fewer slots, but not in fewer than these.
@@ -26,7 +26,7 @@ FEWEST_SLOTS = 4096
 
 
 @dataclass(frozen=True)
-class CudaBackend:
+class CudaBackend(TapedBackend):
     width: int
     team: Team
     loader: Loader
@@ -35,28 +35,14 @@ class CudaBackend:
     def name(self) -> str:
         return self.loader.name
 
-    def map(
-        self, term: Term, function: WindowFunction, point: Point, mode: Array
-    ) -> Float[Array, "count ..."]:
-        program = Program([term], point)
-        shape = (term.count, *program.add_outputs(term, function))
-        return self._call(program, mode, {}, [1, prod(shape)])[1].reshape(shape)
+    def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return self._call(program, mode, {}, sizes)
 
-    def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
-        program = Program(terms, point)
-        for term in terms:
-            program.add_cost(term)
-        return self._call(program, mode, {}, [1, 0])[0][0]
-
-    def step(
-        self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
-    ) -> Step:
-        program = Program(terms, point)
-        for term in terms:
-            program.add_normal_equations(term)
+    def _solve(
+        self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
+    ) -> Sequence[Array]:
         extras = {"Damping": damping, "SideX": sides.x, "SideTheta": sides.theta}
-        report, x, theta = self._call(program, mode, extras, [3, point.x.size, point.theta.size])
-        return Step(Point(x.reshape(point.x.shape), point.theta + theta), *report)
+        return self._call(program, mode, extras, sizes)
 
     def _call(self, program: Program, mode: Array, extras: dict, sizes: list[int]) -> list[Array]:
         inputs = {"Mode": mode, "X": program.point.x, **extras}

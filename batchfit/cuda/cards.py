@@ -12,7 +12,7 @@ from batchfit.errors import UnavailableError
 
 
 class Card(NamedTuple):
-    """From NVIDIA's data sheets."""
+    """Nominal figures, for the estimate."""
 
     name: str
     cores: int  # streaming multiprocessors

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from batchfit.cache import cache_folder
 from batchfit.cuda import driver, nvrtc
 from batchfit.cuda.emit import Source, header
 from batchfit.errors import UnavailableError
@@ -104,21 +105,12 @@ def register(digest: int, source: Source, loader: Loader) -> None:
 
 def cached(compiler: str, source: Source, suffix: str, build: Callable[[Path], None]) -> Path:
     name = hashlib.sha256(f"{compiler}\n{source.text}".encode()).hexdigest()[:32]
-    path = _folder() / f"{name}{suffix}"
+    path = (cache_folder("kernels") or _temporary()) / f"{name}{suffix}"
     if not path.exists():
         with tempfile.TemporaryDirectory(dir=path.parent) as draft:  # no reader sees half a file
             build(Path(draft) / path.name)
             (Path(draft) / path.name).replace(path)
     return path
-
-
-def _folder() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "batchfit" / "kernels"
-    try:
-        home.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return _temporary()
-    return home if os.access(home, os.W_OK) else _temporary()
 
 
 @functools.cache

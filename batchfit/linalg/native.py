@@ -7,46 +7,31 @@ factorises those as it goes, so that no Jacobian ever leaves the cache.
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.linalg.program import Program
-from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.taped import TapedBackend
+from batchfit.linalg.term import Sides
 from batchfit.tapes.library import instruction_set
 
 
 @dataclass(frozen=True)
-class NativeBackend:
+class NativeBackend(TapedBackend):
     width: int
     name: str = "native"
 
-    def map(
-        self, term: Term, function: WindowFunction, point: Point, mode: Array
-    ) -> Float[Array, "count ..."]:
-        program = Program([term], point)
-        shape = (term.count, *program.add_outputs(term, function))
-        return _call("batchfit_evaluate", program, mode, [], [1, prod(shape)])[1].reshape(shape)
+    def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return _call("batchfit_evaluate", program, mode, [], sizes)
 
-    def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
-        program = Program(terms, point)
-        for term in terms:
-            program.add_cost(term)
-        return _call("batchfit_evaluate", program, mode, [], [1, 0])[0][0]
-
-    def step(
-        self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
-    ) -> Step:
-        program = Program(terms, point)
-        for term in terms:
-            program.add_normal_equations(term)
+    def _solve(
+        self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
+    ) -> Sequence[Array]:
         extras = [damping, *(np.zeros(0) if side is None else side for side in sides)]
-        sizes = [3, point.x.size, point.theta.size]
-        report, x, theta = _call("batchfit_step", program, mode, extras, sizes)
-        return Step(Point(x.reshape(point.x.shape), point.theta + theta), *report)
+        return _call("batchfit_step", program, mode, extras, sizes)
 
 
 def _call(

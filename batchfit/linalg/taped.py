@@ -1,0 +1,47 @@
+"""What the CPU's and the GPU's kernels share: each call is one program of tapes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import prod
+
+from jaxtyping import Array, Float
+
+from batchfit.linalg.program import Program
+from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+
+
+class TapedBackend(ABC):
+    """A kernel's results are flat, and have the `sizes` that it is given."""
+
+    @abstractmethod
+    def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        """The cost, and the windows' outputs."""
+
+    @abstractmethod
+    def _solve(
+        self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
+    ) -> Sequence[Array]:
+        """The step's three figures, x plus its step, and theta's step."""
+
+    def map(
+        self, term: Term, function: WindowFunction, point: Point, mode: Array
+    ) -> Float[Array, "count ..."]:
+        program = Program([term], point)
+        shape = (term.count, *program.add_outputs(term, function))
+        return self._evaluate(program, mode, [1, prod(shape)])[1].reshape(shape)
+
+    def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
+        program = Program(terms, point)
+        for term in terms:
+            program.add_cost(term)
+        return self._evaluate(program, mode, [1, 0])[0][0]
+
+    def step(
+        self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
+    ) -> Step:
+        program = Program(terms, point)
+        for term in terms:
+            program.add_normal_equations(term)
+        sizes = [3, point.x.size, point.theta.size]
+        report, x, theta = self._solve(program, mode, damping, sides, sizes)
+        return Step(Point(x.reshape(point.x.shape), point.theta + theta), *report)
