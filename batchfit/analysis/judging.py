@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from batchfit.analysis.standardised import Standardised
 from batchfit.analysis.verdict import bad_points, verdict
 from batchfit.hints import Json, Rows
+from batchfit.problem.course.tables import within_experiment
 from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Answer, Problem
 from batchfit.solvers.status import CONVERGED
@@ -17,8 +19,9 @@ SUGGESTION = (
 
 def points_per_time(layout: Layout, record: int) -> float:
     """How many points of the grid a correlation time spans."""
-    h = layout.grids[record].points.h
-    return layout.scales[record].time / h[h > 0].mean() if h.any() else 1.0
+    points = layout.grids[record].points
+    h = points.h[within_experiment(points)]
+    return layout.scales[record].time / h.mean() if len(h) else 1.0
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities
@@ -33,6 +36,8 @@ def judge(
         return np.ones(len(y), bool)
     if "bad" in row:  # a field's exact fit is judged over space as well
         return row["bad"]
+    if layout.likely:
+        return _by_distribution(layout, record, row)
     known = bool(np.isfinite(grid.sd).any())
     residuals = (y - row["fitted"][:, None]) * (1 / grid.sd if known else weight)
     unit = np.nanmean((weight * grid.sd) ** 2) if known else 1.0
@@ -45,6 +50,17 @@ def judge(
         floor,
         robust=problem.likelihood.robust,
     )
+
+
+def _by_distribution(layout: Layout, record: int, row: Rows) -> np.ndarray | None:
+    """An estimated noise has grown to cover any misfit, so it cannot vouch for one."""
+    found = Standardised(layout, record, row, EXACT / 100)
+    z, lag, verdicts = found.residuals(), points_per_time(layout, record), []
+    for known, own in ((True, ~found.estimated), (False, found.estimated)):
+        if own.any():
+            verdicts.append(bad_points(z[..., own], 0.0, lag, known, 0.1, robust=False))
+    told = [bad for bad in verdicts if bad is not None]
+    return np.any(told, axis=0) if told else None
 
 
 def bad_nodes(problem: Problem, record: int, row: Rows, y: np.ndarray | None = None) -> np.ndarray:

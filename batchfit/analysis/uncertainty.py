@@ -2,7 +2,8 @@
 
 s^2 is the variance of a weighted misfit. It follows from the data's sd where one is given, and is
 otherwise the sum of their squares over n - k. k is the trace of the matrix that maps the data to
-the fit, which for an exact model is the number of unknowns that the data determine.
+the fit, which for an exact model is the number of unknowns that the data determine. Under
+a likelihood, the covariance is the inverse of its information: see `curvature`.
 """
 
 import weakref
@@ -10,18 +11,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.analysis.curvature import Linear, observed
+from batchfit.analysis.standardised import Standardised
 from batchfit.compiling import compile_function
-from batchfit.hints import Rows
+from batchfit.hints import Number, Rows
 from batchfit.linalg.square_root import Covariance, Windows, covariance
 from batchfit.linalg.term import Point
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Parameters
+from batchfit.models.observation import LAPLACE
 from batchfit.problem.case import Case
+from batchfit.problem.course.tables import within_experiment
 from batchfit.problem.grid import Points
+from batchfit.problem.layout import Layout
 from batchfit.problem.noise import from_residuals
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.problem import Answer, Problem
@@ -59,6 +66,7 @@ class Uncertainty:
     notes: list[str]
     bands: list[Band]  # by experiment, at the data's times
     curves: list[Band]  # the same at the integrator's steps
+    widening: float = 1.0  # of the intervals, because maximum likelihood understates an sd
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -73,7 +81,7 @@ class Uncertainty:
         """How many standard errors either side hold the truth with this probability."""
         from scipy.special import stdtrit
 
-        return float(stdtrit(min(self.degrees, 1e12), (1 + level) / 2))
+        return float(stdtrit(min(self.degrees, 1e12), (1 + level) / 2)) * self.widening
 
     def intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric in the logarithm for `log=True`, and cut off at the bounds."""
@@ -85,7 +93,7 @@ class Uncertainty:
 
 
 class _Linearised(NamedTuple):
-    terms: list[Windows]
+    linear: Linear
     readings: Windows
     values: np.ndarray  # points x parts x (states + channels)
 
@@ -104,7 +112,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     spread = np.full(readings.shape, np.nan)
     matrix = np.full((len(values), len(values)), np.nan)
     undetermined = np.zeros(len(values), bool)
-    noise = degrees = np.nan
+    noise, degrees, widening = np.nan, np.nan, 1.0
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
     notes = _obstacles(row)
@@ -114,13 +122,21 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
         matrix, undetermined = _of_parameters(space, values, own, 1.0)
         spread = row["spread"][:, None]
     elif not notes:
-        terms, jacobian, read = _linearise(problem, case, row)
-        if all(np.isfinite(term.jacobian).all() for term in terms):
-            readings = read
+        case, point = problem.links.exacting(case, row)
+        linear, jacobian, read = _linearise(problem, case, point, row.get("noise"))
+        if all(np.isfinite(term.jacobian).all() for term in linear.terms):
+            readings, held = read, on_lower | on_upper
             with single_blas_thread():
-                unit = covariance(terms, jacobian, nodes, block, on_lower | on_upper)
-            variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
-            noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
+                unit = covariance(linear.terms, jacobian, nodes, block, held)
+                variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
+                if layout.likely:
+                    noise, (degrees, widening) = 1.0, _freedom(answer, variances[:, 0, size:])
+                    if _is_smooth(layout):
+                        again = lambda moved: _linearise(problem, case, moved, row["noise"]).linear  # noqa: E731
+                        unit = observed(again, linear, point, jacobian, held, unit)
+                        variances = unit.variances.reshape(variances.shape)
+                else:
+                    noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
             spread = noise * np.sqrt(variances)
             largest = np.abs(row["states"]).max(axis=0)
             widest = WIDEST_ERROR * np.maximum(largest, layout.scales[record].size)
@@ -134,7 +150,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     labels = space.labels([data.name for data in layout.data(record)])
     flags = np.select([on_lower, on_upper, undetermined], [ON_LOWER, ON_UPPER, UNDETERMINED], "")
     matrix[flags != ""] = matrix[:, flags != ""] = np.nan
-    bands, curves = _bands(grid.points, grid.rows, readings, spread, size)
+    bands, curves = _bands(grid.points, grid.rows, readings, spread, size, len(layout.given.states))
     return Uncertainty(
         errors=space.named(np.sqrt(np.diag(matrix)), listing),
         labels=labels,
@@ -149,6 +165,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
         notes=notes,
         bands=bands,
         curves=curves,
+        widening=widening,
     )
 
 
@@ -161,29 +178,54 @@ def _obstacles(row: Rows) -> list[str]:
     return []
 
 
-def _linearise(problem: Problem, case: Case, row: Rows) -> _Linearised:
+def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
     """One program serves all the records of a problem."""
     places: list[tuple[int, int]] = []
 
     def jacobians(case: Case, point: Point, noise: Array | None) -> tuple:
         price = problem.schedule.last(case, problem.likelihood, noise)
-        terms = [*problem.links.chain(case, problem.likelihood, price).terms]
-        terms.append(problem.links.reading(case))
+        terms = [*problem.priced(case, price).terms, problem.links.reading(case)]
         places[:] = [(term.first, term.span) for term in terms]
         *parts, read = (term.over_windows(term.linearise, point) for term in terms)
         factor = jnp.ravel(price.data)[0]
-        return [*(part.jacobian / factor for part in parts), read.jacobian], read.residual
+        residuals = [part.residual / factor for part in parts if problem.layout.likely]
+        return (
+            [*(part.jacobian / factor for part in parts), read.jacobian],
+            residuals,
+            read.residual,
+        )
 
-    arguments = *problem.links.exacting(case, row), row.get("noise")
+    arguments = case, point, noise
     if problem not in _programs:
         key = problem.key.and_shapes(arguments).and_also("errors")
         _programs[problem] = key.recall(lambda: (compile_function(jacobians, *arguments), places))
     program, places = _programs[problem]
-    blocks, values = program(*arguments)
-    pairs = zip(places, blocks, strict=True)
-    *terms, readings = (Windows(at[0], at[1], np.asarray(block)) for at, block in pairs)
-    shape = len(case["y"]), -1, row["states"].shape[1] + row["fitted"].shape[1]
-    return _Linearised(terms, readings, np.reshape(np.asarray(values), shape))
+    blocks, residuals, values = jax.tree.map(np.asarray, program(*arguments))
+    *terms, readings = (Windows(*at, block) for at, block in zip(places, blocks, strict=True))
+    shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)
+    return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape))
+
+
+def _is_smooth(layout: Layout) -> bool:
+    """Whether the cost has a curvature, and each node follows from the one before."""
+    kinked = any(seen.distribution == LAPLACE for seen in layout.channels.values())
+    return not kinked and not layout.model.delays
+
+
+@np.errstate(all="ignore")
+def _freedom(answer: Answer, variances: np.ndarray) -> tuple[float, float]:
+    """Of the column whose estimated noise rests on the fewest measurements; and the widening that
+    makes the intervals of least squares exact."""
+    found = Standardised(answer.problem.layout, answer.record, answer.row)
+    informative = ~np.isnan(found.y) & (found.side == 0)
+    counts = informative.sum(axis=(0, 1))
+    used = np.sum(variances[:, None] / found.resolution**2, axis=(0, 1), where=informative)
+    if not (estimated := found.estimated & (counts > 0)).any():
+        return np.inf, 1.0
+    names = np.array([repr(seen.names or k) for k, seen in enumerate(found.channels)])
+    pools = names[estimated, None] == names
+    counts, degrees = pools @ counts, np.maximum(pools @ (counts - used), 0.5)
+    return float(degrees.min()), float(np.sqrt(counts / degrees)[degrees.argmin()])
 
 
 def _noise(
@@ -222,19 +264,30 @@ def _of_parameters(
 
 
 def _bands(
-    points: Points, rows: list[np.ndarray], values: np.ndarray, errors: np.ndarray, size: int
+    points: Points,
+    rows: list[np.ndarray],
+    values: np.ndarray,
+    errors: np.ndarray,
+    size: int,
+    shown: int,
 ) -> tuple[list[Band], list[Band]]:
-    parts = values.shape[1]
-    t = points.t[:, None] + points.h[:, None] * np.arange(parts) / parts
+    """Of the `size` states, the first are `shown`."""
+    parts, within = values.shape[1], within_experiment(points)
+    start = points.t if points.course is None else points.course["clock"]
+    t = start[:, None] + points.h[:, None] * np.arange(parts) / parts
 
     def band(where: tuple | np.ndarray) -> Band:
         (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))
-        return Band(t[where], x, dx, y, dy)
+        return Band(t[where], x[:, :shown], dx[:, :shown], y, dy)
 
     def steps(experiment: int) -> np.ndarray:
-        wanted = np.zeros(t.shape, bool)
-        wanted[(points.experiment == experiment) & (points.h > 0)] = True
-        wanted[rows[experiment][-1], 0] = True
+        wanted, own = np.zeros(t.shape, bool), points.experiment == experiment
+        wanted[own & within] = True
+        last = rows[experiment][-1]
+        if points.course is not None:  # the state before the first events comes first
+            opening = np.flatnonzero(own & (points.course["length"] == 0))[0]
+            wanted[opening, 0], last = True, opening + 1 + np.sum(own & within)
+        wanted[last, 0] = True
         return wanted
 
     return [band((own, 0)) for own in rows], [band(steps(k)) for k in range(len(rows))]

@@ -1,6 +1,6 @@
 """A chain: a sum of terms over nodes and a few global unknowns, within bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -44,6 +44,9 @@ class Chain:
     x_bounds: Interval | None = None
     theta_bounds: Interval | None = None
     advice: Advice = field(default_factory=Advice)
+    still: Point | None = None  # flags that broadcast against the unknowns, for those that stay
+    # Of a back end, a point, a trial that failed and a mode: a trial that may do better.
+    mend: Callable[[Backend, Point, Point, Array], Point] | None = None
 
     def shape(self, point: Point) -> Shape:
         nodes, block = point.x.shape
@@ -58,7 +61,16 @@ class Chain:
 
     def sides(self, point: Point) -> Sides:
         parts = zip((self.x_bounds, self.theta_bounds), point, strict=True)
-        return Sides(*(None if bounds is None else bounds.side(v) for bounds, v in parts))
+        sides = Sides(*(None if bounds is None else bounds.side(v) for bounds, v in parts))
+        if self.still is None:
+            return sides
+        each = zip(self.still, sides, point, strict=True)
+        return Sides(
+            *(
+                jnp.where(flag, FIXED, jnp.zeros_like(v) if own is None else own)
+                for flag, own, v in each
+            )
+        )
 
     def excerpt(self, start: Array, length: int, nodes: int) -> "Chain":
         """The chain of `length` of its `nodes`, from a traced position on, with loose ends."""

@@ -23,6 +23,7 @@ _OPTIONS: dict[str, tuple[type, str, str]] = {
     "time": (str, "NAME", "The time column. By default it is found by its name."),
     "dt": (float, "STEP", "The interval between rows, for a file without times."),
     "by": (list[str], "NAME", "A column whose values tell experiments apart."),
+    "long": (str, "NAMES,VALUES", "The two columns of a table with one measurement in each row."),
     "sd": (list[str], "SD", "Standard deviation: a number or a column; NAME=SD for one column."),
     "columns": (list[str], "NAMES", "Read only these, such as a,b; NEW=OLD renames one."),
     "variable": (list[str], "NAMES", "The field to read, or several as u,v; NEW=OLD renames one."),
@@ -54,6 +55,7 @@ def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
 
     options = dict(reading)
     options["sd"] = _sd(reading.get("sd"))
+    options["long"] = [name.strip() for name in (reading.get("long") or "").split(",") if name]
     options |= {name: _columns(reading.get(name)) for name in ("columns", "variable")}
     experiments: list[Data] = []
     for path in paths:

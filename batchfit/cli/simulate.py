@@ -18,7 +18,9 @@ def simulate(
         list[str] | None, typer.Option(metavar="STATE=VALUE", help="An initial value.")
     ] = None,
     settings: Settings = None,
-    noise: Annotated[float, typer.Option(help="The measurements' standard deviation.")] = 0.0,
+    noise: Annotated[
+        float | None, typer.Option(help="The measurements' sd. By default, the model's own noise.")
+    ] = None,
     seed: Seed = 0,
     as_json: Json = False,
     device: Device = "auto",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from batchfit.errors import InputError, listed
+from batchfit.events import STEADY
 
 
 class _NotNumbers(InputError):
@@ -56,11 +57,11 @@ def times(t: object, label: str) -> np.ndarray:
     array = _vector(numbers(t, f"the times of {label}"), f"the times of {label}")
     if not len(array):
         raise InputError(f"There are no rows in {label}: at least one time is needed.")
-    if not np.isfinite(array).all():
-        index = np.flatnonzero(~np.isfinite(array))[0]
+    if not (array > -np.inf).all():
+        index = np.argmin(array > -np.inf)
         raise InputError(
-            f"The times of {label} must be finite, but t[{index}] is {array[index]}. "
-            "Correct or remove that row."
+            f"The times of {label} must be finite, or inf for the steady state, but t[{index}] is "
+            f"{array[index]}. Correct or remove that row."
         )
     return array
 
@@ -138,6 +139,15 @@ def settings(given: Mapping[str, object] | None, option: str) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f'{option} must be a dict by name, such as {{"x": 1}}, but is {given!r}.')
     return {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in given.items()}
+
+
+def initial(given: Any) -> tuple[dict[str, Any], tuple[str, ...] | bool]:
+    """The values, and the states that are steady: True for all."""
+    if isinstance(given, str) and given == STEADY:
+        return {}, True
+    values = settings(given, "initial")
+    steady = tuple(s for s, value in values.items() if isinstance(value, str) and value == STEADY)
+    return {state: value for state, value in values.items() if state not in steady}, steady
 
 
 def _vector(array: np.ndarray, what: str) -> np.ndarray:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.data import checks
+from batchfit.data import censoring, checks
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.names import match
 from batchfit.errors import InputError, listed
+from batchfit.events import Happening, as_events
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +22,11 @@ class Data:
     `values` is a dict of columns, a DataFrame, or an array whose first axis is time. NaN means
     missing. `sd` is the measurements' standard deviation: a number, an array, a column's name, or
     a dict that gives one of these for each column. `constants` and `initial` override the model's
-    for this experiment.
+    for this experiment, and `events` come on top of the model's. `before` has the constants that
+    held while it settled to a steady start. A time of `inf` measures the steady state.
+
+    Cells such as "<0.5", ">100" and "BLQ" are censored. `censored` says the same for a column of
+    numbers: -1 where the truth is below the value, 1 where it is above, and else 0.
     """
 
     def __init__(
@@ -32,16 +37,24 @@ class Data:
         sd: object = None,
         name: str | None = None,
         constants: Mapping[str, object] | None = None,
-        initial: Mapping[str, object] | None = None,
+        initial: Mapping[str, object] | str | None = None,
+        events: Sequence[Happening] = (),
+        before: Mapping[str, object] | None = None,
+        censored: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.name = None if name is None else str(name)
         self.constants = checks.settings(constants, "constants")
-        self.initial = checks.settings(initial, "initial")
+        self.initial, self.steady = checks.initial(initial)
+        self.events = as_events(events)
+        self.before = checks.settings(before, "before")
+        self.censored: dict[str, np.ndarray] = {}
         self.notes: tuple[str, ...] = ()
         """What the reader decided, such as the unit in which dates are counted."""
         self.coordinates: Coordinates | None = None
         """The axes, units and attributes that the source has."""
         self._unusable: dict[str, str] = {}  # columns of text, each with the error for its use
+        self._text: dict[str, np.ndarray] = {}  # and their cells
+        self._as_written: Data | None = None  # dosing records, as a plain table
 
         times = checks.times(t, self.label)
         order = np.argsort(times, kind="stable")
@@ -50,11 +63,27 @@ class Data:
         if getattr(getattr(values, "dtype", None), "names", None):
             values = {key: values[key] for key in values.dtype.names}
         if hasattr(values, "keys") and not hasattr(values, "to_frame"):
+            values, sides = censoring.split(values)
             columns, self._unusable = checks.columns(values, len(times), self.label)
             self.values = {key: column[order] for key, column in columns.items()}
+            cells = {str(k): np.asarray(v) for k, v in values.items() if str(k) in self._unusable}
+            self._text = {
+                k: v[order].astype(str) for k, v in cells.items() if v.shape == order.shape
+            }
+            sides = {key: side for key, side in sides.items() if key in columns}
+            censored = sides | checks.settings(censored, "censored")
         else:
             self.values = checks.field(values, len(times), self.label)[order]
         self.sd = self._normal_sd(sd, order)
+        for column, given in (censored or {}).items():
+            if (side := censoring.sides(given, len(times), column)).any():
+                self.censored[self._key(column)] = side[order]
+
+    @property
+    def extras(self) -> dict[str, Any]:
+        """Those of its events, steady states, earlier constants and censored cells that it has."""
+        names = "events", "steady", "before", "censored"
+        return {name: getattr(self, name) for name in names if getattr(self, name)}
 
     @property
     def label(self) -> str:
@@ -114,15 +143,23 @@ class Data:
 
     def replace(self, **changes: Any) -> "Data":
         """A copy with other arguments. New rows follow the order of `self.t`."""
-        keys = ("t", "values", "sd", "name", "constants", "initial")
+        keys = ("t", "values", "sd", "name", "constants", "initial", "events", "before")
         arguments = {key: getattr(self, key) for key in keys} | changes
+        if "censored" not in changes:
+            arguments["censored"] = censoring.carried(
+                self.censored, self.values, arguments["values"]
+            )
         if isinstance(self.sd, dict) and "sd" not in changes and "values" in changes:
             kept = changes["values"] if isinstance(changes["values"], Mapping) else self.sd
             arguments["sd"] = {key: sd for key, sd in self.sd.items() if key in kept}
         copy = Data(**arguments)
         copy.notes, copy.coordinates = self.notes, self.coordinates
+        if "initial" not in changes:
+            copy.steady = self.steady
         if "values" not in changes:
-            copy._unusable = dict(self._unusable)
+            order = np.argsort(np.ravel(arguments["t"]), kind="stable")
+            copy._unusable, copy._as_written = dict(self._unusable), self._as_written
+            copy._text = {key: cells[order] for key, cells in self._text.items()}
         return copy
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -141,6 +178,8 @@ class Data:
     def __repr__(self) -> str:
         what = listed(self.columns) if self.columns else f"array of shape {self.values.shape}"
         name = f"{self.name}: " if self.name else ""
+        if times := sum(len(event.at or [None]) for event in self.events):
+            what += f"; {times} event{'s' * (times > 1)}"
         return f"Data({name}{len(self.t)} rows, t from {self.t[0]:g} to {self.t[-1]:g}; {what})"
 
     def _key(self, name: str) -> str:

@@ -70,6 +70,7 @@ def require(name: str, headers: Iterable[str], label: str, option: str) -> str:
     return found
 
 
+LABELS = r"(?:.*_)?(?:id|index|row|no\.?|nr\.?|#|number|sample|run|set|rep|replicate|subject|well)"
 _TIME = r"time|times|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間"
 _CALENDAR = (
     r"(?:day|year|week|month|hour|minute|second|generation)s?|date|datum|fecha|jahr|jour|"

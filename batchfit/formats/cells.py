@@ -7,10 +7,11 @@ they follow the rest of their column, else the rest of the file, else the user i
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 
+from batchfit.data.censoring import limit_of
 from batchfit.data.names import both
 from batchfit.errors import InputError
 from batchfit.formats.source import Source, shown
@@ -39,12 +40,13 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf}
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf, "∞": np.inf}
 _MINUS = str.maketrans("−–‐‑", "----", "\u200b\u200e\u200f\ufeff")
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in MISSING
+    """Or censored, which says as little of whether its row holds names or numbers."""
+    return isinstance(cell, str) and (cell.lower() in MISSING or limit_of(cell) is not None)
 
 
 def is_moment(cell: Cell) -> bool:
@@ -67,8 +69,18 @@ def number(cell: Cell, mark: str) -> float | None:
     cell = cell.partition(" #")[0].strip().lower()
     found = _NUMBER[mark].fullmatch(cell)
     if not found:
-        return _WORDS.get(cell.lstrip("+-"))
+        word = _WORDS.get(cell.lstrip("+-"))
+        return -np.inf if word == np.inf and cell.startswith("-") else word
     return float(cell.replace(found[1] or " ", "").replace(",", ".").replace("d", "e"))
+
+
+def _without_signs(cells: Sequence[Cell], gaps: Set[str]) -> tuple[np.ndarray, Sequence[Cell]]:
+    """The side of each censored cell, and the cells with its limit in its place."""
+    found = {c: own for c in set(cells) if (own := limit_of(c)) and str(c).lower() not in gaps}
+    if not found:
+        return np.zeros(len(cells), int), cells
+    sides, plain = zip(*(found.get(cell, (0, cell)) for cell in cells), strict=True)
+    return np.array(sides), plain
 
 
 class Numbers:
@@ -80,6 +92,7 @@ class Numbers:
         self.name, self.cells, self.rows, self.source = name, cells, rows, source
         self.markers = {marker.lower() for marker in source.missing}
         gaps = MISSING | self.markers
+        self.sides, cells = _without_signs(cells, gaps)
         text = [cell for cell in cells if isinstance(cell, str)]
         joined = "".join(text)
         self.gap = np.array([isinstance(c, str) and c.lower() in gaps for c in cells], dtype=bool)
@@ -95,7 +108,8 @@ class Numbers:
         self.readings[","] = self._read(given, ",") if needed else self.readings["."]
         point, comma = (~np.isnan(self.readings[mark]) for mark in ".,")
         self.wrong = ~(self.gap | point | comma)
-        self.is_text = self.wrong.any() and self.wrong.sum() > (point | comma).sum()
+        numbers = point | comma | (self.sides != 0) & ~self.wrong
+        self.is_text = self.wrong.any() and self.wrong.sum() > numbers.sum()
         self.votes = {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
         if marked and not needed:
             self.votes["."] = int(point.sum())
@@ -115,10 +129,17 @@ class Numbers:
         values[~self.gap] = np.array([known[cell] for cell in given], dtype=float)
         return values
 
-    def values(self, others: set[str], separator: str | None) -> np.ndarray:
-        """`others` holds the decimal marks that the file's columns reveal."""
+    def values(
+        self, others: set[str], separator: str | None, censored: bool = False, endless: bool = False
+    ) -> np.ndarray:
+        """`others` holds the decimal marks that the file's columns reveal.
+
+        Only with `censored` may a cell be a limit, and only with `endless` infinite.
+        """
         if self.wrong.any():
             raise self.complaint()
+        if self.sides.any() and not censored:
+            raise self.complaint(self.sides != 0)
         mark = self.source.decimal or self._mark(others, separator)
         values = self.readings[mark].copy()
         if (stray := np.isnan(values) & ~self.gap).any():
@@ -129,8 +150,8 @@ class Numbers:
             )
         codes = [number(marker, mark) or number(marker, ".") for marker in self.markers]
         values[np.isin(values, [code for code in codes if code is not None])] = np.nan
-        if np.isinf(values).any():
-            raise self.complaint(np.isinf(values), "a finite number")
+        if (infinite := np.isinf(values) & ~(endless & (values > 0))).any():
+            raise self.complaint(infinite, "a finite number")
         return values
 
     def complaint(self, where: np.ndarray | None = None, wanted: str = "a number") -> InputError:

@@ -6,20 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from batchfit.data.data import Data
+from batchfit.data.long import widened
 from batchfit.data.names import both
 from batchfit.errors import InputError, check_choice, check_count, check_positive
 from batchfit.formats.dates import SECONDS
+from batchfit.formats.frames import frame_table, is_frame
 from batchfit.formats.layout import find_table
 from batchfit.formats.source import NETCDF, Source
 from batchfit.formats.table import experiments
 from batchfit.formats.text import read_text
 
+FRAME = "the DataFrame"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def read(
-    path: str | os.PathLike[str],
+    source: Any = None,
     *,
+    long: Sequence[str] | None = None,
     time: str | None = None,
     dt: float | None = None,
     by: str | Sequence[str] | None = None,
@@ -35,12 +39,17 @@ def read(
     header: int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    path: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """Read delimited or aligned text, xlsx, NPY, NPZ, MAT or NetCDF.
+    """Read delimited or aligned text, xlsx, NPY, NPZ, MAT, NetCDF or a DataFrame.
 
-    Returns one `Data`, or a list of them if `by` is given or the file holds several runs.
+    Returns one `Data`, or a list of them if `by` is given or the file holds several runs. Dosing
+    records in NONMEM's columns give one for each ID, with its doses.
 
     Args:
+        source: The path of a file, or a DataFrame. `path` is another name for it.
+        long: For a table with one measurement in each row: the column that names what it measures,
+            and the one that holds the values.
         time: The time column or variable. By default it is found by its name.
         dt: The interval between rows, for a file without times. The first row is at time 0.
         by: The column, or columns, whose values tell experiments apart.
@@ -59,16 +68,20 @@ def read(
         separator: The character between cells, "tab" or "space".
         encoding: The encoding of a text file, such as "cp1251".
     """
-    if not isinstance(path, str | os.PathLike):
+    given = path if source is None else source
+    frame = given if is_frame(given) else None
+    if frame is None and not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"read needs the path of a file, but got a {type(path).__name__}. "
+            f"read needs the path of a file or a DataFrame, but got a {type(given).__name__}. "
             "For numbers in memory, use Data(t, values)."
         )
     if variable is not None and columns is not None:
         raise InputError(f"Give either {both('variable')} or {both('columns')}, not both.")
     columns = columns if variable is None else variable
     source = Source(
-        Path(os.path.expanduser(path)),  # noqa: PTH111 (Path.expanduser raises on "~$book.xlsx")
+        # Path.expanduser raises on "~$book.xlsx".
+        Path(FRAME if frame is not None else os.path.expanduser(given)),  # noqa: PTH111
+        long=_words(long),
         time=None if time is None else str(time),
         dt=dt,
         by=_words(by),
@@ -86,17 +99,34 @@ def read(
     )
     _check(source)
     try:
-        found, several = _experiments(source, sd)
+        found, several = _experiments(source, sd, frame)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {source.path}: {error.strerror}.") from None
+    if source.long:
+        found = [widened(data, *source.long) for data in found]
     for data in found:
         data.notes = tuple(f"{source.label}: {note}" for note in source.notes)
-    return found if several or source.by else found[0]
+    return found if several or source.by or len(found) > 1 else found[0]
 
 
-def _experiments(source: Source, sd: object) -> tuple[list[Data], bool]:
+def from_frames(data: Any) -> Any:
+    """With a Data for each DataFrame, or a list of them for one that holds several subjects."""
+    if isinstance(data, list | tuple) and any(map(is_frame, data)):
+        each = map(from_frames, data)
+        return [one for own in each for one in (own if isinstance(own, list) else [own])]
+    if not is_frame(data):
+        return data
+    found = read(data)
+    for one in found if isinstance(found, list) else [found]:
+        one.name = one.name.removeprefix(FRAME).removeprefix(", ") or None
+    return found
+
+
+def _experiments(source: Source, sd: object, frame: Any) -> tuple[list[Data], bool]:
+    if frame is not None:
+        return experiments(frame_table(frame, source), source, sd, source.label), False
     kind = source.kind()
     if kind == "text":
         grid = read_text(source)
@@ -124,6 +154,11 @@ def _words(given: object) -> list[str]:
 
 
 def _check(source: Source) -> None:
+    if len(source.long) not in (0, 2):
+        raise InputError(
+            'long must name two columns, of the names and of the values, as in long=("species", '
+            f'"value") (--long species,value), but names {len(source.long)}.'
+        )
     if source.dt is not None:
         check_positive("dt", source.dt)
         if source.time is not None:

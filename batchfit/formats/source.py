@@ -32,6 +32,7 @@ class Source:
     time: str | None = None
     dt: float | None = None
     by: Sequence[str] = ()
+    long: Sequence[str] = ()
     columns: Mapping[str, str] | Sequence[str] | None = None
     stack: bool = False  # `columns` came as `variable`, so matrices are fields
     missing: Sequence[str] = ()

@@ -6,26 +6,31 @@ from collections.abc import Mapping
 import numpy as np
 
 from batchfit.data.data import Data
-from batchfit.data.names import both, folded, require, time_rank
+from batchfit.data.names import LABELS, both, folded, require, time_rank
 from batchfit.errors import InputError, listed
 from batchfit.formats.cells import Numbers, is_moment
 from batchfit.formats.dates import Moments, is_clock, numbers_as_dates
+from batchfit.formats.dosing import Dosing, checked_numbers, roles_of
 from batchfit.formats.layout import Table
 from batchfit.formats.source import Source
 from batchfit.formats.write import unguarded
-
-_LABELS = r"(?:.*_)?(?:id|index|row|no\.?|nr\.?|#|number|sample|run|set|rep|replicate|subject|well)"
 
 
 def experiments(table: Table, source: Source, sd: object, name: str) -> list[Data]:
     """One `Data` for each value of the `by` columns."""
     reader = _Columns(table, source)
+    roles = roles_of(table.columns) if source.columns is None and source.dt is None else {}
     by = [reader.require(column, "by") for column in source.by]
+    if roles:
+        source.time = source.time or roles["time"]
+        by += [roles["id"]] if "id" in roles and roles["id"] not in by else []
     groups = reader.groups(by)
     time, guessed = (None, False) if source.dt is not None else reader.time_column(by, groups)
     date = reader.date_beside(time) if time else None
     others = [c for c in table.columns if c not in (time, date, *by)]
     values, unusable = reader.measurements(others, sd)
+    checked_numbers(roles, unusable)
+    sides, text = reader.sides(sd), reader.text(unusable)
     if guessed and time:
         unusable.setdefault(
             time,
@@ -51,17 +56,30 @@ def experiments(table: Table, source: Source, sd: object, name: str) -> list[Dat
             t = clock.since_origin(places[rows])
         else:
             t = clock[rows]
-        if len(np.unique(t)) < len(t) and not by:
+        own = {key: cells[rows] for key, cells in text.items()}
+        if not by and not roles and not source.long and _has_replicates(t, own):
             source.note(
                 "Rows with the same time are read as replicates; "
                 f"{both('by')} would split them into experiments."
             )
         picked = {key: column[rows] for key, column in values.items()}
-        given = np.column_stack(list(picked.values())) if nameless else picked
-        data = Data(t, given, sd=sd, name=name + label)
+        marks = {key: side[rows] for key, side in sides.items() if key in picked}
+        given = np.column_stack(list(picked.values())) if nameless and not sides else picked
+        data = Data(t, given, sd=sd, name=name + label, censored=marks)
         data._unusable = {} if nameless else dict(unusable)
+        data._text = {key: cells[np.argsort(t, kind="stable")] for key, cells in own.items()}
+        if roles:
+            dosing = Dosing(roles, t, picked | own, [table.rows[k] for k in rows], source)
+            data, written = dosing.data(marks, sd, name + label), data
+            data._as_written = written
         found.append(data)
     return found
+
+
+def _has_replicates(t: np.ndarray, text: Mapping[str, np.ndarray]) -> bool:
+    """In a long table, a column of text tells the rows of one time apart."""
+    labels = [cells.tolist() for cells in text.values()] or [[""] * len(t)]
+    return all(len(set(zip(t.tolist(), own, strict=True))) < len(t) for own in labels)
 
 
 class _Columns:
@@ -72,6 +90,7 @@ class _Columns:
             for name, cells in table.columns.items()
             if not isinstance(cells, np.ndarray)
         }
+        self._measured: dict[str, str] = {}  # by its new name, each column of measurements
         self.marks = {
             max(".,", key=column.votes.__getitem__)
             for column in self.parsed.values()
@@ -89,10 +108,29 @@ class _Columns:
             )
         return name
 
-    def numbers(self, name: str) -> np.ndarray:
-        if name in self.parsed:
-            return self.parsed[name].values(self.marks, self.table.separator)
-        return self.table.columns[name]
+    def numbers(self, name: str, measured: str = "", time: bool = False) -> np.ndarray:
+        """A column that is `measured` under some name may be censored, and a time may be inf."""
+        if name not in self.parsed:
+            return self.table.columns[name]
+        values = self.parsed[name].values(self.marks, self.table.separator, bool(measured), time)
+        if measured:
+            self._measured[measured] = name
+        return values
+
+    def sides(self, sd: object) -> dict[str, np.ndarray]:
+        """Of the measurements that have censored cells."""
+        found = {new: self.parsed[old].sides for new, old in self._measured.items()}
+        for given in sd.values() if isinstance(sd, Mapping) else [sd]:
+            if isinstance(given, str) and given in found:
+                self.numbers(self._measured[given])
+        return {name: side for name, side in found.items() if side.any()}
+
+    def text(self, unusable: Mapping[str, str]) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([unguarded(c) if isinstance(c, str) else f"{c:.15g}" for c in cells])
+            for name, cells in self.table.columns.items()
+            if name in unusable and self.is_text(name) and name not in self.table.repeated
+        }
 
     def is_text(self, name: str) -> bool:
         return name in self.parsed and bool(self.parsed[name].is_text)
@@ -150,7 +188,7 @@ class _Columns:
             )
         hinted = [name for name in usable if time_rank(name)]
         for name in hinted if len(hinted) == 1 else [] if hinted else usable[:1]:
-            safe = len(usable) > 1 and not re.fullmatch(_LABELS, folded(name))
+            safe = len(usable) > 1 and not re.fullmatch(LABELS, folded(name))
             if safe and (hinted and name == usable[0] or self._rises(name, groups)):
                 self.source.note(f'The column "{name}" was taken for the time.')
                 return self.single(name), True
@@ -167,7 +205,7 @@ class _Columns:
         return column is not None and not (column.readings["."] % 1 > 0).any()
 
     def _rises(self, name: str, groups: dict[str, np.ndarray]) -> bool:
-        values = self.numbers(name)
+        values = self.numbers(name, time=True)
         return all((np.diff(values[rows]) > 0).all() for rows in groups.values())
 
     def date_beside(self, time: str) -> str | None:
@@ -190,7 +228,7 @@ class _Columns:
         """Which rows have a time, and the times. Only a row without measurements may lack one."""
         source, cells = self.source, self.table.columns[name]
         dated = self.is_dated(name) or source.time_format is not None
-        numbers = np.empty(0) if dated else self.numbers(name)
+        numbers = np.empty(0) if dated else self.numbers(name, time=True)
         timed = ~self.parsed[name].gap if dated and name in self.parsed else ~np.isnan(numbers)
         if dated and name not in self.parsed:
             timed = ~np.isnan(cells)
@@ -231,7 +269,12 @@ class _Columns:
             for given in sd.values() if isinstance(sd, Mapping) else [sd]:
                 if isinstance(given, str) and given not in wanted:
                     wanted[self.require(given, "sd")] = self.require(given, "sd")
-            values = {new: self.numbers(old) for new, old in wanted.items()}
+            values = {}
+            for new, old in wanted.items():
+                if self.source.long and self.is_text(old) and new == self.source.long[0]:
+                    unusable[old] = str(self.parsed[old].complaint())
+                else:
+                    values[new] = self.numbers(old, new)
         else:
             values, unusable = self._all(names)
         if not values and unusable:
@@ -251,7 +294,7 @@ class _Columns:
             if name == first and alone_unnamed and self._labels_rows(name):
                 continue
             try:
-                values[name] = self.numbers(self.single(name))
+                values[name] = self.numbers(self.single(name), name)
             except InputError as error:
                 if not (self.is_text(name) or name in self.table.repeated or self._remarks(name)):
                     raise
@@ -260,5 +303,5 @@ class _Columns:
 
     def _remarks(self, name: str) -> bool:
         """Whether a column's name says that text among its numbers is no slip."""
-        pattern = rf"{_LABELS}|(?:note|comment|remark|label|name|batch|flag)s?"
+        pattern = rf"{LABELS}|(?:note|comment|remark|label|name|batch|flag)s?"
         return bool(re.fullmatch(pattern, folded(name)))

@@ -114,6 +114,7 @@ def advance(
         failed = (count >= method.most_steps) | (forced >= MOST_FORCED)
         x = jnp.where(failed, np.nan, jnp.where(taken, x, run.x))
         proposal = jnp.where(taken & lands, jnp.maximum(proposal, wanted), proposal)
+        proposal = jax.lax.stop_gradient(proposal)
         reached = jnp.where(taken, jnp.where(lands, goal, elapsed + h), elapsed)
         return (
             Run(x, proposal, jnp.maximum(run.peak, jnp.abs(x))),

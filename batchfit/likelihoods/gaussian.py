@@ -25,7 +25,9 @@ class Gaussian:
     def inflation(self) -> float:
         return EFFICIENCY[self.name] ** -0.5
 
-    def residuals(self, predicted: Array, y: Array, weight: Number) -> Float[Array, " rows"]:
+    def residuals(
+        self, predicted: Array, y: Array, weight: Number, p: object = None
+    ) -> Float[Array, " rows"]:
         weighted = weight * jnp.where(y == y, predicted - y, 0)
         if self.correlation is not None:
             weighted = jax.vmap(_whiten, (None, 0, 0))(self.correlation, weighted, y == y)

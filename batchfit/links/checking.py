@@ -11,7 +11,8 @@ import numpy as np
 
 from batchfit.hints import Json, Rows
 from batchfit.links.resimulation import Simulated
-from batchfit.problem.layout import Layout
+from batchfit.problem.course.following import fault_text
+from batchfit.problem.layout import Layout, misfits, sides_of
 from batchfit.solvers.status import ITERATION_LIMIT, STALLED
 
 # How far a perturbation may grow in a record that is simulated whole, and else in one stretch.
@@ -60,7 +61,7 @@ def compare(
         change = np.abs(np.sum(theirs**2 - ours**2, axis=(1, 2, 3)))
         change /= np.maximum(count[which], np.sum(ours**2, axis=(1, 2, 3)))
         excess = np.maximum(distance / allowed[which], change / SSE_CHANGE) / leeway[which]
-        excess = np.where(np.isnan(excess), np.inf, excess)
+        excess = np.where(np.isnan(excess) | simulated.faults.any(axis=1), np.inf, excess)
         figures = (
             noise[which],
             allowed[which],
@@ -85,13 +86,13 @@ def _noise(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
     Noise of one size shows in the small measurements, however large the others are.
     """
     y, noise = np.asarray(layout.cases["y"]), layout.cases["noise"]
-    misfits = np.where(y == y, best["fitted"][:, :, None] - y, 0)
-    squares = (noise.weight * misfits) ** 2
+    apart = np.where(y == y, best["fitted"][:, :, None] - y, 0)
+    squares = (noise.weight * apart) ** 2
     total = squares.sum(axis=(1, 2, 3))
     seen = best.get("noise", np.sqrt(total / np.sum(y == y, axis=(1, 2, 3))))
     near = np.pad(np.abs(best["fitted"]), ((0, 0), (1, 1), (0, 0)), "edge")
     near = np.where(layout.log, 1.0, np.max([near[:, :-2], near[:, 1:-1], near[:, 2:]], axis=0))
-    shares = np.abs(misfits) / near[:, :, None]
+    shares = np.abs(apart) / near[:, :, None]
     plain = (shares > 1e-4) & (shares < 0.3)  # neither a solver's error, nor a value of nothing
     evident = np.sum(np.where(plain, squares, 0), axis=(1, 2, 3)) > 0.02 * total
     stated = np.reshape(layout.has_sd, (len(y), -1)).any(axis=1)
@@ -113,8 +114,9 @@ def findings(
 
     With `fixed`, the user chose the steps.
     """
-    y = np.asarray(layout.cases["y"])[which]
-    sse = np.sum(np.where(y == y, found.simulated.fitted[:, :, None] - y, 0) ** 2, axis=(1, 2, 3))
+    sse = np.array(
+        [_sse(layout, k, own) for k, own in zip(which, found.simulated.fitted, strict=True)]
+    )
     stretches = 1 + found.simulated.restarted.sum(axis=1)
     each = []
     for k, record in enumerate(which.tolist()):
@@ -122,12 +124,19 @@ def findings(
         text += f", in {stretches[k]:,} stretches," if stretches[k] > 1 else ""
         if agrees:
             text += " confirms the misfit."
+        elif fault := fault_text(found.simulated.faults[k], layout.grids[record].points):
+            text += f" does not confirm the fit: at its parameters, {fault}"
         else:
             text += f" does not confirm the fit: {_difference(layout, record, best, found, k, sse)}"
             text += " " + _remedy(best["status"][record], fixed)
         own = {"agrees": agrees, "sse": float(sse[k]), "stretches": int(stretches[k])}
         each.append(own | {"text": text})
     return each
+
+
+def _sse(layout: Layout, record: int, fitted: np.ndarray) -> float:
+    side = sides_of(layout, record, layout.grids[record])
+    return np.sum(misfits(layout, fitted, layout.grids[record].y, side) ** 2)
 
 
 def _remedy(ending: int, fixed: bool) -> str:
@@ -158,7 +167,7 @@ def _difference(
     apart = weight * np.abs(found.simulated.fitted[k] - best["fitted"][record])[:, None]
     apart = np.where(np.isnan(grid.y), 0, apart) / found.noise[k]
     point, _, channel = np.unravel_index(apart.argmax(), apart.shape)
-    reported = np.nansum((best["fitted"][record][:, None] - grid.y) ** 2)
+    reported = _sse(layout, record, best["fitted"][record])
     return (
         f"it gives SSE {sse[k]:.6g}, not {reported:.6g}, and differs by "
         f"{apart.max():.2g} times the noise in {list(layout.channels)[channel]} at "

@@ -290,6 +290,8 @@ class Delayed(Links):
         return Term("data", residual, self.cells, span, local=local)
 
     def _data_term(self, case: Case, likelihood: Likelihood, trust: Number) -> Term:
+        if self.layout.likely:
+            return self._visit(case, lambda *seen: trust * self.misfit(likelihood, *seen))
         return self._visit(
             case, lambda t, x, p, y, w: self.misfit(likelihood, t, x, p, y, trust * w)
         )

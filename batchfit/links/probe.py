@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function
+from batchfit.hints import Number
+from batchfit.models.algebraic import reduced
 from batchfit.problem.case import Case
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
@@ -34,10 +36,16 @@ def _prober(
 
     def derivatives(mode: Callable, case: Case, theta: Array, at: Points, x: Array) -> tuple:
         p = layout.parameters_at(case, theta, at)[0]
+        t, algebraic = at.t, ()
+        if layout.course:
+            t, algebraic = at.course["clock"], layout.course.algebraic
+
+        def raw(t: Number, x: Array) -> Array:
+            return model.field(t, x, p)
 
         def both(x: Array) -> tuple:
-            f = model.field(at.t, x, p)
-            return (f, model.measure(list(layout.channels.values()), at.t, x, p)), f
+            f = (reduced(raw, algebraic) if algebraic else raw)(t, x)
+            return (f, model.measure(list(layout.channels.values()), t, x, p)), f
 
         jacobians, f = mode(both, has_aux=True)(x)
         return f, *jacobians

@@ -16,10 +16,10 @@ from batchfit.compiling import compile_function
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
 from batchfit.links.refinement import Replan
+from batchfit.links.rehearsal import first_states
 from batchfit.links.resimulation import simulate_roughly
 from batchfit.links.shooting_grid import Plan, paths_of
 from batchfit.problem.case import Case
-from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parameters import seed_key
 from batchfit.problem.scales import Scales
@@ -49,11 +49,7 @@ def rescue(layout: Layout, plan: Plan, which: np.ndarray, best: Rows, seed: int)
         if timed:
             even = space.spread_evenly(case, theta, timed, number + plan.rescues * DRAWS)
             theta = _scan(case, fit.theta, even, timed, others, number)
-
-        def state(x: Array, at: Points) -> Array:
-            return layout.state(case, x, layout.parameters_at(case, theta, at)[0], at, 1.0)
-
-        return theta, jax.vmap(state)(fit.x, case["grid"].points)
+        return theta, first_states(layout, case, theta, fit.x)
 
     def arguments(record: int) -> tuple:
         fit = Point(best["states"][record], best["theta"][record])

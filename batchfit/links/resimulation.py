@@ -20,6 +20,7 @@ from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
 from batchfit.integrate.landmarks import Landmarks
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
+from batchfit.problem.course.following import ENDLESS, UNSOLVED, follow
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.problem.switches import landmarks, timing
@@ -36,6 +37,7 @@ class Simulated(NamedTuple):
     states: np.ndarray
     fitted: np.ndarray
     restarted: np.ndarray
+    faults: np.ndarray  # see `course.following`
 
 
 class Course(NamedTuple):
@@ -90,6 +92,7 @@ def simulate_again(
         # Only a run that gave up with moderate states may fare better under another method.
         largest = np.fmax.reduce(np.abs(found.states), axis=(1, 2))
         tame = largest < 1e3 * np.abs(course.states).max(axis=(1, 2))
+        tame &= ~np.isin(found.faults, [ENDLESS, UNSOLVED]).any(axis=1)
         if len(left := np.flatnonzero(np.isnan(found.states).any(axis=(1, 2)) & tame)):
             with contextlib.suppress(TypeError):  # a custom_vjp has no Jacobian for implicit steps
                 again = _in_batches(layout, method, slope, _rows(given, left), size)
@@ -106,11 +109,16 @@ def no_answer(layout: Layout) -> tuple[np.ndarray, Rows, np.ndarray, float]:
 
 
 def simulate_roughly(
-    layout: Layout, stiff: bool, record: int, theta: np.ndarray, states: np.ndarray
+    layout: Layout,
+    stiff: bool,
+    record: int,
+    theta: np.ndarray,
+    states: np.ndarray,
+    most_steps: int = ROUGH_STEPS,
 ) -> Simulated:
     """One record in one piece, for each row of `theta` and `states`. A hard run soon gives up."""
     which, limits = np.full(len(theta), record), np.tile([[1e-6], [np.inf]], len(theta))
-    method = Method(stiff, timing(layout).between_stops, True, False, ROUGH_STEPS)
+    method = Method(stiff, timing(layout).between_stops, True, False, most_steps)
     course = Course(_rows(layout.cases["grid"].points, which), states)
     return _in_batches(
         layout, method, None, _given(layout, which, theta, course, *limits), len(theta)
@@ -170,6 +178,8 @@ def _simulation(
     def cross(pair: Run, row: tuple) -> tuple[Run, tuple]:
         at, fit = row
         p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
+        if layout.course and layout.course.steady:
+            pair = pair._replace(x=jnp.where(at.course["fresh"] > 0, fit, pair.x))
         size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300
         distance = jnp.max(jnp.abs(pair.x[1] - pair.x[0]) / size) / NUDGE
         parted = (distance > given.growth) & (at.first == 0) & (at.h > 0)
@@ -186,13 +196,19 @@ def _simulation(
                 return model.field(t, x, forcing(t))
             return slope(given.course.extra, at, t, x, forcing(t))
 
-        def onward(run: Run) -> Run:
+        def onward(run: Run) -> tuple[Run, Number]:
+            if layout.course:
+                return follow(
+                    layout.course, model, method, at, forcing, run, stops, given.tolerance
+                )
             if model.discrete:
                 x = model.step(at.t, run.x, at.h, forcing)
-                return Run(x, run.h, jnp.maximum(run.peak, jnp.abs(x)))
-            return advance(method, f, at.t, at.h, run, stops, given.tolerance)
+                return Run(x, run.h, jnp.maximum(run.peak, jnp.abs(x))), 0.0
+            return advance(method, f, at.t, at.h, run, stops, given.tolerance), 0.0
 
-        return jax.vmap(onward)(pair), (here, layout.observe(at.t, here, p), parted)
+        pair, faults = jax.vmap(onward)(pair)
+        t = at.course["clock"] if layout.course else at.t
+        return pair, (here, layout.observe(t, here, p), parted, jnp.asarray(faults)[0])
 
     first = jax.vmap(begin)(jnp.stack([given.course.states[0]] * 2))
     return jax.lax.scan(cross, first, given.course[:2])[1]

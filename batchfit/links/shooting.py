@@ -10,6 +10,7 @@ from batchfit.linalg.term import Point
 from batchfit.links.checking import compare, findings
 from batchfit.links.probe import balanced
 from batchfit.links.refinement import Replan, integration_notes, refine
+from batchfit.links.rehearsal import rehearsed
 from batchfit.links.repair import repair
 from batchfit.links.rescue import rescue
 from batchfit.links.resimulation import no_answer, simulate_again
@@ -39,12 +40,17 @@ def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "Sho
     elif not records.model.discrete:
         warn_of_switches(records, "A fit of this kind of model")
     names = stepwise(records)
-    timed = tuple(sorted({*plan.stepping.timed, *entries_of(records, names)}))
+    movers = (
+        [name for stream in records.course.streams for name in stream.offsets]
+        if records.course
+        else []
+    )
+    timed = tuple(sorted({*plan.stepping.timed, *entries_of(records, [*names, *movers])}))
     plan = replace(
         plan, stepping=plan.stepping._replace(timed=timed), notes=switch_notes(records, names)
     )
     layout, steps = shooting_layout(records, plan)
-    if is_ode(records.model) and (scales := balanced(layout)) is not None:
+    if is_ode(records.model) and (scales := rehearsed(layout, plan.stiff) or balanced(layout)):
         layout, steps = shooting_layout(replace(records, scales=scales), plan)
     return Shooting(layout, steps, plan.stiff, plan.stepping.switching, plan)
 
@@ -108,4 +114,8 @@ class Shooting(Shots):
         return case | {"links": firmness}, Point(row["x"] + aside, row["theta"])
 
     def notes(self, record: int, row: Rows) -> list[str]:
-        return [*integration_notes(self.layout, self.stiff, record, row), *self.plan.notes]
+        settles = self.layout.course and self.layout.course.settles  # which is always implicit
+        return [
+            *integration_notes(self.layout, self.stiff and not settles, record, row),
+            *self.plan.notes,
+        ]

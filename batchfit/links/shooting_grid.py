@@ -9,9 +9,10 @@ from batchfit.data.data import Data
 from batchfit.models.model import Model
 from batchfit.models.ode import ODE
 from batchfit.problem.case import Case, OnGrid
+from batchfit.problem.course.tables import with_tables
 from batchfit.problem.grid import Grid, Points, knots, lay_out
 from batchfit.problem.layout import Layout, Origin, Paths, at_places, lay, node_places
-from batchfit.problem.measurements import input_ends
+from batchfit.problem.measurements import Series, input_ends
 from batchfit.problem.records import Records
 from batchfit.problem.switches import Stepping
 
@@ -72,11 +73,13 @@ def is_checked(model: Model) -> bool:
 
 
 def first_plan(records: Records, stiff: bool | None, substeps: int | None) -> Plan:
-    intervals, ode = np.diff(knots(records.model, records.series[0][0])), is_ode(records.model)
+    series, ode = records.series[0][0], is_ode(records.model)
+    intervals = np.diff(knots(records.model, series))[_within(records.model, series)]
     third = len(intervals) // 3
     uneven = third > 1 and np.median(intervals[-third:]) > UNEVEN * np.median(intervals[:third])
     lag = float(np.median([scales.time / scales.spacing for scales in records.scales]))
     implicit = bool(ode and (uneven if stiff is None else stiff))
+    implicit |= bool(records.course and records.course.settles)
     fineness = [None] * len(records.series)
     may_stiffen, weighted = ode and stiff is None, any(records.has_sd)
     return Plan(implicit, may_stiffen, bool(uneven), substeps, lag, weighted, fineness, fineness)
@@ -90,7 +93,7 @@ def shooting_layout(
     substeps = plan.substeps
     dense = max(sum(len(series.y) for series in record) for record in records.series) > DENSE
     stride = int(np.clip(plan.lag // 4, 1, LONGEST_STRIDE)) if dense and not plan.stiff else 1
-    stride = stride if substeps == plan.density else 1
+    stride = stride if substeps == plan.density and not records.course else 1
     if records.model.discrete:
         substeps = stride = 1
     scales: list[np.ndarray] = []
@@ -110,6 +113,8 @@ def shooting_layout(
         return case | {"links": firmness[::stride] if plan.round else None}
 
     grids = [_grid(records, plan, record, stride) for record in range(len(records.series))]
+    if records.course:
+        grids = with_tables(records.model, records.course, records.series, grids)
     layout = lay(records, grids, stride, 1, finish)
     scale = np.stack(np.broadcast_arrays(*scales))
     layout.cases["grid"] = layout.cases["grid"]._replace(scale=scale)
@@ -137,23 +142,30 @@ def paths_of(layout: Layout, record: int, values: np.ndarray, stride: int = 1) -
     return [(points.t[at][part], values[part]) for part in parts]
 
 
+def _within(model: Model, series: Series) -> np.ndarray:
+    """Which intervals between its knots lie within the experiment, and do not only settle."""
+    t, line = knots(model, series)[:-1], series.timeline
+    return np.ones(len(t), bool) if line is None else (t >= line.start) & (t < line.last)
+
+
 def _grid(records: Records, plan: Plan, record: int, stride: int) -> Grid:
-    model, experiments, pieces = records.model, records.series[record], []
+    model, experiments, pieces, opening = records.model, records.series[record], [], []
     for number, series in enumerate(experiments):
         intervals, more = np.diff(knots(model, series)), plan.density // plan.substeps
+        within = _within(model, series)
+        intervals = np.where(within, intervals, 0)
         lengths = more * intervals / records.scales[record].spacing
         counts = np.clip(np.round(lengths), 1, more * (2 if plan.uneven else 16))
         counts = np.maximum(counts, plan.stepping.pieces(intervals, plan.substeps))
-        if plan.stiff:
-            counts[:1] = np.maximum(counts[:1], GRADED_PIECES)
+        opening.append(np.flatnonzero(within)[:1] if plan.stiff else np.zeros(0, int))
+        counts[opening[-1]] = np.maximum(counts[opening[-1]], GRADED_PIECES)
         fineness = plan.fineness[record]
         pieces.append(counts * fineness[number] if fineness else counts)
     grid = lay_out(model, experiments, pieces, stride)
-    if plan.stiff:
-        firsts = np.flatnonzero(grid.points.first).tolist()
-        for first, series, own in zip(firsts, experiments, pieces, strict=True):
-            if len(own):
-                _grade(model, grid.points, first, int(own[0]), series.data)
+    firsts = np.flatnonzero(grid.points.first).tolist()
+    for first, series, own, graded in zip(firsts, experiments, pieces, opening, strict=True):
+        for k in graded.tolist():
+            _grade(model, grid.points, first + int(own[:k].sum()), int(own[k]), series.data)
     return grid
 
 

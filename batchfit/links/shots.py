@@ -14,17 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.chain.chain import Chain, Interval
+from batchfit.chain.chain import Chain, Interval, overlay
 from batchfit.hints import Field, Number, Values
 from batchfit.integrate.events import Stepper, Switching
 from batchfit.integrate.integrators import RK4, explicit_step, march
 from batchfit.integrate.rosenbrock import backward_euler_near, rosenbrock_step
+from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point, Term, WindowFunction
+from batchfit.links.course_shots import course_step, mended, simulated
 from batchfit.models.model import Forcing, Parameters
 from batchfit.problem.case import Case, common_weight
+from batchfit.problem.course.crossing import part_of
 from batchfit.problem.grid import Points
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, mapped
+from batchfit.problem.parts import Likelihood, Links, Outputs, Price, is_simulated, mapped
 
 # Beyond the knee a gap counts by its logarithm, so that one wild window cannot rule a step. From
 # OVERFLOW times that, a start would only crawl back, and is ended.
@@ -55,7 +58,7 @@ class Shots(Links):
             if price.waiting is not None:
                 still = price.waiting[1] & np.isin(np.arange(len(theta)), price.waiting[0])
                 theta = jnp.where(still, jax.lax.stop_gradient(theta), theta)
-            misfits, gap = self._shoot(case, window, theta, local[0], visit, rough=rough)
+            misfits, gap = self._shoot(case, window, theta, local[0], visit, rough, price.loose)
             if shift is not None:
                 signed = jnp.where(gap < 0, -knee, knee)
                 bent = jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed)
@@ -70,7 +73,34 @@ class Shots(Links):
         local = self._windows(case), price.shift
         term = Term("shooting", residual, self.count, 2, local=local, loss=loss and robust)
         terms = [term, *self._priors(case, price)]
-        return Chain(terms, self._x_bounds(case, price), case["bounds"], price.advice)
+        chain = Chain(terms, self._x_bounds(case, price), case["bounds"], price.advice)
+        if not (self.layout.course and self.layout.course.shifts):
+            return chain
+
+        def mend(backend: Backend, point: Point, trial: Point, mode: Array) -> Point:
+            def gaps(point: Point, mode: Array) -> Array:
+                def gap(window: Array, theta: Array, local: Window) -> Array:
+                    return self._shoot(case, window, theta, local, _nothing, rough, price.loose)[1]
+
+                return mapped(backend, self._term("gaps", gap, case | {"links": None}), point, mode)
+
+            return mended(gaps, point, trial, mode)
+
+        return replace(chain, mend=mend)
+
+    def started(self, case: Case, point: Point, number: Array) -> Point:
+        if self.layout.course is None:
+            return point
+        given, wanted = case["start"].point, jnp.broadcast_to(is_simulated(number), point.x.shape)
+        if given is not None:
+            point, wanted = overlay(given, point), wanted & jnp.isnan(given.x)
+
+        def gap(window: Array, local: Any) -> Array:
+            return self._shoot(case, window, point.theta, local, _nothing)[1]
+
+        windows = self._windows(case | {"links": None})
+        rounds = 8 if self.layout.course.algebraic else 1
+        return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
     def _priors(self, case: Case, price: Price) -> list[Term]:
         parameters = self.layout.space.prior_terms(case, price.priors)
@@ -83,7 +113,7 @@ class Shots(Links):
         bounds = bounds or Interval(-np.inf, np.inf)
         measured = jnp.clip(case["grid"].measured / case["grid"].scale, *bounds)
         held = price.rough & ~jnp.isnan(measured)
-        if self.stiff:
+        if self.stiff or self.layout.course:
             held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
         return Interval(*(jnp.where(held & price.held, measured, end) for end in bounds))
 
@@ -141,9 +171,24 @@ class Shots(Links):
                 return end, jnp.hstack([states, seen])
 
             start = self._ends(case, window, theta, local)[0]
+            if self.layout.course:
+                return self._course_reading(case, theta, local, start)
             return _along(advance, start, local.points)[1].ravel()
 
         return self._term("reading", read, case)
+
+    def _course_reading(self, case: Case, theta: Array, local: Window, start: Array) -> Array:
+        """Each part of the step is one of its own, with the events that fall in it."""
+        at = jax.tree.map(lambda column: column[0], local.points)
+        forcing, single = self.layout.parameters_at(case, theta, at)[1], replace(self, substeps=1)
+
+        def advance(x: Array, index: Array) -> tuple[Array, Array]:
+            part = at._replace(course=part_of(at.course, index, self.substeps))
+            t = part.course["clock"]
+            seen = jnp.concatenate([x, self.layout.observe(t, x, forcing(t))])
+            return course_step(self.layout, single._onward, part, forcing, x, x), seen
+
+        return jax.lax.scan(advance, start, np.arange(self.substeps, dtype=float))[1].ravel()
 
     def influences(self, likelihood: Likelihood, case: Case) -> tuple[Term, Term]:
         """Each window's plain gap and then its weighted misfits; and the same with finer steps."""
@@ -179,9 +224,18 @@ class Shots(Links):
 
     def _advance(self, forcing: Forcing, t: Number, x: Array, h: Number) -> Array:
         """From one point to the next."""
-        if self.switching is None or self.switching.in_state or not self.switching.in_time:
+        if not self.stiff and self.switching is None:
             return march(partial(self._step, forcing), t, x, h, self.substeps)[0]
-        return self.switching.around(self._stepper, self.substeps)(self._field(forcing), t, x, h)
+        return self._onward()(self._field(forcing), t, x, h)
+
+    def _onward(self, triggers: Triggers | None = None) -> Stepper:
+        """The same for any field."""
+        switching = self.switching
+        if switching and switching.in_time and not switching.in_state and not triggers:
+            return switching.around(self._stepper, self.substeps)
+        step = switching.around(self._stepper) if switching else self._stepper
+        step = triggered(step, triggers) if triggers else step
+        return lambda f, t, x, h: march(partial(step, f), t, x, h, self.substeps)[0]
 
     def _field(self, forcing: Forcing) -> Field:
         return lambda t, x: self.layout.model.field(t, x, forcing(t))
@@ -201,6 +255,7 @@ class Shots(Links):
         local: Window,
         visit: Visit,
         rough: Array | None = None,
+        loose: Array | None = None,
     ) -> tuple[Array, Array]:
         """What `visit` gives at each of a window's points, and its gap.
 
@@ -215,6 +270,11 @@ class Shots(Links):
         def advance(carry: tuple, row: tuple) -> tuple[tuple, Array]:
             (x, integral, chord), (at, y, weight) = carry, row
             p, forcing = self.layout.parameters_at(case, theta, at)
+            if self.layout.course:
+                parts = self._onward, at, forcing, x, window[1] * scale, rough, self.stiff
+                relaxed = None if loose is None else (loose, scale)
+                end, t = course_step(self.layout, *parts, relaxed), at.course["clock"]
+                return (end, end, chord), visit(t, x, p, y, weight_of(weight))
             here, h, field = x, at.h, self._field(forcing)
             if rough is not None:
                 here = jnp.where(rough, chord, x) if self.layout.stride > 1 else x

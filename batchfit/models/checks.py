@@ -1,7 +1,7 @@
 """Try a user's functions once, before any long compile, and explain what goes wrong."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ from jaxtyping import Array
 
 from batchfit.compiling import equations, evaluate
 from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.events import Happening, distinct_actions
 from batchfit.hints import UserFunction
+from batchfit.models.algebraic import by_algebraic
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import flatten, unflatten
 
@@ -49,10 +51,61 @@ def check_model(model: Model) -> None:
         if callable(observation.what):
             name = f'The measurement function of "{column}"'
             check_function(model, name, observation.what, [(), (1,)], "one number")
+        if callable(sd := observation.sd):
+            name = f'The function sd(prediction, p) of "{column}"'
+            check_function(
+                model, name, lambda t, x, p, sd=sd: sd(x[0], p), [(), (1,)], "one number"
+            )
     for state, value in model.initial.items():
         if callable(value):
             name = f"The initial value of {state}"
             check_function(model, name, lambda t, x, p, g=value: g(p), [()], "one number")
+    check_actions(model, model.events)
+    if model.algebraic:
+        _check_index(model)
+
+
+def check_actions(model: Model, events: Iterable[Happening]) -> None:
+    size = len(model.states)
+    state = f"the new state, with a value for each of the {size} ({listed(model.states)})"
+    for event in distinct_actions(events):
+        check_function(model, "An Event's action", event.action, [(size,)], state)
+        if event.when is not None:
+            check_function(model, "An Event's when", _as_number(event.when), [(), (1,)], "a number")
+
+
+def _as_number(when: UserFunction) -> UserFunction:
+    def checked(t: Array, x: Array, p: Parameters) -> Array:
+        if (value := jnp.asarray(when(t, x, p))).dtype == bool:
+            raise InputError(
+                "An Event's when must give a number that rises through zero, but gives true or "
+                "false. For x[0] > 30, write x[0] - 30."
+            )
+        return value
+
+    return checked
+
+
+def _check_index(model: Model) -> None:
+    """The constraints must determine the algebraic states, at one of some points at least."""
+    places, random = np.array([*map(model.states.index, model.algebraic)]), np.random.default_rng(0)
+    values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
+    numbers = {k: flatten(v) * random.uniform(0.8, 1.2, (16, 1)) for k, v in values.items()}
+
+    def matrix(x: Array, numbers: dict[str, Array]) -> Array:
+        p = {k: unflatten(values[k], jnp.where(v == 0, 0.1, v)) for k, v in numbers.items()}
+        return by_algebraic(lambda t, x: model.field(t, x, p), places, 1 + (model.t0 or 0.0), x)
+
+    x = random.uniform(0.1, 1, (16, len(model.states))) * np.logspace(-2, 1, 16)[:, None]
+    found = [m for m in evaluate(jax.vmap(matrix), x, numbers) if np.isfinite(m).all()]
+    for axis in (0, 1):
+        found = [m / (np.abs(m).max(axis=axis, keepdims=True) + 1e-300) for m in found]
+    if found and all(np.linalg.matrix_rank(m, 1e-12) < len(places) for m in found):
+        raise InputError(
+            f"The constraints do not determine the algebraic states {listed(model.algebraic)}: "
+            "their derivative by those states is singular, so the system has an index above 1. "
+            "Differentiate each constraint by time until an algebraic state appears in it."
+        )
 
 
 def check_function(

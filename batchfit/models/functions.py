@@ -1,12 +1,13 @@
 """A model's functions in one form, and the key that they give its programs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import fingerprint
+from batchfit.events import Happening, distinct_actions
 from batchfit.keys import Key, is_own
 from batchfit.models.dde import DDE
 from batchfit.models.model import Model
@@ -16,8 +17,13 @@ from batchfit.models.parameter import flatten, unflatten
 Flat = Callable[[Array, Array, list[Array], dict[str, Array]], Array]
 
 
-def flat_functions(model: Model) -> tuple[dict[str, Flat], dict[str, np.ndarray]]:
-    """By the name that a message gives it, each function; and typical numbers for them."""
+def flat_functions(
+    model: Model, events: Sequence[Happening] = ()
+) -> tuple[dict[str, Flat], dict[str, np.ndarray]]:
+    """By the name that a message gives it, each function; and typical numbers for them.
+
+    `events` are those of the data.
+    """
     values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
     found: dict[str, Callable] = {"equations": lambda t, x, past, p: model.field(t, x, p)}
     if isinstance(model, DDE):
@@ -27,6 +33,12 @@ def flat_functions(model: Model) -> tuple[dict[str, Flat], dict[str, np.ndarray]
     for column, seen in model.observe.items():
         if callable(seen.what):
             found[f"measurement of {column}"] = lambda t, x, past, p, h=seen.what: h(t, x, p)
+        if callable(seen.sd):
+            found[f"sd of {column}"] = lambda t, x, past, p, sd=seen.sd: sd(x[0], p)
+    for number, event in enumerate(distinct_actions([*model.events, *events]), start=1):
+        found[f"action of event {number}"] = lambda t, x, past, p, a=event.action: a(t, x, p)
+        if event.when is not None:
+            found[f"condition of event {number}"] = lambda t, x, past, p, g=event.when: g(t, x, p)
     for state, value in model.initial.items():
         if callable(value):
             found[f"initial value of {state}"] = lambda t, x, past, p, g=value: g(p)
@@ -42,12 +54,12 @@ def flat_functions(model: Model) -> tuple[dict[str, Flat], dict[str, np.ndarray]
     return {name: flat(function) for name, function in found.items()}, numbers
 
 
-def model_key(model: Model) -> Key:
+def model_key(model: Model, events: Sequence[Happening] = ()) -> Key:
     if not is_own(model):
         return Key()
 
     def traced() -> bytes | None:
-        functions, numbers = flat_functions(model)
+        functions, numbers = flat_functions(model, events)
         x = np.zeros(len(model.states))
         arguments = np.float64(0), x, [x] * len(model.delays), numbers
         return fingerprint(lambda *a: [1.0 * f(*a) for f in functions.values()], *arguments)

@@ -3,15 +3,16 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.errors import InputError, check_choice, check_positive, listed
+from batchfit.errors import InputError, check_choice, listed
+from batchfit.events import STEADY, Dose, Happening, as_events
 from batchfit.hints import Number, State, UserFunction
+from batchfit.models.observation import Observation as Observation
 from batchfit.models.parameter import Parameter, as_value
 
 Parameters = dict[str, Any]
@@ -23,29 +24,6 @@ Forcing = Callable[[Number], Parameters]
 Ends = dict[str, np.ndarray]  # by input, its values at the two ends of each interval
 
 
-@dataclass(frozen=True)
-class Observation:
-    """What a data column measures: a state's name, or a function h(t, x, p).
-
-    With `scale="log"`, model and data are compared as logarithms. `sd` is the noise's standard
-    deviation on that scale.
-    """
-
-    what: str | UserFunction
-    _: KW_ONLY
-    scale: str = "linear"
-    sd: float | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.what, str) and not callable(self.what):
-            raise InputError(
-                f"A column must observe a state's name or a function h(t, x, p), not {self.what!r}."
-            )
-        check_choice("An Observation's scale", self.scale, ["linear", "log"])
-        if self.sd is not None:
-            check_positive("An Observation's sd", self.sd)
-
-
 Observe = Mapping[str, str | UserFunction | Observation]
 
 
@@ -53,12 +31,13 @@ class Options(TypedDict, total=False):
     """The keywords of `Model` that a built-in system hands on."""
 
     observe: Observe | None
-    initial: Mapping[str, object] | None
+    initial: Mapping[str, object] | str | None
     t0: float | None
     bounds: Bounds | None
     guess: Guess | None
     inputs: Sequence[str] | Mapping[str, str]
     symmetry: Sequence[Sequence[int]]
+    events: Sequence[Happening]
 
 
 def ramp(p: Parameters, inputs: Mapping[str, Float[Array, "2"]], t: Number, h: Number) -> Forcing:
@@ -84,19 +63,24 @@ class Model(ABC):
     observe: by data column, a state's name, h(t, x, p) or an `Observation`. By default a column
         observes the state of its name.
     initial: by state, a number, a `Parameter` or g(p), at time `t0` (default: the first time in
-        the data). Other states start unknown.
+        the data). Other states start unknown. "steady", for one state or in place of the dict,
+        starts at the steady state that the model settles to.
     bounds: by state, (lower, upper). Either may be None.
     guess: by state, or one for all, the range (low, high) that a hidden state's starts come from.
     inputs: data columns that f reads as p[name]; or, by column, "hold" or "linear".
     symmetry: permutations of the states' positions that leave the equations unchanged.
+    events: the `Dose`s and `Event`s of every experiment.
     """
 
     discrete = False  # whether time passes in whole iterations
     delays: tuple[str, ...] = ()  # the parameters that are delays
+    events: tuple[Happening, ...] = ()
+    steady: tuple[str, ...] = ()  # the states that start at their steady value
+    algebraic: tuple[str, ...] = ()
     # What a checkpoint knows a model by. An attribute that joins these needs a default on the
     # class, which stands for it in older checkpoints.
     IDENTITY: tuple[str, ...] = ("f", "states", "parameters", "observe", "initial", "t0", "bounds")
-    IDENTITY += ("guess", "inputs", "symmetry")
+    IDENTITY += ("guess", "inputs", "symmetry", "events", "steady", "algebraic")
 
     def __init__(
         self,
@@ -105,12 +89,13 @@ class Model(ABC):
         states: Sequence[str] = (),
         parameters: Mapping[str, object] | None = None,
         observe: Observe | None = None,
-        initial: Mapping[str, object] | None = None,
+        initial: Mapping[str, object] | str | None = None,
         t0: float | None = None,
         bounds: Bounds | None = None,
         guess: Guess | None = None,
         inputs: Sequence[str] | Mapping[str, str] = (),
         symmetry: Sequence[Sequence[int]] = (),
+        events: Sequence[Happening] = (),
     ) -> None:
         if not callable(f):
             raise InputError(f"A model's first argument must be its function, not {f!r}.")
@@ -121,7 +106,11 @@ class Model(ABC):
             column: what if isinstance(what, Observation) else Observation(what)
             for column, what in _by_name("observe", observe).items()
         }
-        self.initial = _by_name("initial", initial)
+        first = dict.fromkeys(self.states, STEADY) if _is_steady(initial) else initial
+        first = _by_name("initial", first)
+        self.initial = {state: value for state, value in first.items() if not _is_steady(value)}
+        self.steady = tuple(state for state in first if state not in self.initial)
+        self.events = as_events(events)
         self.t0 = None if t0 is None else _number("t0", t0)
         self.bounds = self._ranges("bounds", _by_name("bounds", bounds))
         if guess is not None and not isinstance(guess, Mapping):
@@ -155,7 +144,10 @@ class Model(ABC):
         return checked
 
     def _check_declarations(self) -> None:
-        self.check_states("initial", self.initial)
+        self.check_states("initial", [*self.initial, *self.steady])
+        self.check_events("events", self.events)
+        for column, seen in self.observe.items():
+            self.check_values(f'The Observation of "{column}"', seen.names)
         watched = [seen.what for seen in self.observe.values() if isinstance(seen.what, str)]
         self.check_states("observe", watched)
         for name, value in self.parameters.items():
@@ -195,6 +187,28 @@ class Model(ABC):
 
     def check_parameters(self, option: str, names: Iterable[str]) -> None:
         _check_names(option, names, "parameter", self.quantities)
+
+    def check_values(self, option: str, names: Iterable[str]) -> None:
+        """They must be parameters of one number each."""
+        for name in names:
+            self.check_parameters(option, [name])
+            value = self.quantities[name]
+            if np.shape(value.value if isinstance(value, Parameter) else as_value(value)) != ():
+                raise InputError(
+                    f"{option} names {name}, which holds several numbers. Name a parameter of one."
+                )
+
+    def check_events(self, option: str, events: Iterable[Happening]) -> None:
+        for event in events:
+            what = f"A{' Dose' if isinstance(event, Dose) else 'n Event'} in {option}"
+            self.check_values(what, event.names)
+            if isinstance(event, Dose):
+                self.check_states(what, [event.to])
+                if event.to in self.algebraic:
+                    raise InputError(
+                        f"{what} goes to {event.to}, which is algebraic, so its constraint would "
+                        "undo it. Give it to a differential state."
+                    )
 
     @property
     def quantities(self) -> Parameters:
@@ -267,6 +281,10 @@ class Model(ABC):
         """
 
 
+def _is_steady(value: object) -> bool:
+    return isinstance(value, str) and value == STEADY
+
+
 def _check_names(option: str, names: Iterable[str], kind: str, known: Mapping[str, object]) -> None:
     for name in names:
         if name not in known:
@@ -289,7 +307,8 @@ def _state_names(states: Iterable[str]) -> tuple[str, ...]:
 
 def _by_name(option: str, value: object) -> dict[str, Any]:
     if value is not None and not isinstance(value, Mapping):
-        raise InputError(f"{option} must be a dict by name, but is {value!r}.")
+        also = ', or "steady"' * (option == "initial")
+        raise InputError(f"{option} must be a dict by name{also}, but is {value!r}.")
     return dict(value or {})
 
 

@@ -1,14 +1,16 @@
 """Ordinary differential equations: dx/dt = f(t, x, p)."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function, evaluate
-from batchfit.hints import Number, State
+from batchfit.hints import Number, State, UserFunction
 from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
 from batchfit.integrate.integrators import RK4, explicit_step
 from batchfit.integrate.landmarks import Landmarks
@@ -20,7 +22,15 @@ MOST_STEPS = 200_000  # between two output times
 
 
 class ODE(Model):
-    """dx/dt = f(t, x, p), with x a 1-D array in the order of `states` and p a dict by name."""
+    """dx/dt = f(t, x, p), with x a 1-D array in the order of `states` and p a dict by name.
+
+    For the states that `algebraic` names, f gives a constraint that must be zero (index 1).
+    """
+
+    def __init__(self, f: UserFunction, *, algebraic: Sequence[str] = (), **options: Any) -> None:
+        self.algebraic = (algebraic,) if isinstance(algebraic, str) else tuple(algebraic)
+        super().__init__(f, **options)
+        self.check_states("algebraic", self.algebraic)
 
     def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         return explicit_step(RK4, lambda t, x: self.field(t, x, forcing(t)), t, x, h)

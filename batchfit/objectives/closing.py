@@ -23,7 +23,7 @@ from batchfit.chain.chain import Advice
 from batchfit.hints import Number
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Schedule
+from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Schedule, is_simulated
 from batchfit.solvers.member import COLD, SOLVED
 from batchfit.solvers.status import CONVERGED, RUNNING, STALLED
 
@@ -45,6 +45,7 @@ class Stage(NamedTuple):
     shift: Float[Array, "windows states"]  # the multipliers over the weight
     gap: Array  # the widest at the end of the stage before
     noise: Array | None = None  # a weighted misfit's sd, if a loss or a prior needs an estimate
+    phase: Array | None = None  # see `Maximising`
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,10 @@ class Closing(Schedule[Stage]):
         warm = jnp.where(warmth == SOLVED, MULTIPLIER_WEIGHT, WARM_WEIGHT)
         noise = jnp.where(case["schedule"] > 0, case["schedule"], 0.1 * case["noise"].unit)
         first = jnp.int32(-1 * (self.rough & (number % 3 > 0)))
+        if links.layout.course:  # a simulated start has no gaps to forgive
+            simulates = is_simulated(number)
+            cold = jnp.where(simulates, jnp.where(number % 4 == 0, WARM_WEIGHT, 1.0), cold)
+            first = jnp.where(simulates, 0, first)
         weight = jnp.float64(jnp.where(warmth == COLD, cold, warm))
         shift, gap = jnp.zeros((links.count, links.block)), jnp.float64(jnp.inf)
         return Stage(first, weight, shift, gap, noise if self.estimates_noise else None)
@@ -92,6 +97,7 @@ class Closing(Schedule[Stage]):
             advice=Advice(tolerance, 1e-13, precise=True, restart=False, damping=damping),
             shift=stage.shift,
             rough=stage.number < 0 if self.rough else None,
+            loose=early,
             held=case["number"] % 3 == 1,
             waiting=(self.timed, _waits(case, stage)) if self.timed else None,
         )
@@ -100,16 +106,20 @@ class Closing(Schedule[Stage]):
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array
     ) -> tuple[Stage, Array]:
         gaps, misfits = read(likelihood if self.estimates_noise else None)
-        waited = _waits(case, stage) if self.timed else None
         if stage.noise is None:
-            return tighten(stage, gaps, outcome, waited=waited)
+            return self.tightened(case, stage, gaps, outcome)
         count = jnp.sum(~jnp.isnan(case["y"]))
         noise = likelihood.noise(misfits, jnp.maximum(count - self.unknowns, count / 2))
         # While the gaps are wide the nodes follow the noise, and the misfits understate it.
         frozen = (stage.weight < 1e2) | (stage.number >= LAST_NOISE_STAGE) | (case["schedule"] > 0)
         noise = jnp.where(frozen, stage.noise, jnp.maximum(noise, 1e-7 * case["noise"].unit))
         ready = jnp.abs(noise - stage.noise) <= NOISE_TOLERANCE * noise
-        return tighten(stage._replace(noise=noise), gaps, outcome, ready, waited)
+        return self.tightened(case, stage._replace(noise=noise), gaps, outcome, ready)
+
+    def tightened(
+        self, case: Case, stage: Stage, gaps: Array, outcome: Array, ready: Array | bool = True
+    ) -> tuple[Stage, Array]:
+        return tighten(stage, gaps, outcome, ready, _waits(case, stage) if self.timed else None)
 
     def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
         """A robust loss enters the errors by its inflation."""
@@ -161,5 +171,5 @@ def tighten(
     shift = jnp.where(late, (stage.shift + gaps) * (stage.weight / weight), 0)
     status = jnp.where(stage.number < MOST_STAGES, RUNNING, STALLED)
     gap = jnp.where(late, widest, jnp.inf)
-    following = Stage(stage.number + 1, weight, shift, gap, stage.noise)
+    following = Stage(stage.number + 1, weight, shift, gap, stage.noise, stage.phase)
     return following, jnp.where(late & ready & (widest < CLOSED), outcome, status)

@@ -98,7 +98,10 @@ class RKConsistency:
         If `size` gives a field's waves, the nodes hold those instead of its pixels.
         """
         scheme = named_scheme(model, self.form, self.scheme, self.substeps)
-        read, correlation = read_records(model, records), self.correlation or 0.0
+        read, correlation = (
+            read_records(model, records, plain="RKConsistency"),
+            self.correlation or 0.0,
+        )
         if self.form == "eliminated" and is_ode(model):
             scheme = replace(scheme, switching=within_steps(read, "RKConsistency"))
         else:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from batchfit.chain.losses import check_loss
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_count
+from batchfit.likelihoods.declared import declared
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.links.delay_grid import Spacing
 from batchfit.links.delays import delayed
@@ -18,14 +19,17 @@ from batchfit.links.shooting import shooting
 from batchfit.links.shooting_grid import is_ode
 from batchfit.models.model import Model
 from batchfit.objectives.closing import Closing
+from batchfit.objectives.maximising import Maximising
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import Problem
-from batchfit.problem.records import read_records
+from batchfit.problem.records import Records, read_records
+from batchfit.problem.roles import noise_parameters
+from batchfit.problem.switches import entries_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class Strong4DVar:
-    """The ordinary least-squares fit of the exact model.
+    """The exact model's fit: by least squares, or by the likelihood that its observations declare.
 
     loss: "l2", or one that resists outliers: "huber", "cauchy" or "l1". Its scale comes from the
         data's sd, or else from the median misfit.
@@ -54,15 +58,34 @@ class Strong4DVar:
                 f"stiff=True is for an ODE, but the model is a {type(model).__name__}. Remove it."
             )
         read = read_records(model, records, self.background, self.covariances)
+        self._check(read)
         links: Links
         if model.delays:
             read.check_priors("of a DDE")
             links = delayed(read, Spacing(substeps=self.substeps))
         else:
             links = shooting(read, self.stiff, self.substeps)
-        likelihood, space = Gaussian(self.loss, read.correlation), read.space
+        likelihood, space, course = Gaussian(self.loss, read.correlation), read.space, read.course
         needs_noise = (likelihood.robust or len(space.believed) > 0) and not any(read.has_sd)
-        free = len(model.states) - len(links.layout.declared)
+        free = len(read.model.states) - len(links.layout.declared)
         unknowns = len(space.guess) + free * space.experiments
-        schedule = Closing(is_ode(model), not model.delays, needs_noise, unknowns, links.timed)
-        return Problem(links, likelihood, schedule, self)
+        rough = is_ode(model) and not (course and (course.triggers or course.algebraic))
+        options = rough, not model.delays, needs_noise, unknowns, links.timed
+        if not read.likely:
+            return Problem(links, likelihood, Closing(*options), self)
+        automatic = tuple(
+            (space.slices[seen.sd].start, k)
+            for k, seen in enumerate(read.channels.values())
+            if seen.sd in space.noise
+        )
+        noisy = entries_of(read, noise_parameters(read))
+        return Problem(links, declared(read), Maximising(*options, noisy, automatic), self)
+
+    def _check(self, read: Records) -> None:
+        if read.likely and self.loss != "l2":
+            raise InputError(
+                f'loss="{self.loss}" is for least squares, but the observations declare a '
+                'likelihood. Against outliers, use distribution="laplace" instead.'
+            )
+        if self.stiff is False and read.course and read.course.settles:
+            raise InputError("A steady state needs implicit steps. Remove stiff=False.")

@@ -109,7 +109,13 @@ class Weak4DVar:
         expected = "model" in (self.covariances or {})
         raw = self.weights is not None or expected
         read = read_records(
-            model, records, self.background, self.covariances, raw=raw, allowed=COVARIANCES
+            model,
+            records,
+            self.background,
+            self.covariances,
+            raw=raw,
+            allowed=COVARIANCES,
+            plain="Weak4DVar",
         )
         if model.discrete and (self.scheme != "trapezoid" or self.step is not None):
             raise InputError(

@@ -6,6 +6,8 @@ New values in it compile nothing. A job replaces whole entries, for all members 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypedDict
 
+import jax.numpy as jnp
+
 from batchfit.chain.chain import Interval
 from batchfit.hints import Number, Values
 from batchfit.problem.grid import Points
@@ -31,6 +33,7 @@ class Weights(NamedTuple):
     gain: Number = 1.0  # by channel, a further factor
     shift: Number = 0.0  # by channel, an offset
     correlation: Number = 0.0  # from one sample to the next
+    side: Values | None = None  # like the measurements, if some are censored: see `Series.side`
 
 
 class ErrorWeights(NamedTuple):
@@ -69,6 +72,11 @@ class Case(TypedDict, total=False):
 
 
 def common_weight(case: Case) -> tuple[Values | None, Callable[[Values | None], Number]]:
-    """The weights to give each window, which are None if all are equal, and what it then uses."""
-    weights = case["noise"].weight
+    """The weights to give each window, which are None if all are equal, and what it then uses.
+
+    Any sides follow the weights, as further channels.
+    """
+    weights, side = case["noise"].weight, case["noise"].side
+    if side is not None:
+        weights = jnp.concatenate([jnp.broadcast_to(weights, side.shape), side], axis=-1)
     return weights if len(weights) > 1 else None, lambda own: weights[0] if own is None else own

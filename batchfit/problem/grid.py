@@ -27,6 +27,7 @@ class Points(NamedTuple):
     first: Any  # 1 at an experiment's first point
     experiment: Any
     inputs: dict[str, Any]  # at the start and the end of the step
+    course: Any = None  # see `course.tables`
 
 
 class Grid(NamedTuple):
@@ -38,7 +39,7 @@ class Grid(NamedTuple):
 
 def knots(model: Model, series: Series) -> np.ndarray:
     """The times that the grid must have."""
-    t = series.data.t
+    t = series.t
     t = t if model.t0 is None else np.concatenate([[model.t0], t])
     t = t[np.concatenate([[True], t[1:] > t[:-1]])]
     return np.union1d(t, series.cuts) if len(series.cuts) else t
@@ -90,15 +91,20 @@ def _one_experiment(model: Model, series: Series, counts: np.ndarray, experiment
     inputs = input_ends(model, series.data, np.append(t, t[-1])) if model.inputs else {}
     points = Points(t, h, (index == 0) * 1.0, np.full(len(t), float(experiment)), inputs)
 
-    return with_measurements(points, series, starts[np.searchsorted(times, series.data.t)])
+    return with_measurements(points, series, starts[np.searchsorted(times, series.t)])
 
 
 def with_measurements(points: Points, series: Series, rows: np.ndarray) -> Grid:
     """`rows` has the point of each row of the data."""
-    replicate = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    replicate = replicate_of(rows)
     y, sd = np.full((2, len(points.t), replicate.max() + 1, series.y.shape[1]), np.nan)
     y[rows, replicate], sd[rows, replicate] = series.y, series.sd
     return Grid(points, y, sd, [rows])
+
+
+def replicate_of(rows: np.ndarray) -> np.ndarray:
+    """Which of the measurements at its point each row is."""
+    return np.arange(len(rows)) - np.searchsorted(rows, rows)
 
 
 def padded(grid: Grid, length: int, replicates: int) -> Grid:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Interval
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
-from batchfit.hints import Number
+from batchfit.hints import Number, Values
 from batchfit.linalg.term import Term
-from batchfit.models.model import Parameters
+from batchfit.models.model import Model, Parameters
 from batchfit.problem.case import Case, OnGrid, Weights
 from batchfit.problem.covariances import apply_root
-from batchfit.problem.grid import Grid, Points, padded, rows_of
+from batchfit.problem.grid import Grid, Points, padded, replicate_of, rows_of
 from batchfit.problem.records import Records
 
 Paths = list[tuple[np.ndarray, np.ndarray]]  # times and states, by experiment
@@ -68,13 +68,7 @@ class Layout(Records):
         if not self.declared:
             return x
         given = self.space.of_experiment(case["grid"].initial, at.experiment)
-        entries = list(x)
-        for state in self.declared:
-            index = self.model.states.index(state)
-            own = self.model.initial_value(state, p) if state in self.model.initial else x[index]
-            initial = jnp.where(jnp.isnan(given[index]), own, given[index])
-            entries[index] = jnp.where(at.first > 0, initial, x[index])
-        return jnp.stack(entries)
+        return declared_state(self.model, self.declared, x, p, at, given)
 
     def read(self, case: Case, node: Array, theta: Array, at: Points) -> tuple[Array, Parameters]:
         """A node's state, and the parameters there."""
@@ -111,6 +105,29 @@ class Layout(Records):
         return [Term("background", residual, count, local=rows_of(local, 0, count))]
 
 
+def declared_state(
+    model: Model, states: Sequence[str], x: Array, p: Parameters, at: Points, given: Values
+) -> Array:
+    """With the initial values of `states`, at a point that has them. The data's are `given`."""
+    replaces, entries = [at.first] * len(x), list(x)
+    if at.course is not None and "declared" in at.course:
+        given, replaces = at.course["given"], at.course["declared"]
+    for state in states:
+        index = model.states.index(state)
+        own = model.initial_value(state, p) if state in model.initial else x[index]
+        initial = jnp.where(jnp.isnan(given[index]), own, given[index])
+        entries[index] = jnp.where(replaces[index] > 0, initial, x[index])
+    return jnp.stack(entries)
+
+
+def misfits(records: Records, fitted: Values, y: Values, side: Values | None) -> Any:
+    """Model minus data on the observations' scales. A censored value has none beyond its limit."""
+    xp: Any = np if isinstance(fitted, np.ndarray) else jnp
+    found = xp.where(y == y, fitted[..., None, :] - y, 0)
+    found = found if side is None else xp.where(side * found > 0, 0, found)
+    return found / records.bases if np.any(records.bases != 1) else found
+
+
 def lay(records: Records, grids: Sequence[Grid], stride: int, spare: int, finish: Finish) -> Layout:
     """With `spare` more nodes at the end."""
     length, replicates = (max(grid.y.shape[axis] for grid in grids) for axis in (0, 1))
@@ -119,7 +136,11 @@ def lay(records: Records, grids: Sequence[Grid], stride: int, spare: int, finish
         finish(records, k, grid, wide[k], _case(records, k, wide[k], nodes, stride))
         for k, grid in enumerate(grids)
     ]
-    cases: Case = jax.tree.map(lambda *rows: np.stack(rows).astype(float), *each)
+    cases: Case = jax.tree.map(lambda *rows: np.array(rows, float), *each)
+    if any(series.side is not None for record in records.series for series in record):
+        sides = [sides_of(records, k, grid) for k, grid in enumerate(wide)]
+        sides = [np.zeros(wide[0].y.shape) if side is None else side for side in sides]
+        cases["noise"] = cases["noise"]._replace(side=np.array(sides))
     steps, weight = cases["grid"].points.h[:, :-1], cases["noise"].weight
     regular = bool(np.all(np.abs(steps - steps[:, :1]) < 1e-10 * steps[:, :1]))
     if np.all(weight == weight[:, :1]):  # the usual case, which needs no weight per point
@@ -134,6 +155,16 @@ def lay(records: Records, grids: Sequence[Grid], stride: int, spare: int, finish
         cases=cases,
         shared=shared,
     )
+
+
+def sides_of(records: Records, record: int, grid: Grid) -> np.ndarray | None:
+    """Like the measurements; None if none is censored."""
+    if all(series.side is None for series in records.series[record]):
+        return None
+    side = np.zeros(grid.y.shape)
+    for rows, series in zip(grid.rows, records.series[record], strict=True):
+        side[rows, replicate_of(rows)] = series.sides
+    return side
 
 
 def node_places(nodes: int, stride: int, grid: Grid) -> np.ndarray:
@@ -153,7 +184,7 @@ def inverse_sd(records: Records, grid: Grid) -> np.ndarray:
     """1 / sd, or 1 where no sd is given at all."""
     measured, given = ~np.isnan(grid.y), ~np.isnan(grid.sd)
     if not np.any(measured & given):
-        return np.ones(grid.y.shape)
+        return np.ones(grid.y.shape) / records.bases
     if np.any(lacking := (measured & ~given).any(axis=(0, 1))):
         names = [name for name, lacks in zip(records.channels, lacking, strict=True) if lacks]
         raise InputError(
@@ -173,6 +204,8 @@ def _case(records: Records, record: int, grid: Grid, nodes: int, stride: int) ->
         known = ~np.isnan(given) | [state in model.initial for state in model.states]
         first = grid.points.first[at] * (np.arange(nodes) * stride < len(grid.y))
         replaced = first[:, None] * known[grid.points.experiment[at].astype(int)]
+    if records.course and records.course.steady:
+        replaced = grid.points.course["declared"][at] * (np.arange(nodes) < len(grid.y))[:, None]
     sizes = np.where(records.log, 1.0, np.abs(grid.y)) * weight
     span, measured = np.stack([scales.low, scales.high]), _measured(records, grid, at)
     return {
@@ -205,6 +238,6 @@ def _measured(records: Records, grid: Grid, at: np.ndarray) -> np.ndarray:
             known = mine & ~np.isnan(y)
             if isinstance(observation.what, str) and known.any():
                 values = np.interp(t[at[wanted]], t[known], y[known])
-                values = np.exp(values) if observation.scale == "log" else values
+                values = np.exp(values) if observation.logged else values
                 states[wanted, position[observation.what]] = values
     return states

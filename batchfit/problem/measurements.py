@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from batchfit.data.censoring import OPEN
 from batchfit.data.data import Data
 from batchfit.data.labelled import Labelled, is_labelled
+from batchfit.data.long import advice_on_long
 from batchfit.data.names import match
 from batchfit.errors import InputError, listed
 from batchfit.models.model import Model, Observation
 from batchfit.models.pde import PDE
+from batchfit.problem.course.kinds import Timeline
+from batchfit.problem.matching import matched
 from batchfit.problem.snapshots import Snapshots, on_grid
 
 Channels = dict[str, Observation]
@@ -24,6 +28,22 @@ class Series(NamedTuple):
     y: np.ndarray  # rows x channels, on the observation's scale; NaN where missing
     sd: np.ndarray  # the same shape; NaN where none is given
     cuts: np.ndarray = np.zeros(0)  # times besides the data's, at which steps must end
+    side: np.ndarray | None = None  # like y: -1 or 1 where the truth is at most or at least that
+    timeline: Timeline | None = None
+    times: np.ndarray | None = None  # the data's, with a late one in place of inf
+
+    @property
+    def t(self) -> np.ndarray:
+        return self.data.t if self.timeline is None or self.times is None else self.times
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.zeros(self.y.shape) if self.side is None else self.side
+
+    @property
+    def line(self) -> Timeline:
+        assert self.timeline is not None
+        return self.timeline
 
 
 def as_experiments(model: Model, data: Any) -> list[Data]:
@@ -33,11 +53,11 @@ def as_experiments(model: Model, data: Any) -> list[Data]:
     if not experiments or not all(isinstance(one, Data) for one in experiments):
         raise InputError(
             f"The data must be a Data or a list of them, but is {type(data).__name__} "
-            f"{str(data)[:60]!r}. Use bf.read(path) or bf.Data(t, values)."
+            f"{str(data)[:60]!r}. Use bf.read(path), bf.Data(t, values) or a DataFrame."
         )
     if isinstance(model, PDE):
         return [adopt(model, one) for one in experiments]
-    return [one.named(model.states) for one in experiments]
+    return [matched(model, one.named(model.states)) for one in experiments]
 
 
 def as_data(model: Model, data: Any) -> Any:
@@ -108,6 +128,7 @@ def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
                 raise InputError(
                     f'observe names the column "{name}", but the columns of {kinds[0].label} '
                     f"are: {listed(kinds[0].columns)}. Use one of these."
+                    + advice_on_long(kinds[0], model.states)
                 )
         return dict(model.observe)
     names = [*model.states, *model.inputs]
@@ -121,12 +142,14 @@ def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
             f"No column of {data.label} has the name of a state. Its columns are: "
             f"{listed(data.columns)}; the states are: {listed(model.states)}.\nSay which one "
             f'measures what, for example observe={{"{data.columns[0]}": "{model.states[-1]}"}}.'
+            + advice_on_long(data, model.states)
         )
     return {state: Observation(state) for state in found}
 
 
 def to_series(model: Model, channels: Channels, data: Data) -> Series:
     y, sd = np.full((2, len(data.t), len(channels)), np.nan)
+    side = None
     names = [*channels, *model.inputs] if model.observe else [*model.states, *model.inputs]
     for index, (name, observation) in enumerate(channels.items()):
         exact = isinstance(model, PDE) and not model.observe
@@ -134,16 +157,25 @@ def to_series(model: Model, channels: Channels, data: Data) -> Series:
         if column is None or column not in data.values:
             continue
         values, spread = data.values[column], data.sd_of(column)
-        if observation.scale == "log":
+        if observation.counts:
+            _check_counts(name, data, np.where(data.censored.get(column, 0), 0, values))
+        if observation.limits or column in data.censored:
+            values, own = _censored(name, observation, data, column)
+            if own.any():
+                side = np.zeros(y.shape) if side is None else side
+                side[:, index] = own
+        if observation.logged:
             if np.any(values <= 0):
                 row = np.argmax(values <= 0)
                 raise InputError(
                     f'"{name}" is compared as a logarithm, but {data.label} has {values[row]:g} at '
-                    f't = {data.t[row]:g}. Mark such values as missing, or use scale="linear".'
+                    f"t = {data.t[row]:g}. Give the limit of detection, as in limits=(0.1, None); or "
+                    'mark such values as missing, or use scale="linear".'
                 )
             values, spread = np.log(values), spread / values
         y[:, index] = values
-        sd[:, index] = np.where(np.isnan(spread), observation.sd or np.nan, spread)
+        stated = np.nan if observation.modelled_sd else observation.sd or np.nan
+        sd[:, index] = np.where(np.isnan(spread), observation.base * stated, spread)
     if np.isnan(y).all():
         raise InputError(
             f"There is no finite measurement of {listed(channels)} in {data.label}. "
@@ -155,7 +187,46 @@ def to_series(model: Model, channels: Channels, data: Data) -> Series:
             f"{data.t[0]:g}. Lower t0, or leave out the earlier rows."
         )
     model.check_states(f"initial of {data.label}", data.initial)
-    return Series(data, y, sd)
+    return Series(data, y, sd, side=side)
+
+
+def _check_counts(name: str, data: Data, values: np.ndarray) -> None:
+    if (wrong := (values < 0) | (np.abs(values - np.round(values)) > 1e-9)).any():
+        row = np.argmax(wrong)
+        kind = "negative" if values[row] < 0 else "fractional"
+        cure = "Mark a correction as missing" if values[row] < 0 else "Give the raw counts"
+        raise InputError(
+            f'"{name}" is a count, but {data.label} has the {kind} value {values[row]:g} at '
+            f't = {data.t[row]:g}. {cure}, or use distribution="normal".'
+        )
+
+
+def _censored(
+    name: str, observation: Observation, data: Data, column: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values with limits in place of the censored ones, and their sides."""
+    values = data.values[column]
+    marks = data.censored.get(column, np.zeros(len(values), int))
+    if observation.counts:
+        inward = np.where(marks < 0, np.floor(values), np.ceil(values))
+        values = np.where(np.abs(marks) == OPEN, inward + marks * (inward == values), values)
+    side = np.sign(marks)
+    for sense, limit in zip((-1, 1), observation.limits or (None, None), strict=True):
+        nameless = np.isnan(values) & (side == sense)
+        if limit is None and nameless.any():
+            word, pair = ("below", "(0.1, None)") if sense < 0 else ("above", "(None, 100)")
+            raise InputError(
+                f'"{name}" of {data.label} is {word} a limit at t = {data.t[nameless.argmax()]:g}, '
+                f"but nothing says which. Give it, as in Observation(..., limits={pair}), or write "
+                f"the cell as {'<0.1' if sense < 0 else '>100'}."
+            )
+        if limit is not None:
+            beyond = nameless | ((sense * (values - limit) >= 0) & (side == 0))
+            limit = -sense * np.floor(-sense * limit) if observation.counts else limit
+            values, side = np.where(beyond, limit, values), np.where(beyond, sense, side)
+    if observation.counts and np.any((side < 0) & (values < 0)):
+        raise InputError(f'"{name}" of {data.label} has a count below zero. Correct that limit.')
+    return values, side
 
 
 def input_mode(model: Model, data: Data, name: str) -> str:
@@ -183,7 +254,12 @@ def input_ends(model: Model, data: Data, t: np.ndarray) -> dict[str, np.ndarray]
 
 def _recorded(model: Model, data: Data, name: str) -> tuple[np.ndarray, np.ndarray]:
     column = data.find(name, model.inputs)
-    known = np.zeros(0, bool) if column is None else np.isfinite(data.values[column])
+    if column in data.censored:
+        raise InputError(
+            f'The input "{name}" of {data.label} has censored cells, which only a measurement can. '
+            "Give a number for each."
+        )
+    known = np.zeros(0, bool) if column is None else np.isfinite(data.values[column] + data.t)
     if not known.any():
         raise InputError(
             f'The model reads the input "{name}", but {data.label} has no values of it. '

@@ -17,7 +17,7 @@ from batchfit.errors import InputError
 from batchfit.hints import Number, Values
 from batchfit.linalg.term import Term
 from batchfit.models.model import Model, Parameters, Range
-from batchfit.models.parameter import as_value, flatten, unflatten
+from batchfit.models.parameter import Parameter, as_value, flatten, unflatten
 from batchfit.problem.case import Case, ThetaMap
 
 MOST_UNKNOWNS = 5_000  # their part of the normal matrix is dense
@@ -38,12 +38,21 @@ def experiment_labels(names: Sequence[str | None]) -> Sequence[str | None]:
 
 
 class ParameterSpace:
-    """A parameter that is not shared has one copy in theta for each experiment."""
+    """A parameter that is not shared has one copy in theta for each experiment.
 
-    def __init__(self, model: Model, experiments: int, raw: bool = False) -> None:
-        self.model, self.experiments = model, experiments
-        self.unknowns = model.unknowns
-        self.templates = model.values()
+    `noise` are further unknowns, which come last: the sds that no parameter of the model stands for.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        experiments: int,
+        raw: bool = False,
+        noise: Mapping[str, Parameter] | None = None,
+    ) -> None:
+        self.model, self.experiments, self.noise = model, experiments, list(noise or ())
+        self.unknowns = model.unknowns | dict(noise or {})
+        self.templates = model.values() | {name: self.unknowns[name].value for name in self.noise}
         self.known = [name for name in self.templates if name not in self.unknowns]
         self.slices: dict[str, slice] = {}
         columns = [np.zeros((8, 0))]
@@ -100,7 +109,7 @@ class ParameterSpace:
         return self.to_theta(natural)
 
     def named(self, natural: np.ndarray, per_experiment: bool = False) -> Parameters:
-        """A vector laid out like theta, by name. Numbers become floats."""
+        """A vector laid out like theta, by the model's names. Numbers become floats."""
 
         def value(name: str, numbers: np.ndarray) -> object:
             tree = unflatten(self.templates[name], numbers)
@@ -108,6 +117,8 @@ class ParameterSpace:
 
         values = {}
         for name, where in self.slices.items():
+            if name in self.noise:
+                continue
             copies = [value(name, row) for row in natural[where].reshape(self.copies(name), -1)]
             listing = per_experiment and not self.unknowns[name].shared
             values[name] = copies if listing else copies[0]
@@ -151,10 +162,14 @@ class ParameterSpace:
 
     def constants(self, experiments: Sequence[Data]) -> dict[str, Values]:
         """Each known parameter's numbers in each experiment."""
-        for data in experiments:
-            self._check_constants(data.label, data.constants)
+        self.check_constants(experiments)
         values = [{**self.templates, **data.constants} for data in experiments]
         return {name: np.stack([flatten(as_value(v[name])) for v in values]) for name in self.known}
+
+    def check_constants(self, experiments: Sequence[Data]) -> None:
+        for data in experiments:
+            if data.constants:
+                self._check_constants(data.label, data.constants)
 
     def _check_constants(self, label: str, constants: Mapping[str, object]) -> None:
         self.model.check_parameters(f"constants of {label}", constants)

@@ -36,7 +36,9 @@ class Likelihood(Protocol):
     def inflation(self) -> float:
         """Of the standard errors, over those that its residuals give."""
 
-    def residuals(self, predicted: Array, y: Array, weight: Number) -> Float[Array, " rows"]:
+    def residuals(
+        self, predicted: Array, y: Array, weight: Number, p: Parameters | None = None
+    ) -> Float[Array, " rows"]:
         """Of one point's replicates x channels, flattened; zero where `y` is NaN."""
 
     def loss(self, noise: Number, factor: Number) -> Loss | None:
@@ -65,6 +67,9 @@ class Price(NamedTuple):
     rough: Array | None = None  # whether gaps are taken along the chord, where they can be
     held: Number = False  # whether a rough stage holds the measured states at the data
     waiting: tuple[tuple[int, ...], Array] | None = None  # entries of theta, and whether they stay
+    loose: Array | None = None  # whether the gaps are still cheap
+    still: Point | None = None  # which unknowns stay, whatever the links
+    likelihood: Likelihood | None = None  # in place of the problem's
 
 
 class Refinement(NamedTuple):
@@ -127,11 +132,15 @@ class Links(ABC):
         self, likelihood: Likelihood, t: Number, x: Array, p: Parameters, y: Array, weight: Number
     ) -> Array:
         wanted = (y == y).any(axis=0) if len(y) > 1 else (y == y)[0]
-        return likelihood.residuals(self.layout.observe(t, x, p, wanted), y, weight)
+        return likelihood.residuals(self.layout.observe(t, x, p, wanted), y, weight, p)
 
     def nodes(self, case: Case, states: Array) -> Float[Array, "nodes block"]:
         """The start that has these scaled states."""
         return states
+
+    def started(self, case: Case, point: Point, number: Array) -> Point:
+        """A drawn start, as the links improve it."""
+        return point
 
     def paths(self, row: Rows, record: int = 0) -> Paths:
         """A member as times and states in each experiment."""
@@ -213,6 +222,12 @@ class Schedule(ABC, Generic[Stage]):
         """At the last price, so that a member that stopped early does not look better for it."""
         return outputs(self.last(case, likelihood, None))
 
+    def finished(
+        self, layout: Layout, case: Case, likelihood: Likelihood, row: Outputs, theta: Array
+    ) -> Outputs:
+        """With any further columns."""
+        return row
+
     @abstractmethod
     def hidden(self, uniform: Array, number: Array) -> Array:
         """Where in their range the hidden states of a start begin, given a draw at every node."""
@@ -224,6 +239,11 @@ class Schedule(ABC, Generic[Stage]):
     def model_costs(self, layout: Layout, record: int, row: Rows) -> Values | float:
         """By point, what a member pays for model error, in squared weighted misfits."""
         return 0.0
+
+
+def is_simulated(number: Number) -> Array:
+    """Whether a start of a record with a course begins as a simulation of its own parameters."""
+    return jnp.asarray(number) % 2 == 0
 
 
 def mapped(backend: Backend, term: Term, point: Point, mode: Number = DOUBLE) -> Array:

@@ -1,7 +1,7 @@
 """A problem: records of one model, with the links, likelihood and schedule of an objective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -20,7 +20,7 @@ from batchfit.linalg.term import Point
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin, at_places
-from batchfit.problem.parts import Likelihood, Links, Outputs, Schedule
+from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Schedule
 from batchfit.solvers.member import Member
 
 SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
@@ -63,7 +63,8 @@ class Problem:
         uniform = self.schedule.hidden(uniform_states(state_key, measured.shape), number)
         x = jnp.where(jnp.isnan(measured), low + (high - low) * uniform, measured)
         theta = self.schedule.theta(self.layout, case, theta_key, number)
-        return Point(self.links.nodes(case, x / self.layout.state_scale(case)), theta)
+        drawn = Point(self.links.nodes(case, x / self.layout.state_scale(case)), theta)
+        return self.links.started(case, drawn, number)
 
     def point(self, origin: Origin | None, record: int = 0) -> Point:
         """For a `Start`: NaN wherever the origin says nothing."""
@@ -72,15 +73,23 @@ class Problem:
         if origin is None:
             return Point(x, np.nan * layout.space.guess)
         states = at_places(origin.paths, layout.grids[record].points, layout.places)
-        x[:, : states.shape[1]] = states / (1 if layout.raw else layout.cases["grid"].scale[record])
+        scale = 1 if layout.raw else layout.cases["grid"].scale[record][..., : states.shape[1]]
+        x[:, : states.shape[1]] = states / scale
+        if layout.course:  # what a path does not reach is simulated
+            points, spans = layout.grids[record].points, [t[[0, -1]] for t, _ in origin.paths]
+            first, last = np.array(spans)[points.experiment.astype(int)].T
+            x[((points.t < first) | (points.t > last))[layout.places]] = np.nan
         return Point(x, origin.theta)
 
     def first_stage(self, case: Case) -> object:
         return self.schedule.first(case, self.links)
 
     def chain(self, case: Case, stage: object) -> Chain:
-        price = self.schedule.price(case, self.likelihood, stage)
-        return self.links.chain(case, self.likelihood, price)
+        return self.priced(case, self.schedule.price(case, self.likelihood, stage))
+
+    def priced(self, case: Case, price: Price) -> Chain:
+        chain = self.links.chain(case, price.likelihood or self.likelihood, price)
+        return chain if price.still is None else replace(chain, still=price.still)
 
     def next_stage(
         self, backend: Backend, case: Case, stage: object, point: Point, outcome: Array, mode: Array
@@ -91,7 +100,8 @@ class Problem:
     def outputs(self, backend: Backend, case: Case, member: Member) -> Outputs:
         """The columns of a member's row, which checkpoints hold by name."""
         at_price = partial(self.links.outputs, backend, case, self.likelihood, point=member.point)
-        return self.schedule.rank(case, self.likelihood, member.stage, at_price)
+        row = self.schedule.rank(case, self.likelihood, member.stage, at_price)
+        return self.schedule.finished(self.layout, case, self.likelihood, row, member.point.theta)
 
 
 @dataclass(frozen=True, eq=False)

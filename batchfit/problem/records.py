@@ -12,17 +12,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.data.data import Data
-from batchfit.errors import InputError
+from batchfit.errors import InputError, listed
 from batchfit.hints import Number
 from batchfit.keys import Key
 from batchfit.models.functions import model_key
-from batchfit.models.model import Forcing, Model, Parameters, ramp
+from batchfit.models.model import Forcing, Model, Parameters
 from batchfit.problem.case import Case
+from batchfit.problem.course.crossing import forcing_at
+from batchfit.problem.course.kinds import Course
+from batchfit.problem.course.timeline import features, with_course
 from batchfit.problem.covariances import check_covariances, covariance, read_background
 from batchfit.problem.grid import Points
 from batchfit.problem.measurements import Channels, Series, find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.scales import Scales, measure_scales
+from batchfit.problem.spreads import beyond_least_squares, with_spreads
+
+LEAST = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +45,20 @@ class Records:
     correlation: np.ndarray | None = field(compare=False)  # of the noise, between channels
     background: tuple[np.ndarray, np.ndarray] | None = field(compare=False)
     functions: Key = field(compare=False)  # of the model's, as they are now
+    # The user's model, which `model` may extend by counters.
+    given: Model = field(compare=False, kw_only=True)
+    course: Course | None = field(default=None, kw_only=True)
+    likely: bool = field(default=False, kw_only=True)  # the noise calls for a likelihood
 
     @property
     def log(self) -> np.ndarray:
         """Which channels are compared as logarithms."""
-        return np.array([seen.scale == "log" for seen in self.channels.values()])
+        return np.array([seen.logged for seen in self.channels.values()])
+
+    @property
+    def bases(self) -> np.ndarray:
+        """By channel, a misfit over the same on the observation's own scale."""
+        return np.array([seen.base for seen in self.channels.values()])
 
     @property
     def has_sd(self) -> list[bool]:
@@ -70,7 +85,7 @@ class Records:
 
     def parameters_at(self, case: Case, theta: Array, at: Points) -> tuple[Parameters, Forcing]:
         """The model's parameters at a point, and within the step that follows it."""
-        forcing = ramp(self.space.unpack(case, theta, at.experiment), at.inputs, at.t, at.h)
+        forcing = forcing_at(self.space.unpack(case, theta, at.experiment), at)
         return forcing(at.t), forcing
 
     def observe(
@@ -80,6 +95,8 @@ class Records:
         read, log = self.model.measure(list(self.channels.values()), t, x, p), self.log
         if not log.any():
             return read
+        if self.course or self.likely:  # nothing is there before a dose, and that may be right
+            read = jnp.where(log & (read < LEAST), LEAST, read)
         return jnp.where(log, jnp.log(jnp.where(jnp.logical_and(log, wanted), read, 1.0)), read)
 
 
@@ -91,24 +108,65 @@ def read_records(
     *,
     raw: bool = False,
     allowed: Sequence[str] = ("data",),
+    plain: str = "",
 ) -> Records:
-    """`allowed` are the covariances that the objective can use."""
+    """`allowed` are the covariances that the objective can use.
+
+    `plain` names a method that has neither a course nor a likelihood, and refuses them.
+    """
     everything = [data for record in records for data in record]
     channels, correlation = find_channels(model, everything), None
     series = [[to_series(model, channels, data) for data in record] for record in records]
+    every = [one for record in series for one in record]
+    coursed, likely = features(model, channels, everything), beyond_least_squares(channels, every)
+    if plain:
+        refuse(plain, coursed + likely)
+    if likely and covariances and "data" in covariances:
+        raise InputError(
+            f'The covariance "data" is for plain normal noise, but the fit has {likely[0]}. '
+            "Remove one of them."
+        )
     if "data" in (given := check_covariances(covariances, allowed)):
         matrix = covariance('The covariance "data"', given["data"], list(channels))
         if any(np.isfinite(one.sd).any() for record in series for one in record):
             raise InputError(
                 'The noise is given twice: as an sd, and as the covariance "data". Remove one.'
             )
-        sd = np.sqrt(np.diag(matrix))
-        series = [[s._replace(sd=np.broadcast_to(sd, s.y.shape)) for s in r] for r in series]
+        sd, bases = np.sqrt(np.diag(matrix)), [seen.base for seen in channels.values()]
+        series = [
+            [s._replace(sd=np.broadcast_to(sd * bases, s.y.shape)) for s in r] for r in series
+        ]
         correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
-    scales = [measure_scales(model, channels, record) for record in series]
-    space = ParameterSpace(model, len(records[0]), raw)
-    named = {*model.initial, *(state for data in everything for state in data.initial)}
-    declared = [state for state in model.states if state in named]
+    wide, course, noise = model, None, {}
+    if coursed:
+        if background is not None:
+            raise InputError(
+                f"background cannot be used with {coursed[0]}. Give each first state as a "
+                "Parameter with a prior, in initial."
+            )
+        ParameterSpace(model, 1).check_constants(everything)
+        every = [one for record in series for one in record]
+        wide, channels, course, every = with_course(
+            model, channels, every, model.unknowns, model.values()
+        )
+        each = iter(every)
+        series = [[next(each) for _ in record] for record in series]
+    if likely:
+        channels, noise, series = with_spreads(model, channels, series)
+    scales = [measure_scales(wide, channels, record) for record in series]
+    space = ParameterSpace(wide, len(records[0]), raw, noise)
+    named = {*wide.initial, *(state for data in everything for state in data.initial)}
+    declared = [state for state in wide.states if state in named or (course and course.steady)]
     first = None if background is None else read_background(background, model.states)
-    key = model_key(model)
-    return Records(model, channels, space, declared, raw, series, scales, correlation, first, key)
+    key = model_key(model, course.actions if course else ())
+    parts = wide, channels, space, declared, raw, series, scales, correlation, first, key
+    return Records(*parts, given=model, course=course, likely=bool(likely))
+
+
+def refuse(method: str, named: Sequence[str]) -> None:
+    """For a method that knows none of these features."""
+    if named:
+        raise InputError(
+            f"{method} cannot be used with {listed(named)}. Use fit with its default objective, "
+            "or remove that."
+        )

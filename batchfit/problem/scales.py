@@ -7,6 +7,7 @@ import numpy as np
 
 from batchfit.models.model import Model
 from batchfit.models.parameter import Parameter
+from batchfit.problem.course.timeline import dosed
 from batchfit.problem.measurements import Channels, Series
 
 STEPS_PER_CORRELATION_TIME = 10  # of a grid, by default
@@ -39,18 +40,21 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
     channel_spread = np.sqrt(np.sum(np.where(present, y - mean, 0) ** 2, axis=0) / count)
     channel_spread = _positive(channel_spread, np.abs(mean))
 
-    log = np.array([observation.scale == "log" for observation in channels.values()])
+    log = np.array([observation.logged for observation in channels.values()])
     natural = np.where(log, np.exp(np.where(log, y, 0)), y)
     lows, highs = np.fmin.reduce(natural), np.fmax.reduce(natural)
     overall = np.fmin.reduce(lows), np.fmax.reduce(highs)
     direct = {o.what: k for k, o in enumerate(channels.values()) if present[:, k].any()}
     low, high, size, spread = np.zeros((4, len(model.states)))
     assumed = np.zeros(len(model.states), bool)
+    doses = [dosed(model, series) for series in record if series.timeline]
     for index, state in enumerate(model.states):
         lower, upper = model.bounds.get(state, (-np.inf, np.inf))
         initial: Any = record[0].data.initial.get(state, model.initial.get(state))
         initial = initial.value if isinstance(initial, Parameter) else initial
         magnitude = 0.0 if initial is None or callable(initial) else abs(float(initial))
+        if (dose := max((own.get(state, 0.0) for own in doses), default=0.0)) > magnitude:
+            initial = magnitude = dose
         channel = direct.get(state)
         if channel is not None:
             span = lows[channel], highs[channel]
@@ -65,9 +69,10 @@ def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -
         spread[index] = channel_spread[channel] if linear else (span[1] - span[0]) / 6
     size = _positive(size, size.max())
 
-    steps = np.concatenate([series.data.t[1:] - series.data.t[:-1] for series in record])
+    steps = np.concatenate([np.diff(series.data.t[series.data.t < np.inf]) for series in record])
     steps = np.sort(steps[steps > 0])
     spacing = steps[len(steps) // 2] if len(steps) else abs(record[0].data.t[0] - (model.t0 or 0))
+    spacing = record[0].line.span if doses and not len(steps) else spacing
     longest = max(record, key=lambda series: len(series.y))
     time = (spacing or 1.0) * correlation_lag((longest.y - mean) / channel_spread)
     spread = _positive(spread, size)

@@ -19,6 +19,7 @@ from batchfit.integrate.landmarks import Landmarks
 from batchfit.models.pde import PDE
 from batchfit.models.timing import MOST_THRESHOLDS, Timing, landmarks_of, timing_of
 from batchfit.problem.grid import knots
+from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
 
 MOST_IN_A_STEP = 6  # switches, between two points
@@ -53,7 +54,7 @@ def landmarks(
     for name, where in space.slices.items():
         own = natural[:, where].reshape(len(which), space.copies(name), -1)
         numbers[name] = np.concatenate(np.repeat(own, experiments // own.shape[1], axis=1))
-    spans = np.array([knots(records.model, s)[[0, -1]] for k in which for s in records.series[k]])
+    spans = np.array([_span(records, s) for k in which for s in records.series[k]])
     spans[:, :1] -= 1e-9 * np.diff(spans)  # to see a switch at the very start
     first, alike = _distinct(numbers, len(spans))
     shared = np.tile([np.inf, -np.inf], (len(first), 1))
@@ -63,6 +64,12 @@ def landmarks(
     model, key = records.model, records.functions
     found = landmarks_of(model, timing(records), numbers, shared, moving, key=key)
     return [[found[k] for k in row] for row in alike.reshape(-1, experiments)]
+
+
+def _span(records: Records, series: Series) -> np.ndarray:
+    if (line := series.timeline) is None:
+        return knots(records.model, series)[[0, -1]]
+    return np.array([line.start, line.start + line.span])
 
 
 def _distinct(numbers: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +111,7 @@ def with_switches(records: Records) -> tuple[Records, Stepping]:
         return records, Stepping(switching, timed=entries_of(records, found.compared))
 
     which = every[: max(1, TRIAL_EXPERIMENTS // records.space.experiments)]
-    trials = np.tile(_trials(records), (len(which), 1))
+    trials = np.tile(trial_values(records), (len(which), 1))
     by_trial = landmarks(records, np.repeat(which, len(TRIALS)).tolist(), trials, True)
     marks = [own for record in by_trial for own in record]
     records, longest = _for_bumps(records, [record[0] for record in by_trial[: len(TRIALS)]])
@@ -114,7 +121,8 @@ def with_switches(records: Records) -> tuple[Records, Stepping]:
     if switching is None or not switching.in_time:
         return records, Stepping(switching, longest, timed=timed)
     times = [knots(records.model, series) for k in which for series in records.series[k]]
-    gap = max(np.diff(t).max(initial=0) for t in times)
+    spans = [_span(records, series) for k in which for series in records.series[k]]
+    gap = max(np.diff(t.clip(*ends)).max(initial=0) for t, ends in zip(times, spans, strict=True))
     count, widest = _crowding(marks, 1.5 * max(records.scales[0].spacing, gap / 16))
     return records, Stepping(replace(switching, in_time=count), longest, widest, timed)
 
@@ -147,7 +155,7 @@ def entries_of(records: Records, names: Collection[str]) -> tuple[int, ...]:
     return tuple(k for where in slices for k in range(where.start, where.stop))
 
 
-def _trials(records: Records) -> np.ndarray:
+def trial_values(records: Records) -> np.ndarray:
     space = records.space
     turns = np.add.outer(np.arange(len(TRIALS)), np.arange(len(space.guess)))
     share = np.array(TRIALS)[turns % len(TRIALS)]
@@ -188,7 +196,9 @@ def within_steps(records: Records, method: str) -> Switching | None:
     sought = found.in_time
     if found.has():
         t, spacing = knots(records.model, records.series[0][0]), records.scales[0].spacing
-        marks = [own[0] for own in landmarks(records, [0] * len(TRIALS), _trials(records), True)]
+        marks = [
+            own[0] for own in landmarks(records, [0] * len(TRIALS), trial_values(records), True)
+        ]
         fixed = landmarks(records, [0], records.space.guess[None], False)[0][0]
         count, widest = _crowding(marks, spacing)
         sought |= len(fixed.switches) > 0

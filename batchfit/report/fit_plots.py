@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 BLUE, DARK, ORANGE, GREY = "#1f5fa8", "#222222", "#d9822b", "#888888"
-STATUS_COLOURS = {"converged": BLUE, "iteration limit": ORANGE, "stalled": "#c0392b"}
+RED, GREEN = "#c0392b", "#2e8b57"
+STATUS_COLOURS = {"converged": BLUE, "iteration limit": ORANGE, "stalled": RED}
 MOST_OBSERVED, MOST_HIDDEN = 12, 6
 DENSE = 300  # measurements, from which they are drawn as faint dots behind the curve
 TEXT: dict[str, Any] = {"parse_math": False}  # a "$" in a user's name is not mathematics
@@ -28,6 +29,9 @@ class Trace(NamedTuple):
     measured: np.ndarray = np.zeros(0)
     residuals: np.ndarray = np.zeros(0)  # on the observation's scale
     log: bool = False
+    sides: np.ndarray | None = None  # under a likelihood, whose residuals are quantile residuals
+    doses: Sequence[tuple[str, float, float]] = ()  # a state or "", a start and an end
+    settled: np.ndarray = np.zeros(0)  # the fit of the measurements at a time of inf
 
 
 def trace_figure(observed: Sequence[Trace], hidden: Sequence[Trace]) -> Figure:
@@ -58,7 +62,7 @@ def trace_figure(observed: Sequence[Trace], hidden: Sequence[Trace]) -> Figure:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(keys.values(), keys, loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(keys.values(), keys, loc="outside upper right", ncols=5, frameon=False)
     if sum(map(len, groups)) < len(observed) + len(hidden):
         figure.supxlabel(
             f"Shown: {len(groups[0])} of {len(observed)} observed and "
@@ -70,8 +74,15 @@ def trace_figure(observed: Sequence[Trace], hidden: Sequence[Trace]) -> Figure:
 
 def _curve(axes: Axes, trace: Trace, title: str) -> None:
     if np.isfinite(trace.measured).any():
-        axes.plot(trace.times, trace.measured, label="data", **_dots(trace))
+        _points(axes, trace, trace.measured)
+    if trace.log and (trace.doses or trace.sides is not None):  # before a dose, it is at zero
+        least = np.fmin.reduce(trace.measured) / 30
+        lines = (
+            np.where(trace.curve < least, np.nan, a) for a in (trace.curve, trace.low, trace.high)
+        )
+        trace = trace._replace(**dict(zip(("curve", "low", "high"), lines, strict=True)))
     axes.plot(trace.t, trace.curve, color=BLUE, linewidth=1.4, label="fit", zorder=3)
+    _steady_state(axes, trace)
     values = np.concatenate([trace.curve, trace.measured])
     values = values[np.isfinite(values)]
     logarithmic = trace.log and np.any(values > 0) and values.max() > 10 * values[values > 0].min()
@@ -86,15 +97,57 @@ def _curve(axes: Axes, trace: Trace, title: str) -> None:
         axes.set_ylim(*np.clip(axes.get_ylim(), *room))
     axes.set_title(title, loc="left", size="medium", weight="bold", **TEXT)
     _time_axis(axes, trace)
+    _doses(axes, trace)
+
+
+def _points(axes: Axes, trace: Trace, values: np.ndarray) -> None:
+    """A censored value is an open triangle, which points to where the truth lies."""
+    times, style = _placed(trace), _dots(trace)
+    sides = np.zeros(len(times)) if trace.sides is None else trace.sides
+    axes.plot(times[sides == 0], values[sides == 0], label="data", **style)
+    style |= {"markerfacecolor": "none", "markeredgewidth": 1, "color": RED, "markersize": 6}
+    for side, marker, label in ((-1, "v", "below a limit"), (1, "^", "above a limit")):
+        if (own := sides == side).any():
+            axes.plot(times[own], values[own], label=label, **style | {"marker": marker})
+
+
+def _placed(trace: Trace) -> np.ndarray:
+    """The times of the measurements, with those of the steady state a little beyond the others."""
+    return np.where(np.isinf(trace.times), trace.t[-1] + (0.08 * np.ptp(trace.t) or 1), trace.times)
+
+
+def _steady_state(axes: Axes, trace: Trace) -> None:
+    if len(trace.settled):
+        place = _placed(trace)[-1:]
+        axes.plot(place, trace.settled[-1:], "_", color=BLUE, markersize=16, label="steady state")
+
+
+def _doses(axes: Axes, trace: Trace) -> None:
+    """Along the foot of the panel: a tick for each dose or event, and a bar for an infusion."""
+    foot: dict = {
+        "transform": axes.get_xaxis_transform(),
+        "color": GREEN,
+        "scalex": False,
+        "scaley": False,
+    }
+    shown = [own for own in trace.doses if own[1] <= trace.t[-1]]
+    for label, marker, dosed in (("dose", "^", True), ("event", "d", False)):
+        if times := [start for to, start, _ in shown if bool(to) == dosed]:
+            axes.plot(times, [0.02] * len(times), marker, markersize=5, label=label, **foot)
+    if bars := [t for _, start, end in shown if end > start for t in (start, end, np.nan)]:
+        axes.plot(
+            bars, [0.02] * len(bars), linewidth=3, solid_capstyle="butt", label="infusion", **foot
+        )
 
 
 def _residuals(axes: Axes, trace: Trace) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8)
-    axes.plot(trace.times, trace.residuals, **_dots(trace))
+    _points(axes, trace, trace.residuals)
     reach = 1.25 * np.max(np.abs(trace.residuals), where=np.isfinite(trace.residuals), initial=0)
     if reach > 1e-250:
         axes.set_ylim(-reach, reach)
-    axes.set(xlabel="time", ylabel="log ratio" if trace.log else "residual")
+    plain = "log ratio" if trace.log else "residual"
+    axes.set(xlabel="time", ylabel=plain if trace.sides is None else "residual / sd")
     _time_axis(axes, trace)
 
 
@@ -114,7 +167,9 @@ def _time_axis(axes: Axes, trace: Trace) -> None:
         axes.set_xlim(0.7 * (first if np.isfinite(first) else t[0]), 1.4 * t[-1])
     for start, end in trace.windows:
         shade: dict = {"color": ORANGE, "alpha": 0.22, "zorder": 0}
-        axes.axvspan(start, end, label="misfit above the noise", **shade)
+        axes.axvspan(
+            min(start, trace.t[-1]), min(end, trace.t[-1]), label="misfit above the noise", **shade
+        )
     axes.spines[["top", "right"]].set_visible(False)
 
 
@@ -137,23 +192,31 @@ def image_figure(t: np.ndarray, measured: np.ndarray, fitted: np.ndarray) -> Fig
     return figure
 
 
-def starts_figure(costs: np.ndarray, statuses: Sequence[str]) -> Figure:
-    """The sorted costs. A plateau is an optimum that several starts found."""
+def starts_figure(costs: np.ndarray, statuses: Sequence[str], likely: bool = False) -> Figure:
+    """The sorted costs. A plateau is an optimum that several starts found.
+
+    Those of a likelihood matter only by their differences.
+    """
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axes = figure.subplots()
     order = np.argsort(costs)[: np.isfinite(costs).sum()]
     ranks, shown, ends = 1 + np.arange(len(order)), costs[order], np.array(statuses)[order]
+    shown = (shown - shown[:1]) / 2 if likely else shown
     for status in dict.fromkeys(ends):
         style = "o" if status == "converged" else "x"
         colour, own = STATUS_COLOURS.get(status, GREY), ends == status
         axes.plot(ranks[own], shown[own], style, color=colour, markersize=5, label=status)
     if len(order):
         axes.legend(loc="best")
-        if shown[-1] > 10 * shown[0] > 0:
+        if likely:
+            axes.set_yscale("symlog", linthresh=1)
+            axes.set_ylim(-0.1, max(2.0, 3 * shown[-1]))
+        elif shown[-1] > 10 * shown[0] > 0:
             axes.set_yscale("log")
         elif shown[-1] > 0:  # from zero, or rounding would look like different optima
             axes.set_ylim(0, 1.3 * shown[-1])
-    axes.set(xlabel="starts, from best to worst", ylabel="cost", xlim=(0, len(costs) + 1))
+    label = "log-likelihood below the best" if likely else "cost"
+    axes.set(xlabel="starts, from best to worst", ylabel=label, xlim=(0, len(costs) + 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from batchfit.analysis.evidence import vanished_noise
 from batchfit.analysis.judging import verdict_lines
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
@@ -46,7 +47,7 @@ def on_starts(result: FitData) -> list[str]:
 
 
 def _distance(cost: float, best: float) -> float:
-    return max(abs(cost - best) - SAME_COST * best, 0) if np.isfinite(cost) else np.inf
+    return max(abs(cost - best) - SAME_COST * abs(best), 0) if np.isfinite(cost) else np.inf
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities
@@ -68,7 +69,7 @@ def on_columns(answer: Answer) -> list[str]:
     return [
         f"No sd is given, and the residuals of {names[large]} are {ratio:.3g} times those of "
         f"{names[small]}, so the largest, {names[large]}, decides the fit. Give each column an "
-        'sd, or compare them with scale="log".'
+        'sd, or let sd="auto" estimate it, or compare them with scale="log".'
     ]
 
 
@@ -80,4 +81,12 @@ def warn_if_contradicted(answers: Sequence[Answer], names: Sequence[str] = ()) -
         text = answers[wrong[0]].check["text"]
         if names:
             text = f"Do not use the fits of {listed(names[k] for k in wrong)}. In the first: {text}"
+        warnings.warn(text, BatchfitWarning, stacklevel=4)
+    doubts = {k: said for k, one in enumerate(answers) if (said := vanished_noise(one))}
+    if doubts:
+        text = next(iter(doubts.values()))[0]
+        if names:
+            text = (
+                f"Do not use the fits of {listed(names[k] for k in doubts)}. In the first: {text}"
+            )
         warnings.warn(text, BatchfitWarning, stacklevel=4)

@@ -1,27 +1,31 @@
 """The answer of a fit."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from batchfit.analysis.evidence import evidence
 from batchfit.analysis.judging import verdict_on
 from batchfit.analysis.simulate import Simulation
 from batchfit.analysis.uncertainty import estimate_uncertainty
-from batchfit.data.data import Data
+from batchfit.events import Happening
 from batchfit.formats.dataset import to_dataset
 from batchfit.hints import Json
-from batchfit.models.model import Model, initial_name
+from batchfit.models.model import initial_name
 from batchfit.models.pde import PDE
+from batchfit.problem.grid import knots
+from batchfit.problem.layout import Layout
 from batchfit.problem.parameters import experiment_labels
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results import fit_tables
 from batchfit.results.advice import on_columns
 from batchfit.results.findings import Findings, model_error
 from batchfit.results.fit_data import FitData, Optimum, Start
+from batchfit.results.fit_fields import doses_of, likelihood_fields
 from batchfit.results.fit_summary import summarise
 from batchfit.results.predict import predict
 from batchfit.results.saveable import Saveable, Tables
@@ -78,6 +82,7 @@ class Result(FitData, Saveable):
         inputs: Mapping[str, ArrayLike] | None = None,
         initial: ArrayLike | Mapping[str, float] | None = None,
         experiment: int | str | None = None,
+        events: Sequence[Happening] | None = None,
     ) -> Simulation:
         """The fitted model's columns and `.states` at the times `t`.
 
@@ -85,8 +90,9 @@ class Result(FitData, Saveable):
         inputs: by name, the value at each of `t`. By default the recorded ones.
         initial: states, as a dict or an array, to begin from at t[0] instead.
         experiment: its number or name, if there are several.
+        events: in place of the experiment's own, such as another schedule of doses.
         """
-        return predict(self, t, inputs, initial, experiment)
+        return predict(self, t, inputs, initial, experiment, events)
 
     def plot(self) -> "Figure":
         """The data, the fit and its bands, the residuals and hidden states; a field as images."""
@@ -104,6 +110,11 @@ class Result(FitData, Saveable):
             "flags": self.flags,
             "sse": self.sse,
             "cost": self.cost,
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "bic": self.bic,
+            "noise": self.noise,
+            "noise_errors": self.noise_errors,
             "status": self.status,
             "starts": len(self.members),
             "reached_best": self.reached_best,
@@ -135,18 +146,22 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
     problem, record, layout = answer.problem, answer.record, answer.problem.layout
     rows, best, row = answer.rows, answer.best, answer.row
     natural = layout.space.to_natural(rows["theta"])
-    outcomes = zip(rows["cost"], rows["status"], rows["iterations"], natural, strict=True)
+    outcomes = zip(
+        rows.get("deviance", rows["cost"]), rows["status"], rows["iterations"], natural, strict=True
+    )
     members = [
         Start(float(cost), status.NAMES[code], int(count), layout.space.named(theta, listing))
         for cost, code, count, theta in outcomes
     ]
     series, points = layout.series[record], layout.grids[record].rows
     y, weight = layout.cases["y"][record], layout.cases["noise"].weight[record]
-    floor = 1e-14 * np.nansum((y * weight) ** 2)
+    floor = 0.0 if layout.likely else 1e-14 * np.nansum((y * weight) ** 2)
     with np.errstate(invalid="ignore"):
         reached = np.abs(rows["cost"] - row["cost"]) <= SAME_COST * row["cost"] + floor
     notes = dict.fromkeys(note for one in series for note in one.data.notes)
-    log = tuple(name for name, seen in layout.channels.items() if seen.scale == "log")
+    log = tuple(name for name, seen in layout.channels.items() if seen.logged)
+    free, size = _free_states(layout, record), len(layout.given.states)
+    found_noise = evidence(answer, len(free))
 
     def unlisted(values: list) -> object:
         return values if listing else values[0]
@@ -162,8 +177,8 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         cost=members[best].cost,
         status=members[best].status,
         t=unlisted([one.data.t for one in series]),
-        states=unlisted([row["states"][own] for own in points]),
-        state_names=layout.model.states,
+        states=unlisted([row["states"][own, :size] for own in points]),
+        state_names=layout.given.states,
         members=members,
         reached_best=int(reached.sum()),
         measured=unlisted([by_channel(one.y) for one in series]),
@@ -174,8 +189,8 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
             for k, count in _optima(rows["cost"], rows["status"], natural, best, floor)
         ],
         estimate=functools.partial(estimate_uncertainty, answer, listing),
-        notes=(*notes, *problem.links.notes(record, row), *on_columns(answer)),
-        model=layout.model,
+        notes=(*notes, *problem.links.notes(record, row), *on_columns(answer), *found_noise.doubts),
+        model=layout.given,
         data=unlisted([one.data for one in series]),
         verdict=verdict_on(answer),
         splice_rounds=found.splice_rounds,
@@ -183,18 +198,22 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         model_error=model_error(answer, found, listing),
         delay_scan=found.delay_scan,
         check=answer.check,
-        free_states=_free_states(layout.model, layout.data(record)),
+        free_states=free,
+        **likelihood_fields(answer, found_noise, listing),
+        doses=doses_of(layout, record, row["theta"]),
     )
 
 
-def _free_states(model: Model, experiments: list[Data]) -> dict[str, tuple[int, int, float]]:
-    runs = [f" ({run})" for run in experiment_labels([data.name for data in experiments])]
+def _free_states(layout: Layout, record: int) -> dict[str, tuple[int, int, float]]:
+    model, experiments = layout.model, layout.series[record]
+    runs = [f" ({run})" for run in experiment_labels([one.data.name for one in experiments])]
     return {
         initial_name(state) + runs[k] * (len(runs) > 1): (k, place, float(start))
-        for k, data in enumerate(experiments)
-        for start in [data.t[0] if model.t0 is None else model.t0]
-        for place, state in enumerate(model.states)
-        if state not in model.initial and state not in data.initial
+        for k, one in enumerate(experiments)
+        for start in [one.line.start if one.timeline else knots(model, one)[0]]
+        for place, state in enumerate(layout.given.states)
+        if state not in model.initial and state not in one.data.initial
+        if not (one.timeline and one.line.steady[place])
         if getattr(model, "history", None) is None and not isinstance(model, PDE)
     }
 

@@ -34,6 +34,14 @@ class Optimum(NamedTuple):
     parameters: Parameters
 
 
+class Column(NamedTuple):
+    """How an observed column was compared."""
+
+    base: float = 1.0  # see `Observation.base`
+    sd: str = ""  # the label of its estimated sd
+    increments: bool = False
+
+
 @dataclass(eq=False)
 class FitData:
     parameters: Parameters
@@ -67,6 +75,24 @@ class FitData:
     check: Json = field(default_factory=dict, repr=False)
     # By label, each first state that is estimated: its experiment, its state's place and its time.
     free_states: dict[str, tuple[int, int, float]] = field(default_factory=dict, repr=False)
+    # With every constant, for the data on their own scale. NaN for a cost that is no likelihood.
+    log_likelihood: float = field(default=np.nan, repr=False)
+    aic: float = field(default=np.nan, repr=False)
+    bic: float = field(default=np.nan, repr=False)
+    # By column, the sd on the observation's scale: a number, or else one for each row.
+    noise: dict[str, Any] = field(default_factory=dict, repr=False)
+    columns: dict[str, Column] = field(default_factory=dict, repr=False)
+    # Under a likelihood, like `measured`: the quantile residuals, and the sides of censored values.
+    standardised: Any = field(default=None, repr=False)
+    censored: Any = field(default=None, repr=False)
+    # By experiment, each dose and timed event: the state that it goes to, or "", its start and end.
+    doses: list[list[tuple[str, float, float]]] = field(default_factory=list, repr=False)
+
+    @property
+    def noise_errors(self) -> dict[str, float]:
+        """The standard error of each entry of `noise` that is one estimated number."""
+        errors = dict(zip(self.uncertainty.labels, self.uncertainty.standard_errors, strict=True))
+        return {name: float(errors[c.sd]) for name, c in self.columns.items() if c.sd in errors}
 
     @property
     def contradicted(self) -> bool:
@@ -115,11 +141,13 @@ class FitData:
     def residuals(self) -> Any:
         """Data minus model, by column and on the observation's scale."""
 
+        def difference(name: str, y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+            if name not in self.log_channels:
+                return y - fitted
+            return np.log(y / fitted) / self.columns.get(name, Column()).base
+
         def differences(measured: dict, fitted: dict) -> dict[str, np.ndarray]:
-            return {
-                name: np.log(y / fitted[name]) if name in self.log_channels else y - fitted[name]
-                for name, y in measured.items()
-            }
+            return {name: difference(name, y, fitted[name]) for name, y in measured.items()}
 
         if isinstance(self.t, list):
             return list(map(differences, self.measured, self.fitted))

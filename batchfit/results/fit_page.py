@@ -12,8 +12,8 @@ from batchfit.report.denoise_plots import field_figure
 from batchfit.report.fit_plots import Trace
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.results.advice import on_starts, on_verdict
-from batchfit.results.fit_data import FitData
-from batchfit.results.fit_summary import initial_rows, summarise
+from batchfit.results.fit_data import Column, FitData
+from batchfit.results.fit_summary import initial_rows, on_likelihood, summarise
 from batchfit.results.fit_tables import labelled
 
 MOST_EXPERIMENTS, MOST_PARAMETERS, MOST_CORRELATED, MOST_OPTIMA, MOST_COLUMNS = 12, 60, 30, 10, 8
@@ -53,6 +53,9 @@ def _traces(result: FitData, number: int, prefix: str = "") -> tuple[list[Trace]
     """An experiment's observed columns, and the states that none of them shows."""
     parts = result.t, result.states, result.measured, result.fitted, result.residuals
     times, states, measured, fitted, residuals = (_own(result, part, number) for part in parts)
+    if result.standardised is not None:
+        residuals = _own(result, result.standardised, number)
+    doses = result.doses[number] if result.doses else []
     band, reach = result.uncertainty.curves[number], result.uncertainty.quantile(0.95)
     windows = [
         (w["start"], w["end"]) for w in result.verdict["windows"] if w["experiment"] == number
@@ -66,16 +69,26 @@ def _traces(result: FitData, number: int, prefix: str = "") -> tuple[list[Trace]
     observed = []
     for k, name in enumerate(fitted):
         log = name in result.log_channels
-        curve, low, high = curves(band.fitted[:, k], band.fitted_errors[:, k], log)
+        rows = result.uncertainty.bands[number]
+        own = rows if result.columns.get(name, Column()).increments else band
+        at = np.isfinite(measured[name]) & (times < np.inf) if own is rows else slice(None)
+        lines = curves(own.fitted[at, k], own.fitted_errors[at, k], log)
         data = times, measured[name], curves(residuals[name], np.zeros(1))[0]
-        observed.append(Trace(prefix + name, band.t, curve, low, high, windows, *data, log))
+        sides = None if result.censored is None else _own(result, result.censored, number)[name]
+        settled = fitted[name][np.isinf(times)]
+        t = own.t[at] if len(own.t[at]) else band.t
+        lines = lines if len(own.t[at]) else np.full((3, len(t)), np.nan)
+        observed.append(Trace(prefix + name, t, *lines, windows, *data, log, sides, doses, settled))
     hidden = []
     for k, name in enumerate(() if _is_field(result) else result.state_names):
         shown = [fitted[name]] if name in fitted else []
         shown = shown if len(fitted) > fit_plots.MOST_OBSERVED else list(fitted.values())
         if not any(np.allclose(states[:, k], y, 1e-9, 0, equal_nan=True) for y in shown):
             curve, low, high = curves(band.states[:, k], band.state_errors[:, k])
-            hidden.append(Trace(prefix + name, band.t, curve, low, high, windows, times))
+            own_doses = [dose for dose in doses if dose[0] in (name, "")]
+            hidden.append(
+                Trace(prefix + name, band.t, curve, low, high, windows, times, doses=own_doses)
+            )
     return observed, hidden
 
 
@@ -85,7 +98,7 @@ def fit_page(result: FitData) -> Page:
     by_size = np.argsort([sizes[x.partition("[")[0]] for x in uncertainty.labels], kind="stable")
     shown = np.sort(by_size[:MOST_PARAMETERS])  # a network's weights do not crowd out the rest
     summary = summarise(result)
-    lead = summary.splitlines()[:1]
+    lead = summary.splitlines()[:1] + on_likelihood(result)
     cautions = [
         f"{flag.capitalize()}, so without an error bar: "
         f"{listed(label for label, own in uncertainty.flags.items() if own == flag)}."
@@ -157,7 +170,10 @@ def _fit(result: FitData, number: int, names: list[str]) -> Section:
         pictures.append(Picture(field_figure(*estimate.field_picture()), caption))
         if estimate.direct:
             return Section(title, pictures=pictures)
-    caption = "Residuals are data minus fit. The bands are for the curves, without the noise."
+    caption = "Residuals are data minus fit."
+    if result.standardised is not None:
+        caption = "Residuals are quantile residuals: standard normal, if the model is right."
+    caption += " The bands are for the curves, without the noise."
     pictures.insert(0, Picture(fit_plots.trace_figure(*_traces(result, number)), caption))
     parts = result.t, result.measured, result.fitted
     t, measured, fitted = (_own(result, part, number) for part in parts)
@@ -173,10 +189,13 @@ def _starts(result: FitData) -> Section:
     caption = "Each plateau is one optimum."
     if lost := int(np.sum(~np.isfinite(costs))):
         caption += f" Not drawn: {lost} without a finite cost."
-    figure = fit_plots.starts_figure(np.where(costs < 1e150, costs, np.nan), statuses)
+    figure = fit_plots.starts_figure(
+        np.where(costs < 1e150, costs, np.nan), statuses, result.censored is not None
+    )
     section = Section("Starts", on_starts(result), pictures=[Picture(figure, caption)])
     if len(result.optima) > 1:
-        labels, rows = result.uncertainty.labels[:MOST_COLUMNS], []
+        count = min(MOST_COLUMNS, len(labelled(result.parameters)))
+        labels, rows = result.uncertainty.labels[:count], []
         for rank, optimum in enumerate(result.optima[:MOST_OPTIMA], start=1):
             values = [f"{v:.5g}" for v in labelled(optimum.parameters).values()][:MOST_COLUMNS]
             figures = [str(optimum.starts), f"{optimum.cost:.6g}", f"{optimum.sse:.6g}"]

@@ -29,15 +29,27 @@ def summarise(result: FitData) -> str:
         *(f"  {name}: {n:,} numbers" for name, n in counts.items() if n > LONGEST_ARRAY),
         *[f"  the initial state: {free:,} numbers, in the table of states"]
         * (free > LONGEST_ARRAY),
+        *on_likelihood(result),
         *_doubts(uncertainty, shown),
         *on_verdict(result),
         *(line for part in found for line in part.lines()),
-        *_optima(result.optima),
+        *_optima(result.optima, result.standardised is not None),
         *on_starts(result),
         *result.notes,
         *uncertainty.notes,
     ]
     return "\n".join(lines)
+
+
+def on_likelihood(result: FitData) -> list[str]:
+    if result.censored is None or np.isnan(result.log_likelihood):
+        return []
+    each = result.censored if isinstance(result.censored, list) else [result.censored]
+    censored = sum(np.count_nonzero(side) for own in each for side in own.values())
+    text = (
+        f"Log-likelihood {result.log_likelihood:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}."
+    )
+    return [text + f" Censored values: {censored:,}." * bool(censored)]
 
 
 def initial_rows(result: FitData) -> list[tuple[str, float, float, float, float]]:
@@ -83,7 +95,7 @@ def _doubts(uncertainty: Uncertainty, shown: np.ndarray) -> list[str]:
     return lines
 
 
-def _optima(optima: list[Optimum]) -> list[str]:
+def _optima(optima: list[Optimum], likely: bool) -> list[str]:
     if len(optima) < 2:
         return []
 
@@ -91,7 +103,8 @@ def _optima(optima: list[Optimum]) -> list[str]:
         numbers = {name: flatten(value) for name, value in optimum.parameters.items()}
         values = [f"{name} {v[0]:.4g}" for name, v in numbers.items() if len(v) == 1]
         starts = f"{optimum.starts} start{'s' * (optimum.starts > 1)}"
-        return f"  SSE {optimum.sse:.6g}, {starts}" + f": {listed(values, 8)}" * bool(values)
+        misfit = f"cost {optimum.cost:.6g}" if likely else f"SSE {optimum.sse:.6g}"
+        return f"  {misfit}, {starts}" + f": {listed(values, 8)}" * bool(values)
 
     cut = f", of which the best {MOST_OPTIMA}" * (len(optima) > MOST_OPTIMA)
     return [f"The starts found {len(optima)} optima{cut}:", *map(line, optima[:MOST_OPTIMA])]

@@ -55,7 +55,7 @@ def _parameters(result: FitData) -> "pd.DataFrame":
 def _outcomes(result: FitData, name: str) -> "pd.DataFrame":
     rows: list[Start] | list[Optimum] = result.members if name == "starts" else result.optima
     keys = ["cost", "status", "iterations"] if name == "starts" else ["cost", "sse", "starts"]
-    labels = result.uncertainty.labels
+    labels = result.uncertainty.labels[: len(flatten(list(result.parameters.values())))]
     numbers = [flatten(list(row.parameters.values())) for row in rows]
     values = np.reshape(numbers, (len(rows), len(labels)))
     own = [(key, [getattr(row, key) for row in rows]) for key in keys]
@@ -80,6 +80,11 @@ def _over_time(result: FitData, name: str) -> "pd.DataFrame":
             for column in channels[0]:
                 kinds = zip(["", " fitted", " residual"], channels, strict=True)
                 columns += [(column + suffix, values[column]) for suffix, values in kinds]
+                if result.standardised is not None:
+                    more = {" quantile residual": result.standardised, " censored": result.censored}
+                    columns += [
+                        (column + s, (v[k] if listing else v)[column]) for s, v in more.items()
+                    ]
         frames.append(_frame(columns))
     return pd.concat(frames, ignore_index=True)
 

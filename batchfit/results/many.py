@@ -29,7 +29,8 @@ class Results(Saveable, Sequence[Result]):
     """A `Result` for each record, by position or name. Each is built when it is first read.
 
     `rows` has the best member of every record: "name", "status", "sse", "cost", "converged" (how
-    many of its starts did) and, for each number of each parameter, "p:name".
+    many of its starts did) and, for each number of each parameter, "p:name". An sd="auto" is
+    "noise:column".
     """
 
     rows: dict[str, np.ndarray]
@@ -73,6 +74,16 @@ class Results(Saveable, Sequence[Result]):
     def parameters(self) -> dict[str, np.ndarray]:
         """By label, such as "k" or "w[2]", the estimate from each record."""
         return {name[2:]: column for name, column in self.rows.items() if name.startswith("p:")}
+
+    @property
+    def noise(self) -> dict[str, np.ndarray]:
+        """By column whose sd was estimated without a parameter, that of each record."""
+        return {name[6:]: own for name, own in self.rows.items() if name.startswith("noise:")}
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """Of each record. This builds every result."""
+        return np.array([result.log_likelihood for result in self])
 
     @functools.cached_property
     def errors(self) -> dict[str, np.ndarray]:

@@ -1,7 +1,8 @@
 """Run a fitted model at other times, or with other inputs."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from numpy.typing import ArrayLike
 from batchfit.analysis.simulate import Simulation, inputs_at, simulate
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
-from batchfit.models.model import Model
+from batchfit.events import Event, Happening
+from batchfit.models.model import Model, Parameters
+from batchfit.problem.course.timeline import features
+from batchfit.problem.matching import matched
 from batchfit.problem.measurements import input_mode
 from batchfit.results.fit_data import FitData
 
@@ -21,6 +25,7 @@ def predict(
     inputs: Mapping[str, ArrayLike] | None,
     initial: ArrayLike | Mapping[str, float] | None,
     experiment: int | str | None,
+    events: Sequence[Happening] | None = None,
 ) -> Simulation:
     if result.model is None:
         raise InputError(
@@ -36,7 +41,10 @@ def predict(
     }
     given = inputs_at(model, t, inputs)
     known = result.uncertainty.curves[number]
-    last = 0 if model.delays else np.searchsorted(known.t, given.t[0], side="right") - 1
+    data = data if events is None else matched(model, data.replace(events=events))
+    coursed = bool(features(model, model.observe, [data, given]))
+    whole = model.delays or coursed  # so that every event is passed, and each count begins aright
+    last = 0 if whole else np.searchsorted(known.t, given.t[0], side="right") - 1
     state: ArrayLike | Mapping[str, float] | None
     start, state = known.t[max(last, 0)], dict(zip(model.states, known.states[last], strict=True))
     if initial is not None:
@@ -60,14 +68,36 @@ def predict(
         )
     end = given.t[-1] if recorded else given.t[0]
     between = np.append(start, data.t[(data.t > start) & (data.t < end)] if model.inputs else [])
-    times = np.concatenate([given.t, np.setdiff1d(between, given.t)])
+    times = np.concatenate([given.t, np.setdiff1d(between, given.t) if model.inputs else []])
     model.t0, model.inputs = start, {name: input_mode(model, data, name) for name in model.inputs}
     series = {name: _input(model, name, times, data, given) for name in model.inputs}
-    run = simulate(model, times, initial=state, parameters=values, inputs=series)
+    happenings = _from(start, [*model.events, *data.events], model.values(values))
+    model.events, model.steady = (), ()
+    if len(times) > len(given.t) and any(seen.increments for seen in model.observe.values()):
+        raise InputError(
+            "A prediction of counts per interval needs the inputs at its own times, from the "
+            f'start on. Give them, as in inputs={{"{next(iter(model.inputs))}": values}}.'
+        )
+    options: dict[str, Any] = {"inputs": series, "events": happenings, "noise": 0}
+    run = simulate(model, times, initial=state, parameters=values, **options)
     wanted = np.isin(run.t, given.t)
     prediction = Simulation(given.t, {name: run[name][wanted] for name in run.columns})
     prediction.states = run.states[wanted]
     return prediction
+
+
+def _from(start: float, events: Sequence[Happening], p: Parameters) -> list[Happening]:
+    """Without those that are given before the start."""
+    if any(isinstance(event, Event) and event.action is None for event in events):
+        raise InputError(
+            "This result was loaded without the functions of its data's events. Give them again, "
+            "as in predict(t, events=data.events)."
+        )
+
+    def later(times: Sequence) -> list:
+        return [t for t in times if (p[t] if isinstance(t, str) else t) >= start]
+
+    return [e if e.at is None else replace(e, at=later(e.at)) for e in events]
 
 
 def _input(model: Model, name: str, times: np.ndarray, data: Data, given: Data) -> np.ndarray:

@@ -11,8 +11,10 @@ from batchfit.ensemble.splice import Splice
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.course.timeline import features
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Objective, Problem
+from batchfit.problem.records import refuse
 from batchfit.results.findings import Findings
 from batchfit.search.alpha import search_alpha
 from batchfit.search.delays import solve_with_scan
@@ -39,7 +41,10 @@ def solve_choosing(
     The search has tried the guesses already, so a large fit repeats them only if the search's
     answer does not bring it to the noise level.
     """
-    if search is None and _fits_first_waves(model, objective, effort):
+    if search is not None:
+        experiments = [data for record in records for data in record]
+        refuse("search=Splice()", features(model, model.observe, experiments))
+    if search is None and _fits_first_waves(model, objective, effort) and _plain(model, records):
         fields = (_solve_field(model, list(one), objective, effort, start) for one in records)
         return [(checked_steps(answer), Findings()) for answer in fields]
     automatic = getattr(objective, "automatic", False)
@@ -68,6 +73,14 @@ def solve_choosing(
             found = solve(problem, None if start is None else read_start(problem.layout, start))
         answers.append(search_alpha(*found, effort) if automatic else found)
     return [(checked_steps(answer), findings) for answer, findings in answers]
+
+
+def _plain(model: Model, records: Sequence[Sequence[Data]]) -> bool:
+    """Whether it is least squares, with nothing but the equation."""
+    experiments = [data for record in records for data in record]
+    likely = any(seen.beyond_least_squares for seen in model.observe.values())
+    likely |= any(data.censored for data in experiments)
+    return not likely and not features(model, model.observe, experiments)
 
 
 def _fits_first_waves(model: Model, objective: Objective, effort: Effort) -> bool:

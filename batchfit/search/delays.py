@@ -28,6 +28,7 @@ from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME
 from batchfit.results.findings import DelayScan, Findings
 from batchfit.search.starts import Effort, starts_job
+from batchfit.search.working import without_likelihood
 from batchfit.solvers.member import COLD, SOLVED, Start
 
 SCAN_LEAD, SCAN_STEPS = 40, 4  # see `Spacing`. The work grows as the cube, and a valley is wide.
@@ -44,9 +45,9 @@ def solve_with_scan(
 ) -> tuple[Answer, Findings]:
     """`problem` has one record, and `solve` runs a problem from all of the fit's starts."""
     links, space, model = cast(Delayed, problem.links), problem.layout.space, problem.layout.model
-    options, record = weak_version(problem.objective), problem.layout.data(0)
+    options = weak_version(problem.objective)
     spacing = Spacing(options.step, comfortable_lead=SCAN_LEAD, fewest_steps=SCAN_STEPS)
-    scan = options.discretise(model, [record], False, spacing)
+    scan = options.discretise(*without_likelihood(model, problem.layout), False, spacing)
     names = [name for name in dict.fromkeys(model.delays) if name in model.unknowns]
     axes = _axes(links, names)
     candidates = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

@@ -9,20 +9,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from batchfit.data.data import Data
+from batchfit.events import Event
 
 COMPILATION = 200_000  # takes about as long as solving this many points from one start
 LENGTH_RATIO = 1.1  # lengths closer than this are never parted
 
 
 def group_records(records: Sequence[Sequence[Data]], starts: int) -> list[np.ndarray]:
-    """The records' positions. All in a group have the same number of experiments."""
-    experiments = np.array([len(record) for record in records])
-    lengths = np.array([sum(len(data.t) for data in record) for record in records])
+    """The records' positions. All in a group have as many experiments, and the same actions."""
+    kinds: dict[tuple, int] = {}
+    experiments = np.array([kinds.setdefault(_kind(record), len(kinds)) for record in records])
+    experiments += len(kinds) * np.array([len(record) for record in records])
+    lengths = np.array([sum(map(_length, record)) for record in records])
     groups = []
     for count in np.unique(experiments):
         alike = np.flatnonzero(experiments == count)
         groups += [alike[group] for group in _by_length(lengths[alike], starts)]
     return groups
+
+
+def _kind(record: Sequence[Data]) -> tuple:
+    actions = frozenset(e.kind for data in record for e in data.events if isinstance(e, Event))
+    return len(record), actions
+
+
+def _length(data: Data) -> int:
+    return len(data.t) + sum(len(event.at or ()) for event in data.events)
 
 
 def _by_length(lengths: np.ndarray, starts: int) -> list[np.ndarray]:

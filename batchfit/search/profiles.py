@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -21,7 +22,7 @@ from batchfit.hints import Rows
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.problem.case import Case
-from batchfit.problem.layout import Origin
+from batchfit.problem.layout import Origin, Paths
 from batchfit.problem.problem import Problem
 from batchfit.search.rounds import improvements
 from batchfit.search.starts import given_point
@@ -68,7 +69,14 @@ class Refitter:
         blank = problem.point(None)
         self._table = Table(self._tickets(blank.x[None], blank.theta[None], fixed[None]))
         shared = problem.case(0) | {"schedule": np.float64(noise), "number": np.int64(0)}
-        job: Job = Job(problem, GaussNewton(), shared, self._table, given_point, score)
+
+        def completed(case: Case) -> Point:
+            """A course has nodes that no path gives."""
+            blanks = Point(jnp.ones_like(blank.x), given_point(case).theta)
+            return problem.links.started(case, blanks, jnp.zeros((), int))
+
+        draw = completed if problem.layout.course else given_point
+        job: Job = Job(problem, GaussNewton(), shared, self._table, draw, score)
         self._pool = Pool(replace(job, width=LANES))
 
     def _tickets(self, x: np.ndarray, theta: np.ndarray, held: np.ndarray) -> Case:
@@ -92,7 +100,7 @@ class Refitter:
 
 def polish(
     problem: Problem,
-    states: Sequence[np.ndarray],
+    paths: Paths,
     parameters: np.ndarray,
     fixed: np.ndarray,
     pivots: Sequence[int],
@@ -100,9 +108,8 @@ def polish(
     runner: Runner,
     label: str,
 ) -> tuple[Refitter, Refit]:
-    """The exact model's fit from a fit's states (by experiment, data times x states)."""
-    times = [data.t for data in problem.layout.data(0)]
-    origin = fitted = Origin(list(zip(times, states, strict=True)), parameters)
+    """The exact model's fit from the paths of another."""
+    origin = fitted = Origin(paths, parameters)
     label += " across switches" * problem.links.switched
     while True:
         refitter = Refitter(problem, fixed, noise, runner, label)

@@ -14,6 +14,7 @@ from batchfit.problem.layout import Origin
 from batchfit.problem.parts import Refinement
 from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.search.starts import Effort, best_members, starts_job, unfinished_table
+from batchfit.search.working import as_least_squares, ranked
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, UNCONFIRMED
 
 POOR = 0.05  # a fit that leaves this share of the data's variance may be a false minimum
@@ -43,6 +44,7 @@ def solve_records(
         with meanwhile(problem.links.prepare_check):
             rows = runner.run(pool, ids, label + kind, table=table)
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
+        rows = ranked(rows) if problem.layout.likely else rows
         best = best_members(rows["cost"], rows["status"])
         best_rows = row_of(rows, (np.arange(len(best)), best))
         best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1)
@@ -76,7 +78,11 @@ def improvements(
 
     With a `seed`, a poor fit may start anew.
     """
-    links, left = problem.links, np.flatnonzero(np.isfinite(best["cost"]))
+    left = np.flatnonzero(np.isfinite(best["cost"]))
+    poor = left[:0] if seed is None else _poor(problem, best, left)
+    if problem.layout.likely:
+        problem, best = as_least_squares(problem, best)
+    links = problem.links
     checks, steps = dict[int, Json](), dict[str, Refinement]()
 
     def take(label: str, step: Refinement | None) -> np.ndarray:
@@ -85,7 +91,7 @@ def improvements(
         return left if step is None else np.setdiff1d(left, step.records)
 
     # Refining a false minimum would only fit the scales to it, so this comes first.
-    if seed is not None and len(poor := _poor(problem, best, left)):
+    if seed is not None and len(poor):
         left = take("starting anew", links.rescued(best, poor, seed))
     taken = np.isfinite(best["cost"]) & ~np.isin(np.arange(len(best["cost"])), left)
     left = take("refining", links.refined(best | {"taken": taken}))
@@ -106,10 +112,10 @@ def _poor(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
         return which[:0]
     y, weight = problem.layout.cases["y"][which], problem.layout.cases["noise"].weight[which]
     mean = np.nansum(y, axis=(1, 2), keepdims=True) / np.sum(y == y, axis=(1, 2), keepdims=True)
-    left, whole = (
-        np.nansum((weight * (y - fitted)) ** 2, axis=(1, 2, 3))
-        for fitted in (best["fitted"][which][:, :, None], mean)
-    )
+    side = problem.layout.cases["noise"].side
+    apart = best["fitted"][which][:, :, None] - y
+    apart = apart if side is None else np.where(side[which] * apart > 0, 0, apart)
+    left, whole = (np.nansum((weight * own) ** 2, axis=(1, 2, 3)) for own in (apart, mean - y))
 
     def doubtful(record: int, share: float) -> bool:
         bad = judge(problem, record, row_of(best, record))

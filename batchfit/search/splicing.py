@@ -17,6 +17,7 @@ from batchfit.objectives.weak import weak_version
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Problem
 from batchfit.search.starts import Effort, starts_job
+from batchfit.search.working import without_likelihood
 from batchfit.solvers.gauss_newton import GaussNewton
 
 GUESSES_PER_RECORD = 2**31  # more than a search draws
@@ -32,7 +33,7 @@ def splice(
     """
     options, records = weak_version(problem.objective), range(len(problem.layout.series))
     options = replace(options, alpha=0.5, scheme=options.scheme.replace("central", "trapezoid"))
-    weak = options.discretise(model, [problem.layout.data(k) for k in records], precise=False)
+    weak = options.discretise(*without_likelihood(model, problem.layout), precise=False)
     if isinstance(weak.links, Delayed) and isinstance(problem.links, Delayed):
         weak = replace(weak, links=weak.links.within(problem.links.reach))
     space, own = weak.layout.space, problem.layout.space

@@ -16,7 +16,7 @@ from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.models.parameter import as_value, flatten
 from batchfit.problem.case import Case
-from batchfit.problem.layout import Layout, Origin
+from batchfit.problem.layout import Layout, Origin, Paths, misfits
 from batchfit.problem.parameters import ParameterSpace, seed_key
 from batchfit.problem.problem import SAME_COST, Problem
 from batchfit.problem.records import Records
@@ -75,7 +75,7 @@ def starts_job(
 
     def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
         outputs = problem.outputs(backend, case, member)
-        misfit = jnp.where(jnp.isnan(case["y"]), 0, outputs["fitted"][:, None] - case["y"])
+        misfit = misfits(problem.layout, outputs["fitted"], case["y"], case["noise"].side)
         return outputs | member.point._asdict() | {"sse": jnp.sum(misfit**2)}
 
     shared = problem.case(0) if single else problem.shared
@@ -95,9 +95,10 @@ def best_members(cost: np.ndarray, status: np.ndarray) -> np.ndarray:
 
 
 def parameter_columns(space: ParameterSpace, natural: np.ndarray) -> Rows:
-    """Rows of parameter vectors, as the columns "p:name" or "p:name[2]"."""
+    """Rows of parameter vectors, as the columns "p:name" or "p:name[2]", and "noise:column"."""
+    prefixed = {name: f"noise:{name[3:-1]}" for name in space.noise}
     return {
-        f"p:{name}" + (f"[{index}]" if where.stop - where.start > 1 else ""): column
+        prefixed.get(name, f"p:{name}") + f"[{index}]" * (where.stop - where.start > 1): column
         for name, where in space.slices.items()
         for index, column in enumerate(natural[:, where].T)
     }
@@ -119,7 +120,7 @@ def read_start(layout: Records, start: Any) -> Origin:
             f"start must be the result of fit or nudge, but is {type(start).__name__}. "
             "To start a parameter at a value, give it as the Parameter's guess."
         )
-    space, names = layout.space, layout.model.states
+    space, names = layout.space, layout.given.states
     listing = isinstance(start.t, list)
     paths = list(zip(start.t, start.states, strict=True)) if listing else [(start.t, start.states)]
     if len(paths) != space.experiments or any(np.shape(x)[1:] != (len(names),) for _, x in paths):
@@ -134,4 +135,12 @@ def read_start(layout: Records, start: Any) -> Origin:
             parts = value if listing and isinstance(value, list) else [value]
             numbers = np.concatenate([flatten(as_value(part)) for part in parts])
             natural[where] = np.resize(numbers, where.stop - where.start)
-    return Origin(paths, space.to_theta(natural))
+    return Origin(course_paths(layout, start) or paths, space.to_theta(natural))
+
+
+def course_paths(layout: Records, result: Any) -> Paths:
+    """Between the samples of a record with a course, a fit's states are not to be interpolated."""
+    if not layout.course or not hasattr(result, "uncertainty"):
+        return []
+    pairs = zip(layout.series[0], result.uncertainty.curves, strict=True)
+    return [(np.append(series.line.opening, own.t[1:]), own.states) for series, own in pairs]

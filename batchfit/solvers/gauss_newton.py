@@ -92,6 +92,12 @@ class GaussNewton:
         trial = chain.clip(step.trial)
         solved = active & ~measuring & jnp.isfinite(step.decrease)
         cost = backend.cost(chain.terms, trial, jnp.where(solved, DOUBLE, IDLE))
+        if chain.mend is not None:
+            failed = solved & ~(cost < step.cost)
+            again = jnp.where(failed, DOUBLE, IDLE)
+            other = chain.clip(chain.mend(backend, point, trial, again))
+            lower = backend.cost(chain.terms, other, again)
+            trial, cost = select(failed & (lower < step.cost), (other, lower), (trial, cost))
         gain = step.cost - cost
         # The last step of a precise answer still gains digits when the cost can no longer show it.
         below_rounding = advice.precise & (step.decrease + jnp.abs(gain) < 1e-14 * step.cost)

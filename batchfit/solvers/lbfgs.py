@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from optax import tree
 
 from batchfit.chain.chain import Chain
-from batchfit.errors import check_count, check_positive
+from batchfit.errors import InputError, check_count, check_positive
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point, Term, held_by
 from batchfit.solvers.member import Progress, select
@@ -90,6 +90,11 @@ class LBFGS:
         settings: Mapping[str, Array],
         active: Array,
     ) -> Progress:
+        if chain.mend is not None:
+            raise InputError(
+                "LBFGS cannot be used with an event that the state triggers, or a dose or event "
+                "whose time is unknown. Use the default solver."
+            )
         first = state.length == 0
         trial = chain.clip(tree.add_scale(point, state.length, state.direction))
         trial = select(first, point, trial)

@@ -28,6 +28,8 @@ STORED = {
     "batchfit.analysis.uncertainty.Uncertainty": "analysis.uncertainty",
     "batchfit.data.coordinates.Axis": "data.coordinates",
     "batchfit.data.coordinates.Coordinates": "data.coordinates",
+    "batchfit.events.Dose": "events",
+    "batchfit.events.Event": "events",
     "batchfit.objectives.consistency.RKConsistency": "objectives.consistency",
     "batchfit.objectives.strong.Strong4DVar": "objectives.strong",
     "batchfit.objectives.weak.Weak4DVar": "objectives.weak",
@@ -43,6 +45,7 @@ STORED = {
     "batchfit.tasks.load.Unfinished": "results.unfinished",
     "batchfit.tasks.many_results.Results": "results.many",
     "batchfit.tasks.nudge.Nudged": "results.nudge",
+    "batchfit.tasks.result.Column": "results.fit_data",
     "batchfit.tasks.result.Optimum": "results.fit_data",
     "batchfit.tasks.result.Result": "results.fit",
     "batchfit.tasks.result.Start": "results.fit_data",
@@ -114,7 +117,8 @@ class Encoder:
         if isinstance(value, Data):
             names: tuple[str, ...] = ("t", "values", "sd", "name", "constants", "initial", "notes")
             names += ("coordinates",) if value.coordinates else ()
-            return {"$data": self._named({name: getattr(value, name) for name in names}, path)}
+            fields = {name: getattr(value, name) for name in names} | value.extras
+            return {"$data": self._named(fields, path)}
         return self._foreign(value, path)
 
     def _named(self, entries: Mapping[str, object], path: str) -> Json:
@@ -162,8 +166,9 @@ def decode(tree: object, arrays: Mapping[str, np.ndarray]) -> Any:
 
 def _data(fields: Json) -> Data:
     notes, coordinates = fields.pop("notes"), fields.pop("coordinates", None)
+    steady = fields.pop("steady", ())
     data = Data(**fields)
-    data.notes, data.coordinates = notes, coordinates
+    data.notes, data.coordinates, data.steady = notes, coordinates, steady
     return data
 
 

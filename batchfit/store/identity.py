@@ -26,9 +26,10 @@ _ABSENT = object()
 
 
 def probe_functions(model: Model, data: Sequence[Data]) -> Json:
-    functions, typical = flat_functions(model)
+    functions, typical = flat_functions(model, [e for one in data for e in one.events])
     random = np.random.RandomState(0)  # its stream is frozen across versions of NumPy
-    start, end = (data[0].t[0], data[0].t[-1]) if data else (0, 20)
+    times = data[0].t[np.isfinite(data[0].t)] if data else ()
+    start, end = (times[0], times[-1]) if len(times) else (0, 20)
     t = random.uniform(start, end, PROBES)
     x, past = _states(model, random), [_states(model, random) for _ in model.delays]
     numbers = {

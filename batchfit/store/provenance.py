@@ -87,7 +87,8 @@ def describe(value: object) -> Any:
 def _describe_object(value: object) -> str | Json:
     kind = {"kind": type(value).__name__}
     if isinstance(value, Data):
-        return digest(value.t, value.values, value.sd, value.constants, value.initial)
+        parts = value.t, value.values, value.sd, value.constants, value.initial
+        return digest(*parts, *[value.extras] * bool(value.extras))
     if isinstance(value, Model):
         return Described(kind | value.identity(), _defaults(value, value.IDENTITY))
     if dataclasses.is_dataclass(value):

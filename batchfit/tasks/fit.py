@@ -8,7 +8,6 @@ from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.models.model import Model
-from batchfit.problem.measurements import as_experiments
 from batchfit.problem.problem import Objective
 from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.fit import Result, make_result
@@ -16,7 +15,7 @@ from batchfit.results.nudge import Nudged
 from batchfit.search.choices import solve_choosing
 from batchfit.search.starts import Effort
 from batchfit.solvers.member import Solver
-from batchfit.tasks.options import checked, checked_objective
+from batchfit.tasks.options import checked, checked_objective, experiments_of
 from batchfit.tasks.running import open_runner
 
 
@@ -48,7 +47,7 @@ def fit(
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
-    experiments = as_experiments(model, data)
+    experiments, listing = experiments_of(model, data)
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
     settings |= {"search": search}
     if start is not None:
@@ -57,7 +56,7 @@ def fit(
     with open_runner("fit", model, experiments, settings, *saving) as runner:
         effort = Effort(solver, starts, seed, runner)
         (found,) = solve_choosing(model, [experiments], objective, effort, start, search)
-        result = make_result(*found, listing=isinstance(data, list | tuple))
+        result = make_result(*found, listing)
         result.estimate = result.uncertainty  # now, before the model's globals can change
         runner.finish(result)
     warn_if_contradicted([found[0]])

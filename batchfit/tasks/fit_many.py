@@ -13,9 +13,11 @@ from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError
+from batchfit.formats.frames import is_frame
+from batchfit.formats.read import from_frames
 from batchfit.hints import Rows
 from batchfit.models.model import Model
-from batchfit.problem.measurements import as_experiments, find_channels, to_series
+from batchfit.problem.measurements import find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.problem import Answer, Objective
 from batchfit.results.advice import warn_if_contradicted
@@ -27,7 +29,7 @@ from batchfit.search.grouping import group_records
 from batchfit.search.starts import Effort, parameter_columns
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
-from batchfit.tasks.options import checked, checked_objective
+from batchfit.tasks.options import checked, checked_objective, experiments_of
 from batchfit.tasks.running import open_runner
 
 Record = Data | Sequence[Data]
@@ -51,12 +53,13 @@ def fit_many(
     """What `fit` would give for each of `datasets`, which may differ in length and times.
 
     `datasets` is a list, or a dict by name. An entry is a Data, or a list of experiments that share
-    parameters. The options are those of `fit`.
+    parameters. A DataFrame of dosing records gives one for each ID, and `frame.groupby(...)` one
+    for each group. The options are those of `fit`.
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
     names, entries = _named(datasets)
-    records = [as_experiments(model, entry) for entry in entries]
+    records, listings = zip(*(experiments_of(model, entry) for entry in entries), strict=True)
     everything = [data for record in records for data in record]
     groups = group_records(records, starts)
     channels = find_channels(model, everything)
@@ -74,10 +77,7 @@ def fit_many(
             some = [records[number] for number in group]
             answers = solve_choosing(model, some, objective, effort, None, search)
             found.update(zip(group, answers, strict=True))
-        fits = [
-            partial(make_result, *found[k], isinstance(entry, list | tuple))
-            for k, entry in enumerate(entries)
-        ]
+        fits = [partial(make_result, *found[k], own) for k, own in enumerate(listings)]
         chosen = [found[k][0] for k in range(len(records))]
         results = runner.finish(Results({"name": np.array(names)} | _best_rows(chosen), fits))
     warn_if_contradicted(chosen, names)
@@ -87,6 +87,10 @@ def fit_many(
 def _named(datasets: object) -> tuple[list[str], list[Record]]:
     """A record without a name is called by its key or position, in messages too."""
     pairs = []
+    if is_frame(datasets):
+        datasets = from_frames([datasets])
+    elif type(datasets).__name__ == "DataFrameGroupBy":
+        datasets = dict(iter(datasets))  # type: ignore[call-overload]
     if isinstance(datasets, Iterable) and not isinstance(datasets, Data | str):
         pairs = list(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
     if not pairs:
@@ -96,6 +100,7 @@ def _named(datasets: object) -> tuple[list[str], list[Record]]:
         )
     names, entries = [], []
     for key, entry in pairs:
+        entry = from_frames(entry)
         name = str(key) if isinstance(datasets, Mapping) else getattr(entry, "name", None)
         names.append(name or f"record {key}")
         if isinstance(entry, Data) and entry.name is None:
@@ -109,7 +114,10 @@ def _best_rows(answers: list[Answer]) -> Rows:
     def best(name: str, among: Iterable[Answer] = answers) -> np.ndarray:
         return np.array([one.rows[name][one.best] for one in among])
 
-    rows = {"status": np.array(NAMES)[best("status")], "sse": best("sse"), "cost": best("cost")}
+    rows = {"status": np.array(NAMES)[best("status")], "sse": best("sse")}
+    rows["cost"] = np.array(
+        [one.rows.get("deviance", one.rows["cost"])[one.best] for one in answers]
+    )
     rows["converged"] = np.array([np.sum(one.rows["status"] == CONVERGED) for one in answers])
     by_space: dict[ParameterSpace, list[int]] = {}
     for number, one in enumerate(answers):

@@ -32,11 +32,11 @@ from batchfit.models.ode import ODE
 from batchfit.objectives.weak import Weak4DVar
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.measurements import as_experiments
 from batchfit.problem.problem import Problem
 from batchfit.problem.switches import timing
 from batchfit.results.error_curve import Scorer
 from batchfit.results.nudge import Nudged
+from batchfit.tasks.options import experiments_of, refuse_all_but_least_squares
 from batchfit.tasks.running import stamped
 
 GAINS = 24  # by default, from 0.1 over the correlation time to 8 over the sampling interval
@@ -66,7 +66,8 @@ def nudge(
         )
     values = model.values(parameters)
     known = model.with_parameters(values)
-    experiments = as_experiments(model, data)
+    experiments, listing = experiments_of(model, data)
+    refuse_all_but_least_squares("nudge", model, experiments)
     problem = Weak4DVar().discretise(known, [experiments])
     layout = problem.layout
     gains, (targets, intervals) = _checked_gains(gains, layout), _targets(layout)
@@ -97,7 +98,7 @@ def nudge(
     path = evaluate(lambda *a: _run(problem, *a)[0], case, substeps, np.float64(curve.chosen))
     t: object = [one.t for one in experiments]
     states: object = [path[rows] for rows in layout.grids[0].rows]
-    if not isinstance(data, list | tuple):
+    if not listing:
         t, states = experiments[0].t, path[layout.grids[0].rows[0]]
     unknowns = {name: values[name] for name in model.unknowns}
     settings = {"gains": gains, "parameters": unknowns}
@@ -138,7 +139,7 @@ def _targets(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
             if len(seen) < 2:
                 continue
             means, gaps = np.nanmean(y[seen], axis=1), np.diff(t[seen])
-            means = np.exp(means) if observation.scale == "log" else means
+            means = np.exp(means) if observation.logged else means
             bridged = gaps <= LONGEST_BRIDGE * np.median(gaps)
             steps = np.arange(seen[0], seen[-1])[np.repeat(bridged, np.diff(seen))]
             targets[steps, :, channel] = np.interp(t[steps[:, None] + [0, 1]], t[seen], means)

@@ -1,13 +1,20 @@
 """Check the arguments that several verbs share."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
+from batchfit.data.data import Data
 from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_count, check_seed
+from batchfit.formats.read import from_frames
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.course.timeline import features
+from batchfit.problem.measurements import as_experiments
 from batchfit.problem.problem import Objective
+from batchfit.problem.records import refuse
+from batchfit.problem.spreads import beyond_least_squares
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 
@@ -28,6 +35,17 @@ def checked(
 
 def checked_objective(objective: Objective | None) -> Objective:
     return _instance("objective", objective, "discretise", Strong4DVar())
+
+
+def experiments_of(model: Model, data: object) -> tuple[list[Data], bool]:
+    """From whatever a verb takes as data; and whether that stands for a list."""
+    data = from_frames(data)
+    return as_experiments(model, data), isinstance(data, list | tuple)
+
+
+def refuse_all_but_least_squares(verb: str, model: Model, experiments: Sequence[Data] = ()) -> None:
+    named = features(model, model.observe, experiments) + beyond_least_squares(model.observe, [])
+    refuse(verb, named + ["censored data"] * any(data.censored for data in experiments))
 
 
 def _instance(option: str, value: Option | None, method: str, default: Option) -> Option:

@@ -6,17 +6,24 @@ direction. Errors and correlations are taken along the fit, where there is one.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from batchfit.analysis.forward import Forward
 from batchfit.analysis.observability import dependency, starts
+from batchfit.analysis.observability.coursed import CourseTangent
 from batchfit.analysis.observability.information import Information, Root
 from batchfit.analysis.observability.relations import Relation, relations, with_law
 from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
 from batchfit.analysis.observability.unknowns import Layout
+from batchfit.compiling import evaluate
 from batchfit.errors import InputError, listed
-from batchfit.models.model import Observation
+from batchfit.models.distributions import resolution
+from batchfit.models.model import Observation, Parameters
+from batchfit.models.observation import AUTO
+from batchfit.problem.spreads import spread_of
 
 NUDGE = 0.1
 STILL = 1e-9
@@ -62,7 +69,12 @@ class Study:
     """
 
     def __init__(
-        self, records: Sequence[Record], channels: dict[str, Observation], noise: float, seed: int
+        self,
+        records: Sequence[Record],
+        channels: dict[str, Observation],
+        noise: float,
+        seed: int,
+        forward: Forward | None = None,
     ) -> None:
         self.channels, self.noise, self.notes = channels, noise, list[str]()
         self.random = np.random.default_rng(seed)
@@ -70,7 +82,9 @@ class Study:
         values = {name: value for record in records for name, value in record.values.items()}
         self.layout = Layout(values, free)
         length = max(len(record.t) for record in records)
-        self.tangent = Tangent(records[0].model, self.layout, [*channels.values()], length)
+        self.tangent: Any = Tangent(records[0].model, self.layout, [*channels.values()], length)
+        if forward is not None:
+            self.tangent = CourseTangent(forward, self.layout)
         self.records = [replace(record, values=values | record.values) for record in records]
         self.is_fit = records[0].fitted is not None
         self.exact = True
@@ -199,12 +213,14 @@ class Study:
     def _weights(self, information: Information, index: int, counts: np.ndarray) -> np.ndarray:
         """Each value's 1 / sd, on the linear scale."""
         record, y = information.records[index], information.lines[index].y
-        logged = np.array([channel.scale == "log" for channel in self.channels.values()])
+        logged = np.array([channel.logged for channel in self.channels.values()])
+        bases = np.array([channel.base for channel in self.channels.values()])
         seen = np.nan_to_num(y[record.counts.any(axis=1)], posinf=0, neginf=0)
         spread = np.maximum(seen.std(axis=0), 1e-3 * np.abs(seen).max(axis=0))
         sd = self.noise * np.where(logged | (spread == 0), 1.0, spread)
         if self.weighing.variance is not None:
-            sd = np.where(self._present, np.sqrt(self.weighing.variance), sd)
+            sd = np.where(self._present, np.sqrt(self.weighing.variance) * bases, sd)
+        sd = _declared_sd(list(self.channels.values()), y, record.values, sd)
         given = (record.counts > 0) & ~np.isnan(record.weights)
         weights = np.sqrt(np.where(given, record.weights, counts / sd**2)) * (counts > 0)
         return weights / np.where(logged, np.where(y > 1e-100, y, np.inf), 1.0)
@@ -234,6 +250,27 @@ class Study:
             worst = structure.information.unknowns[int(np.nanargmax(errors))].label
             error = float(np.nanmax(errors))
         return Candidate(tuple(observed), structure.null.nullity, tuple(lost), worst, error)
+
+
+@np.errstate(all="ignore")
+def _declared_sd(
+    channels: Sequence[Observation], y: np.ndarray, p: Parameters, default: np.ndarray
+) -> np.ndarray:
+    """By time and channel, what a planned measurement is worth under its own distribution."""
+    sd = np.tile(default, (len(y), 1))
+    for k, seen in enumerate(channels):
+        if seen.beyond_least_squares:
+            m = np.log(np.maximum(y[:, k], 1e-300)) if seen.logged else y[:, k]
+            spread = sd[:, k]
+            if seen.counts or (seen.modelled_sd and seen.sd != AUTO):
+                spread = np.abs(
+                    evaluate(jax.vmap(lambda m, own=seen: m * 0 + spread_of(own, m, p)), m)
+                )
+            ends = [np.nan if end is None else end for end in seen.limits or (None, None)]
+            low, high = np.log(ends) if seen.logged else ends
+            side = 1 * (m > high) - (m < low)
+            sd[:, k] = resolution(seen, m, spread, np.where(side < 0, low, high), side)
+    return np.where(sd > 0, sd, default)
 
 
 def _check_motion(information: Information) -> None:

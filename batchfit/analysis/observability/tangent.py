@@ -57,6 +57,7 @@ class Record:
     inputs: dict[str, np.ndarray]  # for each interval, the input at its two ends
     fitted: np.ndarray | None = None  # times x states, NaN where there is no estimate
     name: str = ""
+    number: int = 0
 
 
 class Linearisation(NamedTuple):

@@ -49,7 +49,7 @@ def readings(
 ) -> Float[Array, " channels"]:
     """What the observations read, each on its own scale."""
     values = model.measure(observations, t, x, p)
-    logged = np.array([observation.scale == "log" for observation in observations])
+    logged = np.array([observation.logged for observation in observations])
     return jnp.where(logged, jnp.log(jnp.where(logged, values, 1.0)), values)
 
 

@@ -36,7 +36,7 @@ def read_field(model: Model, record: list[Data], offset: bool = False) -> Record
     check_memory(
         VECTOR_COPIES * 8 * times * size, f"A field of {times:,} times and {size:,} states"
     )
-    records = read_records(model, [record])
+    records = read_records(model, [record], plain="The fit of a field's waves")
     return with_offsets(records) if offset else records
 
 

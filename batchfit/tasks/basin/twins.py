@@ -58,7 +58,7 @@ def make_twins(
         return orbit(model, p, x, start - early * dt, dt, early + steps, SUBSTEPS)[early:]
 
     streams = [np.random.default_rng([seed, trajectory]) for trajectory in range(count)]
-    states = [initial_state(model, None, p, random) for random in streams]
+    states = [initial_state(model, p, random) for random in streams]
     compiled = compile_function(path, states[0], np.float64(dt))
     truth = np.stack([compiled(x, np.float64(dt)) for x in states])
     if not np.isfinite(truth).all():

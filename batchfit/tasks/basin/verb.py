@@ -27,7 +27,7 @@ from batchfit.solvers import status
 from batchfit.solvers.member import Solver
 from batchfit.tasks.basin.job import INITS, TUBE_RADIUS, Study
 from batchfit.tasks.basin.twins import Twins, make_twins
-from batchfit.tasks.options import checked
+from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
 
@@ -87,6 +87,7 @@ def basin(
             raise InputError(f'tube_radius needs init="tube" (--init tube), but init is "{init}".')
     limits = _thresholds(noise, thresholds or {})
     objective = Weak4DVar(alpha, scheme, weights or {}, step=dt)
+    refuse_all_but_least_squares("basin", model)
     sets = observed_sets(model, observe)
     p = _true_parameters(model, truth or {})
 

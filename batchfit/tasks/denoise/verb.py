@@ -12,6 +12,7 @@ from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
 from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError
+from batchfit.formats.read import from_frames
 from batchfit.hints import Json
 from batchfit.linalg.backend import VECTOR_COPIES
 from batchfit.linalg.memory import check_memory
@@ -20,6 +21,7 @@ from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Model
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.measurements import as_data, as_experiments, find_channels, to_series
+from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch
 from batchfit.search.splicing import splice
 from batchfit.search.starts import Effort
@@ -29,7 +31,7 @@ from batchfit.tasks.denoise import segments as segmenting
 from batchfit.tasks.denoise.field import chooses_waves, exactly
 from batchfit.tasks.denoise.result import denoised
 from batchfit.tasks.denoise.weighted import Weighing
-from batchfit.tasks.options import checked
+from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
 STARTS_WHEN_HIDDEN, FIELD_STARTS = 16, 32
@@ -75,8 +77,10 @@ def denoise(
         )
     if isinstance(solver, GaussNewton):  # float32 cannot hold the heavier weights
         solver = replace(solver, precision="double")
-    data = as_data(model, data)
+    data = as_data(model, from_frames(data))
     records = _records(model, data, segments)
+    refuse_all_but_least_squares("denoise", model, records)
+    refuse("denoise", ['scale="log10"'] * any(s.base != 1 for s in model.observe.values()))
     places = [segmenting.windows(record, segments) for record in records]
     pieces = [
         [[segmenting.cut(r, rows)] for rows in own] for r, own in zip(records, places, strict=True)

@@ -15,8 +15,11 @@ from batchfit.ensemble.runner import Runner
 from batchfit.models.model import Model
 from batchfit.models.parameter import flatten
 from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.roles import noise_parameters
+from batchfit.results.fit import Result
 from batchfit.results.identify import Identification
 from batchfit.search.profiles import Line, polish, profiles
+from batchfit.search.starts import read_start
 
 CONFIDENCE = 0.95
 LEAST_NOISE = 1e-5  # of the measurements' size: below it, a rise would be the solver's tolerance
@@ -26,27 +29,43 @@ def profile_fit(
     model: Model,
     objective: Strong4DVar,
     experiments: Sequence[Data],
-    states: Sequence[np.ndarray],
+    fit: Result,
     study: Study,
     found: Identification,
     names: Sequence[str],
+    fix: Sequence[str],
     runner: Runner,
 ) -> tuple[dict[str, Profile], list[str]]:
     """The profiles of the parameters `names`, and notes. `model` is the one that was fitted."""
     problem = objective.discretise(model, [experiments])
     labels, owners, values = _theta(model, study)
-    fixed = np.array([label not in found.values for label in labels])
+    layout, freedom = problem.layout, max(study.freedom, 1)
+    for name in layout.space.noise:
+        labels, owners, values = (
+            [*labels, name],
+            [*owners, name],
+            np.append(values, fit.noise[name[3:-1]]),
+        )
+    of_noise = set(noise_parameters(layout)) - set(fix)
+    fixed = np.array(
+        [a not in found.values and b not in of_noise for a, b in zip(labels, owners, strict=True)]
+    )
     pivots = _places(found, study.pivots(), labels)
-    estimated, freedom = np.isnan(problem.layout.grids[0].sd).all(), max(study.freedom, 1)
-    least = (LEAST_NOISE * np.nanmax(np.abs(problem.layout.grids[0].y))) ** 2
+    estimated = np.isnan(layout.grids[0].sd).all()
+    least = (LEAST_NOISE * np.nanmax(np.abs(layout.grids[0].y))) ** 2
     fitted = max(study.weighing.variance or 0.0, least) if estimated else 1.0
     # A checkpoint of the first release has least squares under the plain label, whatever the fit.
     plain = objective.loss == "l2" and objective.background is None and not objective.covariances
     run = runner, "profiling" if plain else "profiling the fit's cost"
-    refitter, best = polish(problem, states, values, fixed, pivots, np.sqrt(fitted), *run)
+    paths, noise = read_start(layout, fit).paths, 0.0 if layout.likely else np.sqrt(fitted)
+    refitter, best = polish(problem, paths, values, fixed, pivots, noise, *run)
 
     variance = fitted * CURVATURE[objective.loss] / EFFICIENCY[objective.loss]
     threshold = stats.f.ppf(CONFIDENCE, 1, freedom) if estimated else stats.chi2.ppf(CONFIDENCE, 1)
+    if layout.likely and (degrees := fit.uncertainty.degrees) < np.inf:
+        # With one estimated sd and nothing else, this is the F test of least squares.
+        count = degrees * fit.uncertainty.widening**2
+        threshold = count * np.log1p(stats.f.ppf(CONFIDENCE, 1, degrees) / degrees)
     rescale = 1.0
     if estimated and "noise" not in refitter.rows:
         # The exact model's misfits may differ from those of the fit, which the errors are from.
@@ -56,6 +75,11 @@ def profile_fit(
         _line(study, found, label, labels, rescale)
         for label, owner in zip(labels, owners, strict=True)
         if owner in names and label in found.values
+    ]
+    lines += [
+        Line(k, fit.uncertainty.standard_errors[k], 1.0 * (np.arange(len(labels)) == k), pivots)
+        for k, owner in enumerate(owners)
+        if owner in names and owner in of_noise
     ]
     result = profiles(refitter, best, labels, lines, variance, float(threshold))
 

@@ -5,18 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.analysis.forward import Forward
 from batchfit.analysis.observability.tangent import Record
 from batchfit.data.data import Data
 from batchfit.data.labelled import is_labelled
 from batchfit.errors import InputError, listed
+from batchfit.formats.frames import is_frame
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.ode import ODE
 from batchfit.models.timing import landmarks_of, timing_of
+from batchfit.problem.course.timeline import features
 from batchfit.problem.grid import knots
-from batchfit.problem.measurements import as_experiments, find_channels, input_ends, to_series
+from batchfit.problem.measurements import Series, find_channels, input_ends, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.results.fit import Result
+from batchfit.tasks.identify.weighing import fitted_sd
+from batchfit.tasks.options import experiments_of
 
 
 def check_kind(model: object, verb: str) -> None:
@@ -60,13 +65,17 @@ def names_in(given: object) -> list[str]:
 def planned(model: Model, t: Any, observe: object) -> tuple[Model, list[Data]]:
     """The model with its measurements named, and experiments whose values only mark their times."""
     first = t[0] if isinstance(t, list | tuple) and t else t
-    if isinstance(first, Data) or (is_labelled(first) and getattr(first, "ndim", 2) > 1):
+    if (
+        isinstance(first, Data)
+        or is_frame(first)
+        or (is_labelled(first) and getattr(first, "ndim", 2) > 1)
+    ):
         return measuring(model, t, observe)
     try:
         times = np.array(t, dtype=float)
     except (TypeError, ValueError):
         times = np.zeros(0)
-    if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+    if times.ndim != 1 or not times.size or not (times > -np.inf).all():
         raise InputError(
             f"t must be the finite times of the measurements, such as np.linspace(0, 10, 50), but "
             f"is {t!r}."
@@ -77,13 +86,16 @@ def planned(model: Model, t: Any, observe: object) -> tuple[Model, list[Data]]:
             "Pass a Data with those columns as t."
         )
     channels = channels_named(model, observe)
-    marks = {name: np.ones(len(times)) for name in channels}
+    counted = times > (times.min() if model.t0 is None else model.t0)
+    marks = {
+        n: np.where(counted | (not seen.increments), 1.0, np.nan) for n, seen in channels.items()
+    }
     return model.observing(channels), [Data(times, marks, name="the plan")]
 
 
 def measuring(model: Model, data: Any, observe: object) -> tuple[Model, list[Data]]:
     """The model with the measurements that it has in these data."""
-    experiments = as_experiments(model, data)
+    experiments = experiments_of(model, data)[0]
     if observe is not None:
         model = model.observing(channels_named(model, observe))
     return model.observing(find_channels(model, experiments)), experiments
@@ -118,35 +130,62 @@ def build(
     model: Model,
     experiments: Sequence[Data],
     fix: Sequence[str],
-    fit: tuple[list[Parameters], list[np.ndarray]] | None,
-) -> list[Record]:
-    """A record for each experiment, with its own constants and initial values."""
+    result: Result | None,
+    extra: Mapping[str, Observation],
+) -> tuple[list[Record], Forward | None]:
+    """A record for each experiment, with its own constants and initial values; and their course.
+
+    The `extra` channels are not measured.
+    """
+    fit = None if result is None else fitted(model, result)
     names = [data.name or "" for data in experiments]
     if len(names) > 1 and len({*names, ""}) <= len(names):
         names = [f"experiment {k + 1}" for k in range(len(names))]
     ParameterSpace(model, len(experiments)).constants(experiments)  # checks them
-    found = []
+    every, channels = [], model.observe | dict(extra)
     for k, data in enumerate(experiments):
         series = to_series(model, model.observe, data)
+        if result is not None and result.censored is not None:
+            series = series._replace(sd=fitted_sd(model, result, k, series))
+        room = {"pad_width": ((0, 0), (0, len(extra))), "constant_values": np.nan}
+        every.append(Series(data, *(np.pad(a, **room) for a in (series.y, series.sd))))  # type: ignore[call-overload]
+    forward = None
+    if features(model, channels, experiments):
+        forward = Forward(model, channels, every, model.values(), model.unknowns)
+    found = []
+    for k, series in enumerate(forward.series if forward else every):
+        data = series.data
         values = model.values(data.constants | (fit[0][k] if fit else {}))
-        own = model.with_parameters({name: values[name] for name in fix})
+        own = (forward.model if forward else model).with_parameters({n: values[n] for n in fix})
         own.initial = own.initial | data.initial
-        t = knots(model, series)
-        if not model.discrete and (timing := timing_of(own, values)).has():
-            (marks,) = landmarks_of(own, timing, {}, t[None, [0, -1]], p=values)
-            t = np.union1d(t, marks.cuts(t))
-        rows = np.searchsorted(t, data.t)
-        if isinstance(model, Map):  # a time for every iteration, measured or not
-            reached = np.append(0, np.cumsum(model.iterations(t, data.label)))
-            t, rows = np.interp(np.arange(reached[-1] + 1), reached, t), reached[rows]
+        if forward:
+            own.initial |= dict.fromkeys(np.array(model.states)[series.line.steady].tolist(), 0.0)
+        t, rows = _times(own, series, values)
         seen = ~np.isnan(series.y)
         counts, weights = np.zeros((2, len(t), seen.shape[1]))
         np.add.at(counts, rows, seen)
         np.add.at(weights, rows, np.where(seen, 1 / series.sd**2, 0.0))
-        states = np.full((len(t), len(model.states)), np.nan)
-        if fit:
+        states = np.full((len(t), len(own.states)), np.nan)
+        if fit and result and forward:
+            states[0] = np.resize(result.uncertainty.curves[k].states[0], len(own.states))
+        elif fit:
             states[rows] = fit[1][k]
         inputs, name = input_ends(model, data, t), names[k] if len(names) > 1 else ""
-        first, path = states[rows[0]], states if fit else None
-        found.append(Record(own, values, t, rows, first, counts, weights, inputs, path, name))
-    return found
+        first, path = states[0 if forward else rows[0]], states if fit else None
+        found.append(Record(own, values, t, rows, first, counts, weights, inputs, path, name, k))
+    return found, forward
+
+
+def _times(model: Model, series: Series, values: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a record, and the place of each row among them."""
+    t = knots(model, series)
+    if series.timeline:
+        t = t[t >= series.line.opening]
+    elif not model.discrete and (timing := timing_of(model, values)).has():
+        (marks,) = landmarks_of(model, timing, {}, t[None, [0, -1]], p=values)
+        t = np.union1d(t, marks.cuts(t))
+    rows = np.searchsorted(t, series.t)
+    if isinstance(model, Map):  # a time for every iteration, measured or not
+        reached = np.append(0, np.cumsum(model.iterations(t, series.data.label)))
+        t, rows = np.interp(np.arange(reached[-1] + 1), reached, t), reached[rows]
+    return t, rows

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from batchfit.analysis.observability.dependency import fixable_sets
 from batchfit.analysis.observability.study import Study
-from batchfit.analysis.observability.tangent import Record
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
@@ -17,6 +16,7 @@ from batchfit.errors import InputError, check_choice, check_positive, check_seed
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.checks import check_model
 from batchfit.models.model import Model, Observation
+from batchfit.problem.roles import noise_only
 from batchfit.results.fit import Result
 from batchfit.results.identify import Identification
 from batchfit.tasks.identify import records
@@ -81,23 +81,24 @@ def identify(
         model = noisy
     sets, extra = _candidate_sets(model, offered, candidates)
     check_model(model.observing(model.observe | extra))
-    wide = [_widened(one, len(extra)) for one in records.build(noisy, experiments, fix, fit)]
+    of_noise = noise_only(model, [event for data in experiments for event in data.events])
+    wide, forward = records.build(noisy, experiments, [*fix, *of_noise], result, extra)
 
     settings = {"fix": fix, "profile": profiled, "noise": noise, "seed": seed}
     settings |= {"fit": fit and fit[0], "objective": fit and objective}
     saving = checkpoint, checkpoint_every, progress  # the fit's values stand for its objective
     opened = open_runner("identify", model, experiments, settings, *saving, free=["objective"])
     with opened as runner, single_blas_thread():
-        study = Study(wide, model.observe | extra, noise, seed)
+        study = Study(wide, model.observe | extra, noise, seed, forward)
         if result is not None:
             study.weighing = weighing_of(study, noisy, experiments, objective, result)
             study.notes += notes + _doubts(result)
-        found = _identification(study, list(model.observe), pivots, sets)
-        if fit and profiled:
+        found = _identification(study, model, pivots, sets)
+        if result and profiled:
             from batchfit.tasks.identify.profiles import profile_fit  # which imports scipy.stats
 
             curves, notes = profile_fit(
-                model, objective, experiments, fit[1], study, found, profiled, runner
+                model, objective, experiments, result, study, found, profiled, fix, runner
             )
             found = replace(found, profiles=curves, notes=found.notes + notes)
         return runner.finish(found)
@@ -145,14 +146,8 @@ def _candidate_sets(
     return [list(entry) for entry in sets], extra
 
 
-def _widened(record: Record, extra: int) -> Record:
-    """With more channels, which are not measured."""
-    room = ((0, 0), (0, extra))
-    return replace(record, counts=np.pad(record.counts, room), weights=np.pad(record.weights, room))
-
-
 def _identification(
-    study: Study, observed: list[str], pivots: Sequence[str] | None, sets: list[list[str]]
+    study: Study, model: Model, pivots: Sequence[str] | None, sets: list[list[str]]
 ) -> Identification:
     information, _, null = study.here
     unknowns = information.unknowns
@@ -160,8 +155,8 @@ def _identification(
     parameters = [unknown for unknown in unknowns if not unknown.is_state]
     tried = map(study.candidate, sets)
     return Identification(
-        names=tuple(dict.fromkeys([*information.states, *(u.name for u in parameters)])),
-        observed=tuple(observed),
+        names=tuple(dict.fromkeys([*model.states, *(u.name for u in parameters)])),
+        observed=tuple(model.observe),
         measurements=int(sum(counts.sum() for counts in study.counts)),
         singular_values=null.singular_values,
         gap=null.gap,

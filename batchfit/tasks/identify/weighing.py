@@ -8,10 +8,11 @@ import numpy as np
 from batchfit.analysis.observability.study import Study, Weighing
 from batchfit.chain.losses import EFFICIENCY
 from batchfit.data.data import Data
+from batchfit.models.distributions import resolution
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.covariances import covariance, read_background
-from batchfit.problem.measurements import to_series
+from batchfit.problem.measurements import Series, to_series
 from batchfit.problem.noise import by_median, from_residuals
 from batchfit.results.fit import Result
 
@@ -52,16 +53,32 @@ def with_noise(model: Model, objective: Strong4DVar, result: Result) -> Model:
     return model.observing({n: replace(o, sd=sds.get(n, o.sd)) for n, o in model.observe.items()})
 
 
+def fitted_sd(model: Model, result: Result, number: int, series: Series) -> np.ndarray:
+    """By row and channel, what each measurement is worth under the fit's likelihood."""
+    sd, listing = series.sd.copy(), isinstance(result.t, list)
+    for k, (name, seen) in enumerate(model.observe.items()):
+        if (noise := result.noise.get(name)) is None:
+            continue
+        own = seen.base * (noise[number] if isinstance(noise, list) else noise)
+        m = (result.fitted[number] if listing else result.fitted)[name]
+        m, y, side = np.log(m) if seen.logged else m, series.y[:, k], series.sides[:, k]
+        sd[:, k] = np.hypot(own, 0.1) if seen.counts else resolution(seen, m, own, y, side)
+    return sd
+
+
 def weighing_of(
     study: Study, model: Model, experiments: Sequence[Data], objective: Strong4DVar, result: Result
 ) -> Weighing:
     assert study.along_fit is not None
-    logged = [observation.scale == "log" for observation in model.observe.values()]
+    if result.censored is not None:  # every measurement has its own weight
+        given = objective.background and read_background(objective.background, model.states)[1]
+        return Weighing(background=np.diag(given) if np.ndim(given) == 1 else given)
+    logged = [observation.logged for observation in model.observe.values()]
     parts, weighted = [], False
     for data, record, line in zip(experiments, study.records, study.along_fit.lines, strict=True):
         y, series = line.y[record.rows, : len(logged)], to_series(model, model.observe, data)
         y = np.where(logged, np.log(np.maximum(y, 1e-300)), y) - series.y
-        parts.append(y[~np.isnan(y)])
+        parts.append((y / [seen.base for seen in model.observe.values()])[~np.isnan(y)])
         weighted |= bool(np.isfinite(series.sd).any())
     residuals, robust, variance = np.concatenate(parts), objective.loss != "l2", None
     if study.freedom > 0:

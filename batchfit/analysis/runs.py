@@ -1,0 +1,65 @@
+"""What a model of any kind predicts for some experiments, at given values."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+from batchfit.analysis.forward import Forward
+from batchfit.compiling import evaluate
+from batchfit.models.model import Model, Parameters
+from batchfit.problem.course.timeline import features
+from batchfit.problem.grid import knots
+from batchfit.problem.measurements import Channels, Series, input_ends
+
+
+class Runs:
+    """Experiments of one model, run from given values. `free` states have no value of their own."""
+
+    def __init__(
+        self, model: Model, channels: Channels, series: Sequence[Series], values: Parameters
+    ) -> None:
+        self.model, self.channels, self.series, self.values = model, channels, series, values
+        self.coursed = bool(features(model, channels, [one.data for one in series]))
+        if self.coursed:
+            self._forward = Forward(model, channels, series, values)
+            self.series = self._forward.series
+
+    def free(self, experiment: int) -> list[str]:
+        if self.coursed:
+            return self._forward.free(experiment)
+        given = {*self.model.initial, *self.series[experiment].data.initial}
+        recalled = getattr(self.model, "history", None) is not None
+        return [state for state in self.model.states if state not in given and not recalled]
+
+    def __call__(
+        self, experiment: int, p: Parameters, free: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray, str | None]:
+        """At each row: the states and the channels, NaN once it has failed; and why, if it knows."""
+        model, series = self.model, self.series[experiment]
+        if self.coursed:
+            names = {name for event in (*model.events, *series.data.events) for name in event.names}
+            if all(p[name] == self.values[name] for name in names - series.data.constants.keys()):
+                return self._forward.run(experiment, p, free)
+            own = series._replace(cuts=np.zeros(0), timeline=None)
+            return Forward(model, self.channels, [own], p).run(0, p, free)
+        data, times = series.data, knots(model, series)
+        given = {**free, **data.initial}
+        with jax.enable_x64(True):
+            x0 = [
+                given[s] if s in given else model.initial_value(s, p) if s in model.initial else 0.0
+                for s in model.states
+            ]
+        path = model.trajectory(times, np.array(x0, float), p, input_ends(model, data, times))
+        states = path[np.searchsorted(times, data.t)]
+        if [seen.what for seen in self.channels.values()] == list(model.states):
+            return states, states, None
+
+        def read(time: jax.Array, x: jax.Array, now: Parameters) -> jax.Array:
+            return model.measure(list(self.channels.values()), time, x, p | now)
+
+        now = {
+            n: u[:, 0] for n, u in input_ends(model, data, np.append(data.t, data.t[-1])).items()
+        }
+        now = {name: np.where(np.isnan(data[name]), u, data[name]) for name, u in now.items()}
+        return states, evaluate(jax.vmap(read), data.t, states, now), None

@@ -1,0 +1,175 @@
+"""The likelihood that the observations declare, as rows that Gauss-Newton can minimise.
+
+A measurement has three rows. Two carry the slope and the curvature of its pulls (see `families`),
+and the loss gives them no value. The third carries the cost's value, and has no derivative.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from batchfit.chain.losses import Loss
+from batchfit.errors import InputError
+from batchfit.hints import Number
+from batchfit.likelihoods import families
+from batchfit.likelihoods.families import NO_PULL, Cost, Pull
+from batchfit.models.model import Parameters
+from batchfit.models.observation import NORMAL, POISSON, Observation
+from batchfit.problem.case import Case
+from batchfit.problem.records import Records
+from batchfit.problem.spreads import FLOOR, spread_of
+
+MOST_CENSORED_COUNT = 400  # the probabilities up to a limit are summed one by one
+
+
+class Column(NamedTuple):
+    seen: Observation
+    censored: bool
+    most: int  # of its censored counts
+
+
+def declared(records: Records) -> "Declared":
+    columns = []
+    marked = [one for record in records.series for one in record if one.side is not None]
+    for k, (name, seen) in enumerate(records.channels.items()):
+        limits = np.concatenate([np.zeros(0), *(one.y[one.sides[:, k] != 0, k] for one in marked)])
+        most = int(limits.max(initial=0)) if seen.counts else 0
+        if most > MOST_CENSORED_COUNT:
+            raise InputError(
+                f'"{name}" is censored at a count of {most:,}, and the limit for that is '
+                f'{MOST_CENSORED_COUNT}. Counts so large are nearly normal: use scale="log".'
+            )
+        columns.append(Column(seen, len(limits) > 0, most))
+    return Declared(tuple(columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    columns: tuple[Column, ...]
+    rough: Array | None = None  # whether to use least squares under the rough sds instead
+    expected: bool = False  # see `families`
+    probing: bool = False  # whether to give each measurement's size over its sd instead
+
+    robust, inflation = False, 1.0
+
+    def residuals(
+        self, predicted: Array, y: Array, weight: Number, p: Parameters | None = None
+    ) -> Float[Array, " rows"]:
+        """Where there is censoring, the channels of `weight` are followed by their sides."""
+        assert p is not None
+        weight, count, rows = jnp.asarray(weight), len(self.columns), []
+        for k, column in enumerate(self.columns):
+            sides = weight[:, count + k] if column.censored else jnp.zeros(len(y))
+            spread = spread_of(column.seen, predicted[k], p)
+
+            def one(
+                y: Array, weight: Array, side: Array, k: int = k, spread: Number | None = spread
+            ) -> Array:
+                present = y == y
+                m = jnp.where(present, predicted[k], 1.0)
+                spread = None if spread is None else jnp.where(present, spread, 1.0)
+                found = self._rows(
+                    self.columns[k], m, jnp.where(present, y, 1.0), weight, side, spread
+                )
+                return jnp.where(present, found, 0)
+
+            rows.append(jax.vmap(one)(y[:, k], weight[:, k], sides).ravel())
+        return jnp.concatenate(rows)
+
+    def loss(self, noise: Number, factor: Number) -> Loss:
+        def of_the_third(squares: Array) -> Array:
+            pulls = np.arange(len(squares)) % 3 < 2
+            return jnp.where(pulls, squares - stop_gradient(squares), squares)
+
+        return of_the_third
+
+    def noise(self, residuals: Array, freedom: Array) -> Array:
+        """Of `probe`'s rows: the finest precision among the measurements, as a share of its own."""
+        return 1 / jnp.maximum(jnp.nan_to_num(residuals).max(), 1.0)
+
+    def whitened(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals
+
+    def probe(self) -> "Declared":
+        return replace(self, probing=True)
+
+    def spreads(self, fitted: Array, p: Parameters) -> Float[Array, " channels"]:
+        """NaN where the data give the sd."""
+        found = (spread_of(c.seen, m, p) for c, m in zip(self.columns, fitted, strict=True))
+        return jnp.stack([jnp.asarray(np.nan if own is None else own, float) for own in found])
+
+    def constant(self, case: Case) -> Array:
+        """What the costs lack of minus twice the log-likelihood."""
+        total, noise = jnp.zeros(()), case["noise"]
+        for k, (seen, _, _) in enumerate(self.columns):
+            y, weight = case["y"][..., k], noise.weight[..., k]
+            if seen.counts:
+                own = families.count_constant(y)
+            else:
+                sd = _least(seen, y, weight) if seen.modelled_sd else 1 / weight
+                own = jnp.log(sd**2 * (2 * np.pi if seen.distribution == NORMAL else 2))
+                own += 2 * y * seen.logged
+            exact = y == y if noise.side is None else (y == y) & (noise.side[..., k] == 0)
+            total += jnp.where(exact, own, 0).sum()
+        return total
+
+    def _rows(
+        self, column: Column, m: Array, y: Array, weight: Array, side: Array, spread: Number | None
+    ) -> Array:
+        seen, least = column.seen, None
+        if spread is None:
+            spread = 1 / weight
+        elif not seen.counts:
+            least = _least(seen, y, weight)
+            spread = jnp.sqrt(spread**2 + least**2)
+        if self.probing:
+            if seen.counts:
+                return jnp.sqrt(y / (1 + (seen.distribution != POISSON) * y / spread))[None]
+            return ((1.0 if seen.logged else jnp.minimum(jnp.abs(y), jnp.abs(m))) / spread)[None]
+        cost = self._cost(column, m, y, side, spread, least)
+        if self.rough is not None:
+            z = jnp.where(side * (m - y) > 0, 0, weight * (m - y))
+            cost = families.either(self.rough, Cost(z**2, Pull(z, z, 1.0), NO_PULL), cost)
+        value = jnp.sqrt(jnp.maximum(stop_gradient(cost.value), 0))
+        return jnp.stack([_row(cost.prediction), _row(cost.noise), value])
+
+    def _cost(
+        self, column: Column, m: Array, y: Array, side: Array, spread: Number, least: Number | None
+    ) -> Cost:
+        seen, gaussian = column.seen, column.seen.distribution == NORMAL
+        if not seen.counts:
+            cost = (families.normal if gaussian else families.laplace)(
+                m, y, spread, least, self.expected
+            )
+            if not column.censored:
+                return cost
+            censored = families.censored_normal if gaussian else families.censored_laplace
+            return families.either(side != 0, censored(side * (m - y) / spread), cost)
+        k, m = (
+            None if seen.distribution == POISSON else spread,
+            families.positive(m, y * (side >= 0)),
+        )
+        if k is None:
+            cost = families.poisson(m, y, self.expected)
+        else:
+            cost = families.negative_binomial(m, y, k, self.expected)
+        if not column.censored:
+            return cost
+        limit = jnp.where(side != 0, y, 0)
+        return families.either(
+            side != 0, families.censored_count(m, limit, k, side, column.most), cost
+        )
+
+
+def _least(seen: Observation, y: Array, weight: Number) -> Array:
+    return jnp.full_like(y, FLOOR) if seen.logged else FLOOR * jnp.abs(y) + 1e-30 / weight
+
+
+def _row(pull: Pull) -> Array:
+    slope, root = stop_gradient((pull.slope, jnp.sqrt(pull.curvature)))
+    return slope / root + root * (pull.variable - stop_gradient(pull.variable))
