@@ -85,6 +85,7 @@ def vanished_noise(answer: Answer) -> list[str]:
             some = 2 * small.sum() < own.sum() and callable(seen.sd)
             doubts.append(
                 f'The fit drove the sd of "{name}" to zero{f" at t = {t:g}" * some}, so the '
-                f"likelihood has no maximum, and the errors mean nothing. {AT_ZERO if some else FINER}"
+                "likelihood has no maximum, and the errors mean nothing. "
+                + (AT_ZERO if some else FINER)
             )
     return doubts

@@ -25,7 +25,7 @@ from batchfit.problem.measurements import Channels, Series
 
 
 class Forward:
-    """One program serves all the experiments. Only the times of `unknowns` can be differentiated."""
+    """One program serves all experiments. Only the times of `unknowns` can be differentiated."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Forward:
     def run(
         self, experiment: int, p: Parameters, free: Mapping[str, float]
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
-        """At each row: the states and the channels, NaN once it has failed; and why, if it knows."""
+        """At each row: the states and the channels, NaN once it has failed; and why, if known."""
 
         def walk(
             method: Method, points: Points, numbers: dict, first: tuple, stops: Array

@@ -35,7 +35,7 @@ class Runs:
     def __call__(
         self, experiment: int, p: Parameters, free: Mapping[str, float]
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
-        """At each row: the states and the channels, NaN once it has failed; and why, if it knows."""
+        """At each row: the states and the channels, NaN once it has failed; and why, if known."""
         model, series = self.model, self.series[experiment]
         if self.coursed:
             names = {name for event in (*model.events, *series.data.events) for name in event.names}

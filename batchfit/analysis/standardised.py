@@ -17,7 +17,7 @@ class Standardised:
     No estimated sd counts as less than `least` of its measurement.
     """
 
-    def __init__(self, layout: Layout, which: object, row: Rows, least: float = FLOOR) -> None:
+    def __init__(self, layout: Layout, which: int | slice, row: Rows, least: float = FLOOR) -> None:
         self.channels, noise = list(layout.channels.values()), layout.cases["noise"]
         self.y = np.asarray(layout.cases["y"])[which]
         self.side = np.zeros(self.y.shape) if noise.side is None else np.asarray(noise.side)[which]

@@ -17,9 +17,9 @@ from batchfit.formats.source import Source
 
 MOST_DOSES = 100_000  # of one row
 LATER = 2.0**-40
-_ROLES = "id time amt rate dur dv evid mdv cmt addl ii ss cens blq lloq dvid".split()
 _SYNONYMS = {"bql": "blq", "loq": "lloq", "tinf": "dur"}
 _OF_DOSES = "amt", "rate", "dur", "evid", "mdv", "addl", "ii", "ss", "cens", "blq", "lloq"
+_ROLES = "id", "time", "dv", "cmt", "dvid", *_OF_DOSES
 
 
 def roles_of(headers: Iterable[str]) -> dict[str, str]:
@@ -74,7 +74,7 @@ class Dosing:
         """The rows from which one has another value, if it ever changes."""
         rows = np.zeros(len(self.t), bool)
         for cells in covariates:
-            known = np.flatnonzero(~np.isnan(cells)) if cells.dtype.kind == "f" else []
+            known = np.flatnonzero(~np.isnan(cells) if cells.dtype.kind == "f" else False)
             if len(known) and (np.ptp(cells[known]) > 0 or not self.sampled[known].any()):
                 rows[known[np.diff(cells[known], prepend=np.nan) != 0]] = True
         return rows

@@ -68,7 +68,7 @@ def read(
         separator: The character between cells, "tab" or "space".
         encoding: The encoding of a text file, such as "cp1251".
     """
-    given = path if source is None else source
+    given: Any = path if source is None else source
     frame = given if is_frame(given) else None
     if frame is None and not isinstance(given, str | os.PathLike):
         raise InputError(

@@ -23,7 +23,7 @@ CROWDED = 200  # times that: one event that fires twice within it will fire with
 
 
 class Triggers(NamedTuple):
-    count: int
+    kinds: int
     guards: Callable[[Number, Array], Array]  # of t and x
     act: Callable[[Number, Array, Array], Array]  # of t, x and which fire
 
@@ -69,8 +69,8 @@ def triggered(step: Stepper, triggers: Triggers) -> Stepper:
             shift, _, x, which = triggers.fire(f, start + s, stepper(start, x, s), armed, reach)
             return (elapsed + s + shift, x, spent | which), None
 
-        walk = jnp.zeros(()), x, jnp.zeros(triggers.count, bool)
-        elapsed, x, _ = jax.lax.scan(to_event, walk, None, min(triggers.count, 2))[0]
+        walk = jnp.zeros(()), x, jnp.zeros(triggers.kinds, bool)
+        elapsed, x = jax.lax.scan(to_event, walk, None, min(triggers.kinds, 2))[0][:2]
         return stepper(t + elapsed, x, h - elapsed)
 
     return across
@@ -149,7 +149,7 @@ def advance_triggered(
         again = walk._replace(barrier=stop_gradient(reached), attempts=walk.attempts + 1)
         return jax.tree.map(lambda a, b: jnp.where(back, a, b), again, onward)
 
-    never, zero = jnp.full(triggers.count, -np.inf), jnp.zeros(())
+    never, zero = jnp.full(triggers.kinds, -np.inf), jnp.zeros(())
     first = _Walk(run, zero, zero + np.inf, triggers.at(t, run.x) < 0, never, zero, zero > 0)
     walk = jax.lax.while_loop(unfinished, attempt, first)
     return walk.run, walk.endless

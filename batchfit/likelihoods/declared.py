@@ -51,7 +51,7 @@ def declared(records: Records) -> "Declared":
 @dataclass(frozen=True, eq=False)
 class Declared:
     columns: tuple[Column, ...]
-    rough: Array | None = None  # whether to use least squares under the rough sds instead
+    rough: Array | bool | None = None  # whether to use least squares under the rough sds
     expected: bool = False  # see `families`
     probing: bool = False  # whether to give each measurement's size over its sd instead
 
@@ -107,7 +107,7 @@ class Declared:
         """What the costs lack of minus twice the log-likelihood."""
         total, noise = jnp.zeros(()), case["noise"]
         for k, (seen, _, _) in enumerate(self.columns):
-            y, weight = case["y"][..., k], noise.weight[..., k]
+            y, weight = jnp.asarray(case["y"])[..., k], noise.weight[..., k]
             if seen.counts:
                 own = families.count_constant(y)
             else:
@@ -130,7 +130,7 @@ class Declared:
         if self.probing:
             if seen.counts:
                 return jnp.sqrt(y / (1 + (seen.distribution != POISSON) * y / spread))[None]
-            return ((1.0 if seen.logged else jnp.minimum(jnp.abs(y), jnp.abs(m))) / spread)[None]
+            return jnp.divide(1.0 if seen.logged else jnp.minimum(abs(y), abs(m)), spread)[None]
         cost = self._cost(column, m, y, side, spread, least)
         if self.rough is not None:
             z = jnp.where(side * (m - y) > 0, 0, weight * (m - y))
@@ -172,4 +172,4 @@ def _least(seen: Observation, y: Array, weight: Number) -> Array:
 
 def _row(pull: Pull) -> Array:
     slope, root = stop_gradient((pull.slope, jnp.sqrt(pull.curvature)))
-    return slope / root + root * (pull.variable - stop_gradient(pull.variable))
+    return jnp.add(slope / root, root * (pull.variable - stop_gradient(pull.variable)))

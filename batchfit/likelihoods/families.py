@@ -112,7 +112,7 @@ def negative_binomial(m: Array, y: Array, k: Number, expected: bool) -> Cost:
 
 
 def censored_count(m: Array, y: Array, k: Number | None, side: Array, most: int) -> Cost:
-    """At most or at least `y`, which is `most` or less. `k` is None for the Poisson distribution."""
+    """At most or at least `y`, which is `most` or less. `k` is None for a Poisson count."""
     counts = np.arange(most + 1.0)
 
     def cost(log_m: Array, log_k: Array) -> Array:
@@ -153,7 +153,7 @@ def _log_ratio(a: Array, b: Array, difference: Array) -> Array:
 
 
 def _stirling(x: Number) -> Array:
-    """What Stirling's formula misses of log Gamma(x). Unlike that, it loses no digits at large x."""
+    """What Stirling's formula misses of log Gamma(x). Unlike that, it keeps its digits."""
     small = jnp.where(x < 8, x, 8.0)
     far = jnp.where(x < 8, x + 8, x)
     series = (

@@ -5,8 +5,8 @@ passes it, the node is left on the wrong side, and its gap opens by the whole ju
 fails is tried once more, with such nodes put where their windows now end.
 
 Nor does a window that misses its trigger feel any pull towards it. So in the loose stages, a window
-may fire although it does not quite reach the threshold, or not fire although it does, if that brings
-it nearer its next node. It pays a part of the jump, which grows with how far it is from being right.
+may fire although it does not quite reach the threshold, or not fire although it does, if that
+brings it nearer its next node. It pays a part of the jump, which grows with how far off it is.
 """
 
 from collections.abc import Callable
@@ -87,7 +87,13 @@ def course_step(
 
 
 def _relaxed(
-    crossing: Crossing, plain: Stepper, x: Array, end: Array, node: Array, loose: Array, scale: Values
+    crossing: Crossing,
+    plain: Stepper,
+    x: Array,
+    end: Array,
+    node: Array,
+    loose: Array,
+    scale: Values,
 ) -> Array:
     """`end`, or the end with the nearest trigger decided the other way."""
     triggers, present = crossing.triggers, crossing.table["triggers"] > 0
@@ -136,7 +142,7 @@ def mended(gaps: Callable[[Point, Array], Array], point: Point, trial: Point, mo
 def simulated(
     gap: Callable[[Array, object], Array], windows: object, drawn: Array, wanted: Array, rounds: int
 ) -> Array:
-    """The nodes, where `wanted`, as the window before each ends. `gap` is of a window and its row."""
+    """The nodes, where `wanted`, as the window before each ends. `gap` takes a window and a row."""
 
     def onward(x: Array, row: tuple) -> tuple[Array, Array]:
         local, first, wanted = row

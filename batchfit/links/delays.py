@@ -291,7 +291,7 @@ class Delayed(Links):
 
     def _data_term(self, case: Case, likelihood: Likelihood, trust: Number) -> Term:
         if self.layout.likely:
-            return self._visit(case, lambda *seen: trust * self.misfit(likelihood, *seen))
+            return self._visit(case, lambda *seen: self.misfit(likelihood, *seen) * trust)
         return self._visit(
             case, lambda t, x, p, y, w: self.misfit(likelihood, t, x, p, y, trust * w)
         )

@@ -36,7 +36,7 @@ def _prober(
 
     def derivatives(mode: Callable, case: Case, theta: Array, at: Points, x: Array) -> tuple:
         p = layout.parameters_at(case, theta, at)[0]
-        t, algebraic = at.t, ()
+        t, algebraic = at.t, tuple[int, ...]()
         if layout.course:
             t, algebraic = at.course["clock"], layout.course.algebraic
 

@@ -188,7 +188,7 @@ class Shots(Links):
             seen = jnp.concatenate([x, self.layout.observe(t, x, forcing(t))])
             return course_step(self.layout, single._onward, part, forcing, x, x), seen
 
-        return jax.lax.scan(advance, start, np.arange(self.substeps, dtype=float))[1].ravel()
+        return jax.lax.scan(advance, start, jnp.arange(self.substeps, dtype=float))[1].ravel()
 
     def influences(self, likelihood: Likelihood, case: Case) -> tuple[Term, Term]:
         """Each window's plain gap and then its weighted misfits; and the same with finer steps."""

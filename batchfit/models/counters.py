@@ -1,4 +1,4 @@
-"""Counts per interval: a further state for each, which holds the growth since the column's last row.
+"""Counts per interval: a further state for each, with the growth since the column's last row.
 
 The course adds to it on every step, and empties it after each row.
 """

@@ -37,7 +37,7 @@ def numbered(model: Model, events: Sequence[Happening]) -> list[Happening]:
                 f"states: {listed(model.states)}. CMT counts them from 1."
             )
         names = {"lag": f"ALAG{dose.to}", "fraction": f"F{dose.to}"}
-        own = {option: name for option, name in names.items() if name in model.parameters}
+        own: dict = {option: name for option, name in names.items() if name in model.parameters}
         return replace(dose, to=model.states[int(dose.to) - 1], **own)
 
     return [named(e) if isinstance(e, Dose) and e.to not in model.states else e for e in events]

@@ -169,8 +169,8 @@ def to_series(model: Model, channels: Channels, data: Data) -> Series:
                 row = np.argmax(values <= 0)
                 raise InputError(
                     f'"{name}" is compared as a logarithm, but {data.label} has {values[row]:g} at '
-                    f"t = {data.t[row]:g}. Give the limit of detection, as in limits=(0.1, None); or "
-                    'mark such values as missing, or use scale="linear".'
+                    f"t = {data.t[row]:g}. Give the limit of detection, as in limits=(0.1, None); "
+                    'or mark such values as missing, or use scale="linear".'
                 )
             values, spread = np.log(values), spread / values
         y[:, index] = values

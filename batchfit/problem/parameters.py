@@ -40,7 +40,7 @@ def experiment_labels(names: Sequence[str | None]) -> Sequence[str | None]:
 class ParameterSpace:
     """A parameter that is not shared has one copy in theta for each experiment.
 
-    `noise` are further unknowns, which come last: the sds that no parameter of the model stands for.
+    `noise` are further unknowns, which come last: the sds that no parameter stands for.
     """
 
     def __init__(

@@ -5,7 +5,7 @@ A record is a list of experiments that share parameters.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -137,7 +137,7 @@ def read_records(
             [s._replace(sd=np.broadcast_to(sd * bases, s.y.shape)) for s in r] for r in series
         ]
         correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
-    wide, course, noise = model, None, {}
+    wide, course, noise = model, None, dict[str, Any]()
     if coursed:
         if background is not None:
             raise InputError(

@@ -93,7 +93,7 @@ class _Rough:
             y = np.nan_to_num(np.concatenate([one.y for one in every]))
 
             def shapes(y: Array) -> Array:
-                return jnp.stack([spread_of(self.channels[k], y[k], p) for k in functions])
+                return jnp.array([spread_of(self.channels[k], y[k], p) for k in functions])
 
             chunks = np.resize(y, (-(-len(y) // 1024), 1024, y.shape[1]))
             program = compile_function(jax.vmap(shapes), chunks[0])

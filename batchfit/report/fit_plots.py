@@ -77,10 +77,9 @@ def _curve(axes: Axes, trace: Trace, title: str) -> None:
         _points(axes, trace, trace.measured)
     if trace.log and (trace.doses or trace.sides is not None):  # before a dose, it is at zero
         least = np.fmin.reduce(trace.measured) / 30
-        lines = (
-            np.where(trace.curve < least, np.nan, a) for a in (trace.curve, trace.low, trace.high)
-        )
-        trace = trace._replace(**dict(zip(("curve", "low", "high"), lines, strict=True)))
+        shown = np.where(trace.curve < least, np.nan, 1.0)
+        curve, low, high = shown * np.array([trace.curve, trace.low, trace.high])
+        trace = trace._replace(curve=curve, low=low, high=high)
     axes.plot(trace.t, trace.curve, color=BLUE, linewidth=1.4, label="fit", zorder=3)
     _steady_state(axes, trace)
     values = np.concatenate([trace.curve, trace.measured])
@@ -108,7 +107,8 @@ def _points(axes: Axes, trace: Trace, values: np.ndarray) -> None:
     style |= {"markerfacecolor": "none", "markeredgewidth": 1, "color": RED, "markersize": 6}
     for side, marker, label in ((-1, "v", "below a limit"), (1, "^", "above a limit")):
         if (own := sides == side).any():
-            axes.plot(times[own], values[own], label=label, **style | {"marker": marker})
+            style["marker"] = marker
+            axes.plot(times[own], values[own], label=label, **style)
 
 
 def _placed(trace: Trace) -> np.ndarray:

@@ -42,7 +42,7 @@ def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[st
         return each if listing else each[0]
 
     sd, measured = by_row(found.sd / layout.bases), by_row(~np.isnan(layout.grids[answer.record].y))
-    every, present, noise = np.concatenate(sd), np.concatenate(measured), {}
+    every, present, noise = np.concatenate(sd), np.concatenate(measured), dict[str, Any]()
     varies = np.fmax.reduce(np.where(present, every, -np.inf)) > (1 + 1e-6) * np.fmin.reduce(
         np.where(present, every, np.inf)
     )

@@ -78,7 +78,9 @@ def _traces(result: FitData, number: int, prefix: str = "") -> tuple[list[Trace]
         settled = fitted[name][np.isinf(times)]
         t = own.t[at] if len(own.t[at]) else band.t
         lines = lines if len(own.t[at]) else np.full((3, len(t)), np.nan)
-        observed.append(Trace(prefix + name, t, *lines, windows, *data, log, sides, doses, settled))
+        curve, low, high = lines
+        drawn = t, curve, low, high, windows
+        observed.append(Trace(prefix + name, *drawn, *data, log, sides, doses, settled))
     hidden = []
     for k, name in enumerate(() if _is_field(result) else result.state_names):
         shown = [fitted[name]] if name in fitted else []

@@ -28,7 +28,7 @@ _ABSENT = object()
 def probe_functions(model: Model, data: Sequence[Data]) -> Json:
     functions, typical = flat_functions(model, [e for one in data for e in one.events])
     random = np.random.RandomState(0)  # its stream is frozen across versions of NumPy
-    times = data[0].t[np.isfinite(data[0].t)] if data else ()
+    times = data[0].t[np.isfinite(data[0].t)] if data else np.zeros(0)
     start, end = (times[0], times[-1]) if len(times) else (0, 20)
     t = random.uniform(start, end, PROBES)
     x, past = _states(model, random), [_states(model, random) for _ in model.delays]

@@ -58,8 +58,8 @@ def log_likelihood(
     for k, (p, first) in enumerate(zip(each, firsts, strict=True)):
         if lacking := [initial_name(state) for state in runs.free(k) if state not in first]:
             raise InputError(
-                f"The model leaves the first state open, so parameters must give {listed(lacking)}. "
-                "A fit has them in result.initial_states."
+                "The model leaves the first state open, so parameters must give "
+                f"{listed(lacking)}. A fit has them in result.initial_states."
             )
         predicted = runs(k, p, first)[1]
         p = p | dict.fromkeys(open_ones, 1.0) | dict.fromkeys(model.inputs, 1.0)

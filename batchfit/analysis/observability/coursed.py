@@ -1,4 +1,4 @@
-"""The model linearised along experiments that have a course. There is a node at each point of it."""
+"""The model linearised along experiments that have a course. Each of its points is a node."""
 
 from collections.abc import Callable
 from dataclasses import replace

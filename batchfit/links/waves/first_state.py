@@ -225,7 +225,7 @@ class FirstState(Links):
         ]
         if len(aim.anchor):
             terms.append(Term("anchor", lambda _, theta, at: aim.grip * (theta - aim.anchor), 1))
-        return SweptChain(terms, None, case["bounds"], price.advice, self.wide)
+        return SweptChain(terms, None, case["bounds"], price.advice, wide=self.wide)
 
     def reading(self, case: Case) -> Term:
         return Term("reading", lambda x, theta, _: jnp.ravel(self.run(case, x[0], theta)[1]), 1)

@@ -60,7 +60,7 @@ def follow(
             return model.step(t, x, h, forcing), (run.h, run.peak, carried[2])
         onward = partial(advance, method, f, stops=stops, tolerance=tolerance)
         if triggers is None:
-            run, endless = onward(t, h, run), False
+            run, endless = onward(t, h, run), jnp.zeros((), bool)
         else:
             run, endless = advance_triggered(onward, f, triggers, t, h, run, method.most_steps)
         return run.x, (run.h, run.peak, carried[2] | endless)

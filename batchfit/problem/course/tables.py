@@ -6,9 +6,9 @@
 | streams | for each: the weights and times of those that may fall in the step, and the sum of |
 | | those that surely came earlier |
 | triggers, recount | which events are armed, and which counters start again |
-| apart, settling, settled | whether the step only settles; before the start; and for the last time |
+| apart, settling, settled | the step only settles; before the start; and for the last time |
 | before | the constants meanwhile, or NaN |
-| declared, given, fresh | by state: a value replaces the node, its number, and no step leads to it |
+| declared, given, fresh | by state: a value replaces the node; its number; no step leads to it |
 | dropped | `fresh` of the next point |
 | jolt, arriving | whether algebraic states may jump at the step's end, and the inputs there |
 """

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -135,7 +135,7 @@ def _timed(
         _recounts(channels, series, model),
         *seeds.of(data),
     )
-    cuts = [[line.opening, start, last], *(_cuts(*pair, line) for pair in edges.items())]
+    cuts: list[Any] = [[line.opening, start, last], *(_cuts(*pair, line) for pair in edges.items())]
     if line.steady.any():
         cuts.append(line.opening - span * (settling.TIMES[-1] - settling.TIMES))
     if len(t) < len(data.t):

@@ -72,7 +72,9 @@ def weighing_of(
     assert study.along_fit is not None
     if result.censored is not None:  # every measurement has its own weight
         given = objective.background and read_background(objective.background, model.states)[1]
-        return Weighing(background=np.diag(given) if np.ndim(given) == 1 else given)
+        return Weighing(
+            background=np.diag(given) if given is not None and given.ndim == 1 else given
+        )
     logged = [observation.logged for observation in model.observe.values()]
     parts, weighted = [], False
     for data, record, line in zip(experiments, study.records, study.along_fit.lines, strict=True):
