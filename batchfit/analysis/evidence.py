@@ -82,7 +82,7 @@ def vanished_noise(answer: Answer) -> list[str]:
         small = own & (np.abs(found.stated[..., k]) <= VANISHED * size + 1e-20 * size.max())
         if seen.modelled_sd and small.any():
             t = layout.grids[answer.record].points.t[small.any(axis=1).argmax()]
-            some = 2 * small.sum() < own.sum() and callable(seen.sd)
+            some = callable(seen.sd) and bool(2 * small.sum() < own.sum())
             doubts.append(
                 f'The fit drove the sd of "{name}" to zero{f" at t = {t:g}" * some}, so the '
                 "likelihood has no maximum, and the errors mean nothing. "

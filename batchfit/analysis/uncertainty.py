@@ -184,16 +184,13 @@ def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None)
 
     def jacobians(case: Case, point: Point, noise: Array | None) -> tuple:
         price = problem.schedule.last(case, problem.likelihood, noise)
-        terms = [*problem.priced(case, price).terms, problem.links.reading(case)]
-        places[:] = [(term.first, term.span) for term in terms]
-        *parts, read = (term.over_windows(term.linearise, point) for term in terms)
-        factor = jnp.ravel(price.data)[0]
-        residuals = [part.residual / factor for part in parts if problem.layout.likely]
-        return (
-            [*(part.jacobian / factor for part in parts), read.jacobian],
-            residuals,
-            read.residual,
+        *parts, read = problem.links.linearised(
+            case, price.likelihood or problem.likelihood, price, point
         )
+        places[:] = [part[:2] for part in (*parts, read)]
+        factor = jnp.ravel(price.data)[0]
+        residuals = [part[3] / factor for part in parts if problem.layout.likely]
+        return [*(part[2] / factor for part in parts), read[2]], residuals, read[3]
 
     arguments = case, point, noise
     if problem not in _programs:

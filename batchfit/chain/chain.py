@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from batchfit.hints import Number, Tree, Values
 from batchfit.linalg.backend import Backend, Shape
-from batchfit.linalg.term import AT_LOWER, AT_UPPER, DOUBLE, FIXED, FREE, Point, Sides, Term
+from batchfit.linalg.term import AT_LOWER, AT_UPPER, DOUBLE, FIXED, FREE, Point, Sides, Step, Term
 
 
 class Interval(NamedTuple):
@@ -86,6 +86,12 @@ class Chain:
     def cost(self, point: Point) -> Float[Array, ""]:
         """In plain JAX, so that it can be differentiated."""
         return sum((t.over_windows(t.cost, point).sum() for t in self.terms), jnp.zeros(()))
+
+    def step(self, backend: Backend, point: Point, damping: Array, mode: Array) -> Step:
+        return backend.step(self.terms, point, damping, self.sides(point), mode)
+
+    def cost_by(self, backend: Backend, point: Point, mode: Array) -> Float[Array, ""]:
+        return backend.cost(self.terms, point, mode)
 
     def node_costs(
         self, backend: Backend, point: Point, mode: int | Array = DOUBLE

@@ -51,3 +51,9 @@ def loss_function(name: str, scale: Number = 1.0) -> Loss | None:
         return scale**2 * jnp.log1p(squares / scale**2)
 
     return {"l2": None, "l1": l1, "huber": huber, "cauchy": cauchy}[name]
+
+
+def forgiving(scale: Array, squares: Array) -> Array:
+    """Cauchy's loss, or with a scale of zero the squares themselves."""
+    unit = jnp.where(scale > 0, scale**2, 1.0)
+    return jnp.where(scale > 0, unit * jnp.log1p(squares / unit), squares)

@@ -16,9 +16,11 @@ from jaxtyping import Array
 
 from batchfit.cuda.emit import Source, Team, emit
 from batchfit.cuda.loaders import Loader, register
+from batchfit.cuda.walks import emit_walk
 from batchfit.linalg.program import Program
 from batchfit.linalg.taped import TapedBackend
 from batchfit.linalg.term import Sides
+from batchfit.linalg.walks.program import WalkProgram
 from batchfit.tapes.library import LAUNCH
 
 # The float64 step reuses the mixed step's workspace, in fewer slots, but not in fewer than these.
@@ -44,12 +46,19 @@ class CudaBackend(TapedBackend):
         extras = {"Damping": damping, "SideX": sides.x, "SideTheta": sides.theta}
         return self._call(program, mode, extras, sizes)
 
+    def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        inputs = [jnp.ravel(array).astype(float) for array in (mode, program.walk.counts)]
+        return self._launched(emit_walk(program), [*inputs, *program.arrays], sizes)
+
     def _call(self, program: Program, mode: Array, extras: dict, sizes: list[int]) -> list[Array]:
         inputs = {"Mode": mode, "X": program.point.x, **extras}
         inputs = {name: jnp.ravel(a).astype(float) for name, a in inputs.items() if a is not None}
         inputs = {name: a for name, a in inputs.items() if a.size}
         tapes = program.tapes()
         source = emit(program, tapes, self.team, list(inputs))
+        return self._launched(source, [*inputs.values(), *tapes.arrays], sizes)
+
+    def _launched(self, source: Source, operands: list[Array], sizes: list[int]) -> list[Array]:
         text = f"{self.loader!r}\n{source.text}"
         digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.int64)[0]
         register(int(digest), source, self.loader)
@@ -63,7 +72,7 @@ class CudaBackend(TapedBackend):
         def batched(members: int, _: list[bool], *operands: Array) -> tuple[list, list]:
             return launch(members, operands), [True] * len(sizes)
 
-        return call(*inputs.values(), *tapes.arrays)
+        return call(*operands)
 
 
 def _launch(

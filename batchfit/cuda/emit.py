@@ -128,7 +128,7 @@ class _Writer:
 
     def __init__(self, program: Program, tapes: Tapes, first_array: int) -> None:
         self.front, self.tapes, self.first_array = program.front, tapes, first_array
-        self.fixed = {k: _literal(value) for k, value in enumerate(tapes.constants, 1)}
+        self.fixed = {k: literal(value) for k, value in enumerate(tapes.constants, 1)}
         self.fixed |= self._loads(tapes.loads, "")
         self.kept: dict[int, int] = {}  # what the sections read of the prologue, and its place
 
@@ -142,11 +142,11 @@ class _Writer:
     def prologue(self) -> str:
         """Written last, when it is known what to keep."""
         lines = []
-        for name, to, operands in _instructions(self.tapes.prologue):
+        for name, to, operands in instructions(self.tapes.prologue):
             values = [self.fixed.get(a // AREAS, f"u{a // AREAS}") for a in operands]
-            lines.append(f"const double u{to // AREAS} = {_expression(name, values)};")
+            lines.append(f"const double u{to // AREAS} = {expression(name, values)};")
         lines += [f"m.Kept()[{place}] = u{k};" for k, place in self.kept.items()]
-        return _block("DEVICE void Prologue(const Member& m)", lines) + "\n"
+        return braced("DEVICE void Prologue(const Member& m)", lines) + "\n"
 
     def section(self, number: int, section: Section, code: Code, team: Team) -> str:
         own = self._loads(code.loads, "window * {} + ")
@@ -165,21 +165,21 @@ class _Writer:
         lines += ["[[maybe_unused]] const Strip<double> kept = m.Kept();"]
         lines += [f"double s{k};" for k in range(code.scratch)]
         loaded: dict[int, str] = {}  # once, as a store to the target might seem to change them
-        for name, to, operands in _instructions([*code.setup, *code.body]):
+        for name, to, operands in instructions([*code.setup, *code.body]):
             for address in operands:
                 if address not in loaded and (text := value(address)).startswith(("m.", "kept")):
                     loaded[address] = f"v{len(loaded)}"
                     lines.append(f"const double {loaded[address]} = {text};")
             values = [loaded.get(address) or value(address) for address in operands]
-            lines.append(f"{value(to)} = {_expression(name, values)};")
+            lines.append(f"{value(to)} = {expression(name, values)};")
         tables, sums = self._products(number, section, team)
         first, count = section.term.first, section.term.count
         members = [f"static constexpr int kFirst = {first}, kCount = {count};"]
         tape = "static DEVICE void Tape(const Member& m, int node, Target target, double& cost)"
-        members += ["template <class Target>", _block(tape, lines)]
+        members += ["template <class Target>", braced(tape, lines)]
         members += ["template <class Real, class Front, class Entries>"]
-        members += [_block("static DEVICE void Products(Front& front, Entries e)", sums)]
-        return tables + _block(f"template <>\nstruct Section<{number}>", members) + ";\n"
+        members += [braced("static DEVICE void Products(Front& front, Entries e)", sums)]
+        return tables + braced(f"template <>\nstruct Section<{number}>", members) + ";\n"
 
     def _products(self, number: int, section: Section, team: Team) -> tuple[str, list[str]]:
         """The tables that they need, and their statements."""
@@ -204,21 +204,21 @@ class _Writer:
         return text, [f"Gather<Real>(front, e, {len(places)}, {names});"]
 
 
-def _instructions(code: Sequence[int]) -> Iterator[tuple[str, int, list[int]]]:
+def instructions(code: Sequence[int]) -> Iterator[tuple[str, int, list[int]]]:
     for opcode, to, *operands in np.reshape(code, (-1, 5)).tolist():
         yield _NAMES[opcode], to, [a for a in operands if a != NO_ADDRESS]
 
 
-def _expression(name: str, values: Sequence[str]) -> str:
+def expression(name: str, values: Sequence[str]) -> str:
     return _FORMS[name].format(*values) if name in _FORMS else f"{name}({', '.join(values)})"
 
 
-def _literal(value: float) -> str:
+def literal(value: float) -> str:
     if math.isfinite(value):
         return f"({float(value)!r})"
     return f"__longlong_as_double({struct.unpack('q', struct.pack('d', value))[0]}LL)"
 
 
-def _block(head: str, lines: Sequence[str]) -> str:
+def braced(head: str, lines: Sequence[str]) -> str:
     body = "".join(f"  {line}\n" for text in lines for line in text.split("\n"))
     return f"{head} {{\n{body}}}"

@@ -19,6 +19,7 @@ from batchfit.errors import UnavailableError
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.walks.walk import Walk
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Entries, Member
 from batchfit.solvers.status import CONVERGED
@@ -50,6 +51,9 @@ class _Recorder:
     def cost(self, terms: Any, point: Point, mode: Array) -> Array:
         return self._keep("cost", self.inner.cost(terms, point, mode))
 
+    def walk(self, walk: Walk, mode: Array) -> Array:
+        return self._keep("simulation", self.inner.walk(walk, mode))
+
     def step(self, terms: Any, point: Point, damping: Array, sides: Sides, mode: Array) -> Step:
         step = self.inner.step(terms, point, damping, sides, mode)
         for what in ("curvature", "decrease", "cost"):
@@ -75,10 +79,10 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
         backend, point = _Recorder(inner), member.point
         if isinstance(job.solver, GaussNewton):
             chain = job.problem.chain(case, member.stage)
-            backend.step(chain.terms, point, damping, chain.sides(point), mode)
-            backend.cost(chain.terms, point, mode)
+            chain.step(backend, point, damping, mode)
+            chain.cost_by(backend, point, mode)
         job.problem.next_stage(backend, case, member.stage, point, jnp.int32(CONVERGED), mode)
-        job.score(backend, case, member)
+        job.score(backend, case, member._replace(status=jnp.int32(CONVERGED)))
         return backend.found
 
     def known(shared: Entries, ticket: Entries, noise: Point, *rest: Array) -> tuple:

@@ -19,7 +19,14 @@ from batchfit.ensemble.devices import OneDevice, local_devices
 from batchfit.ensemble.first_use import check_kernels
 from batchfit.ensemble.pool import Pool
 from batchfit.errors import BatchfitWarning, InputError, UnavailableError
-from batchfit.linalg.backend import Shape, SweptShape, WideShape, choose_backend, forced_backend
+from batchfit.linalg.backend import (
+    Shape,
+    SweptShape,
+    WalkedShape,
+    WideShape,
+    choose_backend,
+    forced_backend,
+)
 from batchfit.linalg.memory import memory_at_hand, room_for_pools
 from batchfit.solvers.member import Entries
 from batchfit.tapes import fallbacks
@@ -119,7 +126,8 @@ class Placement:
 
     def _with_kernels(self, devices: tuple, each: int, ids: np.ndarray, shared: Entries) -> Pool:
         on_host, shape = forced_backend() == "cuda-host", self.home.shape
-        team = team_for(Front(shape.block, shape.span, shape.border))
+        walked = isinstance(shape, WalkedShape)
+        team = team_for(Front(1, 1, 0) if walked else Front(shape.block, shape.span, shape.border))
         loader = OnHost() if on_host else OnCard(driver.target(devices[0].local_hardware_id or 0))
         with device.on(devices[0]):
             most = lanes_that_fit(shape, GPU_SHARE * memory_at_hand())
@@ -138,7 +146,8 @@ class Placement:
 
 def lanes_that_fit(shape: Shape, room: float) -> int:
     """A first guess. The compiled program has the last word."""
-    fitting = int(room // (8 * shape.point_bytes + shape.factor_bytes // 4))
+    factor = 3 * shape.factor_bytes if isinstance(shape, WalkedShape) else shape.factor_bytes // 4
+    fitting = int(room // (8 * shape.point_bytes + factor))
     return min(WIDEST, 1 << max(fitting, 1).bit_length() - 1)
 
 

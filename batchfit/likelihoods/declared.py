@@ -5,6 +5,7 @@ and the loss gives them no value. The third carries the cost's value, and has no
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from batchfit.chain.losses import Loss
+from batchfit.chain.losses import Loss, forgiving
 from batchfit.errors import InputError
 from batchfit.hints import Number
 from batchfit.likelihoods import families
@@ -52,6 +53,7 @@ def declared(records: Records) -> "Declared":
 class Declared:
     columns: tuple[Column, ...]
     rough: Array | bool | None = None  # whether to use least squares under the rough sds
+    forgiven: Array | None = None  # the scale of `forgiving` on those
     expected: bool = False  # see `families`
     probing: bool = False  # whether to give each measurement's size over its sd instead
 
@@ -134,7 +136,11 @@ class Declared:
         cost = self._cost(column, m, y, side, spread, least)
         if self.rough is not None:
             z = jnp.where(side * (m - y) > 0, 0, weight * (m - y))
-            cost = families.either(self.rough, Cost(z**2, Pull(z, z, 1.0), NO_PULL), cost)
+            value, share = z**2, jnp.ones(())
+            if self.forgiven is not None:
+                value, share = jax.jvp(partial(forgiving, self.forgiven), (value,), (share,))
+            rough = Cost(value, Pull(z, share * z, share), NO_PULL)
+            cost = families.either(jnp.asarray(self.rough), rough, cost)
         value = jnp.sqrt(jnp.maximum(stop_gradient(cost.value), 0))
         return jnp.stack([_row(cost.prediction), _row(cost.noise), value])
 

@@ -17,6 +17,7 @@ from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
 from batchfit.linalg.program import count_products
 from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.walks.walk import Walk, Walked
 from batchfit.linalg.xla import XLABackend
 from batchfit.tapes.library import load_kernel
 
@@ -32,6 +33,7 @@ XLA_FACTOR_COPIES = 12  # Jacobians, the matrix and the levels of its reduction
 SMALL_CHAIN_BYTES = 2**15  # below it, XLA's overhead per iteration matters more than the cache
 BACKENDS = ("auto", "native", "xla", "blocked", "matrix-free", "cuda", "cuda-host")
 CPU_POOL_BYTES = 2**29
+WALKED_WIDTH, WALKED_COPIES, WALKED_POOL_BYTES = 64, 3, 2**28
 
 
 class Backend(Protocol):
@@ -58,6 +60,8 @@ class Backend(Protocol):
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
         """The damped Gauss-Newton step. `sides` says which unknowns are on a bound."""
+
+    def walk(self, walk: Walk, mode: Array) -> Walked: ...
 
 
 class Shape(NamedTuple):
@@ -90,10 +94,19 @@ class WideShape(Shape):
     """Of a chain whose Jacobian costs too much to form."""
 
 
+class WalkedShape(Shape):
+    """Of a chain whose nodes a walk gives. Its block counts a point's states and residuals."""
+
+    @property
+    def factor_bytes(self) -> int:
+        """Of their derivatives, which take a factor's place."""
+        return 8 * self.nodes * self.block * (self.border + 1)
+
+
 def has_sparse_blocks(shape: Shape, terms: Sequence[Term], point: Point) -> bool:
     """Whether blocks that are not small still suit the kernel, which skips structural zeros."""
     window = shape.span * shape.block + shape.border
-    if isinstance(shape, SweptShape | WideShape):
+    if isinstance(shape, SweptShape | WideShape | WalkedShape):
         return False
     if shape.block <= LARGEST_SMALL_BLOCK or window > LARGEST_SPARSE_WINDOW:
         return False
@@ -107,6 +120,8 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
     """
     platform = platform or device.cpus()[0].platform
     name, small = _wanted(), shape.block <= LARGEST_SMALL_BLOCK
+    if isinstance(shape, WalkedShape):
+        return _walking(shape, platform)
     if needs_matrix_free(shape):
         needed = VECTOR_COPIES * shape.point_bytes
         check_memory(needed, f"A chain of {shape.nodes:,} times and {shape.block:,} states")
@@ -126,6 +141,15 @@ def choose_backend(shape: Shape, platform: str | None = None, sparse: bool = Fal
         return StreamedBackend(width)
     lanes = load_kernel() if name == "auto" else 0
     return StreamedBackend(1, NativeBackend(lanes) if lanes else None)
+
+
+def _walking(shape: Shape, platform: str) -> Backend:
+    """The lanes take legs as they come free, so the more members there are, the fewer wait."""
+    check_memory(WALKED_COPIES * shape.factor_bytes, f"A simulation of {shape.nodes:,} times")
+    if platform == "cpu" and _wanted() in ("auto", "native") and load_kernel():
+        room = min(WALKED_POOL_BYTES, room_for_pools()) // (WALKED_COPIES * shape.factor_bytes)
+        return NativeBackend(min(WALKED_WIDTH, max(1, room)))
+    return XLABackend("xla", _members_that_fit(shape, platform), solve_cyclic)
 
 
 def needs_matrix_free(shape: Shape) -> bool:
@@ -151,8 +175,10 @@ def forced_backend() -> str:
 
 def pool_bytes(backend: Backend, shape: Shape, width: int) -> int:
     """About the most that one worker's pool needs on a CPU."""
+    if isinstance(shape, WalkedShape):
+        return width * WALKED_COPIES * shape.factor_bytes
     if isinstance(backend, NativeBackend):  # its workspace has all the lanes, even for one member
-        return load_kernel() * shape.factor_bytes // 2 + width * POINT_COPIES * shape.point_bytes
+        return backend.lanes * shape.factor_bytes // 2 + width * POINT_COPIES * shape.point_bytes
     if isinstance(backend, MatrixFreeBackend):
         return width * VECTOR_COPIES * shape.point_bytes
     copies = FACTOR_COPIES if isinstance(backend, StreamedBackend) else XLA_FACTOR_COPIES
@@ -165,6 +191,8 @@ def _native(shape: Shape, lanes: int) -> NativeBackend:
     room = room_for_pools()
     while backend.width > 1 and pool_bytes(backend, shape, backend.width) > room:
         backend = NativeBackend(backend.width // 2)
+    if pool_bytes(backend, shape, backend.width) > room:
+        backend = NativeBackend(backend.width, narrow=True)
     return backend
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from batchfit.linalg.program import Program
 from batchfit.linalg.taped import TapedBackend
 from batchfit.linalg.term import Sides
+from batchfit.linalg.walks.program import WalkProgram
 from batchfit.tapes.library import instruction_set
 
 
@@ -23,25 +24,36 @@ from batchfit.tapes.library import instruction_set
 class NativeBackend(TapedBackend):
     width: int
     name: str = "native"
+    narrow: bool = False  # AVX2 in place of AVX-512, whose workspace is twice as large
+
+    @property
+    def instruction_set(self) -> int:
+        return min(instruction_set(), 1) if self.narrow else instruction_set()
+
+    @property
+    def lanes(self) -> int:
+        return 4 << self.instruction_set
 
     def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
-        return _call("batchfit_evaluate", program, mode, [], sizes)
+        return self._call("batchfit_evaluate", program, [mode, program.point.x], sizes)
 
     def _solve(
         self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
     ) -> Sequence[Array]:
         extras = [damping, *(np.zeros(0) if side is None else side for side in sides)]
-        return _call("batchfit_step", program, mode, extras, sizes)
+        return self._call("batchfit_step", program, [mode, program.point.x, *extras], sizes)
 
+    def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return self._call("batchfit_walk", program, [mode, program.walk.counts], sizes)
 
-def _call(
-    target: str, program: Program, mode: Array, extras: list, sizes: list[int]
-) -> Sequence[Array]:
-    """Every operand and result is flat, so `vmap` gives it one leading axis: members, or 1."""
-    integers, constants, arrays = program.encode()
-    results = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in sizes]
-    operands = [jnp.ravel(array).astype(float) for array in [mode, program.point.x, *extras]]
-    digest = np.frombuffer(hashlib.sha256(integers.tobytes()).digest(), np.int64)[0]
-    settings = {"digest": digest, "instruction_set": np.int32(instruction_set())}
-    call = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")
-    return call(integers, constants, *operands, *arrays, **settings)
+    def _call(
+        self, target: str, program: Program | WalkProgram, inputs: list, sizes: list[int]
+    ) -> Sequence[Array]:
+        """Every operand and result is flat, so `vmap` gives it one leading axis: members, or 1."""
+        integers, constants, arrays = program.encode()
+        results = [jax.ShapeDtypeStruct((size,), jnp.float64) for size in sizes]
+        operands = [jnp.ravel(array).astype(float) for array in inputs]
+        digest = np.frombuffer(hashlib.sha256(integers.tobytes()).digest(), np.int64)[0]
+        settings = {"digest": digest, "instruction_set": np.int32(self.instruction_set)}
+        call = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")
+        return call(integers, constants, *operands, *arrays, **settings)

@@ -4,7 +4,7 @@ kernel/loaded.h reads the integers into the `Program` of kernel/job.h. A functio
 form is evaluated by XLA instead, and its results are the inputs of a tape that only hands them on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -230,3 +230,18 @@ def count_products(terms: Sequence[Term], point: Point) -> float:
             return np.inf
         total += np.sum(np.sum(jacobian != ZERO, axis=1) ** 2) / 2
     return total
+
+
+def jacobian_pattern(function: Callable, *examples: Any) -> np.ndarray | None:
+    """The structural non-zeros by its first argument, or None if that has no tape."""
+    graph = Graph()
+    try:
+        with jax.enable_x64(True):
+            closed = jax.make_jaxpr(jax.jacfwd(lambda *args: function(*args)))(*examples)
+        if any(np.size(const) > LARGEST_UNIFORM for const in closed.consts):
+            return None
+        consts = [constants(graph, const) for const in closed.consts]
+        args = [graph.inputs(np.shape(leaf), VARYING) for leaf in jax.tree.leaves(examples)]
+        return scalarise(graph, closed.jaxpr, consts, args)[0] != ZERO
+    except (UnsupportedError, TypeError):  # a custom_vjp has no forward mode
+        return None

@@ -8,6 +8,10 @@ from jaxtyping import Array, Float
 
 from batchfit.linalg.program import Program
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.walks.program import WalkProgram, program_of
+from batchfit.linalg.walks.walk import Walk, Walked, in_xla
+from batchfit.tapes import fallbacks
+from batchfit.tapes.nodes import UnsupportedError
 
 
 class TapedBackend(ABC):
@@ -22,6 +26,18 @@ class TapedBackend(ABC):
         self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
     ) -> Sequence[Array]:
         """The step's three figures, x plus its step, and theta's step."""
+
+    @abstractmethod
+    def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        """A number without meaning, and what the walk gives."""
+
+    def walk(self, walk: Walk, mode: Array) -> Walked:
+        try:
+            program = program_of(walk)
+        except UnsupportedError as error:
+            fallbacks.note("simulation", error)
+            return in_xla(walk, mode)
+        return self._walk(program, mode, [1, prod(walk.shape)])[1].reshape(walk.shape)
 
     def map(
         self, term: Term, function: WindowFunction, point: Point, mode: Array

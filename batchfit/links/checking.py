@@ -108,11 +108,11 @@ def _noise(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 @np.errstate(all="ignore")
 def findings(
-    layout: Layout, which: np.ndarray, best: Rows, found: Comparison, fixed: bool
+    layout: Layout, which: np.ndarray, best: Rows, found: Comparison, fixed: bool | None
 ) -> list[Json]:
     """As plain data: whether it "agrees", its own "sse", its "stretches", and a sentence.
 
-    With `fixed`, the user chose the steps.
+    With `fixed`, the user chose the steps. It is None for single shooting, which has no gaps.
     """
     sse = np.array(
         [_sse(layout, k, own) for k, own in zip(which, found.simulated.fitted, strict=True)]
@@ -139,10 +139,10 @@ def _sse(layout: Layout, record: int, fitted: np.ndarray) -> float:
     return np.sum(misfits(layout, fitted, layout.grids[record].y, side) ** 2)
 
 
-def _remedy(ending: int, fixed: bool) -> str:
-    if ending == ITERATION_LIMIT:
+def _remedy(ending: int, fixed: bool | None) -> str:
+    if ending == ITERATION_LIMIT and fixed is not None:
         return "The best start ran out of iterations with gaps still open. Raise max_iterations."
-    if ending == STALLED:
+    if ending == STALLED and fixed is not None:
         return "The gaps in the trajectory would not close. Narrow the bounds on the parameters."
     if fixed:
         return "The steps are too long. Raise substeps, or leave it out."

@@ -21,11 +21,8 @@ from batchfit.problem.parts import Likelihood, Refinement
 from batchfit.problem.records import Records
 from batchfit.problem.switches import (
     Stepping,
-    entries_of,
-    stepwise,
-    switch_notes,
+    prepared,
     warn_of_switches,
-    with_switches,
 )
 
 SLACK, MOST_FIRMNESS = 100, 1e4  # the growth that the last weight allows for; the factor on it
@@ -34,21 +31,10 @@ ASIDE = 1e-8  # of a state's size: more than any closed gap
 
 def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "Shooting":
     plan = first_plan(records, stiff, substeps)
-    if is_ode(records.model):
-        records, stepping = with_switches(records)
-        plan = replace(plan, stepping=stepping)
-    elif not records.model.discrete:
+    if not is_ode(records.model) and not records.model.discrete:
         warn_of_switches(records, "A fit of this kind of model")
-    names = stepwise(records)
-    movers = (
-        [name for stream in records.course.streams for name in stream.offsets]
-        if records.course
-        else []
-    )
-    timed = tuple(sorted({*plan.stepping.timed, *entries_of(records, [*names, *movers])}))
-    plan = replace(
-        plan, stepping=plan.stepping._replace(timed=timed), notes=switch_notes(records, names)
-    )
+    records, stepping, notes = prepared(records, is_ode(records.model))
+    plan = replace(plan, stepping=stepping, notes=notes)
     layout, steps = shooting_layout(records, plan)
     if is_ode(records.model) and (scales := rehearsed(layout, plan.stiff) or balanced(layout)):
         layout, steps = shooting_layout(replace(records, scales=scales), plan)

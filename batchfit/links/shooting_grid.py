@@ -74,7 +74,7 @@ def is_checked(model: Model) -> bool:
 
 def first_plan(records: Records, stiff: bool | None, substeps: int | None) -> Plan:
     series, ode = records.series[0][0], is_ode(records.model)
-    intervals = np.diff(knots(records.model, series))[_within(records.model, series)]
+    intervals = np.diff(knots(records.model, series))[within_knots(records.model, series)]
     third = len(intervals) // 3
     uneven = third > 1 and np.median(intervals[-third:]) > UNEVEN * np.median(intervals[:third])
     lag = float(np.median([scales.time / scales.spacing for scales in records.scales]))
@@ -142,7 +142,7 @@ def paths_of(layout: Layout, record: int, values: np.ndarray, stride: int = 1) -
     return [(points.t[at][part], values[part]) for part in parts]
 
 
-def _within(model: Model, series: Series) -> np.ndarray:
+def within_knots(model: Model, series: Series) -> np.ndarray:
     """Which intervals between its knots lie within the experiment, and do not only settle."""
     t, line = knots(model, series)[:-1], series.timeline
     return np.ones(len(t), bool) if line is None else (t >= line.start) & (t < line.last)
@@ -152,7 +152,7 @@ def _grid(records: Records, plan: Plan, record: int, stride: int) -> Grid:
     model, experiments, pieces, opening = records.model, records.series[record], [], []
     for number, series in enumerate(experiments):
         intervals, more = np.diff(knots(model, series)), plan.density // plan.substeps
-        within = _within(model, series)
+        within = within_knots(model, series)
         intervals = np.where(within, intervals, 0)
         lengths = more * intervals / records.scales[record].spacing
         counts = np.clip(np.round(lengths), 1, more * (2 if plan.uneven else 16))

@@ -93,7 +93,7 @@ class Closing(Schedule[Stage]):
         early = stage.weight < MULTIPLIER_WEIGHT
         tolerance = jnp.where(early, 1e-3, 1e-11)
         damping = jnp.where(case["start"].warmth == SOLVED, SOLVED_DAMPING, Advice().damping)
-        return _price(likelihood, 1 / case["noise"].unit, stage.weight, stage.noise)._replace(
+        return plain_price(likelihood, 1 / case["noise"].unit, stage.weight, stage.noise)._replace(
             advice=Advice(tolerance, 1e-13, precise=True, restart=False, damping=damping),
             shift=stage.shift,
             rough=stage.number < 0 if self.rough else None,
@@ -124,13 +124,13 @@ class Closing(Schedule[Stage]):
     def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
         """A robust loss enters the errors by its inflation."""
         weight = max(LAST_WEIGHT, 300.0**2 * len(case["grid"].measured) * case["y"].size)
-        return _price(likelihood, 1 / case["noise"].unit, weight, noise)._replace(loss=None)
+        return plain_price(likelihood, 1 / case["noise"].unit, weight, noise)._replace(loss=None)
 
     def rank(
         self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
     ) -> Outputs:
         """Open gaps would make a misfit look better than the model can achieve."""
-        row = outputs(_price(likelihood, 1.0, 0.0, stage.noise))
+        row = outputs(plain_price(likelihood, 1.0, 0.0, stage.noise))
         open_gaps = jnp.sum(jnp.maximum(jnp.abs(row.pop("gaps")) - HARMLESS, 0) ** 2)
         row["cost"] += case["noise"].unit ** 2 * (LAST_WEIGHT * open_gaps)
         if likelihood.robust:
@@ -148,7 +148,9 @@ def _waits(case: Case, stage: Stage) -> Array:
     return jnp.where(stage.weight < MULTIPLIER_WEIGHT, early, stage.number % 2 == 1)
 
 
-def _price(likelihood: Likelihood, factor: Number, weight: Number, noise: Number | None) -> Price:
+def plain_price(
+    likelihood: Likelihood, factor: Number, weight: Number, noise: Number | None
+) -> Price:
     sd = 1.0 if noise is None else noise
     return Price(factor, weight, factor * sd, factor, likelihood.loss(sd, factor))
 

@@ -1,10 +1,11 @@
-"""Strong-constraint 4D-Var: the least-squares fit of the exact model, by multiple shooting.
+"""Strong-constraint 4D-Var: the least-squares fit of the exact model, by shooting.
 
 minimise sum loss(|y - h(x)|^2 / sd^2) + priors   subject to   flow(x[n]) - x[n+1] = 0
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -17,8 +18,10 @@ from batchfit.links.delay_grid import Spacing
 from batchfit.links.delays import delayed
 from batchfit.links.shooting import shooting
 from batchfit.links.shooting_grid import is_ode
+from batchfit.links.simulation.links import simulation
 from batchfit.models.model import Model
 from batchfit.objectives.closing import Closing
+from batchfit.objectives.descending import Descending
 from batchfit.objectives.maximising import Maximising
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import Problem
@@ -53,18 +56,35 @@ class Strong4DVar:
             check_count("substeps", self.substeps)
 
     def discretise(self, model: Model, records: Sequence[Sequence[Data]]) -> Problem:
+        return self.by_shooting(self.read(model, records))
+
+    def read(self, model: Model, records: Sequence[Sequence[Data]]) -> Records:
         if self.stiff and not is_ode(model):
             raise InputError(
                 f"stiff=True is for an ODE, but the model is a {type(model).__name__}. Remove it."
             )
         read = read_records(model, records, self.background, self.covariances)
         self._check(read)
-        links: Links
-        if model.delays:
-            read.check_priors("of a DDE")
-            links = delayed(read, Spacing(substeps=self.substeps))
-        else:
-            links = shooting(read, self.stiff, self.substeps)
+        return read
+
+    def by_shooting(self, read: Records) -> Problem:
+        if not read.model.delays:
+            return self._problem(read, shooting(read, self.stiff, self.substeps))
+        read.check_priors("of a DDE")
+        return self._problem(read, delayed(read, Spacing(substeps=self.substeps)))
+
+    def by_simulation(self, read: Records) -> Problem | None:
+        """Single shooting, if the records allow it."""
+        if (links := simulation(read, bool(self.stiff))) is None:
+            return None
+        problem = self._problem(read, links)
+        closing = cast(Closing, problem.schedule)
+        jumps = bool(links.timed or read.course and read.course.shifts)
+        schedule = Descending(closing, read.likely, getattr(closing, "noisy", ()), jumps)
+        return replace(problem, schedule=schedule)
+
+    def _problem(self, read: Records, links: Links) -> Problem:
+        model = read.model
         likelihood, space, course = Gaussian(self.loss, read.correlation), read.space, read.course
         needs_noise = (likelihood.robust or len(space.believed) > 0) and not any(read.has_sd)
         free = len(read.model.states) - len(links.layout.declared)

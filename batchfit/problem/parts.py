@@ -70,6 +70,7 @@ class Price(NamedTuple):
     loose: Array | None = None  # whether the gaps are still cheap
     still: Point | None = None  # which unknowns stay, whatever the links
     likelihood: Likelihood | None = None  # in place of the problem's
+    mode: Array | None = None  # IDLE if nobody will read the outputs
 
 
 class Refinement(NamedTuple):
@@ -84,6 +85,7 @@ class Links(ABC):
     """They make the data's terms too, because shooting gets both from one integration."""
 
     layout: Layout
+    has_nodes: ClassVar[bool] = True  # among a member's unknowns, or else its x is one idle number
 
     @property
     def block(self) -> int:
@@ -183,6 +185,12 @@ class Links(ABC):
     def exacting(self, case: Case, row: Rows) -> tuple[Case, Point]:
         """Where to linearise this answer for its errors."""
         return case, Point(row["x"], row["theta"])
+
+    def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
+        """For each term and then for `reading`: its first node, span, Jacobian and residuals."""
+        terms = [*self.chain(case, likelihood, price).terms, self.reading(case)]
+        parts = ((term, term.over_windows(term.linearise, point)) for term in terms)
+        return [(term.first, term.span, own.jacobian, own.residual) for term, own in parts]
 
     def notes(self, record: int, row: Rows) -> list[str]:
         return []

@@ -16,12 +16,13 @@ from batchfit.data.data import Data
 from batchfit.hints import Json, Rows, Values
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import Point
+from batchfit.linalg.term import DOUBLE, IDLE, Point
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin, at_places
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Schedule
 from batchfit.solvers.member import Member
+from batchfit.solvers.status import NON_FINITE, RUNNING
 
 SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
 
@@ -69,6 +70,8 @@ class Problem:
     def point(self, origin: Origin | None, record: int = 0) -> Point:
         """For a `Start`: NaN wherever the origin says nothing."""
         layout = self.layout
+        if not self.links.has_nodes:
+            return Point(np.zeros((1, 1)), origin.theta if origin else np.nan * layout.space.guess)
         x = np.full((layout.nodes, self.links.block), np.nan)
         if origin is None:
             return Point(x, np.nan * layout.space.guess)
@@ -99,7 +102,12 @@ class Problem:
 
     def outputs(self, backend: Backend, case: Case, member: Member) -> Outputs:
         """The columns of a member's row, which checkpoints hold by name."""
-        at_price = partial(self.links.outputs, backend, case, self.likelihood, point=member.point)
+        mode = jnp.where((member.status == RUNNING) | (member.status == NON_FINITE), IDLE, DOUBLE)
+
+        def at_price(price: Price) -> Outputs:
+            price = price._replace(mode=mode)
+            return self.links.outputs(backend, case, self.likelihood, price, member.point)
+
         row = self.schedule.rank(case, self.likelihood, member.stage, at_price)
         return self.schedule.finished(self.layout, case, self.likelihood, row, member.point.theta)
 

@@ -1,4 +1,4 @@
-"""Which unknowns shape the noise alone, and leave every prediction as it is."""
+"""Which unknowns shape the noise alone, and which move the states."""
 
 from collections.abc import Iterator
 
@@ -13,26 +13,54 @@ from batchfit.problem.records import Records
 
 
 def noise_parameters(records: Records) -> list[str]:
-    events = [event for record in records.series for one in record for event in one.data.events]
-    return [*noise_only(records.given, events), *records.space.noise]
+    return [*noise_only(records.given, _events(records)), *records.space.noise]
 
 
 def noise_only(model: Model, events: list[Happening]) -> list[str]:
     """Of the model's own. `events` are those of the data."""
     if not any(seen.names or callable(seen.sd) for seen in model.observe.values()):
         return []
+    noise = {name for seen in model.observe.values() for name in seen.names}
+    others = _named(model, events)
+    for label, names in _readers(model, events):
+        (noise if label.startswith("sd of ") else others).update(names)
+    return [name for name in model.unknowns if name in noise - others]
+
+
+def dynamic_parameters(records: Records) -> tuple[str, ...]:
+    """The unknowns that the states depend on, with those that count something."""
+    model, events = records.given, _events(records)
+    names = _named(model, events)
+    counted = [f"measurement of {name}" for name, seen in model.observe.items() if seen.increments]
+
+    def read() -> list[tuple[str, set[str]]]:
+        return list(_readers(model, events))
+
+    for label, own in records.functions.and_fields(model).and_also("readers").recall(read):
+        if label in counted or not label.startswith(("sd of ", "measurement of ")):
+            names |= own
+    return tuple(name for name in model.unknowns if name in names)
+
+
+def _events(records: Records) -> list[Happening]:
+    return [event for record in records.series for one in record for event in one.data.events]
+
+
+def _named(model: Model, events: list[Happening]) -> set[str]:
+    names = {name for event in [*model.events, *events] for name in event.names}
+    return names | {*model.delays, *map(initial_name, model.states)}
+
+
+def _readers(model: Model, events: list[Happening]) -> Iterator[tuple[str, set[str]]]:
+    """Each of the model's functions by its label, with the parameters that it reads."""
     functions, numbers = flat_functions(model, events)
     x = np.zeros(len(model.states))
-    noise = {name for seen in model.observe.values() for name in seen.names}
-    others = {name for event in [*model.events, *events] for name in event.names}
-    others |= {*model.delays, *map(initial_name, model.states)}
     for label, function in functions.items():
         with jax.enable_x64(True):
             traced = jax.make_jaxpr(function)(np.float64(0), x, [x] * len(model.delays), numbers)
         read = set(_read(traced.jaxpr))
         inputs = zip(reversed(numbers), reversed(traced.jaxpr.invars), strict=False)
-        (noise if label.startswith("sd of ") else others).update(n for n, v in inputs if v in read)
-    return [name for name in model.unknowns if name in noise - others]
+        yield label, {name for name, variable in inputs if variable in read}
 
 
 def _read(jaxpr: Jaxpr) -> Iterator[object]:

@@ -127,6 +127,15 @@ def with_switches(records: Records) -> tuple[Records, Stepping]:
     return records, Stepping(replace(switching, in_time=count), longest, widest, timed)
 
 
+def prepared(records: Records, continuous: bool = True) -> tuple[Records, Stepping, list[str]]:
+    """For an exact fit, with the unknowns that move any kind of jump; and notes for its result."""
+    records, stepping = with_switches(records) if continuous else (records, Stepping())
+    names, streams = stepwise(records), records.course.streams if records.course else ()
+    movers = [*names, *(name for stream in streams for name in stream.offsets)]
+    timed = tuple(sorted({*stepping.timed, *entries_of(records, movers)}))
+    return records, stepping._replace(timed=timed), switch_notes(records, names)
+
+
 def stepwise(records: Records) -> list[str]:
     """The unknowns in a jump that only the samples see: in a measurement, or in a map."""
     model = records.model

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from batchfit.analysis.describing import doses_of, likelihood_fields
 from batchfit.analysis.evidence import evidence
 from batchfit.analysis.judging import verdict_on
 from batchfit.analysis.simulate import Simulation
@@ -25,7 +26,6 @@ from batchfit.results import fit_tables
 from batchfit.results.advice import on_columns
 from batchfit.results.findings import Findings, model_error
 from batchfit.results.fit_data import FitData, Optimum, Start
-from batchfit.results.fit_fields import doses_of, likelihood_fields
 from batchfit.results.fit_summary import summarise
 from batchfit.results.predict import predict
 from batchfit.results.saveable import Saveable, Tables

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from batchfit.analysis.describing import Column
 from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.estimate import Estimate
@@ -32,14 +33,6 @@ class Optimum(NamedTuple):
     sse: float
     starts: int
     parameters: Parameters
-
-
-class Column(NamedTuple):
-    """How an observed column was compared."""
-
-    base: float = 1.0  # see `Observation.base`
-    sd: str = ""  # the label of its estimated sd
-    increments: bool = False
 
 
 @dataclass(eq=False)

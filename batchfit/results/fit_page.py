@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from batchfit.analysis.describing import Column
 from batchfit.errors import listed
 from batchfit.report import fit_plots
 from batchfit.report.denoise_plots import field_figure
 from batchfit.report.fit_plots import Trace
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.results.advice import on_starts, on_verdict
-from batchfit.results.fit_data import Column, FitData
+from batchfit.results.fit_data import FitData
 from batchfit.results.fit_summary import initial_rows, on_likelihood, summarise
 from batchfit.results.fit_tables import labelled
 

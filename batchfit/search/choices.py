@@ -9,6 +9,7 @@ from batchfit.analysis.judging import bad_nodes
 from batchfit.data.data import Data
 from batchfit.ensemble.splice import Splice
 from batchfit.likelihoods.gaussian import Gaussian
+from batchfit.links.shooting_grid import is_ode
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.course.timeline import features
@@ -21,6 +22,7 @@ from batchfit.search.delays import solve_with_scan
 from batchfit.search.fields.answer import checked_steps, exact_answer, read_field, suits_waves
 from batchfit.search.fields.exact import Wishes
 from batchfit.search.rounds import solve_records
+from batchfit.search.simulating import simulates, solve_simulating
 from batchfit.search.splicing import splice
 from batchfit.search.starts import Effort, read_start
 
@@ -47,6 +49,9 @@ def solve_choosing(
     if search is None and _fits_first_waves(model, objective, effort) and _plain(model, records):
         fields = (_solve_field(model, list(one), objective, effort, start) for one in records)
         return [(checked_steps(answer), Findings()) for answer in fields]
+    if search is None and is_ode(model) and simulates(objective, effort):
+        exact = solve_simulating(model, records, cast(Strong4DVar, objective), effort, start)
+        return [(checked_steps(answer), Findings()) for answer in exact]
     automatic = getattr(objective, "automatic", False)
     scanned = any(name in model.unknowns for name in model.delays)
     if not automatic and not scanned and start is None and search is None:

@@ -53,7 +53,7 @@ def solve_records(
         checks, steps = improvements(problem, best_rows, seed)
         for record, number in enumerate(numbers.tolist()):
             found = Answer(problem, record, row_of(rows, record), int(best[record]))
-            answers[number] = _judged(found, checks.get(record, {}))
+            answers[number] = judged(found, checks.get(record, {}))
         for label, step in steps.items():
             changed, ended = replace(problem, links=step.links), _resumed(step, best, starts)
             following = _Round(changed, numbers[step.records], ended, label)
@@ -79,7 +79,7 @@ def improvements(
     With a `seed`, a poor fit may start anew.
     """
     left = np.flatnonzero(np.isfinite(best["cost"]))
-    poor = left[:0] if seed is None else _poor(problem, best, left)
+    poor = left[:0] if seed is None else poor_fits(problem, best, left)
     if problem.layout.likely:
         problem, best = as_least_squares(problem, best)
     links = problem.links
@@ -106,7 +106,7 @@ def improvements(
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities
-def _poor(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
+def poor_fits(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
     """Those of the records whose fit explains little, and is not known to be at the noise level."""
     if not problem.schedule.exact or problem.likelihood.robust:
         return which[:0]
@@ -125,7 +125,7 @@ def _poor(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
     return np.array([k for k, share in pairs if share > POOR and doubtful(k, share)], int)
 
 
-def _judged(answer: Answer, check: Json) -> Answer:
+def judged(answer: Answer, check: Json) -> Answer:
     """Any member that looks as good as a contradicted one owes that to the same fault."""
     status, cost = answer.rows["status"], answer.rows["cost"]
     if not check.get("agrees", True):

@@ -85,18 +85,18 @@ class GaussNewton:
         expected = state.curvature * advice.stiffness
         first = advice.damping if advice.absolute else advice.damping * expected
         damping, fresh = jnp.where(fresh, first, state.damping), fresh & (not advice.absolute)
-        step = backend.step(chain.terms, point, damping, chain.sides(point), mode)
+        step = chain.step(backend, point, damping, mode)
         # If the curvature is not as expected, a stage's first step only serves to measure it.
         measuring = fresh & ((step.curvature > 2 * expected) | (2 * step.curvature < expected))
         damping = jnp.where(fresh, advice.damping * step.curvature, damping)
         trial = chain.clip(step.trial)
         solved = active & ~measuring & jnp.isfinite(step.decrease)
-        cost = backend.cost(chain.terms, trial, jnp.where(solved, DOUBLE, IDLE))
+        cost = chain.cost_by(backend, trial, jnp.where(solved, DOUBLE, IDLE))
         if chain.mend is not None:
             failed = solved & ~(cost < step.cost)
             again = jnp.where(failed, DOUBLE, IDLE)
             other = chain.clip(chain.mend(backend, point, trial, again))
-            lower = backend.cost(chain.terms, other, again)
+            lower = chain.cost_by(backend, other, again)
             trial, cost = select(failed & (lower < step.cost), (other, lower), (trial, cost))
         gain = step.cost - cost
         # The last step of a precise answer still gains digits when the cost can no longer show it.

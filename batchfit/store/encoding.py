@@ -45,7 +45,7 @@ STORED = {
     "batchfit.tasks.load.Unfinished": "results.unfinished",
     "batchfit.tasks.many_results.Results": "results.many",
     "batchfit.tasks.nudge.Nudged": "results.nudge",
-    "batchfit.tasks.result.Column": "results.fit_data",
+    "batchfit.tasks.result.Column": "analysis.describing",
     "batchfit.tasks.result.Optimum": "results.fit_data",
     "batchfit.tasks.result.Result": "results.fit",
     "batchfit.tasks.result.Start": "results.fit_data",

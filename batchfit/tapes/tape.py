@@ -64,16 +64,16 @@ def prologue(graph: Graph, nodes: Iterable[int], places: dict[int, int]) -> list
 
 
 def body(
-    graph: Graph, deliveries: Sequence[Delivery], places: dict[int, int]
+    graph: Graph, deliveries: Sequence[Delivery], places: dict[int, int], known: int = UNIFORM
 ) -> tuple[list[int], int]:
-    """Instructions for one term, and how much scratch they use.
+    """Instructions for one term, and how much scratch they use. Levels up to `known` have places.
 
     Going delivery by delivery keeps few values alive in a short stencil, and the order of creation
     does so in an unrolled integration. The schedule that needs less scratch is kept.
     """
     roots = [node for delivery in deliveries for node in delivery.reads]
     by_delivery = needed(graph, roots)
-    operations = _fused(graph, by_delivery, roots)
+    operations = _fused(graph, by_delivery, roots, known)
     uses = Counter([*roots, *(a for _, *arguments in operations.values() for a in arguments)])
     by_creation = needed(graph, sorted({*roots, *(n for n in operations if uses[n] > 1)}))
     orders = [by_creation, by_delivery] if len(operations) < SHORT else [by_creation]
@@ -86,10 +86,10 @@ def _plain(graph: Graph, node: int) -> tuple:
     return (*operation, ONE) if operation[0] in COMPARISONS else operation
 
 
-def _fused(graph: Graph, order: list[int], roots: list[int]) -> dict[int, tuple]:
+def _fused(graph: Graph, order: list[int], roots: list[int], known: int) -> dict[int, tuple]:
     """Each node's operation, with products folded into sums, and comparisons into masks."""
     operations = {
-        n: _plain(graph, n) for n in order if graph.level[n] > UNIFORM and graph.arguments(n)
+        n: _plain(graph, n) for n in order if graph.level[n] > known and graph.arguments(n)
     }
     wanted = {*roots, *(a for name, *used in operations.values() if name != "add" for a in used)}
     absorbed = set()

@@ -94,10 +94,10 @@ def test_the_order_of_rows_decides_what_precedes_a_dose(read, as_frame):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("2,5,-1,0,.,1,1,1,0,0", "line 11.*must not be negative"),
-        ("2,5,10,0,.,1,1,1,3,0", "line 11.*column II"),
-        ("2,5,10,-1,.,1,1,1,0,0", "line 11.*modelled rate is not supported"),
-        ("2,5,0,0,.,3,1,1,0,0", "line 11.*reset is not supported"),
+        ("2,5,-1,0,.,1,1,1,0,0", "row 11.*must not be negative"),
+        ("2,5,10,0,.,1,1,1,3,0", "row 11.*column II"),
+        ("2,5,10,-1,.,1,1,1,0,0", "row 11.*modelled rate is not supported"),
+        ("2,5,0,0,.,3,1,1,0,0", "row 11.*reset is not supported"),
         ("2,5,10,0,.,1,1,4,0,0", "compartment 4, but the model has 1"),
     ],
 )

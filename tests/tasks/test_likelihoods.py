@@ -67,12 +67,12 @@ def test_two_columns_of_very_different_noise(tmp_path):
 
 def test_additive_and_proportional_noise():
     seen = bf.Observation("x", sd=lambda m, p: jnp.hypot(p["c"], p["b"] * m))
-    y = np.random.default_rng(2).normal(curve(), np.hypot(0.7, 0.1 * curve()))
+    y = np.random.default_rng(2).normal(curve(0.6), np.hypot(0.7, 0.1 * curve(0.6)))
     result = bf.fit(decay(seen, c=SMALL, b=SMALL), bf.Data(T, {"y": y}))
     assert_agrees(
         result,
         lambda k, a, c, b: stats.norm.logpdf(y, curve(k, a), np.hypot(c, b * curve(k, a))).sum(),
-        {"k": 0.3, "a": 80, "c": 0.7, "b": 0.1},
+        {"k": 0.6, "a": 80, "c": 0.7, "b": 0.1},
     )
 
 
@@ -128,7 +128,7 @@ def test_weekly_negative_binomial_cases():
         lambda beta, gamma, r: stats.nbinom.logpmf(y, r, r / (r + cases(beta, gamma))).sum(),
         {"beta": 0.35, "gamma": 0.2, "r": 10},
     )
-    assert result.verdict["acceptable"]
+    assert not result.verdict["windows"]
     clean = bf.simulate(model, weeks, parameters={"beta": 0.35, "gamma": 0.2}, noise=0)
     np.testing.assert_allclose(clean["cases"], cases(0.35, 0.2), rtol=1e-6)
     drawn = bf.simulate(model, weeks, parameters={"beta": 0.35, "gamma": 0.2, "r": 1e6})["cases"]

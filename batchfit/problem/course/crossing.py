@@ -45,6 +45,22 @@ def part_of(table: dict, index: Array, parts: int) -> dict:
     return table | changes | {"arriving": {}}
 
 
+def between(table: dict, begin: Array, end: Array, arrives: Array) -> dict:
+    """For the part of a step between two times since its start. The last one `arrives`."""
+    moving = 1 - table.get("settling", 0)
+    t, until = (table["clock"] + moving * elapsed for elapsed in (begin, end))
+    changes = {"clock": t, "length": end - begin}
+    changes["since"] = jnp.where(begin > 0, jnp.minimum(t, table["until"]), table["since"])
+    changes["until"] = jnp.where(arrives, table["until"], jnp.minimum(until, table["until"]))
+    changes["streams"] = [
+        own if "times" in own or "weights" not in own else {"weights": arrives * own["weights"]}
+        for own in table["streams"]
+    ]
+    if "recount" in table:
+        changes["recount"] = (begin == 0) * table["recount"]
+    return table | changes
+
+
 def _template(value: object) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), value)
 

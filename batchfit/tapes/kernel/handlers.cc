@@ -63,10 +63,13 @@ int BestInstructionSet() {
 
 // Operands: mode, x, for a step also damping and two sides, and then the tapes' arrays.
 // Results: the report, then x plus the step and theta's step, or else the windows' outputs.
-template <bool IsStep>
+// A walk has its counts in the place of x.
+enum Kind { kStep, kEvaluate, kWalk };
+template <Kind Which>
 ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constants,
                   ffi::RemainingArgs operands, ffi::RemainingRets results, int64_t digest,
                   int32_t instruction_set) {
+  constexpr bool IsStep = Which == kStep;
   Job job = {};
   job.program = Load(integers, digest, instruction_set, IsStep);
   job.constants = constants.typed_data();
@@ -91,10 +94,11 @@ ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constant
   if (IsStep) job.damping = in[2], job.side_x = in[3], job.side_theta = in[4], job.out_theta = out[2];
   job.arrays = in.data() + (IsStep ? 5 : 2);
 
-  auto run = IsStep ? baseline::Step : baseline::Evaluate;
+#define BATCHFIT_ROUTINE(isa) (IsStep ? isa::Step : Which == kWalk ? isa::Walk : isa::Evaluate)
+  auto run = BATCHFIT_ROUTINE(baseline);
 #if defined(BATCHFIT_X86)
-  if (instruction_set == kAvx2) run = IsStep ? avx2::Step : avx2::Evaluate;
-  if (instruction_set == kAvx512) run = IsStep ? avx512::Step : avx512::Evaluate;
+  if (instruction_set == kAvx2) run = BATCHFIT_ROUTINE(avx2);
+  if (instruction_set == kAvx512) run = BATCHFIT_ROUTINE(avx512);
 #endif
   if (run(job)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "batchfit's kernel is out of memory");
@@ -115,8 +119,9 @@ auto Binding() {
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_step, batchfit::Handle<true>, batchfit::Binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_evaluate, batchfit::Handle<false>, batchfit::Binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_step, batchfit::Handle<batchfit::kStep>, batchfit::Binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_evaluate, batchfit::Handle<batchfit::kEvaluate>, batchfit::Binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_walk, batchfit::Handle<batchfit::kWalk>, batchfit::Binding());
 
 extern "C" int batchfit_instruction_set() { return batchfit::BestInstructionSet(); }
 extern "C" int batchfit_opcodes() { return batchfit::kOpcodes; }

@@ -88,6 +88,7 @@ struct Job {
   namespace isa {             \
   bool Step(const Job&);      \
   bool Evaluate(const Job&);  \
+  bool Walk(const Job&);      \
   }
 BATCHFIT_DECLARE(baseline)
 BATCHFIT_DECLARE(avx2)

@@ -1,6 +1,7 @@
-// One damped Gauss-Newton step, or one evaluation of the terms, for each member. This file is
+// One damped Gauss-Newton step, evaluation of the terms, or walk for each member. This file is
 // compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
 #include "front.h"
+#include "walker.h"
 #include "windows.h"
 
 namespace batchfit {
@@ -208,5 +209,13 @@ bool BATCHFIT_ISA::Step(const Job& job) {
 }
 
 bool BATCHFIT_ISA::Evaluate(const Job& job) { return ForGroups<Evaluator>(job, kSingle, kDouble); }
+
+bool BATCHFIT_ISA::Walk(const Job& job) {
+  Arena measure{nullptr};
+  Walker{job, measure};
+  Arena arena{static_cast<char*>(job.workspace(measure.used))};
+  if (arena.base) Walker{job, arena}.Work();
+  return arena.base;
+}
 
 }  // namespace batchfit

@@ -1,6 +1,6 @@
 """The fields of a fit's result that tell of its noise and its doses."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,16 @@ from batchfit.models.parameter import as_value
 from batchfit.problem.grid import replicate_of
 from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Answer
-from batchfit.results.fit_data import Column
 
 MOST_COLUMNS = 200  # beyond it they are the pixels of a field, which share their noise
+
+
+class Column(NamedTuple):
+    """How an observed column was compared."""
+
+    base: float = 1.0  # see `Observation.base`
+    sd: str = ""  # the label of its estimated sd
+    increments: bool = False
 
 
 def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[str, Any]:

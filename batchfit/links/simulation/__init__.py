@@ -1,0 +1,1 @@
+"""Single shooting: each member simulates its experiments whole, by error-controlled steps."""

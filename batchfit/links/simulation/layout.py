@@ -1,0 +1,81 @@
+"""Which records can be simulated from their parameters alone, and their grid.
+
+It has only the points that must be: samples, events and switches. Each experiment is padded to the
+same number of them, and is one leg of the walk.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from batchfit.integrate.embedded import sparing_order
+from batchfit.linalg.program import jacobian_pattern
+from batchfit.links.shooting_grid import is_ode, within_knots
+from batchfit.models.parameter import flatten, unflatten
+from batchfit.problem.course.tables import with_tables
+from batchfit.problem.grid import knots, lay_out
+from batchfit.problem.layout import Layout, lay
+from batchfit.problem.measurements import Series
+from batchfit.problem.records import Records
+from batchfit.problem.switches import Stepping
+
+MOST_STATES, MOST_ENTRIES, MOST_UNKNOWNS = 64, 1000, 256  # the second, in the factors of a step
+
+
+class Structure(NamedTuple):
+    order: tuple[int, ...]  # in which a step eliminates the states
+    entries: int
+
+
+def structure_of(records: Records) -> Structure | None:
+    """None unless it is an ODE of moderate size, with a tape, whose every first state is known."""
+    model, every = records.model, [one for record in records.series for one in record]
+    if not is_ode(model) or model.algebraic or records.background is not None:
+        return None
+    if len(model.states) > MOST_STATES or not 0 < len(records.space.guess) <= MOST_UNKNOWNS:
+        return None
+    if (left := set(model.states) - set(model.initial)) and any(_open(left, records, every)):
+        return None
+    values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
+
+    def field(x: jax.Array, t: jax.Array, numbers: dict) -> jax.Array:
+        return model.field(t, x, {name: unflatten(values[name], numbers[name]) for name in values})
+
+    def find() -> list[Structure | None]:
+        numbers = {name: flatten(value) for name, value in values.items()}
+        pattern = jacobian_pattern(field, np.zeros(len(model.states)), np.float64(0), numbers)
+        return [None if pattern is None else Structure(*sparing_order(pattern))]
+
+    (found,) = records.functions.and_also("structure", len(model.states)).recall(find)
+    return found if found and found.entries <= MOST_ENTRIES else None
+
+
+def _open(states: set[str], records: Records, every: Sequence[Series]) -> list[bool]:
+    def steady(one: Series, state: str) -> bool:
+        return bool(one.timeline and one.line.steady[records.model.states.index(state)])
+
+    return [not steady(one, state) for one in every for state in states - one.data.initial.keys()]
+
+
+def simulation_layout(records: Records, stepping: Stepping) -> Layout:
+    model, switching = records.model, stepping.switching
+    seeks = bool(switching and switching.pieces > 1 or records.course and records.course.triggers)
+
+    def pieces(series: Series, spacing: float) -> np.ndarray:
+        """A step has room for only a few switches, so it is no longer than those of shooting."""
+        intervals = np.diff(knots(model, series))
+        if not seeks and stepping.longest == np.inf:
+            return np.ones(len(intervals))
+        intervals = np.where(within_knots(model, series), intervals, 0)
+        counts = np.clip(np.round(intervals / spacing), 1, 16 if seeks else 1)
+        return np.maximum(counts, stepping.pieces(intervals, 1))
+
+    pairs = zip(records.series, records.scales, strict=True)
+    counts = [[pieces(one, scales.spacing) for one in record] for record, scales in pairs]
+    length = 1 + int(max(own.sum() for record in counts for own in record))
+    grids = [lay_out(model, *own, length) for own in zip(records.series, counts, strict=True)]
+    if records.course:
+        grids = with_tables(model, records.course, records.series, grids)
+    return lay(records, grids, 1, 0, lambda *own: own[-1] | {"links": 1.0})

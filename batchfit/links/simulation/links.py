@@ -1,0 +1,336 @@
+"""The links of single shooting. The nodes follow from theta, so a member's point has none.
+
+A walk gives the states at each point, with their derivatives by the numbers that the dynamics read.
+The misfits' own derivatives then come point by point, and the chain rule joins the two.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from batchfit.chain.chain import Chain
+from batchfit.hints import Json, Number, Rows
+from batchfit.integrate.events import Switching
+from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
+from batchfit.linalg.term import DOUBLE, Point, Step, Term
+from batchfit.linalg.walks.dense import Dense, dense_step
+from batchfit.linalg.walks.walk import Walk
+from batchfit.links.checking import compare, findings
+from batchfit.links.resimulation import no_answer, simulate_again
+from batchfit.links.simulation.attempts import CONTROL, Accuracy, Stretch, attempt, without_initial
+from batchfit.links.simulation.layout import simulation_layout, structure_of
+from batchfit.models.model import Parameters
+from batchfit.models.parameter import unflatten
+from batchfit.problem.case import Case, common_weight
+from batchfit.problem.course.crossing import forcing_at
+from batchfit.problem.grid import Points
+from batchfit.problem.layout import declared_state
+from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Refinement
+from batchfit.problem.records import Records
+from batchfit.problem.roles import dynamic_parameters
+from batchfit.problem.switches import prepared
+
+SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
+DRAWN_POINTS, MOST_PARTS = 400, 16  # of a curve; and between two points
+
+
+def simulation(records: Records, stiff: bool) -> "Simulation | None":
+    if (structure := structure_of(records)) is None:
+        return None
+    records, stepping, notes = prepared(records)
+    layout, dynamic = simulation_layout(records, stepping), dynamic_parameters(records)
+    stiff |= bool(records.course and records.course.settles)
+    parts = structure.order, stepping.switching, dynamic, stepping.timed
+    return Simulation(layout, *parts, stiff, notes)
+
+
+@dataclass(frozen=True)
+class Simulated(Chain):
+    """Its terms are the priors."""
+
+    links: Any = None
+    parts: tuple = ()  # the case, the likelihood and the price
+
+    def shape(self, point: Point) -> Shape:
+        return self.links.shape
+
+    def step(self, backend: Backend, point: Point, damping: Array, mode: Array) -> Step:
+        assert self.theta_bounds is not None
+        normal = self.links.normal(backend, *self.parts, point, mode)
+        return dense_step(normal, point, damping, self.sides(point).theta, *self.theta_bounds)
+
+    def cost_by(self, backend: Backend, point: Point, mode: Array) -> Array:
+        term, nodes = self.links.misfits(backend, *self.parts, point.theta, mode)
+        return backend.cost([term], nodes, mode) + self.cost(point)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Links):
+    """Its entry of a case is a factor on the final tolerance."""
+
+    order: tuple[int, ...]
+    switching: Switching | None
+    dynamic: tuple[str, ...]  # the unknowns that the states depend on
+    moving: tuple[int, ...]
+    stiff: bool = field(compare=False)  # whether the check begins with implicit steps
+    said: Sequence[str] = field(compare=False)
+
+    has_nodes = False
+
+    @property
+    def shape(self) -> Shape:
+        layout = self.layout
+        rows = int(np.prod(layout.cases["y"].shape[2:])) * (1 + layout.likely)
+        return WalkedShape(layout.nodes, self.block + rows, len(layout.space.guess), 1)
+
+    @property
+    def timed(self) -> tuple[int, ...]:
+        return self.moving
+
+    def nodes(self, case: Case, states: Array) -> Array:
+        return jnp.zeros((1, 1))
+
+    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+        priors, parts = self.layout.space.prior_terms(case, price.priors), (case, likelihood, price)
+        return Simulated(priors, None, case["bounds"], price.advice, links=self, parts=parts)
+
+    def _entries(self, dynamic: bool | None = None) -> np.ndarray:
+        """By experiment, the entries of theta that it reads. The dynamic ones come first."""
+        space, columns = self.layout.space, [np.zeros((self.layout.space.experiments, 0), int)]
+        for name in self._names(dynamic):
+            own = np.arange(len(space.guess))[space.slices[name]].reshape(space.copies(name), -1)
+            columns.append(np.broadcast_to(own, (space.experiments, own.shape[1])))
+        return np.hstack(columns)
+
+    def _names(self, dynamic: bool | None = None) -> list[str]:
+        others = [name for name in self.layout.space.slices if name not in self.dynamic]
+        return [*self.dynamic] * (dynamic is not False) + others * (not dynamic)
+
+    def _natural(self, case: Case, theta: Array) -> tuple[Array, Array]:
+        """The parameters' numbers, and their slopes by theta."""
+        log, scale = self.layout.space.log, case["theta"].scale
+        grown = jnp.exp(jnp.where(log, theta, 0))
+        return jnp.where(log, grown, theta * scale), jnp.where(log, grown, scale)
+
+    def _parameters(self, constants: dict, numbers: Array) -> Parameters:
+        """Of one experiment. Unknowns beyond the end of `numbers` are not read."""
+        space, p, start = self.layout.space, dict(constants), 0
+        for name in self._names():
+            size = (space.slices[name].stop - space.slices[name].start) // space.copies(name)
+            p[name] = numbers[start : start + size] if start < len(numbers) else jnp.ones(size)
+            start += size
+        return {name: unflatten(space.templates[name], p[name]) for name in space.templates}
+
+    def walk(
+        self, case: Case, theta: Array, loose: Number, derivatives: bool, parts: int = 1
+    ) -> Walk:
+        layout, legs = self.layout, self.layout.space.experiments
+        length = layout.nodes // legs
+        final = FINAL._replace(tolerance=FINAL.tolerance * case["links"])
+        accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
+        accuracy = accuracy._replace(attempts=accuracy.attempts + 20 * length * parts)
+
+        def by_leg(column: Array) -> Array:
+            return jnp.repeat(column.reshape(legs, length, *column.shape[1:]), parts, axis=1)
+
+        def one(control: Array, x: Array, row: Stretch, given: tuple, varied: Array) -> tuple:
+            p, method = self._parameters(given[0], varied), (self.order, self.switching)
+            return attempt(layout, *method, accuracy, control, x, row, p, given[1])
+
+        points = jax.tree.map(by_leg, case["grid"].points)
+        rows = Stretch(points, np.tile(np.arange(1, parts + 1) / parts, (legs, length)))
+        counts, varied = jnp.sum(points.h > 0, axis=1), self._natural(case, theta)[0]
+        given = case["constants"], case["grid"].initial
+        sizes = CONTROL + self.block, self.block
+        return Walk(one, *sizes, rows, counts, given, varied[self._entries(True)], derivatives)
+
+    def _arrivals(self, walked: Array) -> Array:
+        """By row: what led there, which an initial value may yet replace; and its derivatives."""
+        shifted = jnp.pad(walked[:, :-1], ((0, 0), (1, 0), (0, 0), (0, 0)))
+        return shifted.reshape(-1, *walked.shape[2:])
+
+    def _at_points(
+        self, name: str, visit: Any, case: Case, theta: Array, nodes: Array, rows: tuple
+    ) -> tuple[Term, Point]:
+        """The term of `visit(t, x, p, *rows)`. Its theta holds the experiment's numbers, unless
+        those differ: then they are the last of its local data. The first of `rows` is the point."""
+        layout, entries = self.layout, self._entries()
+        numbers, each = self._natural(case, theta)[0][entries], len(nodes) // len(entries)
+        shared, given = (
+            bool(np.all(entries == entries[0])),
+            (case["constants"], case["grid"].initial),
+        )
+        spread = partial(jax.tree.map, partial(jnp.repeat, repeats=each, axis=0))
+        only = jax.tree.map(lambda a: a[0], given)
+
+        def residual(window: Array, theta: Array, local: tuple) -> Array:
+            (at, *rest), own, varied = local
+            constants, initial = own or only
+            p = forcing_at(self._parameters(constants, theta if varied is None else varied), at)
+            t = at.course["clock"] if layout.course else at.t
+            x = declared_state(layout.model, layout.declared, window[0], p(at.t), at, initial)
+            return visit(t, x, p, at, *rest)
+
+        local = (
+            rows,
+            spread(given) if len(entries) > 1 else None,
+            None if shared else spread(numbers),
+        )
+        return Term(name, residual, len(nodes), local=local), Point(nodes, numbers[0])
+
+    def _misfits(
+        self, case: Case, likelihood: Likelihood, price: Price, theta: Array, nodes: Array
+    ) -> tuple[Term, Point]:
+        weights, weight_of = common_weight(case)
+
+        def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
+            return price.data * self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight))
+
+        rows = case["grid"].points, case["y"], weights
+        term, point = self._at_points("misfits", visit, case, theta, nodes, rows)
+        return replace(term, loss=price.loss), point
+
+    def misfits(
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        price: Price,
+        theta: Array,
+        mode: Array,
+    ) -> tuple[Term, Point]:
+        walked = backend.walk(self.walk(case, theta, _loose(price), False), mode)
+        return self._misfits(case, likelihood, price, theta, self._arrivals(walked)[:, 0])
+
+    def _chained(
+        self, backend: Backend, term: Term, point: Point, slopes: Array, mode: Array, rows: Any
+    ) -> tuple[Array, Array]:
+        """The cost; and by experiment and row, the Jacobian by its numbers and then the residual.
+
+        `rows` picks those of a point that have a derivative.
+        """
+        size, count = self.block, len(point.theta)
+
+        def linearise(window: Array, theta: Array, local: tuple) -> Array:
+            (*own, varied), slopes = local
+            at = theta if varied is None else varied
+            cost, residual, jacobian = term.linearise(window, at, (*own, None))
+            residual, jacobian = residual[rows(len(residual))], jacobian[rows(len(residual))]
+            through = jnp.sum(jacobian[:, None, :size] * slopes, axis=2)
+            total = jacobian[:, size:] + jnp.pad(through, ((0, 0), (0, count - len(slopes))))
+            return jnp.append(jnp.column_stack([total, residual]).ravel(), cost)
+
+        found = backend.map(replace(term, local=(term.local, slopes)), linearise, point, mode)
+        legs = self.layout.space.experiments
+        return found[:, -1].sum(), found[:, :-1].reshape(legs, -1, count + 1)
+
+    def _to_theta(self, case: Case, theta: Array) -> Array:
+        """By experiment, the derivative of its numbers; with a last row and column for residuals."""
+        entries = np.pad(self._entries(), ((0, 0), (0, 1)), constant_values=len(theta))
+        entries = entries[:1] if np.all(entries == entries[0]) else entries
+        return np.eye(len(theta) + 1)[entries] * jnp.append(self._natural(case, theta)[1], 1.0)
+
+    def _pulling(self, count: int) -> np.ndarray:
+        """A likelihood's third rows carry only its value."""
+        rows = np.arange(count)
+        return rows[rows % 3 < 2] if self.layout.likely else rows
+
+    def normal(
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        price: Price,
+        point: Point,
+        mode: Array,
+    ) -> Dense:
+        theta = point.theta
+        nodes = self._arrivals(backend.walk(self.walk(case, theta, _loose(price), True), mode))
+        term, at = self._misfits(case, likelihood, price, theta, nodes[:, 0])
+        cost, rows = self._chained(backend, term, at, nodes[:, 1:], mode, self._pulling)
+        entries, slopes = self._entries(), jnp.append(self._natural(case, theta)[1], 1.0)
+        if np.all(entries == entries[0]):
+            rows, back = rows.reshape(-1, rows.shape[2]), np.argsort([*entries[0], len(theta)])
+            products = (rows.T @ rows)[back][:, back] * slopes * slopes[:, None]
+        else:
+            chain = self._to_theta(case, theta)
+            products = jnp.einsum("eai,era,erb,ebj->ij", chain, rows, rows, chain)
+        for prior in self.layout.space.prior_terms(case, price.priors):
+            own = prior.linearise(point.x, theta, None)
+            both = jnp.column_stack([own.jacobian[:, 1:], own.residual])
+            cost, products = cost + own.cost, products + both.T @ both
+        return Dense(cost, products[-1, :-1], products[:-1, :-1])
+
+    def gaps(
+        self, backend: Backend, case: Case, likelihood: Likelihood | None, point: Point, mode: Array
+    ) -> tuple[Array, Array]:
+        assert likelihood is not None
+        plain = Price(1.0, 0.0, 1.0, 1.0)
+        term, nodes = self.misfits(backend, case, likelihood, plain, point.theta, mode)
+        return jnp.zeros(0), backend.map(term, term.residual, nodes, mode).ravel()
+
+    def outputs(
+        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+    ) -> Outputs:
+        mode, size = jnp.asarray(DOUBLE if price.mode is None else price.mode), self.block
+        misfits, nodes = self.misfits(backend, case, likelihood, price, point.theta, mode)
+        rows = (misfits.local[0][0],)
+        reading = self._at_points("outputs", self._read, case, point.theta, nodes.x, rows)[0]
+
+        def read(window: Array, theta: Array, local: tuple) -> Array:
+            seen = reading.residual(window, theta, ((local[0][0],), *local[1:]))
+            return jnp.append(seen, misfits.cost(window, theta, local))
+
+        seen = jnp.where(mode == DOUBLE, backend.map(misfits, read, nodes, mode), np.nan)
+        cost = seen[:, -1].sum() + self.chain(case, likelihood, price).cost(point)
+        return {"states": seen[:, :size], "fitted": seen[:, size:-1], "cost": cost}
+
+    def _read(self, t: Array, x: Array, forcing: Any, at: Points, later: Number = 0.0) -> Array:
+        return jnp.concatenate([x, self.layout.observe(t + later, x, forcing(at.t + later))])
+
+    def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
+        layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
+        backend, legs = choose_backend(self.shape), layout.space.experiments
+        parts = int(np.clip(DRAWN_POINTS * legs // layout.nodes, 1, MOST_PARTS))
+        walk = self.walk(case, theta, False, True, parts)
+        fine = self._arrivals(backend.walk(walk, mode))
+
+        def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:
+            found = self._chained(backend, term, at, nodes[:, 1:], mode, rows)[1]
+            found = (found @ self._to_theta(case, theta)).reshape(1, -1, len(theta) + 1)
+            return jnp.pad(found[..., :-1], ((0, 0), (0, 0), (1, 0))), found[..., -1]
+
+        misfits = self._misfits(case, likelihood, price, theta, fine[::parts, 0])
+        jacobian, residual = dense(*misfits, fine[::parts], self._pulling)
+        terms = [(jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1))))]
+        for prior in layout.space.prior_terms(case, price.priors):
+            own = prior.over_windows(prior.linearise, point)
+            terms.append((own.jacobian, own.residual))
+        at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
+        later = np.tile(np.arange(parts) / parts, layout.nodes) * at.h
+        rows = jax.vmap(without_initial)(at, later), later
+        reading = self._at_points("reading", self._read, case, theta, fine[:, 0], rows)
+        return [(0, 1, *own) for own in [*terms, dense(*reading, fine, np.arange)]]
+
+    def checked(
+        self, likelihood: Likelihood, best: Rows, which: np.ndarray
+    ) -> tuple[list[Json], Refinement | None]:
+        layout = self.layout
+        found = compare(layout, partial(simulate_again, layout, self.stiff), which, best)
+        return findings(layout, which, best, found, None), None
+
+    def prepare_check(self) -> object:
+        return simulate_again(self.layout, self.stiff, *no_answer(self.layout))
+
+    def notes(self, record: int, row: Rows) -> list[str]:
+        return list(self.said)
+
+
+def _loose(price: Price) -> Number:
+    return False if price.loose is None else price.loose
