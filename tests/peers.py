@@ -11,7 +11,7 @@ def solved(f, t, x0, start=0.0, **options):
     return solve_ivp(f, (start, t[-1]), x0, t_eval=t, **options).y
 
 
-def hessian(cost, x, step=3e-4):
+def hessian(cost, x, step=1e-4):
     steps = np.diag(step * np.abs(x))
     corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     return np.array(

@@ -43,6 +43,7 @@ def test_every_format_version_and_stored_class_has_a_fixture():
     text = "".join((folder / "result.json").read_text() for folder in SAVED)
     missing = {name.rpartition(".")[2] for name in STORED if f'"$class": "{name}"' not in text}
     unreleased = {"Nudged", "Strong4DVar", "Weak4DVar", "RKConsistency", "Axis", "Coordinates"}
+    unreleased |= {"Column", "Dose", "Event"}
     assert missing == unreleased
     assert {path.stem for path in STOPPED} == {n for n, (_, label) in STUDIES.items() if label}
 

@@ -4,6 +4,7 @@ The value of such a cell is its limit, or NaN. Its side is -1 below the limit, a
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,7 +28,7 @@ def limit_of(cell: object) -> tuple[int, str] | None:
     """The side of a censored cell and the text of its limit, which may be empty or no number."""
     if not isinstance(cell, str) or not 1 < len(cell) < 40 or cell[0].isdigit():
         return None
-    text = " ".join(cell.replace("＜", "<").replace("＞", ">").split())
+    text = " ".join(unicodedata.normalize("NFKC", cell).split())
     for side, words in ((-OPEN, _BELOW), (OPEN, _ABOVE)):
         if words.fullmatch(text):
             return side, ""

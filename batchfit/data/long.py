@@ -1,6 +1,7 @@
 """A long table, with one measurement in each row, as one with a column for each quantity."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -66,8 +67,26 @@ def found_long(data: Data, observed: Sequence[str], inputs: Collection[str]) -> 
     for names in data._text:
         words = set(labels_in(data, names).tolist())
         if any(match(name, words, data.label, observed) for name in observed):
-            return widened(data, names, _values_column(data, names, inputs))
+            values = _values_column(data, names, inputs)
+            labels = _as_observed(labels_in(data, names), observed, data.label)
+            wide = spread(data, labels, values, [names])
+            if others := sorted(set(labels.tolist()) - {"", *observed, *inputs}):
+                left = f'Rows whose "{names}" is {listed(others)} are not observed by the model.'
+                wide.notes = (*wide.notes, left)
+            return wide
     return data
+
+
+def _as_observed(labels: np.ndarray, observed: Sequence[str], source: str) -> np.ndarray:
+    """Each spelling of an observed name becomes that name."""
+
+    def spelt(word: str) -> str:
+        plain = unicodedata.normalize("NFKC", word)
+        found = [name for name in observed if word and match(name, [plain], source)]
+        return found[0] if len(found) == 1 and word not in observed else word
+
+    words = {word: spelt(word) for word in set(labels.tolist())}
+    return np.array([words[word] for word in labels.tolist()])
 
 
 def advice_on_long(data: Data, observed: Sequence[str]) -> str:

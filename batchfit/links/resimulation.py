@@ -6,6 +6,7 @@ by a given factor, the record is too sensitive to go on, and both start again fr
 
 import contextlib
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from batchfit.compiling import compile_function
 from batchfit.hints import Number, Rows, Tree, Values
 from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
 from batchfit.integrate.landmarks import Landmarks
+from batchfit.limits import cores
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.course.following import ENDLESS, UNSOLVED, follow
@@ -164,7 +166,9 @@ def _in_batches(
     program = key.and_shapes(shared, batches[0]).recall(
         lambda: compile_function(simulation, shared, batches[0])
     )
-    parts = zip(*(program(shared, batch) for batch in batches), strict=True)
+    with ThreadPoolExecutor(min(len(batches), cores().amount)) as threads:
+        found = threads.map(lambda batch: [*map(np.asarray, program(shared, batch))], batches)
+        parts = zip(*found, strict=True)
     return Simulated(*(np.concatenate(part)[:count] for part in parts))
 
 
@@ -181,7 +185,8 @@ def _simulation(
         if layout.course and layout.course.steady:
             pair = pair._replace(x=jnp.where(at.course["fresh"] > 0, fit, pair.x))
         size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300
-        distance = jnp.max(jnp.abs(pair.x[1] - pair.x[0]) / size) / NUDGE
+        apart = jnp.abs(pair.x[1] - pair.x[0]) / size
+        distance = jnp.max(apart[: len(layout.given.states)]) / NUDGE  # counters only follow
         parted = (distance > given.growth) & (at.first == 0) & (at.h > 0)
         here = jnp.where(at.first > 0, fit, pair.x[0])
         pair = select(parted | (at.first > 0), jax.vmap(begin)(jnp.stack([fit, fit])), pair)

@@ -57,6 +57,12 @@ def test_a_long_table_with_replicates(read):
     assert_is_the_long_table(bf.read(pd.read_csv(io.StringIO(LONG)), long=("name", "value")))
 
 
+def test_other_spellings_of_a_name_count_and_unknown_names_are_noted(read):
+    (data,) = as_experiments(PAIR, read(LONG.replace("7,parent", "7,Parent") + "14,m2,3"))
+    assert_is_the_long_table(data)
+    assert 'whose "name" is m2 are not observed' in data.notes[-1]
+
+
 def test_a_long_table_of_other_names_gets_advice(read):
     with pytest.raises(bf.InputError, match='column "name" holds parent, m1'):
         bf.fit(DRUG, read(LONG))

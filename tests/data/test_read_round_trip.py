@@ -84,7 +84,7 @@ def test_one_spoiled_cell_is_found(tmp_path):
         rng = np.random.default_rng(seed)
         cells = rng.normal(size=(6, 3)).round(2).astype(str)
         row, column = rng.integers(6), rng.integers(3)
-        cells[row, column] = rng.choice(["abc", "1.2.3", "<0.1", "5 mg", "1e", "#REF!", "12%"])
+        cells[row, column] = rng.choice(["abc", "1.2.3", "<0.1.2", "5 mg", "1e", "#REF!", "12%"])
         path.write_text("\n".join(map(",".join, [["t", "a", "b"], *cells])))
         with pytest.raises(InputError, match=f'row {row + 2}, column "{"tab"[column]}"'):
             read(path)

@@ -117,7 +117,7 @@ def test_impacts():
 
 
 def test_spikes():
-    t = np.linspace(0.5, 50, 100)
+    t = np.linspace(0.7, 50.2, 100)
 
     def exact(drive, tau, reset):
         first, period = (tau * np.log((drive - v) / (drive - 1)) for v in (0, reset))

@@ -231,7 +231,7 @@ class Simulation(Links):
         return found[:, -1].sum(), found[:, :-1].reshape(legs, -1, count + 1)
 
     def _to_theta(self, case: Case, theta: Array) -> Array:
-        """By experiment, the derivative of its numbers; with a last row and column for residuals."""
+        """By experiment, the derivative of its numbers, and then a residual, by theta and that."""
         entries = np.pad(self._entries(), ((0, 0), (0, 1)), constant_values=len(theta))
         entries = entries[:1] if np.all(entries == entries[0]) else entries
         return np.eye(len(theta) + 1)[entries] * jnp.append(self._natural(case, theta)[1], 1.0)
