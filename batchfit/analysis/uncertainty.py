@@ -125,6 +125,8 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
         case, point = problem.links.exacting(case, row)
         linear, jacobian, read = _linearise(problem, case, point, row.get("noise"))
         if all(np.isfinite(term.jacobian).all() for term in linear.terms):
+            if not problem.links.has_nodes:  # its curves took other steps than the fit
+                read = np.concatenate([readings, read[:, 1:]], axis=1)
             readings, held = read, on_lower | on_upper
             with single_blas_thread():
                 unit = covariance(linear.terms, jacobian, nodes, block, held)

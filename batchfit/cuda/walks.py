@@ -42,7 +42,8 @@ def emit_walk(program: WalkProgram) -> Source:
         return local[k] if area == LOCAL else f"s{k}" if area == SCRATCH else f"to[{k}]"
 
     def function(name: str, code: Sequence[int]) -> str:
-        lines, loaded = [f"[[maybe_unused]] double s{k};" for k in range(program.scratch)], {}
+        lines = [f"[[maybe_unused]] double s{k};" for k in range(program.scratch)]
+        loaded: dict[int, str] = {}
         for operation, to, operands in instructions(code):
             for address in operands:
                 if address not in loaded and value(address).startswith(("m.", "kept", "from")):

@@ -76,7 +76,7 @@ def embedded_step(
     points, sums = jnp.broadcast_to(x, (len(_A), len(x))), jnp.zeros((len(_A), len(x)))
     a, g = (np.array([np.pad(row, (0, len(_A) - len(row))) for row in own]) for own in (_A, _G))
 
-    def onward(carry: tuple, row: tuple) -> tuple[tuple, None]:
+    def onward(carry: tuple, row: tuple) -> tuple[tuple, Array]:
         (points, sums, _), (c, d, a, g) = carry, row
         rise = stage(c, d, points[0], sums[0])
         points, sums = points + a[:, None] * rise, sums + g[:, None] * rise

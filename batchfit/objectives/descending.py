@@ -60,9 +60,9 @@ class Descending(Schedule[Stage]):
 
     def first(self, case: Case, links: Links) -> Stage:
         drawn = (case["start"].warmth == COLD) & (case["number"] > 0)
-        rough = drawn & (self.likely or self._forgives(case))
+        rough = jnp.logical_and(drawn, self.likely or self._forgives(case))
         number = jnp.where(rough, ROUGH, NOISE if self.noisy else SEARCH)
-        noise = 0.1 * case["noise"].unit if self._estimates else None
+        noise = jnp.float64(0.1 * case["noise"].unit) if self._estimates else None
         return Stage(jnp.int32(number), noise)
 
     def _forgives(self, case: Case) -> Number:

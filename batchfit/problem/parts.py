@@ -134,7 +134,8 @@ class Links(ABC):
         self, likelihood: Likelihood, t: Number, x: Array, p: Parameters, y: Array, weight: Number
     ) -> Array:
         wanted = (y == y).any(axis=0) if len(y) > 1 else (y == y)[0]
-        return likelihood.residuals(self.layout.observe(t, x, p, wanted), y, weight, p)
+        predicted = self.layout.observe(t, x, p, wanted)
+        return likelihood.residuals(predicted, y, weight, *[p] * self.layout.likely)
 
     def nodes(self, case: Case, states: Array) -> Float[Array, "nodes block"]:
         """The start that has these scaled states."""

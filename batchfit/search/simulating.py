@@ -11,6 +11,8 @@ from functools import partial
 
 import numpy as np
 
+from batchfit.linalg.term import Point
+from batchfit.problem.case import Case
 from batchfit.compiling import meanwhile
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Pool
@@ -83,13 +85,13 @@ def _is_shot(read: Records) -> bool:
 
 
 def _is_sound(answer: Answer) -> bool:
-    return bool(answer.check.get("agrees")) and np.isfinite(answer.row["cost"])
+    return bool(answer.check.get("agrees") and np.isfinite(answer.row["cost"]))
 
 
 def _is_lower(shot: Answer, own: Answer) -> bool:
     if "deviance" in own.rows:
-        return shot.row["deviance"] < own.row["deviance"] - 2 * SAME_LIKELIHOOD
-    return shot.row["cost"] < (1 - SAME_COST) * own.row["cost"]
+        return bool(shot.row["deviance"] < own.row["deviance"] - 2 * SAME_LIKELIHOOD)
+    return bool(shot.row["cost"] < (1 - SAME_COST) * own.row["cost"])
 
 
 def _is_better(shot: Answer, own: Answer) -> bool:
@@ -118,10 +120,10 @@ class _Members:
         known = np.array([*sorted(given), np.iinfo(int).max])
         table = np.array([*(given[k] for k in sorted(given)), blank.theta])
 
-        def tickets(ids: np.ndarray) -> dict:
+        def tickets(ids: np.ndarray) -> Case:
             rows = np.searchsorted(known, ids)
             warm = known[rows] == ids
-            point = blank._make([np.zeros((len(ids), 1, 1)), table[np.where(warm, rows, -1)]])
+            point = Point(np.zeros((len(ids), 1, 1)), table[np.where(warm, rows, -1)])
             start = Start(point, np.where(warm, GIVEN, COLD))
             return {**self.job.tickets(ids), "start": start, "links": np.full(len(ids), factor)}
 

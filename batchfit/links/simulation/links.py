@@ -61,9 +61,10 @@ class Simulated(Chain):
         return self.links.shape
 
     def step(self, backend: Backend, point: Point, damping: Array, mode: Array) -> Step:
-        assert self.theta_bounds is not None
+        side = self.sides(point).theta
+        assert side is not None and self.theta_bounds is not None
         normal = self.links.normal(backend, *self.parts, point, mode)
-        return dense_step(normal, point, damping, self.sides(point).theta, *self.theta_bounds)
+        return dense_step(normal, point, damping, side, *self.theta_bounds)
 
     def cost_by(self, backend: Backend, point: Point, mode: Array) -> Array:
         term, nodes = self.links.misfits(backend, *self.parts, point.theta, mode)
@@ -144,7 +145,7 @@ class Simulation(Links):
             return attempt(layout, *method, accuracy, control, x, row, p, given[1])
 
         points = jax.tree.map(by_leg, case["grid"].points)
-        rows = Stretch(points, np.tile(np.arange(1, parts + 1) / parts, (legs, length)))
+        rows = Stretch(points, jnp.tile(np.arange(1, parts + 1) / parts, (legs, length)))
         counts, varied = jnp.sum(points.h > 0, axis=1), self._natural(case, theta)[0]
         given = case["constants"], case["grid"].initial
         sizes = CONTROL + self.block, self.block
@@ -190,7 +191,7 @@ class Simulation(Links):
         weights, weight_of = common_weight(case)
 
         def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
-            return price.data * self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight))
+            return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * price.data
 
         rows = case["grid"].points, case["y"], weights
         term, point = self._at_points("misfits", visit, case, theta, nodes, rows)
