@@ -1,6 +1,9 @@
 """The errors and warnings that batchfit addresses to its user."""
 
+import importlib
+import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -17,6 +20,19 @@ class UnavailableError(InputError):
 
 class BatchfitWarning(UserWarning):
     """The work goes on, but the user should know something about it."""
+
+
+def extra(module: str, purpose: str, name: str = "netcdf") -> Any:
+    """Import a module of the extra `name`."""
+    try:
+        with warnings.catch_warnings():  # NumPy ignores the first, unless filters were reset
+            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+            warnings.filterwarnings("ignore", "builtin type (?i:swig)")
+            return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs the package {module}. Install it with: pip install "batchfit[{name}]"'
+        ) from None
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

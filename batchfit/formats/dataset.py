@@ -12,7 +12,7 @@ import numpy as np
 
 from batchfit.data.coordinates import Attributes, Axis
 from batchfit.data.estimate import Estimate
-from batchfit.formats.netcdf import extra
+from batchfit.errors import extra
 from batchfit.models.parameter import flatten
 
 if TYPE_CHECKING:

@@ -1,7 +1,6 @@
 """NetCDF 3 and 4, through xarray, which unpacks integers, masks fill values and decodes dates."""
 
 import functools
-import importlib
 import re
 import tempfile
 import warnings
@@ -14,23 +13,12 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.data.labelled import Labelled, written
 from batchfit.data.names import both, match
-from batchfit.errors import InputError, listed
+from batchfit.errors import InputError, extra, listed
 from batchfit.formats.cells import number
 from batchfit.formats.dates import SECONDS, Moments
 from batchfit.formats.source import MOST_ARRAY_BYTES, Source
 
 UNWRITTEN = 9.969209968386869e36  # NetCDF's fill for floats, where a variable declares none
-
-
-def extra(module: str, purpose: str) -> Any:
-    try:
-        with warnings.catch_warnings():  # NumPy ignores this one, unless filters were reset
-            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-            return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f'{purpose} needs the package {module}. Install it with: pip install "batchfit[netcdf]"'
-        ) from None
 
 
 def check_writer() -> None:

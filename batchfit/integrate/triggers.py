@@ -66,7 +66,9 @@ def triggered(step: Stepper, triggers: Triggers) -> Stepper:
             s, armed = _first_zero(stepper, triggers, f, *stop_gradient((start, x, rest)), armed)
             s = jnp.where(armed.any(), stop_gradient(s), rest)
             reach = stop_gradient(h) + 1e-300
-            shift, _before, x, which = triggers.fire(f, start + s, stepper(start, x, s), armed, reach)
+            shift, _before, x, which = triggers.fire(
+                f, start + s, stepper(start, x, s), armed, reach
+            )
             return (elapsed + s + shift, x, spent | which), None
 
         walk = jnp.zeros(()), x, jnp.zeros(triggers.kinds, bool)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from batchfit.errors import InputError
 from batchfit.hints import Number, Tree, Values
+from batchfit.models.densities import Density
 
 
 def is_numeric(leaf: object) -> bool:
@@ -54,7 +55,8 @@ class Parameter:
     Starts are drawn between the bounds, else around the guess. Bounds are exact. With `log`, the
     logarithm is drawn and optimised. With `shared=False`, each experiment has its own value.
     `prior` is the (mean, sd) of a Gaussian belief, whose mean is also the default guess. With
-    `log`, it holds the median and the sd of the natural logarithm.
+    `log`, it holds the median and the sd of the natural logarithm. `read_petab` may also give it a
+    `Density` as its prior, and one that its `starts` are drawn from.
     """
 
     guess: Any = None
@@ -63,10 +65,11 @@ class Parameter:
     upper: Any = np.inf
     log: bool = False
     shared: bool = True
-    prior: tuple[ArrayLike, ArrayLike] | None = None
+    prior: tuple[ArrayLike, ArrayLike] | Density | None = None
+    starts: Density | None = None
 
     def __post_init__(self) -> None:
-        if self.prior is not None:
+        if self._gaussian is not None:
             self._check_prior()
         try:
             lower, upper = self.limits
@@ -99,6 +102,10 @@ class Parameter:
                 f"upper={self.upper}. Move the guess or widen the bounds."
             )
 
+    @property
+    def _gaussian(self) -> tuple[ArrayLike, ArrayLike] | None:
+        return None if isinstance(self.prior, Density) else self.prior
+
     def _check_prior(self) -> None:
         try:
             mean, sd = self.belief
@@ -117,14 +124,14 @@ class Parameter:
     @property
     def belief(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior's mean and sd for each number, flattened. Without one, sd is infinite."""
-        parts = (1.0, np.inf) if self.prior is None else self.prior
+        parts = (1.0, np.inf) if self._gaussian is None else self._gaussian
         mean, sd = (np.broadcast_to(np.asarray(a, float), self._shape).ravel() for a in parts)
         return mean, sd
 
     @property
     def _shape(self) -> tuple[int, ...]:
         if self.guess is None:
-            parts = self.lower, self.upper, *(() if self.prior is None else self.prior)
+            parts = self.lower, self.upper, *(() if self._gaussian is None else self._gaussian)
             return np.broadcast_shapes(*map(np.shape, parts))
         guess = as_value(self.guess)
         return guess.shape if isinstance(guess, np.ndarray) else flatten(guess).shape

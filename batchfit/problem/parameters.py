@@ -16,11 +16,13 @@ from batchfit.data.data import Data
 from batchfit.errors import InputError
 from batchfit.hints import Number, Values
 from batchfit.linalg.term import Term
+from batchfit.models.densities import QUANTILES, Density
 from batchfit.models.model import Model, Parameters, Range
 from batchfit.models.parameter import Parameter, as_value, flatten, unflatten
 from batchfit.problem.case import Case, ThetaMap
 
 MOST_UNKNOWNS = 5_000  # their part of the normal matrix is dense
+SOFT = 0.1  # added to the cost of a density, so that its root has a slope at the mode
 DECADES = 6  # below a wide upper bound, over which starts are spread
 
 
@@ -85,7 +87,19 @@ class ParameterSpace:
         for where in self.slices.values():
             self.signed[where] = np.any(self.guess[where] <= 0) and np.any(self.guess[where] >= 0)
         self.believed = np.flatnonzero(np.isfinite(self.prior_sd))
+        self.densities = self._each("prior")
+        self.drawn_from = self._each("starts")
         self.scale = np.where(self.log | raw, 1.0, self.size)
+
+    def _each(self, option: str) -> dict[int, Density]:
+        """By entry of theta."""
+        given = ((self.slices[name], getattr(own, option)) for name, own in self.unknowns.items())
+        return {
+            k: own
+            for where, own in given
+            if isinstance(own, Density)
+            for k in range(where.start, where.stop)
+        }
 
     def copies(self, name: str) -> int:
         return 1 if self.unknowns[name].shared else self.experiments
@@ -150,15 +164,21 @@ class ParameterSpace:
         return Interval(self.to_theta(lower), self.to_theta(upper))
 
     def prior_terms(self, case: Case, factor: Number) -> list[Term]:
-        """(theta - mean) / sd times `factor`, if there are priors."""
-        if not len(self.believed):
-            return []
-        mean, weight = case["theta"].prior
+        """(theta - mean) / sd times `factor`, if there are priors; and the like for densities."""
 
-        def residual(window: Array, theta: Array, local: None) -> Array:
+        def gaussian(window: Array, theta: Array, local: None) -> Array:
+            mean, weight = case["theta"].prior
             return (factor * weight) * (theta[self.believed] - mean)
 
-        return [Term("prior", residual, 1)]
+        def other(window: Array, theta: Array, local: None) -> Array:
+            costs = []
+            for k, density in self.densities.items():
+                value = jnp.exp(theta[k]) if self.log[k] else theta[k] * case["theta"].scale[k]
+                costs.append(density.cost(value) - density.least(self.lower[k], self.upper[k]))
+            return jnp.sqrt(2 * jnp.maximum(jnp.stack(costs), -SOFT / 4) + SOFT) * factor
+
+        terms = [Term("prior", gaussian, 1)] * bool(len(self.believed))
+        return terms + [Term("density", other, 1)] * bool(self.densities)
 
     def constants(self, experiments: Sequence[Data]) -> dict[str, Values]:
         """Each known parameter's numbers in each experiment."""
@@ -216,6 +236,10 @@ class ParameterSpace:
         shifted = jnp.where((shifted < lower) | (shifted > upper), 2 * guess - shifted, shifted)
         around = jnp.where(self.log | (guess == anchor), shifted, stretched)
         drawn = jnp.where(jnp.isfinite(upper - lower), lower + uniform * (upper - lower), around)
+        for k, density in self.drawn_from.items():
+            values = density.quantiles(self.lower[k], self.upper[k])
+            values = np.log(values) if self.log[k] else values / case["theta"].scale[k]
+            drawn = drawn.at[k].set(jnp.interp(uniform[k], np.linspace(0, 1, QUANTILES), values))
         return jnp.where(at_guess & self.guessed, guess, drawn)
 
     def draw_widely(self, case: Case, key: Array, number: Array) -> Float[Array, " border"]:
@@ -235,7 +259,10 @@ class ParameterSpace:
         decades = 4 * (0.4 * spread[0] + 0.6 * spread[1:]) - 2
         moved = jnp.where(self.log, guess + np.log(10) * decades, guess * 10**decades)
         moved = jnp.where((moved < lower) | (moved > upper) | self.signed, drawn, moved)
-        return jnp.where(number % 4 >= 2, jnp.where(self.guessed, moved, shrunk), drawn)
+        unstated = ~np.isin(np.arange(len(guess)), [*self.drawn_from])
+        return jnp.where(
+            (number % 4 >= 2) & unstated, jnp.where(self.guessed, moved, shrunk), drawn
+        )
 
     def spread_evenly(
         self, case: Case, drawn: Array, entries: Sequence[int], number: Array

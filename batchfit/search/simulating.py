@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from batchfit.linalg.term import Point
-from batchfit.problem.case import Case
 from batchfit.compiling import meanwhile
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Rows
+from batchfit.linalg.term import Point
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import SAME_COST, Answer, Objective, Problem, row_of
 from batchfit.problem.records import Records

@@ -66,7 +66,7 @@ def test_the_command_fails_on_an_unconfirmed_fit(tmp_path, monkeypatch):
     rows = np.column_stack([T, np.exp(1.4 * T) + 0.2 * NOISE[0]])
     np.savetxt(tmp_path / "y.csv", rows, delimiter=",", header="t,y", comments="")
     files = [str(tmp_path / name) for name in ("model.py", "y.csv")]
-    run = CliRunner().invoke(app, ["fit", *files, "--starts", "1", "--json"])
+    run = CliRunner().invoke(app, ["fit", *files, "--starts", "1", "--no-stiff", "--json"])
     assert (run.exit_code, json.loads(run.stdout)["check"]["agrees"]) == (1, False)
 
 

@@ -21,6 +21,7 @@ from batchfit.models.parameter import unflatten
 from batchfit.problem.course.kinds import ACT, ADD, RATE, Course, Stream
 from batchfit.problem.grid import Points
 
+MOST_CHAINED = 4  # events at one time, each set off by the one before
 # Of a field, the time, the state, how long to run, and whatever else it carries along.
 Flow = Callable[[Field, Number, Array, Number, Any], tuple[Array, Any]]
 Project = Callable[[Field, Number, Array], Array]  # onto the constraints of a field
@@ -80,13 +81,17 @@ class Crossing:
         """The model's function. While it settles, its time stands just before the start."""
 
         def f(t: Number, x: Array) -> Array:
-            if self.course.steady:
-                still = self.t - ROUNDING * jnp.abs(self.t) - 1e-100
-                t = jnp.where(self.table["settling"] > 0, still, t)
+            t = self._frozen(t)
             slope = self.model.field(t, x, self.forcing(t))
             return slope if rates is None else slope + rates
 
         return f
+
+    def _frozen(self, t: Number) -> Number:
+        if not self.course.steady:
+            return t
+        still = self.t - 2 * ROUNDING * jnp.abs(self.t) - 1e-100
+        return jnp.where(self.table["settling"] > 0, still, t)
 
     def field(self, rates: Array | None = None) -> Field:
         f = self.raw(rates)
@@ -105,14 +110,21 @@ class Crossing:
         events = [self.course.actions[k] for k in self.course.triggers]
 
         def guards(t: Number, x: Array) -> Array:
+            t = self._frozen(t)
             p, x = self.forcing(t), x[: self.course.size]
             values = jnp.stack([jnp.reshape(e.when(t, x, p), ()) for e in events if e.when])
             return jnp.where(self.table["triggers"] > 0, values, 1.0)
 
         def act(t: Number, x: Array, which: Array) -> Array:
-            for k, number in enumerate(self.course.triggers):
-                x = self._acted(number, t, x, which[k])
-            return self._projected(t, x, which.any())
+            """One event may set off others."""
+            spent = which
+            for _ in range(min(len(events), MOST_CHAINED)):
+                before = guards(t, x)
+                for k, number in enumerate(self.course.triggers):
+                    x = self._acted(number, t, x, which[k])
+                which = (before < 0) & (guards(t, x) >= 0) & ~spent & which.any()
+                spent |= which
+            return self._projected(t, x, spent.any())
 
         return Triggers(len(events), guards, act) if events else None
 

@@ -75,7 +75,7 @@ def _one(model: Model, course: Course, series: Series, points: Points, number: i
     ]
     if course.triggers:
         present = [course.actions[k].kind in line.triggers for k in course.triggers]
-        table["triggers"] = 1.0 * np.outer(~settling, present)
+        table["triggers"] = 1.0 * np.outer(np.ones(len(t)), present)
     if course.counters:
         again = [np.isin(t, times) | (t <= line.start) for times in line.recounts]
         table["recount"] = 1.0 * np.column_stack(again)

@@ -1,0 +1,1 @@
+"""PEtab problems, of versions 1 and 2."""

@@ -1,0 +1,91 @@
+"""Beliefs about a parameter that are not Gaussian on the scale that it is optimised on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batchfit.errors import InputError, check_choice
+from batchfit.hints import Number
+
+# By name: how many numbers it takes, and minus its logarithm but for a constant.
+_KINDS: dict[str, tuple[int, Any]] = {
+    "uniform": (2, lambda x, a, b: 0 * x),
+    "normal": (2, lambda x, a, b: ((x - a) / b) ** 2 / 2),
+    "laplace": (2, lambda x, a, b: jnp.abs(x - a) / b),
+    "cauchy": (2, lambda x, a, b: jnp.log1p(((x - a) / b) ** 2)),
+    "exponential": (1, lambda x, b: x / b),
+    "gamma": (2, lambda x, k, b: x / b - (k - 1) * jnp.log(x)),
+    "chisquare": (1, lambda x, k: x / 2 - (k / 2 - 1) * jnp.log(x)),
+    "rayleigh": (1, lambda x, b: (x / b) ** 2 / 2 - jnp.log(x)),
+}
+QUANTILES = 257
+
+
+@dataclass(frozen=True)
+class Density:
+    """With `log`, the distribution is that of the natural logarithm. The density is still taken by
+    the value itself, unless it is `bare`."""
+
+    kind: str
+    numbers: tuple[float, ...]
+    log: bool = False
+    bare: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("A prior's distribution", self.kind, list(_KINDS))
+        count = _KINDS[self.kind][0]
+        if len(self.numbers) != count or not np.isfinite(self.distribution.median()):
+            raise InputError(
+                f"A {self.kind} prior takes {count} numbers, with a width above zero, but has "
+                f"{self.numbers}."
+            )
+
+    @property
+    def distribution(self) -> Any:
+        from scipy import stats
+
+        a, b = self.numbers[0], self.numbers[-1]
+        if self.kind in ("gamma", "chisquare"):
+            return stats.gamma(a, scale=b) if self.kind == "gamma" else stats.chi2(a)
+        place = (a, b - a) if self.kind == "uniform" else (a * (len(self.numbers) - 1), b)
+        name = {"normal": "norm", "exponential": "expon"}.get(self.kind, self.kind)
+        return getattr(stats, name)(*place)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = np.exp(self.distribution.support()) if self.log else self.distribution.support()
+        return float(low), float(high)
+
+    def cost(self, value: Number) -> Number:
+        """Minus its logarithm, but for a constant."""
+        x = jnp.log(jnp.maximum(value, 1e-300)) if self.log else value
+        x = x if self.log or self.support[0] < 0 else jnp.maximum(x, 1e-300)
+        return _KINDS[self.kind][1](x, *self.numbers) + (self.log and not self.bare) * x
+
+    def least(self, lower: float, upper: float) -> float:
+        """Of the cost between two bounds."""
+        near = np.clip([lower, upper, self.numbers[0], *self.quantiles(lower, upper)], lower, upper)
+        if self.log:  # its mode may lie far out in the tail
+            near = np.append(near, np.clip(near[3] * np.logspace(-40, 0, 2000), lower, upper))
+        with jax.ensure_compile_time_eval():
+            return float(np.nanmin(self.cost(near[np.isfinite(near)])))
+
+    def _shares(self, lower: float, upper: float) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            ends = np.log(np.maximum([lower, upper], 0)) if self.log else [lower, upper]
+        return self.distribution.cdf(ends)
+
+    def quantiles(self, lower: float, upper: float) -> np.ndarray:
+        """Evenly spaced ones, between two bounds."""
+        low, high = self._shares(lower, upper)
+        found = self.distribution.ppf(low + (high - low) * (np.arange(QUANTILES) + 0.5) / QUANTILES)
+        return np.clip(np.exp(found) if self.log else found, lower, upper)
+
+    def log_density(self, value: float, lower: float, upper: float) -> float:
+        """Cut off at two bounds, and normalised."""
+        x = np.log(value) if self.log else value
+        own = self.distribution.logpdf(x) - (self.log and not self.bare) * x
+        return float(own - np.log(np.diff(self._shares(lower, upper))[0]))

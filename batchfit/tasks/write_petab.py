@@ -1,0 +1,76 @@
+"""Write a fit back as PEtab's tables."""
+
+import csv
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from batchfit.analysis.runs import Runs
+from batchfit.ensemble import files
+from batchfit.errors import InputError, listed
+from batchfit.formats.petab.read import PetabProblem
+from batchfit.formats.petab.tables import Row
+from batchfit.problem.measurements import to_series
+
+PARAMETERS, SIMULATIONS = "parameters.tsv", "simulations.tsv"
+
+
+def write_petab(
+    result: Any, problem: str | os.PathLike[str], folder: str | os.PathLike[str]
+) -> None:
+    """Write parameters.tsv, with the estimates as nominal values, and simulations.tsv.
+
+    result: a fit of the problem, or a dict of values by id.
+    problem: its YAML file.
+    """
+    read, folder = PetabProblem(problem), Path(folder).expanduser()
+    check_folder(read, folder)
+    values = dict(result if isinstance(result, Mapping) else result.parameters)
+    if lacking := [name for name in read.model.unknowns if name not in values]:
+        raise InputError(f"The result has no value for {listed(lacking)}. Is it of this problem?")
+    table, measured = read.tables.parameter_table, read.tables.measurement_table
+    estimates = [
+        row | {"nominalValue": repr(float(values[row["parameterId"]]))}
+        if row["parameterId"] in values
+        else row
+        for row in table.rows
+    ]
+    pairs = zip(measured.rows, simulated(read, values).tolist(), strict=True)
+    rows = [row | {"simulation": repr(value)} for row, value in pairs]
+    header = ["simulation" if name == "measurement" else name for name in measured.header]
+    contents = {PARAMETERS: _tsv([*table.header, "nominalValue"], estimates)}
+    with files.writing(folder, ""):
+        files.write_files(folder, contents | {SIMULATIONS: _tsv(header, rows)})
+
+
+def check_folder(problem: PetabProblem, folder: Path) -> None:
+    for name in (PARAMETERS, SIMULATIONS):
+        if (folder / name).exists() and any(map((folder / name).samefile, problem.tables.files)):
+            raise InputError(f"{folder / name} is part of the problem. Write to another folder.")
+
+
+def simulated(problem: PetabProblem, values: Mapping[str, object]) -> np.ndarray:
+    """The prediction for each row of the measurement table."""
+    model, columns = problem.model, list(problem.model.observe)
+    each = [model.values({**values, **data.constants}) for data in problem.data]
+    series = [to_series(model, model.observe, data) for data in problem.data]
+    runs, names = Runs(model, model.observe, series, each[0]), problem.tables.experiments
+    found = {name: runs(k, each[k], {})[1] for k, name in enumerate(names)}
+    pairs = enumerate(zip(problem.tables.measurements, problem.places, strict=True))
+    return np.array(
+        [found[one.experiment][problem.rows[k], columns.index(at.column)] for k, (one, at) in pairs]
+    )
+
+
+def _tsv(header: list[str], rows: list[Row]) -> bytes:
+    text, header = io.StringIO(), list(dict.fromkeys(header))
+    writer = csv.DictWriter(
+        text, header, extrasaction="ignore", delimiter="\t", lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
