@@ -46,6 +46,7 @@ class Step(NamedTuple):
     cost: Float[Array, ""]  # at the point
     decrease: Float[Array, ""]  # of the cost, as the linearisation predicts it
     curvature: Float[Array, ""]  # the largest diagonal entry of J'J
+    damping: Float[Array, ""] | None = None  # if the step took another than it was given
 
 
 class Linearised(NamedTuple):

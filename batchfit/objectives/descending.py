@@ -25,13 +25,13 @@ from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Schedule
 from batchfit.problem.spreads import ROUGH as ROUGH_SD
-from batchfit.solvers.member import COLD
 from batchfit.solvers.status import CONVERGED, RUNNING, STALLED
 
 ROUGH, NOISE, SEARCH, FINAL = range(4)
 # By phase, the fall of the cost that ends it. That of a likelihood is absolute.
-RELATIVE, ABSOLUTE = (1e-3, 1e-3, 1e-5, 1e-11), (0.0, 1e-2, 1e-3, 1e-7)
+RELATIVE, ABSOLUTE = (1e-3, 1e-3, 1e-5, 1e-11), (0.0, 1e-2, 1e-3, 1e-6)
 FORGIVEN = 0.03  # of the data's size, beyond which a misfit counts by its logarithm
+FINAL_DAMPING = 1e-7
 COST_OF_ONE = 30.0  # measurement under a likelihood, about
 
 
@@ -42,6 +42,8 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descending(Schedule[Stage]):
+    """Its entry of a case is the first phase and the last."""
+
     exact = True
     shooting: Closing  # the same fit's schedule under multiple shooting
     likely: bool
@@ -50,7 +52,7 @@ class Descending(Schedule[Stage]):
 
     @property
     def entry(self) -> object:
-        return self.shooting.entry
+        return np.array([ROUGH, FINAL])
 
     def hidden(self, uniform: Array, number: Array) -> Array:
         return uniform
@@ -59,9 +61,9 @@ class Descending(Schedule[Stage]):
         return self.shooting.theta(layout, case, key, number)
 
     def first(self, case: Case, links: Links) -> Stage:
-        drawn = (case["start"].warmth == COLD) & (case["number"] > 0)
-        rough = jnp.logical_and(drawn, self.likely or self._forgives(case))
-        number = jnp.where(rough, ROUGH, NOISE if self.noisy else SEARCH)
+        number = case["schedule"][0]
+        number += (number == ROUGH) & jnp.logical_not(self.likely or self._forgives(case))
+        number += (number == NOISE) * (not self.noisy)
         noise = jnp.float64(0.1 * case["noise"].unit) if self._estimates else None
         return Stage(jnp.int32(number), noise)
 
@@ -78,7 +80,8 @@ class Descending(Schedule[Stage]):
         if self.likely:
             whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
             tolerance = jnp.where(phase == ROUGH, tolerance, jnp.asarray(ABSOLUTE)[phase] / whole)
-        advice = Advice(tolerance, 1e-13, precise=True, restart=False)
+        damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
+        advice = Advice(tolerance, 1e-13, precise=True, damping=damping, absolute=True)
         forgives = (phase == ROUGH) & self._forgives(case) if self.jumps else None
         if not self.likely:
             price = plain_price(likelihood, 1 / case["noise"].unit, 0.0, stage.noise)
@@ -96,14 +99,15 @@ class Descending(Schedule[Stage]):
     def after(
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array
     ) -> tuple[Stage, Array]:
-        number, noise, ready = stage.number + 1, stage.noise, stage.number >= FINAL
+        number, noise, ready = stage.number + 1, stage.noise, stage.number >= case["schedule"][1]
         number += (number == NOISE) * (not self.noisy)
         if stage.noise is not None:
             count = jnp.sum(~jnp.isnan(case["y"]))
             freedom = jnp.maximum(count - self.shooting.unknowns, count / 2)
             noise = likelihood.noise(read(likelihood)[1], freedom)
             noise = jnp.maximum(noise, 1e-7 * case["noise"].unit)
-            ready &= ~(jnp.abs(noise - stage.noise) > NOISE_TOLERANCE * noise)
+            moving = jnp.abs(noise - stage.noise) > NOISE_TOLERANCE * noise
+            ready &= ~moving | (stage.number < FINAL)
             ready |= number > LAST_NOISE_STAGE
         if self.shooting.timed:  # an optimum may rest on a kink
             outcome = jnp.where(outcome == STALLED, CONVERGED, outcome)
@@ -115,7 +119,8 @@ class Descending(Schedule[Stage]):
     def rank(
         self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
     ) -> Outputs:
-        row = outputs(plain_price(likelihood, 1.0, 0.0, stage.noise))
+        price = plain_price(likelihood, 1.0, 0.0, stage.noise)
+        row = outputs(price._replace(loose=case["schedule"][1] < FINAL))
         if self.likely:
             cost = row["cost"] + cast(Declared, likelihood).constant(case)
             return row | {"cost": cost, "noise": jnp.ones(())}

@@ -26,6 +26,7 @@ MOST_IN_A_STEP = 6  # switches, between two points
 MOST_STEPS = 16_000  # that a moving bump may call for, in an experiment
 TRIALS = 0.5, 0.15, 0.35, 0.65, 0.85  # of the way between an unknown's bounds
 TRIAL_EXPERIMENTS = 8
+EARLY = 1e-3  # of an experiment
 
 
 class Stepping(NamedTuple):
@@ -90,8 +91,11 @@ def cut_at(records: Records, found: Sequence[Sequence[Landmarks]]) -> Records:
     return replace(records, series=series)
 
 
-def with_switches(records: Records) -> tuple[Records, Stepping]:
-    """For a grid whose points lie about as close as the samples, or closer."""
+def with_switches(records: Records, adaptive: bool = False) -> tuple[Records, Stepping]:
+    """For a grid whose points lie about as close as the samples, or closer.
+
+    `adaptive` steps begin short, and so find a bump at the very start by themselves.
+    """
     found, every = timing(records), range(len(records.series))
     if found.hidden:
         warnings.warn(
@@ -114,7 +118,11 @@ def with_switches(records: Records) -> tuple[Records, Stepping]:
     trials = np.tile(trial_values(records), (len(which), 1))
     by_trial = landmarks(records, np.repeat(which, len(TRIALS)).tolist(), trials, True)
     marks = [own for record in by_trial for own in record]
-    records, longest = _for_bumps(records, [record[0] for record in by_trial[: len(TRIALS)]])
+    bumps = [record[0] for record in by_trial[: len(TRIALS)] if record[0].narrow]
+    if adaptive:
+        early = np.interp(EARLY, [0, 1], _span(records, records.series[0][0]))
+        bumps = [own for own in bumps if own.halved[np.diff(own.halved).argmin(), 0] > early]
+    records, longest = _for_bumps(records, bumps)
     movers = [own for own, *_ in found.switches if found.of_time(own)]
     movers += found.curves if longest < np.inf else []
     timed = entries_of(records, frozenset(found.compared).union(*movers))
@@ -127,9 +135,11 @@ def with_switches(records: Records) -> tuple[Records, Stepping]:
     return records, Stepping(replace(switching, in_time=count), longest, widest, timed)
 
 
-def prepared(records: Records, continuous: bool = True) -> tuple[Records, Stepping, list[str]]:
+def prepared(
+    records: Records, continuous: bool = True, adaptive: bool = False
+) -> tuple[Records, Stepping, list[str]]:
     """For an exact fit, with the unknowns that move any kind of jump; and notes for its result."""
-    records, stepping = with_switches(records) if continuous else (records, Stepping())
+    records, stepping = with_switches(records, adaptive) if continuous else (records, Stepping())
     names, streams = stepwise(records), records.course.streams if records.course else ()
     movers = [*names, *(name for stream in streams for name in stream.offsets)]
     timed = tuple(sorted({*stepping.timed, *entries_of(records, movers)}))
@@ -177,7 +187,6 @@ def trial_values(records: Records) -> np.ndarray:
 
 def _for_bumps(records: Records, trials: Sequence[Landmarks]) -> tuple[Records, float]:
     """The longest step for a bump that moves. One that only changes its shape gets points."""
-    trials = [own for own in trials if own.narrow]
     if not trials:
         return records, np.inf
     finest = np.array([own.halved[np.diff(own.halved).argmin()] for own in trials])

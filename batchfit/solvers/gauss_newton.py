@@ -86,6 +86,7 @@ class GaussNewton:
         first = advice.damping if advice.absolute else advice.damping * expected
         damping, fresh = jnp.where(fresh, first, state.damping), fresh & (not advice.absolute)
         step = chain.step(backend, point, damping, mode)
+        damping = damping if step.damping is None else jnp.fmax(step.damping, damping)
         # If the curvature is not as expected, a stage's first step only serves to measure it.
         measuring = fresh & ((step.curvature > 2 * expected) | (2 * step.curvature < expected))
         damping = jnp.where(fresh, advice.damping * step.curvature, damping)

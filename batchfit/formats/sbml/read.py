@@ -44,7 +44,8 @@ def read_sbml(
     for column, seen in (observe or {}).items():
         seen = seen if isinstance(seen, Observation) else Observation(seen)
         if isinstance(seen.what, str) and seen.what not in equations.states:
-            tree = parse(seen.what, f'observe["{column}"]')
+            known = seen.what in system.first or seen.what in system.rules  # such as "time"
+            tree = seen.what if known else parse(seen.what, f'observe["{column}"]')
             equations.check([tree], f'the formula of "{column}"')
             seen = replace(seen, what=equations.function(tree))
         channels[column] = seen

@@ -1,12 +1,25 @@
-"""The damped Gauss-Newton step in theta alone, for a chain whose nodes follow from it."""
+"""The damped Gauss-Newton step in theta alone, for a chain whose nodes follow from it.
+
+A rate that one step throws across decades lands on a plateau, and never comes back. So the damping
+rises until no unknown moves further than its reach. It is relative to the largest diagonal entry of
+J'J, and lighter for the unknowns that matter less. Those that meet a bound stop there, and the
+others are solved for again.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from batchfit.linalg.term import FIXED, Point, Step
+from batchfit.linalg.backend import Backend
+from batchfit.linalg.term import FIXED, Point, Step, Term
+
+RAISINGS = 2  # of the damping, in one step
+LIGHTER = 0.3  # the power of an unknown's share of the curvature, which multiplies its damping
+LEAST_DAMPING = 1e-15
+LARGEST_TAPED = 24  # unknowns
 
 
 class Dense(NamedTuple):
@@ -15,14 +28,52 @@ class Dense(NamedTuple):
     matrix: Float[Array, "border border"]  # J'J
 
 
+class Room(NamedTuple):
+    side: Array
+    lower: Array  # of the step
+    upper: Array
+    reach: Array
+
+
 def dense_step(
-    normal: Dense, point: Point, damping: Array, side: Array, lower: Array, upper: Array
+    backend: Backend, normal: Dense, point: Point, damping: Array, room: Room, mode: Array
 ) -> Step:
-    cost, slope, matrix = normal
-    eye = jnp.eye(len(slope))
-    held = (side == FIXED) | (side * slope < 0)
-    system = jnp.where(held[:, None] | held, eye, matrix + damping * eye)
-    step = cho_solve((jnp.linalg.cholesky(system), True), jnp.where(held, 0, -slope))
-    decrease = jnp.sum(step * (damping * step - slope))
-    curvature = jnp.max(jnp.where(side == FIXED, 0, jnp.diagonal(matrix)))
-    return Step(point._replace(theta=point.theta + step), cost, decrease, curvature)
+    given = normal.slope, normal.matrix, damping, room
+    if len(point.theta) > LARGEST_TAPED:
+        found = _solve(*given)
+    else:
+        local = jax.tree.map(lambda a: jnp.asarray(a)[None], given)
+        term = Term("step", lambda window, theta, own: _solve(*own), 1, local=local)
+        found = backend.map(term, term.residual, point, mode)[0]
+    # Any unit of curvature will do, and one that is not finite ends the member.
+    curvature = 1 + 0 * jnp.trace(normal.matrix)
+    trial = point._replace(theta=point.theta + found[:-2])
+    return Step(trial, normal.cost, found[-2], curvature, found[-1])
+
+
+def _solve(slope: Array, matrix: Array, damping: Array, room: Room) -> Array:
+    """The step, the decrease that it promises, and its damping."""
+    free, eye = ~((room.side == FIXED) | (room.side * slope < 0)), jnp.eye(len(slope))
+    diagonal = jnp.where(free, jnp.diagonal(matrix), 0)
+    largest = diagonal.max() + 1e-290
+    weights = largest * (diagonal / largest + 1e-12) ** LIGHTER
+
+    @jax.jit
+    def solved(damping: Array, free: Array, slope: Array) -> Array:
+        system = jnp.where(free[:, None] & free, matrix + damping * weights * eye, eye)
+        root = jax.lax.linalg.cholesky(system, symmetrize_input=False)
+        return cho_solve((root, True), jnp.where(free, -slope, 0))
+
+    damping = jnp.maximum(damping, LEAST_DAMPING)
+    step = solved(damping, free, slope)
+    for _ in range(RAISINGS):
+        excess = jnp.max(jnp.abs(step) / room.reach)
+        along = -jnp.sum(slope * step) / (jnp.sum(weights * step**2) + 1e-300)
+        damping = jnp.where(excess > 1.5, jnp.maximum(3 * damping, (excess - 1) * along), damping)
+        step = solved(damping, free, slope)
+    stopped = (step < room.lower) | (step > room.upper)
+    held = jnp.where(stopped, jnp.clip(step, room.lower, room.upper), 0)
+    step = held + solved(damping, free & ~stopped, slope + jnp.sum(matrix * held, axis=1))
+    step *= jnp.minimum(1, 1.5 / (jnp.max(jnp.abs(step) / room.reach) + 1e-300))
+    decrease = -jnp.sum(step * (2 * slope + jnp.sum(matrix * step, axis=1)))
+    return jnp.append(step, jnp.stack([jnp.abs(decrease), damping]))

@@ -19,7 +19,7 @@ from batchfit.hints import Json, Number, Rows
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, Point, Step, Term
-from batchfit.linalg.walks.dense import Dense, dense_step
+from batchfit.linalg.walks.dense import Dense, Room, dense_step
 from batchfit.linalg.walks.walk import Walk
 from batchfit.links.checking import compare, findings
 from batchfit.links.resimulation import no_answer, simulate_again
@@ -37,13 +37,14 @@ from batchfit.problem.roles import dynamic_parameters
 from batchfit.problem.switches import prepared
 
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
+REACH = 1.5  # of a step: in a logarithm, or in times a value's size
 DRAWN_POINTS, MOST_PARTS = 400, 16  # of a curve; and between two points
 
 
 def simulation(records: Records, stiff: bool) -> "Simulation | None":
     if (structure := structure_of(records)) is None:
         return None
-    records, stepping, notes = prepared(records)
+    records, stepping, notes = prepared(records, adaptive=True)
     layout, dynamic = simulation_layout(records, stepping), dynamic_parameters(records)
     stiff |= bool(records.course and records.course.settles)
     parts = structure.order, stepping.switching, dynamic, stepping.timed
@@ -64,7 +65,9 @@ class Simulated(Chain):
         side = self.sides(point).theta
         assert side is not None and self.theta_bounds is not None
         normal = self.links.normal(backend, *self.parts, point, mode)
-        return dense_step(normal, point, damping, side, *self.theta_bounds)
+        reach = REACH * jnp.where(self.links.layout.space.log, 1, jnp.maximum(abs(point.theta), 1))
+        lower, upper = (end - point.theta for end in self.theta_bounds)
+        return dense_step(backend, normal, point, damping, Room(side, lower, upper, reach), mode)
 
     def cost_by(self, backend: Backend, point: Point, mode: Array) -> Array:
         term, nodes = self.links.misfits(backend, *self.parts, point.theta, mode)
@@ -250,9 +253,11 @@ class Simulation(Links):
         price: Price,
         point: Point,
         mode: Array,
+        nodes: Array | None = None,
     ) -> Dense:
         theta = point.theta
-        nodes = self._arrivals(backend.walk(self.walk(case, theta, _loose(price), True), mode))
+        if nodes is None:
+            nodes = self._arrivals(backend.walk(self.walk(case, theta, _loose(price), True), mode))
         term, at = self._misfits(case, likelihood, price, theta, nodes[:, 0])
         cost, rows = self._chained(backend, term, at, nodes[:, 1:], mode, self._pulling)
         entries, slopes = self._entries(), jnp.append(self._natural(case, theta)[1], 1.0)
@@ -280,7 +285,9 @@ class Simulation(Links):
         self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
     ) -> Outputs:
         mode, size = jnp.asarray(DOUBLE if price.mode is None else price.mode), self.block
-        misfits, nodes = self.misfits(backend, case, likelihood, price, point.theta, mode)
+        walk = self.walk(case, point.theta, _loose(price), True)
+        walked = self._arrivals(backend.walk(walk, mode))
+        misfits, nodes = self._misfits(case, likelihood, price, point.theta, walked[:, 0])
         rows = (misfits.local[0][0],)
         reading = self._at_points("outputs", self._read, case, point.theta, nodes.x, rows)[0]
 
@@ -290,7 +297,9 @@ class Simulation(Links):
 
         seen = jnp.where(mode == DOUBLE, backend.map(misfits, read, nodes, mode), np.nan)
         cost = seen[:, -1].sum() + self.chain(case, likelihood, price).cost(point)
-        return {"states": seen[:, :size], "fitted": seen[:, size:-1], "cost": cost}
+        normal = self.normal(backend, case, likelihood, price, point, mode, walked)
+        row = {"states": seen[:, :size], "fitted": seen[:, size:-1], "cost": cost}
+        return row | {"information": jnp.where(mode == DOUBLE, normal.matrix, np.nan)}
 
     def _read(self, t: Array, x: Array, forcing: Any, at: Points, later: Number = 0.0) -> Array:
         return jnp.concatenate([x, self.layout.observe(t + later, x, forcing(at.t + later))])
