@@ -48,7 +48,7 @@ class Compiled:
             results = self.executable(self.constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, results)
 
-    @property
+    @functools.cached_property
     def bytes(self) -> int:
         return bytes_of(self.executable)
 

@@ -16,6 +16,7 @@ from batchfit.linalg.term import Point
 
 STEP = 1e-3  # standard errors
 MOST_DIRECTIONS, MOST_ENTRIES = 100, 2e7
+MOST_WORK = 2e8  # entries of all the Jacobians that the differences take
 TRUSTED = 30.0  # the observed information over the expected, or the reverse
 ASYMMETRY = 0.02  # beyond it, a kink lies within the step
 
@@ -47,6 +48,8 @@ def observed(
     )
     free = np.setdiff1d(np.flatnonzero(used), following)
     if not 0 < len(free) <= MOST_DIRECTIONS or len(free) * size > MOST_ENTRIES:
+        return expected
+    if len(free) * readings.jacobian.size > MOST_WORK:
         return expected
     directions = np.zeros((costs.shape[1], len(free)))
     directions[free, np.arange(len(free))] = 1

@@ -25,6 +25,7 @@ from batchfit.linalg.backend import (
     Backend,
     Shape,
     SweptShape,
+    WalkedShape,
     WideShape,
     choose_backend,
     has_sparse_blocks,
@@ -110,7 +111,9 @@ class Pool:
             self.member, self.shape, sparse, self._causes = probed
             backend = choose_backend(self.shape, sparse=sparse)
         leaves = jax.tree.leaves((ticket, self.member.point))
-        self._longest = min(LONGEST_QUEUE, QUEUE_BYTES // sum(8 * np.size(a) for a in leaves))
+        row = self.shape.point_bytes * isinstance(self.shape, WalkedShape)  # its point has no nodes
+        size = row + sum(8 * np.size(a) for a in leaves)
+        self._longest = min(LONGEST_QUEUE, QUEUE_BYTES // size)
         self._variants: dict[tuple, Pool] = {}
         self.moved: Pool | None = None  # the variant that runs in its place
         self.settled = False  # after a retreat, it never moves or widens again

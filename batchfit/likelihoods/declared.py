@@ -67,21 +67,36 @@ class Declared:
         weight, count, rows = jnp.asarray(weight), len(self.columns), []
         for k, column in enumerate(self.columns):
             sides = weight[:, count + k] if column.censored else jnp.zeros(len(y))
-            spread = spread_of(column.seen, predicted[k], p)
-
-            def one(
-                y: Array, weight: Array, side: Array, k: int = k, spread: Number | None = spread
-            ) -> Array:
-                present = y == y
-                m = jnp.where(present, predicted[k], 1.0)
-                spread = None if spread is None else jnp.where(present, spread, 1.0)
-                found = self._rows(
-                    self.columns[k], m, jnp.where(present, y, 1.0), weight, side, spread
-                )
-                return jnp.where(present, found, 0)
-
+            one = partial(self._one, column, predicted[k], spread_of(column.seen, predicted[k], p))
             rows.append(jax.vmap(one)(y[:, k], weight[:, k], sides).ravel())
         return jnp.concatenate(rows)
+
+    def single(
+        self, predicted: Array, chosen: Array, y: Array, weight: Array, side: Array, p: Parameters
+    ) -> Float[Array, " rows"]:
+        """Columns of one kind share their formula."""
+        spreads = [spread_of(c.seen, m, p) for c, m in zip(self.columns, predicted, strict=True)]
+        kinds: dict[tuple, list[int]] = {}
+        for k, (seen, *censoring) in enumerate(self.columns):
+            kind = seen.distribution, seen.logged, spreads[k] is None, *censoring
+            kinds.setdefault(kind, []).append(k)
+        rows = []
+        for alike in kinds.values():
+            own, first = np.array(alike), alike[0]
+            m, spread = jnp.where(chosen[own], predicted[own], 0).sum(), None
+            if spreads[first] is not None:
+                spread = jnp.where(chosen[own], jnp.array([spreads[k] for k in alike]), 0).sum()
+            value = jnp.where(chosen[own].any(), y, np.nan)
+            rows.append(self._one(self.columns[first], m, spread, value, weight, side))
+        return sum(rows[1:], rows[0])
+
+    def _one(
+        self, column: Column, m: Array, spread: Number | None, y: Array, weight: Array, side: Array
+    ) -> Array:
+        present = y == y
+        m, y = jnp.where(present, m, 1.0), jnp.where(present, y, 1.0)
+        spread = None if spread is None else jnp.where(present, spread, 1.0)
+        return jnp.where(present, self._rows(column, m, y, weight, side, spread), 0)
 
     def loss(self, noise: Number, factor: Number) -> Loss:
         def of_the_third(squares: Array) -> Array:

@@ -33,6 +33,11 @@ class Gaussian:
             weighted = jax.vmap(_whiten, (None, 0, 0))(self.correlation, weighted, y == y)
         return jnp.ravel(weighted)
 
+    def single(
+        self, predicted: Array, chosen: Array, y: Array, weight: Array, side: Array, p: object
+    ) -> Float[Array, " rows"]:
+        return self.residuals(jnp.where(chosen, predicted, 0).sum()[None], y[None, None], weight)
+
     def loss(self, noise: Number, factor: Number) -> Loss | None:
         return loss_function(self.name, TUNING[self.name] * noise * factor)
 

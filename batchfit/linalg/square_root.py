@@ -37,7 +37,7 @@ def covariance(
 ) -> Covariance:
     """Of theta, and of linear `readings` of the unknowns. `held` entries of theta are constants."""
     border = int(np.sum(~held))
-    group = max(max(t.span for t in [*terms, readings]) - 1, GROUP_SIZE // block, 1)
+    group = max(max(t.span for t in [*terms, readings]) - 1, min(GROUP_SIZE // block, nodes), 1)
     groups, size = -(-nodes // group), group * block
 
     def by_group(term: Windows) -> np.ndarray:

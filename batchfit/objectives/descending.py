@@ -1,9 +1,15 @@
 """The stages of single shooting: a search by coarse steps of the integrator, and then fine ones.
 
-Under a likelihood, a drawn start opens with least squares under rough sds, and then the noise
-adapts. A sample on the wrong side of a moving jump is an outlier that no slope leads away from, so
-where there are such jumps, every other start opens by forgiving large misfits. Where a loss or
-a prior needs the noise's size, the last stage is repeated until that stays put.
+A drawn start first fits the scales and offsets of its measurements, or they would bend the rates.
+A rough stage follows where one of these calls for it:
+
+- Under a likelihood it is least squares under rough sds, and then the noise adapts.
+- A rate that is decades off may not matter, and then has no slope. Half the starts are pulled
+  gently towards the middle of wide bounds. The others keep their variety.
+- A sample on the wrong side of a moving jump is an outlier that no slope leads away from. Every
+  other start forgives large misfits.
+
+Where a loss or a prior needs the noise's size, the last stage is repeated until that stays put.
 """
 
 from collections.abc import Callable
@@ -27,12 +33,24 @@ from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Sc
 from batchfit.problem.spreads import ROUGH as ROUGH_SD
 from batchfit.solvers.status import CONVERGED, RUNNING, STALLED
 
-ROUGH, NOISE, SEARCH, FINAL = range(4)
+SCALES, ROUGH, NOISE, SEARCH, FINAL = range(5)
 # By phase, the fall of the cost that ends it. That of a likelihood is absolute.
-RELATIVE, ABSOLUTE = (1e-3, 1e-3, 1e-5, 1e-11), (0.0, 1e-2, 1e-3, 1e-6)
+RELATIVE, ABSOLUTE = (1e-3, 1e-3, 1e-3, 1e-5, 1e-11), (0.0, 0.0, 1e-2, 1e-3, 1e-6)
+CRAWLING = 1e-7, 3e-5  # the same of a last stage that has crawled along a flat valley
+PULL = 3e-3  # the share that a parameter on its bound adds to the cost
 FORGIVEN = 0.03  # of the data's size, beyond which a misfit counts by its logarithm
 FINAL_DAMPING = 1e-7
 COST_OF_ONE = 30.0  # measurement under a likelihood, about
+
+
+class Orders(NamedTuple):
+    """A member's entry of a case."""
+
+    first: Number = np.array(SCALES)
+    last: Number = np.array(FINAL)
+    pulled: Number = np.array(False)
+    crawling: Number = np.array(False)
+    finer: Number = np.array(1.0)  # see `Price`
 
 
 class Stage(NamedTuple):
@@ -42,17 +60,17 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descending(Schedule[Stage]):
-    """Its entry of a case is the first phase and the last."""
-
     exact = True
     shooting: Closing  # the same fit's schedule under multiple shooting
     likely: bool
     noisy: tuple[int, ...]  # the entries of theta that only the noise depends on
+    scales: tuple[int, ...]  # and those that only the measurements do
     jumps: bool  # that move with theta
+    wide: bool  # some bounds span decades
 
     @property
     def entry(self) -> object:
-        return np.array([ROUGH, FINAL])
+        return Orders()
 
     def hidden(self, uniform: Array, number: Array) -> Array:
         return uniform
@@ -61,11 +79,15 @@ class Descending(Schedule[Stage]):
         return self.shooting.theta(layout, case, key, number)
 
     def first(self, case: Case, links: Links) -> Stage:
-        number = case["schedule"][0]
-        number += (number == ROUGH) & jnp.logical_not(self.likely or self._forgives(case))
-        number += (number == NOISE) * (not self.noisy)
         noise = jnp.float64(0.1 * case["noise"].unit) if self._estimates else None
-        return Stage(jnp.int32(number), noise)
+        return Stage(jnp.int32(self._needed(case, case["schedule"].first)), noise)
+
+    def _needed(self, case: Case, number: Array) -> Array:
+        """The first phase from this one on that has something to do."""
+        rough = (case["schedule"].pulled & self.wide) | self.likely | self._forgives(case)
+        number += (number == SCALES) * (not self.scales)
+        number += (number == ROUGH) & ~rough
+        return number + (number == NOISE) * (not self.noisy)
 
     def _forgives(self, case: Case) -> Number:
         return self.jumps and case["number"] % 2 == 1
@@ -75,32 +97,43 @@ class Descending(Schedule[Stage]):
         return self.shooting.estimates_noise and not self.likely
 
     def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price:
-        phase = jnp.minimum(stage.number, FINAL)
-        tolerance = jnp.asarray(RELATIVE)[phase]
-        if self.likely:
-            whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
-            tolerance = jnp.where(phase == ROUGH, tolerance, jnp.asarray(ABSOLUTE)[phase] / whole)
-        damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
-        advice = Advice(tolerance, 1e-13, precise=True, damping=damping, absolute=True)
+        phase, entries = jnp.minimum(stage.number, FINAL), np.arange(len(case["theta"].guess))
         forgives = (phase == ROUGH) & self._forgives(case) if self.jumps else None
-        if not self.likely:
+        still = (phase == SCALES) & ~np.isin(entries, self.scales)
+        if self.likely:
+            still |= jnp.where(np.isin(entries, self.noisy), phase <= ROUGH, phase == NOISE)
+            rough = replace(cast(Declared, likelihood), rough=phase <= ROUGH)
+            if forgives is not None:
+                rough = replace(rough, forgiven=jnp.where(forgives, FORGIVEN / ROUGH_SD, 0))
+            price = plain_price(likelihood, 1.0, 0.0, None)._replace(likelihood=rough)
+        else:
             price = plain_price(likelihood, 1 / case["noise"].unit, 0.0, stage.noise)
             if forgives is not None and price.loss is None:
                 price = price._replace(loss=partial(forgiving, jnp.where(forgives, FORGIVEN, 0)))
-            return price._replace(advice=advice, loose=phase < FINAL)
-        noisy = np.isin(np.arange(len(case["theta"].guess)), self.noisy)
-        still = Point(False, jnp.where(noisy, phase == ROUGH, phase == NOISE))
-        rough = replace(cast(Declared, likelihood), rough=phase == ROUGH)
-        if forgives is not None:
-            rough = replace(rough, forgiven=jnp.where(forgives, FORGIVEN / ROUGH_SD, 0))
-        price = plain_price(likelihood, 1.0, 0.0, None)
-        return price._replace(advice=advice, loose=phase < FINAL, still=still, likelihood=rough)
+        return price._replace(
+            advice=self._advice(case, phase),
+            loose=phase < FINAL,
+            finer=case["schedule"].finer,
+            still=Point(False, still) if self.likely or self.scales else None,
+            pull=PULL * ((phase == ROUGH) & case["schedule"].pulled) if self.wide else None,
+        )
+
+    def _advice(self, case: Case, phase: Array) -> Advice:
+        tolerance, absolute = (
+            jnp.where(case["schedule"].crawling, crawling, jnp.asarray(own)[phase])
+            for own, crawling in zip((RELATIVE, ABSOLUTE), CRAWLING, strict=True)
+        )
+        if self.likely:
+            whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
+            tolerance = jnp.where(phase <= ROUGH, tolerance, absolute / whole)
+        damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
+        return Advice(tolerance, 1e-13, precise=True, damping=damping, absolute=True)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array
     ) -> tuple[Stage, Array]:
-        number, noise, ready = stage.number + 1, stage.noise, stage.number >= case["schedule"][1]
-        number += (number == NOISE) * (not self.noisy)
+        number, noise = self._needed(case, stage.number + 1), stage.noise
+        ready = stage.number >= case["schedule"].last
         if stage.noise is not None:
             count = jnp.sum(~jnp.isnan(case["y"]))
             freedom = jnp.maximum(count - self.shooting.unknowns, count / 2)
@@ -120,7 +153,8 @@ class Descending(Schedule[Stage]):
         self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
     ) -> Outputs:
         price = plain_price(likelihood, 1.0, 0.0, stage.noise)
-        row = outputs(price._replace(loose=case["schedule"][1] < FINAL))
+        orders = case["schedule"]
+        row = outputs(price._replace(loose=orders.last < FINAL, finer=orders.finer))
         if self.likely:
             cost = row["cost"] + cast(Declared, likelihood).constant(case)
             return row | {"cost": cost, "noise": jnp.ones(())}

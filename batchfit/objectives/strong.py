@@ -80,7 +80,10 @@ class Strong4DVar:
         problem = self._problem(read, links)
         closing = cast(Closing, problem.schedule)
         jumps = bool(links.timed or read.course and read.course.shifts)
-        schedule = Descending(closing, read.likely, getattr(closing, "noisy", ()), jumps)
+        noisy, others = getattr(closing, "noisy", ()), read.space.slices.keys() - links.dynamic
+        scales = tuple(k for k in entries_of(read, others) if k not in noisy)
+        wide = bool(read.space.wide.any())
+        schedule = Descending(closing, read.likely, noisy, scales, jumps, wide)
         return replace(problem, schedule=schedule)
 
     def _problem(self, read: Records, links: Links) -> Problem:

@@ -23,6 +23,7 @@ from batchfit.problem.case import Case, ThetaMap
 
 MOST_UNKNOWNS = 5_000  # their part of the normal matrix is dense
 SOFT = 0.1  # added to the cost of a density, so that its root has a slope at the mode
+WIDE = 1e3  # between the bounds of a logarithm, from which it may reach where it does not matter
 DECADES = 6  # below a wide upper bound, over which starts are spread
 
 
@@ -90,6 +91,8 @@ class ParameterSpace:
         self.densities = self._each("prior")
         self.drawn_from = self._each("starts")
         self.scale = np.where(self.log | raw, 1.0, self.size)
+        bounded = self.log & (self.lower > 0) & (self.upper < np.inf)
+        self.wide = bounded & (self.upper >= WIDE * self.lower)
 
     def _each(self, option: str) -> dict[int, Density]:
         """By entry of theta."""

@@ -41,6 +41,11 @@ class Likelihood(Protocol):
     ) -> Float[Array, " rows"]:
         """Of one point's replicates x channels, flattened; zero where `y` is NaN."""
 
+    def single(
+        self, predicted: Array, chosen: Array, y: Array, weight: Array, side: Array, p: Parameters
+    ) -> Float[Array, " rows"]:
+        """The same of one measurement, of the `chosen` channel. Channels must be independent."""
+
     def loss(self, noise: Number, factor: Number) -> Loss | None:
         """Of residuals that have the sd `noise`, once they are multiplied by `factor`."""
 
@@ -70,6 +75,8 @@ class Price(NamedTuple):
     loose: Array | None = None  # whether the gaps are still cheap
     still: Point | None = None  # which unknowns stay, whatever the links
     likelihood: Likelihood | None = None  # in place of the problem's
+    finer: Number = 1.0  # the factor on an integrator's last tolerance
+    pull: Array | None = None  # towards the middle of wide bounds, under single shooting
     mode: Array | None = None  # IDLE if nobody will read the outputs
 
 

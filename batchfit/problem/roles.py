@@ -7,46 +7,50 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from batchfit.events import Happening
+from batchfit.keys import Key
 from batchfit.models.functions import flat_functions
 from batchfit.models.model import Model, initial_name
 from batchfit.problem.records import Records
 
 
 def noise_parameters(records: Records) -> list[str]:
-    return [*noise_only(records.given, _events(records)), *records.space.noise]
+    return [
+        *noise_only(records.given, data_events(records), records.functions),
+        *records.space.noise,
+    ]
 
 
-def noise_only(model: Model, events: list[Happening]) -> list[str]:
+def noise_only(model: Model, events: list[Happening], key: Key | None = None) -> list[str]:
     """Of the model's own. `events` are those of the data."""
     if not any(seen.names or callable(seen.sd) for seen in model.observe.values()):
         return []
     noise = {name for seen in model.observe.values() for name in seen.names}
-    others = _named(model, events)
-    for label, names in _readers(model, events):
+    others = named_parameters(model, events)
+    for label, names in _recalled(model, events, key or Key()):
         (noise if label.startswith("sd of ") else others).update(names)
     return [name for name in model.unknowns if name in noise - others]
 
 
 def dynamic_parameters(records: Records) -> tuple[str, ...]:
     """The unknowns that the states depend on, with those that count something."""
-    model, events = records.given, _events(records)
-    names = _named(model, events)
+    model, events = records.given, data_events(records)
+    names = named_parameters(model, events)
     counted = [f"measurement of {name}" for name, seen in model.observe.items() if seen.increments]
-
-    def read() -> list[tuple[str, set[str]]]:
-        return list(_readers(model, events))
-
-    for label, own in records.functions.and_fields(model).and_also("readers").recall(read):
+    for label, own in _recalled(model, events, records.functions):
         if label in counted or not label.startswith(("sd of ", "measurement of ")):
             names |= own
     return tuple(name for name in model.unknowns if name in names)
 
 
-def _events(records: Records) -> list[Happening]:
+def _recalled(model: Model, events: list[Happening], key: Key) -> list[tuple[str, set[str]]]:
+    return key.and_fields(model).and_also("readers").recall(lambda: [*_readers(model, events)])
+
+
+def data_events(records: Records) -> list[Happening]:
     return [event for record in records.series for one in record for event in one.data.events]
 
 
-def _named(model: Model, events: list[Happening]) -> set[str]:
+def named_parameters(model: Model, events: list[Happening]) -> set[str]:
     names = {name for event in [*model.events, *events] for name in event.names}
     return names | {*model.delays, *map(initial_name, model.states)}
 

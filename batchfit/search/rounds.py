@@ -1,5 +1,6 @@
 """Solve records in rounds, until each one's best member stands up to an independent simulation."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from batchfit.analysis.judging import judge
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
-from batchfit.hints import Json, Rows
+from batchfit.hints import Json, Number, Rows
 from batchfit.problem.layout import Origin
 from batchfit.problem.parts import Refinement
 from batchfit.problem.problem import Answer, Problem, row_of
@@ -28,9 +29,16 @@ class _Round(NamedTuple):
 
 
 def solve_records(
-    problem: Problem, effort: Effort, origin: Origin | None = None, last: Origin | None = None
+    problem: Problem,
+    effort: Effort,
+    origin: Origin | None = None,
+    last: Origin | None = None,
+    once: bool = False,
 ) -> list[Answer]:
-    """`origin` and `last` are for a single record: see `starts_job`."""
+    """`origin` and `last` are for a single record: see `starts_job`.
+
+    With `once`, there is one round and no check, which gives starts and not answers.
+    """
     solver, starts, seed, runner = effort
     # A checkpoint knows a run by its place and label, and may hold one that ignored the switches.
     kind = " across switches" * problem.links.switched
@@ -41,7 +49,7 @@ def solve_records(
         job = starts_job(problem, solver, starts, seed, [origin] * len(numbers), last, resumed)
         pool, ids = Pool(job, key=problem.key.and_also("starts")), np.arange(len(numbers) * starts)
         table = partial(unfinished_table, problem.layout, numbers, starts)
-        with meanwhile(problem.links.prepare_check):
+        with nullcontext() if once else meanwhile(problem.links.prepare_check):
             rows = runner.run(pool, ids, label + kind, table=table)
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
         rows = ranked(rows) if problem.layout.likely else rows
@@ -50,7 +58,7 @@ def solve_records(
         best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1)
         best_rows["overflowed"] = np.mean(rows["status"] == NON_FINITE, axis=1)
         best_rows["agreeing"] = np.mean(rows["cost"] <= 1.01 * best_rows["cost"][:, None], axis=1)
-        checks, steps = improvements(problem, best_rows, seed)
+        checks, steps = ({}, {}) if once else improvements(problem, best_rows, seed)
         for record, number in enumerate(numbers.tolist()):
             found = Answer(problem, record, row_of(rows, record), int(best[record]))
             answers[number] = judged(found, checks.get(record, {}))
@@ -106,8 +114,11 @@ def improvements(
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities
-def poor_fits(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
-    """Those of the records whose fit explains little, and is not known to be at the noise level."""
+def poor_fits(problem: Problem, best: Rows, which: np.ndarray, least: Number = POOR) -> np.ndarray:
+    """Those of the records whose fit explains little, and is not known to be at the noise level.
+
+    `least` is the share of the variance that such a fit leaves.
+    """
     if not problem.schedule.exact or problem.likelihood.robust:
         return which[:0]
     y, weight = problem.layout.cases["y"][which], problem.layout.cases["noise"].weight[which]
@@ -121,8 +132,9 @@ def poor_fits(problem: Problem, best: Rows, which: np.ndarray) -> np.ndarray:
         bad = judge(problem, record, row_of(best, record))
         return share > 10 * POOR if bad is None else bool(bad.any())
 
-    pairs = zip(which.tolist(), left / whole, strict=True)
-    return np.array([k for k, share in pairs if share > POOR and doubtful(k, share)], int)
+    large = left > least * whole
+    pairs = zip(which[large].tolist(), (left / whole)[large], strict=True)
+    return np.array([k for k, share in pairs if doubtful(k, share)], int)
 
 
 def judged(answer: Answer, check: Json) -> Answer:

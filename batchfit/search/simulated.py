@@ -8,6 +8,7 @@ polished with fine steps, and the best is checked. All runs share one program.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,24 +16,25 @@ from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Rows
 from batchfit.linalg.term import Point
-from batchfit.objectives.descending import FINAL, NOISE, ROUGH, SEARCH
+from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Orders
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import SAME_COST, Answer, Problem, row_of
-from batchfit.search.rounds import judged, poor_fits
+from batchfit.search.rounds import POOR, judged, poor_fits
 from batchfit.search.starts import Effort, best_members, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares, ranked
 from batchfit.solvers.member import Start
-from batchfit.solvers.status import CONVERGED
+from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT
 
 REVIVALS, ENOUGH = 3, 1 / 3  # rounds; and the share of agreeing starts that needs none
 OPEN = 1 / 9  # of an unknown's range: the standard error from which the data leave it open
 UNBOUNDED_RANGE = 10.0
 SEARCH_SHARE = 0.2  # of max_iterations
 AGREEING, NEAR = 1e-3, 1e-2  # of the best cost. For a likelihood, they are 0.1 and 1 of its log.
-MOST_POLISHES = 6
+MOST_POLISHES, POLISH_ITERATIONS = 6, 20  # rounds; and for all but the best member
 FINER = 1e-4  # times the tolerance, for an answer that its check contradicts
 FEW_STARTS = 8  # below which a best start may well be alone
+MIDDLING = 0.5  # the most of the variance that a fit may leave, if many starts agree on it
 OUTSIDE = 1e-6  # of a state's size, beyond its bounds
 
 
@@ -48,9 +50,10 @@ class Simulated:
         theta[0] = theta[0] if origin is None else origin.theta
         trusted = (ids % effort.starts == 0) & (origin is not None or space.guessed.all())
         last = FINAL if effort.starts == 1 else SEARCH
-        self.polished = np.full(len(ids), last == FINAL)
+        self.polished, self.crawling = np.full(len(ids), last == FINAL), np.zeros(len(ids), bool)
         with meanwhile(problem.links.prepare_check):
-            self.flat = self._run("simulating", ids, theta, np.where(trusted, NOISE, ROUGH), last)
+            orders = Orders(np.where(trusted, NOISE, SCALES), last)
+            self.flat = self._run("simulating", ids, theta, orders)
         self._rank()
         for number in range(1, 1 + REVIVALS * (last == SEARCH)):
             self._revive(number)
@@ -61,28 +64,27 @@ class Simulated:
         label: str,
         ids: np.ndarray,
         theta: np.ndarray,
-        first: np.ndarray | int,
-        last: int,
+        orders: Orders,
         turn: int = 0,
-        factor: float = 1.0,
+        most: float = np.inf,
     ) -> Rows:
-        """From the phase `first` to `last`. What is NaN in `theta` is drawn, anew for each `turn`."""
+        """What is NaN in `theta` is drawn, anew for each `turn`. `most` limits the iterations."""
         layout, starts = self.problem.layout, self.effort.starts
-        phases = np.column_stack(np.broadcast_arrays(first, last + 0 * ids))
+        pulled = (ids % starts // 2 + turn) % 2 == 0
+        each = np.broadcast_arrays(*orders._replace(pulled=pulled))
 
         def tickets(wanted: np.ndarray) -> Case:
             rows = np.minimum(np.searchsorted(ids, wanted), len(ids) - 1)
             start = Start(Point(np.zeros((len(rows), 1, 1)), theta[rows]), 0 * rows)
-            own: Case = {**self.job.tickets(wanted), "start": start, "schedule": phases[rows]}
+            own: Case = {**self.job.tickets(wanted), "start": start}
+            own["schedule"] = Orders(*(column[rows] for column in each))
             own["number"] = own["number"] + turn * starts
-            return own | {"links": np.full(len(rows), factor)}
+            return own
 
         pool = Pool(replace(self.job, tickets=tickets), key=self.problem.key.and_also("simulation"))
         settings = self.effort.solver.settings()
-        if last < FINAL:
-            settings["max_iterations"] = np.int64(
-                np.ceil(SEARCH_SHARE * settings["max_iterations"])
-            )
+        allowed = settings["max_iterations"] * (SEARCH_SHARE if orders.last < FINAL else 1)
+        settings["max_iterations"] = np.int64(np.ceil(min(allowed, most)))
         unfinished = partial(unfinished_table, layout, np.arange(self.count), starts)
         return self.effort.runner.run(pool, ids, label, {"solver": settings}, unfinished)
 
@@ -127,7 +129,7 @@ class Simulated:
         wanted = (counts < max(ENOUGH * self.effort.starts, 2)) & ~(agreeing & (counts > 1))
         if len(ids := np.flatnonzero(wanted)):
             theta = self._redrawn(ids, np.random.default_rng([self.effort.seed, number]))
-            self._take(self._run("reviving", ids, theta, ROUGH, SEARCH, number))
+            self._take(self._run("reviving", ids, theta, Orders(last=SEARCH), number))
 
     @np.errstate(all="ignore")  # a failed member holds infinities
     def _redrawn(self, ids: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -149,15 +151,29 @@ class Simulated:
         usable &= np.abs(change / width).max(axis=1) > OPEN / 4
         return np.where(usable[:, None], np.clip(rows["theta"] + change, lower, upper), np.nan)
 
+    def _onward(self, label: str, ids: np.ndarray, most: float = np.inf, **orders: Any) -> Rows:
+        return self._run(label, ids, self.flat["theta"][ids], Orders(FINAL, **orders), most=most)
+
     def _finish(self, records: np.ndarray) -> None:
+        """A member that a short polish does not end is in a flat valley. Only the best goes on."""
         for _ in range(MOST_POLISHES):
             if not len(ids := np.flatnonzero(self._near(NEAR).ravel() & ~self.polished)):
                 break
-            rows = self._run("polishing", ids, self.flat["theta"][ids], FINAL, FINAL)
+            rows = self._onward("polishing", ids, most=POLISH_ITERATIONS)
+            cut = rows["status"] == ITERATION_LIMIT
+            self.crawling[ids] = cut
+            rows["status"] = np.where(cut, self.flat["status"][ids], rows["status"])
             self.polished[self._take(rows, np.ones(len(ids), bool))] = True
+        for _ in range(MOST_POLISHES):
+            best = records * self.effort.starts + self.best[records]
+            if not len(ids := best[self.crawling[best]]):
+                break
+            self.crawling[ids] = False
+            rows = self._onward("polishing the best", ids, crawling=True)
+            self._take(rows, np.isfinite(rows["cost"]))
         if len(wrong := self._check(records)):
             ids = wrong * self.effort.starts + self.best[wrong]
-            rows = self._run("refining", ids, self.flat["theta"][ids], FINAL, FINAL, factor=FINER)
+            rows = self._onward("refining", ids, finer=FINER)
             self._take(rows, np.isfinite(rows["cost"]))
             self._check(wrong)
 
@@ -182,7 +198,7 @@ class Simulated:
         }
         if given:
             ids, theta = np.array([*given]), np.array([*given.values()])
-            taken = self._take(self._run("simulating again", ids, theta, NOISE, SEARCH))
+            taken = self._take(self._run("simulating again", ids, theta, Orders(NOISE, SEARCH)))
             self.polished[taken] = False
             self._finish(np.unique(taken // self.effort.starts))
 
@@ -195,18 +211,19 @@ class Simulated:
         return np.array(agrees) & ~self.failed()
 
     @np.errstate(all="ignore")  # a failed member holds infinities
-    def doubtful(self) -> np.ndarray:
-        """By record: it may be a false minimum, or one that a state's bounds would move."""
-        alone = (self._near(AGREEING).sum(axis=1) < 2) & (self.effort.starts >= FEW_STARTS)
+    def doubts(self) -> tuple[np.ndarray, np.ndarray]:
+        """By record. Grave: it fits poorly, or a state's bounds would move it. Slight: no other
+        start vouches for it, or many do although its fit is middling."""
+        agreeing, several = self._near(AGREEING).sum(axis=1), self.effort.starts >= FEW_STARTS
+        slight = (agreeing < 2) & (several | (self.row["status"] != CONVERGED))
         lowest = np.fmin.reduce(np.where(self.inside, np.inf, self.rows["cost"]), axis=1)
-        found = alone | (lowest < (1 - SAME_COST) * self.row["cost"])
-        found |= self.row["status"] != CONVERGED
-        left = np.flatnonzero(~found & np.isfinite(self.row["cost"]))
-        found[poor_fits(self.problem, self.row, left)] = True
-        return found
+        grave = (lowest < (1 - SAME_COST) * self.row["cost"]) | ~self.sound()
+        poor = poor_fits(self.problem, self.row, np.flatnonzero(~grave))
+        common = several & (agreeing[poor] >= ENOUGH * self.effort.starts)
+        grave[poor_fits(self.problem, self.row, poor, np.where(common, MIDDLING, POOR))] = True
+        slight[poor] = True
+        return grave, slight & ~grave
 
-    def answers(self) -> list[Answer]:
-        return [
-            judged(Answer(self.problem, k, row_of(self.rows, k), best), self.checks.get(k, {}))
-            for k, best in enumerate(self.best.tolist())
-        ]
+    def answer(self, record: int) -> Answer:
+        found = Answer(self.problem, record, row_of(self.rows, record), int(self.best[record]))
+        return judged(found, self.checks.get(record, {}))

@@ -2,7 +2,8 @@
 
 Multiple shooting only adds. Its members are simulated again from their parameters, and each takes
 the place of its namesake if it then ends lower. Its own answer stands only where no simulation can
-hold it, as in a chaotic record or against the bounds of a state.
+hold it, as in a chaotic record or against the bounds of a state. A slight doubt gets one round of
+it, and more only if that does better.
 """
 
 from collections.abc import Sequence
@@ -43,22 +44,25 @@ def solve_simulating(
     read = objective.read(model, records)
     problem = objective.by_simulation(read)
 
-    def shoot(some: Records, starts: int) -> list[Answer]:
-        shooting = objective.by_shooting(some)
+    def shoot(which: np.ndarray, starts: int, once: bool = False) -> dict[int, Answer]:
+        if not len(which):
+            return {}
+        shooting = objective.by_shooting(read.only(which.tolist()))
         origin = None if start is None else read_start(shooting.layout, start)
-        return solve_records(shooting, effort._replace(starts=starts), origin)
+        found = solve_records(shooting, effort._replace(starts=starts), origin, once=once)
+        return dict(zip(which.tolist(), found, strict=True))
 
     if problem is None:
-        return shoot(read, effort.starts)
+        return list(shoot(np.arange(len(records)), effort.starts).values())
     members = Simulated(problem, effort, None if start is None else read_start(read, start))
-    sound, doubtful = members.sound(), members.doubtful()
-    doubtful = np.flatnonzero(~sound | doubtful if _is_shot(read) else members.failed())
-    if not len(doubtful):
-        return members.answers()
-    starts = min(effort.starts, MOST_SHOTS) if sound[doubtful].all() else effort.starts
-    shots = dict(zip(doubtful.tolist(), shoot(read.only(doubtful.tolist()), starts), strict=True))
+    few, failed = min(effort.starts, MOST_SHOTS), members.failed()
+    grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
+    members.challenge(tried := shoot(np.flatnonzero(slight), few, once=True))
+    for record, shot in tried.items():
+        grave[record] = _is_lower(shot, members.answer(record))
+    shots = shoot(np.flatnonzero(grave), few if members.sound()[grave].all() else effort.starts)
     members.challenge(shots)
-    answers, sound = members.answers(), members.sound()
+    answers, sound = [*map(members.answer, range(len(records)))], members.sound()
     for record, shot in shots.items():
         own = answers[record]
         if _is_sound(shot) and _is_lower(shot, own) if sound[record] else _is_better(shot, own):

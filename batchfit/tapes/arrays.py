@@ -34,11 +34,24 @@ def _slice(
     return a[(*ranges, ...)]
 
 
+def _pad(a: Nodes, value: Nodes, padding_config: Iterable[tuple[int, int, int]]) -> Nodes:
+    for axis, (low, high, between) in enumerate(padding_config):
+        count = a.shape[axis]
+        places = low + (between + 1) * np.arange(count)
+        length = low + count + between * max(count - 1, 0) + high
+        kept, a = (places >= 0) & (places < length), np.moveaxis(a, axis, 0)
+        padded = np.full((length, *a.shape[1:]), value.item(), object)
+        padded[places[kept]] = a[kept]
+        a = np.moveaxis(padded, 0, axis)
+    return a
+
+
 _UNCHANGED = "copy", "stop_gradient", "name", "stage", "sharding_constraint", "reshard"
 # Primitives that need only their operands and parameters.
 MOVES: dict[str, Callable[..., Nodes | Sequence[Nodes]]] = {
     "broadcast_in_dim": broadcast,
     "slice": _slice,
+    "pad": _pad,
     "reshape": lambda a, new_sizes, dimensions, **_: (
         a if dimensions is None else a.transpose(dimensions)
     ).reshape(new_sizes),
@@ -137,11 +150,24 @@ def _dynamic_update(graph: Graph, _: JaxprEqn, a: Nodes, update: Nodes, *starts:
     return _at_starts(graph, starts, np.subtract(a.shape, update.shape), at)
 
 
+def _taken(a: Nodes, indices: np.ndarray, layout: Any, sizes: tuple) -> Nodes | None:
+    """A gather of whole slices along one axis, or else None. JAX would compile a program for it."""
+    axes, batch = tuple(layout.start_index_map), indices.ndim - 1
+    if len(axes) != 1 or tuple(layout.collapsed_slice_dims) != axes or layout.operand_batching_dims:
+        return None
+    a, whole = np.moveaxis(a, axes[0], 0), np.delete(sizes, axes[0])
+    if tuple(whole) != a.shape[1:] or np.any((indices < 0) | (indices >= len(a))):
+        return None
+    taken = a[indices.ravel()].reshape((*indices.shape[:-1], *a.shape[1:]))
+    return np.moveaxis(taken, range(batch, taken.ndim), layout.offset_dims)
+
+
 def _gather(graph: Graph, equation: JaxprEqn, a: Nodes, indices: Nodes, **params: Any) -> Nodes:
     layout, shape = params["dimension_numbers"], aval(equation.outvars[0]).shape
     traced = [k for k in range(indices.shape[-1]) if not is_known(graph, indices[..., k])]
     if not traced:
-        return _moved((0,))(graph, equation, a, indices, **params)
+        taken = _taken(a, known(graph, indices, int), layout, params["slice_sizes"])
+        return _moved((0,))(graph, equation, a, indices, **params) if taken is None else taken
     column, axis = traced[0], layout.start_index_map[traced[0]]
 
     def at(place: int) -> Nodes:
@@ -283,7 +309,6 @@ def _zeros(_: Graph, equation: JaxprEqn, *__: Nodes, **___: object) -> Nodes:
 
 
 RULES: dict[str, Callable[..., Nodes | Sequence[Nodes]]] = {
-    "pad": _moved((0, 1)),
     "scatter": _moved((0, 2)),
     **{f"scatter-{name}": _scatter_with(name) for name in ("add", "sub", "mul", "min", "max")},
     "gather": _gather,

@@ -15,17 +15,33 @@ from jaxtyping import Array, Float
 
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import FIXED, Point, Step, Term
+from batchfit.tapes.matrices import LARGEST_MATRIX
 
 RAISINGS = 2  # of the damping, in one step
 LIGHTER = 0.3  # the power of an unknown's share of the curvature, which multiplies its damping
 LEAST_DAMPING = 1e-15
-LARGEST_TAPED = 24  # unknowns
 
 
 class Dense(NamedTuple):
     cost: Float[Array, ""]
     slope: Float[Array, " border"]  # J'r
     matrix: Float[Array, "border border"]  # J'J
+
+    def pulled(self, pull: "Pull") -> "Dense":
+        slope = self.slope + self.cost * pull.weight * pull.offset
+        matrix = self.matrix + jnp.diag(self.cost * pull.weight)
+        return Dense(*(pull.factor * part for part in (self.cost, slope, matrix)))
+
+
+class Pull(NamedTuple):
+    """A factor on a cost, so its strength needs no scale: exp(sum of weight * offset^2)."""
+
+    weight: Float[Array, " border"]
+    offset: Float[Array, " border"]
+
+    @property
+    def factor(self) -> Float[Array, ""]:
+        return jnp.exp(jnp.sum(self.weight * self.offset**2))
 
 
 class Room(NamedTuple):
@@ -39,7 +55,7 @@ def dense_step(
     backend: Backend, normal: Dense, point: Point, damping: Array, room: Room, mode: Array
 ) -> Step:
     given = normal.slope, normal.matrix, damping, room
-    if len(point.theta) > LARGEST_TAPED:
+    if len(point.theta) > LARGEST_MATRIX:
         found = _solve(*given)
     else:
         local = jax.tree.map(lambda a: jnp.asarray(a)[None], given)

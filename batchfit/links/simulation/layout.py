@@ -22,6 +22,7 @@ from batchfit.problem.records import Records
 from batchfit.problem.switches import Stepping
 
 MOST_STATES, MOST_ENTRIES, MOST_UNKNOWNS = 64, 1000, 256  # the second, in the factors of a step
+SPARSE = 0.25  # the share of points x replicates x channels up to which measurements are listed
 
 
 class Structure(NamedTuple):
@@ -59,7 +60,8 @@ def _open(states: set[str], records: Records, every: Sequence[Series]) -> list[b
     return [not steady(one, state) for one in every for state in states - one.data.initial.keys()]
 
 
-def simulation_layout(records: Records, stepping: Stepping) -> Layout:
+def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layout:
+    """`alike`: no experiment has slots of its own."""
     model, switching = records.model, stepping.switching
     seeks = bool(switching and switching.pieces > 1 or records.course and records.course.triggers)
 
@@ -78,4 +80,21 @@ def simulation_layout(records: Records, stepping: Stepping) -> Layout:
     grids = [lay_out(model, *own, length) for own in zip(records.series, counts, strict=True)]
     if records.course:
         grids = with_tables(model, records.course, records.series, grids)
-    return lay(records, grids, 1, 0, lambda *own: own[-1] | {"links": 1.0})
+    layout = lay(records, grids, 1, 0, lambda *own: own[-1])
+    layout.cases["links"] = _listed(layout) if alike else None
+    return layout
+
+
+def _listed(layout: Layout) -> np.ndarray | None:
+    """By record, the point, replicate and channel of each measurement; or None, if they are dense.
+
+    Places without a measurement pad the list.
+    """
+    y, space = layout.cases["y"], layout.space
+    missing = np.isnan(y).reshape(len(y), -1)
+    most = missing.shape[1] - missing.sum(axis=1).min()
+    apart = layout.correlation is None and all(space.copies(name) == 1 for name in space.slices)
+    if most > SPARSE * missing.shape[1] or not apart:
+        return None
+    order = np.argsort(missing, axis=1, kind="stable")[:, :most]
+    return np.stack(np.unravel_index(order, y.shape[1:]), axis=-1).astype(float)

@@ -18,13 +18,16 @@ from batchfit.chain.chain import Chain
 from batchfit.hints import Json, Number, Rows
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
-from batchfit.linalg.term import DOUBLE, Point, Step, Term
-from batchfit.linalg.walks.dense import Dense, Room, dense_step
+from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.linalg.walks.dense import Dense
 from batchfit.linalg.walks.walk import Walk
 from batchfit.links.checking import compare, findings
+from batchfit.links.probe import stiffness
 from batchfit.links.resimulation import no_answer, simulate_again
 from batchfit.links.simulation.attempts import CONTROL, Accuracy, Stretch, attempt, without_initial
+from batchfit.links.simulation.chain import SimulatedChain
 from batchfit.links.simulation.layout import simulation_layout, structure_of
+from batchfit.links.simulation.slots import Slot, slots_of
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
@@ -37,50 +40,28 @@ from batchfit.problem.roles import dynamic_parameters
 from batchfit.problem.switches import prepared
 
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
-REACH = 1.5  # of a step: in a logarithm, or in times a value's size
-DRAWN_POINTS, MOST_PARTS = 400, 16  # of a curve; and between two points
+DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16  # of a curve; of all; between two points
+STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
 
 
 def simulation(records: Records, stiff: bool) -> "Simulation | None":
     if (structure := structure_of(records)) is None:
         return None
     records, stepping, notes = prepared(records, adaptive=True)
-    layout, dynamic = simulation_layout(records, stepping), dynamic_parameters(records)
+    slots = slots_of(records, dynamic_parameters(records))
+    layout = simulation_layout(records, stepping, all(len(slot) == 1 for slot in sum(slots, ())))
     stiff |= bool(records.course and records.course.settles)
-    parts = structure.order, stepping.switching, dynamic, stepping.timed
+    parts = structure.order, stepping.switching, slots, stepping.timed
     return Simulation(layout, *parts, stiff, notes)
-
-
-@dataclass(frozen=True)
-class Simulated(Chain):
-    """Its terms are the priors."""
-
-    links: Any = None
-    parts: tuple = ()  # the case, the likelihood and the price
-
-    def shape(self, point: Point) -> Shape:
-        return self.links.shape
-
-    def step(self, backend: Backend, point: Point, damping: Array, mode: Array) -> Step:
-        side = self.sides(point).theta
-        assert side is not None and self.theta_bounds is not None
-        normal = self.links.normal(backend, *self.parts, point, mode)
-        reach = REACH * jnp.where(self.links.layout.space.log, 1, jnp.maximum(abs(point.theta), 1))
-        lower, upper = (end - point.theta for end in self.theta_bounds)
-        return dense_step(backend, normal, point, damping, Room(side, lower, upper, reach), mode)
-
-    def cost_by(self, backend: Backend, point: Point, mode: Array) -> Array:
-        term, nodes = self.links.misfits(backend, *self.parts, point.theta, mode)
-        return backend.cost([term], nodes, mode) + self.cost(point)
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Links):
-    """Its entry of a case is a factor on the final tolerance."""
+    """Where few of a point's channels are measured, its entry of a case lists the measurements."""
 
     order: tuple[int, ...]
     switching: Switching | None
-    dynamic: tuple[str, ...]  # the unknowns that the states depend on
+    slots: tuple[tuple[Slot, ...], ...]  # see `slots_of`
     moving: tuple[int, ...]
     stiff: bool = field(compare=False)  # whether the check begins with implicit steps
     said: Sequence[str] = field(compare=False)
@@ -89,9 +70,11 @@ class Simulation(Links):
 
     @property
     def shape(self) -> Shape:
-        layout = self.layout
-        rows = int(np.prod(layout.cases["y"].shape[2:])) * (1 + layout.likely)
-        return WalkedShape(layout.nodes, self.block + rows, len(layout.space.guess), 1)
+        layout, listed = self.layout, self.layout.cases["links"]
+        count = layout.cases["y"][0].size if listed is None else listed.shape[1]
+        rows, border = count * (1 + layout.likely) / layout.nodes, len(layout.space.guess)
+        states = self.block * (1 + self._entries(True).shape[1]) / (1 + border)
+        return WalkedShape(layout.nodes, int(np.ceil(states + rows)), border, 1)
 
     @property
     def timed(self) -> tuple[int, ...]:
@@ -102,19 +85,21 @@ class Simulation(Links):
 
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
         priors, parts = self.layout.space.prior_terms(case, price.priors), (case, likelihood, price)
-        return Simulated(priors, None, case["bounds"], price.advice, links=self, parts=parts)
+        return SimulatedChain(priors, None, case["bounds"], price.advice, links=self, parts=parts)
 
-    def _entries(self, dynamic: bool | None = None) -> np.ndarray:
+    @property
+    def dynamic(self) -> set[str]:
+        """The unknowns that the states depend on."""
+        return set().union(*self.slots[0])
+
+    def _entries(self, only_dynamic: bool = False) -> np.ndarray:
         """By experiment, the entries of theta that it reads. The dynamic ones come first."""
         space, columns = self.layout.space, [np.zeros((self.layout.space.experiments, 0), int)]
-        for name in self._names(dynamic):
-            own = np.arange(len(space.guess))[space.slices[name]].reshape(space.copies(name), -1)
-            columns.append(np.broadcast_to(own, (space.experiments, own.shape[1])))
+        for slot in self.slots[0] + self.slots[1] * (not only_dynamic):
+            own = [np.r_[space.slices[name]].reshape(space.copies(name), -1) for name in slot]
+            rows = (own[k % len(own)] for k in range(space.experiments))
+            columns.append(np.array([row[k % len(row)] for k, row in enumerate(rows)]))
         return np.hstack(columns)
-
-    def _names(self, dynamic: bool | None = None) -> list[str]:
-        others = [name for name in self.layout.space.slices if name not in self.dynamic]
-        return [*self.dynamic] * (dynamic is not False) + others * (not dynamic)
 
     def _natural(self, case: Case, theta: Array) -> tuple[Array, Array]:
         """The parameters' numbers, and their slopes by theta."""
@@ -125,18 +110,20 @@ class Simulation(Links):
     def _parameters(self, constants: dict, numbers: Array) -> Parameters:
         """Of one experiment. Unknowns beyond the end of `numbers` are not read."""
         space, p, start = self.layout.space, dict(constants), 0
-        for name in self._names():
-            size = (space.slices[name].stop - space.slices[name].start) // space.copies(name)
-            p[name] = numbers[start : start + size] if start < len(numbers) else jnp.ones(size)
+        for slot in self.slots[0] + self.slots[1]:
+            size = len(np.r_[space.slices[slot[0]]]) // space.copies(slot[0])
+            own = numbers[start : start + size] if start < len(numbers) else jnp.ones(size)
+            p |= dict.fromkeys(slot, own)
             start += size
         return {name: unflatten(space.templates[name], p[name]) for name in space.templates}
 
     def walk(
-        self, case: Case, theta: Array, loose: Number, derivatives: bool, parts: int = 1
+        self, case: Case, theta: Array, price: Price, derivatives: bool, parts: int = 1
     ) -> Walk:
         layout, legs = self.layout, self.layout.space.experiments
         length = layout.nodes // legs
-        final = FINAL._replace(tolerance=FINAL.tolerance * case["links"])
+        final, loose = FINAL._replace(tolerance=FINAL.tolerance * price.finer), price.loose
+        loose = False if loose is None else loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
         accuracy = accuracy._replace(attempts=accuracy.attempts + 20 * length * parts)
 
@@ -165,12 +152,9 @@ class Simulation(Links):
         """The term of `visit(t, x, p, *rows)`. Its theta holds the experiment's numbers, unless
         those differ: then they are the last of its local data. The first of `rows` is the point."""
         layout, entries = self.layout, self._entries()
-        numbers, each = self._natural(case, theta)[0][entries], len(nodes) // len(entries)
-        shared, given = (
-            bool(np.all(entries == entries[0])),
-            (case["constants"], case["grid"].initial),
-        )
-        spread = partial(jax.tree.map, partial(jnp.repeat, repeats=each, axis=0))
+        numbers, shared = self._natural(case, theta)[0][entries], np.all(entries == entries[0])
+        given, legs = (case["constants"], case["grid"].initial), rows[0].experiment.astype(int)
+        spread = partial(jax.tree.map, lambda rows: jnp.asarray(rows)[legs])
         only = jax.tree.map(lambda a: a[0], given)
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
@@ -196,8 +180,16 @@ class Simulation(Links):
         def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
             return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * price.data
 
-        rows = case["grid"].points, case["y"], weights
-        term, point = self._at_points("misfits", visit, case, theta, nodes, rows)
+        def alone(t: Array, x: Array, forcing: Any, at: Points, channel: Array, *own: Array) -> Any:
+            chosen, p = channel == np.arange(len(self.layout.channels)), forcing(at.t)
+            predicted = self.layout.observe(t, x, p, chosen)
+            return likelihood.single(predicted, chosen, *own, p) * price.data
+
+        rows: tuple = case["grid"].points, case["y"], weights
+        if case["links"] is not None:
+            rows, nodes = _measurements(case), _visited(case, nodes)
+        function = visit if case["links"] is None else alone
+        term, point = self._at_points("misfits", function, case, theta, nodes, rows)
         return replace(term, loss=price.loss), point
 
     def misfits(
@@ -209,7 +201,7 @@ class Simulation(Links):
         theta: Array,
         mode: Array,
     ) -> tuple[Term, Point]:
-        walked = backend.walk(self.walk(case, theta, _loose(price), False), mode)
+        walked = backend.walk(self.walk(case, theta, price, False), mode)
         return self._misfits(case, likelihood, price, theta, self._arrivals(walked)[:, 0])
 
     def _chained(
@@ -231,7 +223,7 @@ class Simulation(Links):
             return jnp.append(jnp.column_stack([total, residual]).ravel(), cost)
 
         found = backend.map(replace(term, local=(term.local, slopes)), linearise, point, mode)
-        legs = self.layout.space.experiments
+        legs = 1 if np.all(self._entries() == self._entries()[0]) else len(self._entries())
         return found[:, -1].sum(), found[:, :-1].reshape(legs, -1, count + 1)
 
     def _to_theta(self, case: Case, theta: Array) -> Array:
@@ -257,9 +249,10 @@ class Simulation(Links):
     ) -> Dense:
         theta = point.theta
         if nodes is None:
-            nodes = self._arrivals(backend.walk(self.walk(case, theta, _loose(price), True), mode))
+            nodes = self._arrivals(backend.walk(self.walk(case, theta, price, True), mode))
         term, at = self._misfits(case, likelihood, price, theta, nodes[:, 0])
-        cost, rows = self._chained(backend, term, at, nodes[:, 1:], mode, self._pulling)
+        through = _visited(case, nodes)[:, 1:]
+        cost, rows = self._chained(backend, term, at, through, mode, self._pulling)
         entries, slopes = self._entries(), jnp.append(self._natural(case, theta)[1], 1.0)
         if np.all(entries == entries[0]):
             rows, back = rows.reshape(-1, rows.shape[2]), np.argsort([*entries[0], len(theta)])
@@ -285,21 +278,15 @@ class Simulation(Links):
         self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
     ) -> Outputs:
         mode, size = jnp.asarray(DOUBLE if price.mode is None else price.mode), self.block
-        walk = self.walk(case, point.theta, _loose(price), True)
+        walk = self.walk(case, point.theta, price, True)
         walked = self._arrivals(backend.walk(walk, mode))
-        misfits, nodes = self._misfits(case, likelihood, price, point.theta, walked[:, 0])
-        rows = (misfits.local[0][0],)
-        reading = self._at_points("outputs", self._read, case, point.theta, nodes.x, rows)[0]
-
-        def read(window: Array, theta: Array, local: tuple) -> Array:
-            seen = reading.residual(window, theta, ((local[0][0],), *local[1:]))
-            return jnp.append(seen, misfits.cost(window, theta, local))
-
-        seen = jnp.where(mode == DOUBLE, backend.map(misfits, read, nodes, mode), np.nan)
-        cost = seen[:, -1].sum() + self.chain(case, likelihood, price).cost(point)
+        rows = (case["grid"].points,)
+        term, nodes = self._at_points("outputs", self._read, case, point.theta, walked[:, 0], rows)
+        seen = backend.map(term, term.residual, nodes, mode)
         normal = self.normal(backend, case, likelihood, price, point, mode, walked)
-        row = {"states": seen[:, :size], "fitted": seen[:, size:-1], "cost": cost}
-        return row | {"information": jnp.where(mode == DOUBLE, normal.matrix, np.nan)}
+        row = {"states": seen[:, :size], "fitted": seen[:, size:], "cost": normal.cost}
+        row["information"] = normal.matrix
+        return {name: jnp.where(mode == DOUBLE, own, np.nan) for name, own in row.items()}
 
     def _read(self, t: Array, x: Array, forcing: Any, at: Points, later: Number = 0.0) -> Array:
         return jnp.concatenate([x, self.layout.observe(t + later, x, forcing(at.t + later))])
@@ -307,8 +294,8 @@ class Simulation(Links):
     def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
         backend, legs = choose_backend(self.shape), layout.space.experiments
-        parts = int(np.clip(DRAWN_POINTS * legs // layout.nodes, 1, MOST_PARTS))
-        walk = self.walk(case, theta, False, True, parts)
+        parts = int(np.clip(min(DRAWN_POINTS * legs, MOST_DRAWN) // layout.nodes, 1, MOST_PARTS))
+        walk = self.walk(case, theta, price, True, parts)
         fine = self._arrivals(backend.walk(walk, mode))
 
         def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:
@@ -317,7 +304,7 @@ class Simulation(Links):
             return jnp.pad(found[..., :-1], ((0, 0), (0, 0), (1, 0))), found[..., -1]
 
         misfits = self._misfits(case, likelihood, price, theta, fine[::parts, 0])
-        jacobian, residual = dense(*misfits, fine[::parts], self._pulling)
+        jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
         terms = [(jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1))))]
         for prior in layout.space.prior_terms(case, price.priors):
             own = prior.over_windows(prior.linearise, point)
@@ -331,8 +318,10 @@ class Simulation(Links):
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
     ) -> tuple[list[Json], Refinement | None]:
-        layout = self.layout
-        found = compare(layout, partial(simulate_again, layout, self.stiff), which, best)
+        layout, stiff, first = self.layout, self.stiff, int(which[0])
+        if not stiff and layout.space.wide.any() and np.any(layout.grids[first].points.h):
+            stiff = stiffness(layout, first, best["states"][first], best["theta"][first]) > STIFF
+        found = compare(layout, partial(simulate_again, layout, stiff), which, best)
         return findings(layout, which, best, found, None), None
 
     def prepare_check(self) -> object:
@@ -342,5 +331,15 @@ class Simulation(Links):
         return list(self.said)
 
 
-def _loose(price: Price) -> Number:
-    return False if price.loose is None else price.loose
+def _visited(case: Case, by_point: Array) -> Array:
+    """With a row for each window of the misfits."""
+    return by_point if case["links"] is None else by_point[case["links"][:, 0].astype(int)]
+
+
+def _measurements(case: Case) -> tuple:
+    """For each that is listed: its point, its channel, its value, and its weight with its side."""
+    (*place, channel), y, noise = jnp.asarray(case["links"], int).T, case["y"], case["noise"]
+    parts = y, noise.weight, 0.0 if noise.side is None else noise.side
+    y, weight, side = (jnp.broadcast_to(own, y.shape)[*place, channel] for own in parts)
+    points = jax.tree.map(lambda column: jnp.asarray(column)[place[0]], case["grid"].points)
+    return points, channel, y, weight, side
