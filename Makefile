@@ -87,7 +87,8 @@ sanitize: install
 	cmake --build build/sanitize --parallel 2
 	BATCHFIT_KERNEL=$(abspath build/sanitize/libbatchfit_kernel.so) ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	$(BIN)/python -m pytest -q -s tests/linalg/test_steps.py tests/linalg/test_tapes.py -k kernel
+	$(BIN)/python -m pytest -q -s tests/linalg/test_steps.py tests/linalg/test_tapes.py \
+	tests/linalg/test_walks.py -k kernel
 
 bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

@@ -1,18 +1,23 @@
 """batchfit fit"""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import batchfit as bf
-from batchfit.cli.models import ModelName, Settings, load_model
+from batchfit.cli.models import MODEL_HELP, PETAB_SUFFIXES, Settings, assignments, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
 from batchfit.cli.solving import Scheme, Solving, solves
 from batchfit.errors import InputError, check_choice
 
+Files = Annotated[list[Path] | None, typer.Argument(help="Experiments that share the parameters.")]
+Guess = Annotated[
+    str | None, typer.Option(help="nominal: begin one start at a PEtab problem's nominal values.")
+]
 Each = Annotated[
     bool, typer.Option("--each", help="Fit each file, or each group of --by, on its own.")
 ]
@@ -30,8 +35,9 @@ Alpha = Annotated[
 @reads_files
 @solves
 def fit(
-    model: ModelName,
-    files: Annotated[list[Path], typer.Argument(help="Experiments that share the parameters.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help=f"{MODEL_HELP} Or a PEtab YAML.")],
+    files: Files = None,
+    *,
     reading: Reading,
     saving: Saving,
     solving: Solving,
@@ -43,6 +49,7 @@ def fit(
     stiff: Stiff = None,
     alpha: Alpha = None,
     scheme: Scheme = "trapezoid",
+    guess: Guess = None,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
@@ -52,12 +59,32 @@ def fit(
     cost = _objective(objective, loss, stiff, alpha, scheme)
     options = {"objective": cost, "starts": starts, "seed": seed}
     options |= solving.options() | saving.options
-    experiments = read_files(files, reading)
+    if petab := Path(model).suffix.lower() in PETAB_SUFFIXES:
+        unwanted = ["Data files"] * bool(files) + ["--each"] * each
+        unwanted += [f"--{n.replace('_', '-')}" for n, own in reading.items() if own is not None]
+        system, experiments = _read_petab(model, guess, settings, unwanted)
+    else:
+        if guess is not None:
+            raise InputError("--guess is for a PEtab problem. Give each Parameter its own guess.")
+        if not files:
+            raise InputError(f"There are no data. Name their files after the model, {model}.")
+        experiments = read_files(files, reading)
+        system = load_model(model, settings, experiments)
     data = experiments if each or len(experiments) > 1 else experiments[0]
-    system = load_model(model, settings, experiments)
     with progress_bar() as progress:
         result = (bf.fit_many if each else bf.fit)(system, data, progress=progress, **options)
-    finish(result, as_json, plot, saving.out)
+    try:
+        finish(result, as_json, plot, saving.out)
+    finally:  # which exits if the fit failed
+        if petab and saving.out is not None and math.isfinite(result.cost):
+            bf.write_petab(system.values(result.parameters), model, saving.out / "petab")
+
+
+def _read_petab(path: str, guess: str | None, settings: Settings, unwanted: list[str]) -> tuple:
+    if unwanted:
+        raise InputError(f"{unwanted[0]} cannot go with a PEtab problem, which has its own data.")
+    model, experiments = bf.read_petab(path, guess=guess)
+    return model.with_parameters(assignments("--set", settings)), experiments
 
 
 def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str) -> object:

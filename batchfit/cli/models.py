@@ -1,4 +1,4 @@
-"""The MODEL argument: a built-in's name, file.py (which defines `model`) or file.py:name."""
+"""The MODEL argument: a built-in's name, a Python file or an SBML file."""
 
 import contextlib
 import functools
@@ -20,12 +20,9 @@ if TYPE_CHECKING:
     from batchfit.data.data import Data
     from batchfit.models.model import Model
 
-ModelName = Annotated[
-    str,
-    typer.Argument(
-        metavar="MODEL", help="A built-in's name, file.py (which defines `model`) or file.py:name."
-    ),
-]
+SBML_SUFFIXES, PETAB_SUFFIXES = (".xml", ".sbml"), (".yaml", ".yml")
+MODEL_HELP = "A built-in's name, file.py (which defines `model`), file.py:name or an SBML file."
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=MODEL_HELP)]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
@@ -64,6 +61,10 @@ def load_model(
         changes = assignments("--set", settings)
         make = functools.partial(make, **{key: changes.pop(key) for key in own & changes.keys()})
         model = with_grid(make, grid, data[0]) if data and "points" in own else make(**grid)
+    elif Path(name).suffix.lower() in SBML_SUFFIXES:
+        from batchfit.formats.sbml.read import read_sbml
+
+        changes, model = {}, read_sbml(name, parameters=assignments("--set", settings))
     else:
         changes, model = assignments("--set", settings), _from_file(name)
     return model.with_parameters(changes) if changes else model
@@ -81,8 +82,15 @@ def _from_file(name: str) -> "Model":
             f"There is no model file {file}, and no built-in model of that name. "
             f"The built-in ones are: {listed(models.SYSTEMS)}."
         )
+    if path.suffix.lower() in PETAB_SUFFIXES:
+        raise InputError(
+            f"Only `batchfit fit` takes a PEtab problem such as {file}. Give its SBML file, or "
+            "use bf.read_petab in Python."
+        )
     if path.suffix != ".py":
-        raise InputError(f"The model must be a .py file, but is {file}. It comes before the data.")
+        raise InputError(
+            f"The model must be a .py file or SBML, but is {file}. It comes before the data."
+        )
     sys.path.insert(0, str(path.resolve().parent))
     try:
         with jax.enable_x64(True), contextlib.redirect_stdout(sys.stderr):

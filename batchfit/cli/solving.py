@@ -36,7 +36,8 @@ class Solving:
 
 def solves(command: Command) -> Command:
     """Put these options in the place of a command's parameter `solving`."""
-    return with_group(command, "solving", signature(Solving).parameters.values(), Solving)
+    options = [own.replace(kind=own.KEYWORD_ONLY) for own in signature(Solving).parameters.values()]
+    return with_group(command, "solving", options, Solving)
 
 
 def make_solver(

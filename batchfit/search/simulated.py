@@ -213,14 +213,18 @@ class Simulated:
     @np.errstate(all="ignore")  # a failed member holds infinities
     def doubts(self) -> tuple[np.ndarray, np.ndarray]:
         """By record. Grave: it fits poorly, or a state's bounds would move it. Slight: no other
-        start vouches for it, or many do although its fit is middling."""
+        start vouches for it, or many do although its fit is middling.
+
+        Rates from wide bounds overwhelm a shared grid, so there a poor fit is only a slight doubt.
+        """
         agreeing, several = self._near(AGREEING).sum(axis=1), self.effort.starts >= FEW_STARTS
         slight = (agreeing < 2) & (several | (self.row["status"] != CONVERGED))
         lowest = np.fmin.reduce(np.where(self.inside, np.inf, self.rows["cost"]), axis=1)
         grave = (lowest < (1 - SAME_COST) * self.row["cost"]) | ~self.sound()
         poor = poor_fits(self.problem, self.row, np.flatnonzero(~grave))
         common = several & (agreeing[poor] >= ENOUGH * self.effort.starts)
-        grave[poor_fits(self.problem, self.row, poor, np.where(common, MIDDLING, POOR))] = True
+        if not self.problem.layout.space.wide.any():
+            grave[poor_fits(self.problem, self.row, poor, np.where(common, MIDDLING, POOR))] = True
         slight[poor] = True
         return grave, slight & ~grave
 

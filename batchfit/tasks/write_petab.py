@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from batchfit.analysis.runs import Runs
-from batchfit.ensemble import files
+from batchfit.ensemble import files, hosts
 from batchfit.errors import InputError, listed
 from batchfit.formats.petab.read import PetabProblem
 from batchfit.formats.petab.tables import Row
@@ -27,6 +27,8 @@ def write_petab(
     result: a fit of the problem, or a dict of values by id.
     problem: its YAML file.
     """
+    if hosts.index() > 0:
+        return
     read, folder = PetabProblem(problem), Path(folder).expanduser()
     check_folder(read, folder)
     values = dict(result if isinstance(result, Mapping) else result.parameters)

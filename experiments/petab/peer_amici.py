@@ -1,14 +1,17 @@
 """AMICI with pyPESTO and fides, from uniform starts: peer_amici.py YAML SECONDS SEED.
 
-It runs under a Python that has `pip install petab amici pypesto fides`. It prints a line of JSON for
-its set-up, and one for each start, until SECONDS of the processor have gone into starts.
+It runs under a Python that has `pip install petab amici pypesto fides swig`, and needs a BLAS's
+headers. It prints a line of JSON for its set-up, and one for each start, until SECONDS of the
+processor have gone into starts.
 """
 
 import json
 import logging
+import os
 import sys
 import tempfile
 import time
+from pathlib import Path
 from resource import RUSAGE_CHILDREN, getrusage
 
 import numpy as np
@@ -18,6 +21,7 @@ import pypesto.petab
 
 
 def main(path: str, seconds: str, seed: str) -> None:
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # swig
     with tempfile.TemporaryDirectory() as folder:
         importer = pypesto.petab.PetabImporter(petab.Problem.from_yaml(path), output_folder=folder)
         problem = importer.create_problem()

@@ -1,4 +1,4 @@
-"""Every SBML case of the PEtab test suite, and the collection's problems at their nominal values."""
+"""Every SBML case of the PEtab test suite, and the collection's problems."""
 
 import numpy as np
 import pandas as pd
@@ -7,20 +7,16 @@ import yaml
 
 import batchfit as bf
 from batchfit.formats.petab.read import PetabProblem
+from experiments.petab.problems import REFERENCES, hits, path_of, values
 
 CASES = [f"v1.0.0/{k:04d}" for k in range(1, 21)]
 CASES += [f"v2.0.0/{k:04d}" for k in range(1, 33) if k != 19]
-# Minus the log-likelihood, by AMICI 1.0.1 or, for the last two, by the collection's own tables.
-REFERENCES = {"Bruno": -46.688, "Boehm": 138.222, "Crauste": 190.965, "Sneyd": -319.792}
-REFERENCES |= {"Elowitz": -63.203, "Fujita": -53.084, "Zheng": -278.334, "Fiedler": -58.584}
-REFERENCES |= {"Brannmark": 141.889, "Borghans": -83.324, "Bachmann": -418.406}
-REFERENCES |= {"Beer": -58622.915, "Blasi": -642.83, "Liu": 723.36}
 
 
 def at_nominal(path):
     problem = PetabProblem(path)
-    values = {name: entry.nominal for name, entry in problem.entries.items()}
-    return problem, values, bf.log_likelihood(problem.model, problem.data, values)
+    nominal = {name: entry.nominal for name, entry in problem.entries.items()}
+    return problem, nominal, bf.log_likelihood(problem.model, problem.data, nominal)
 
 
 @pytest.mark.slow
@@ -28,9 +24,9 @@ def at_nominal(path):
 def test_a_case_of_the_suite(data_folder, case, tmp_path):
     folder, name = data_folder / "petab-suite" / case, case[-4:]
     solution = yaml.safe_load((folder / f"_{name}_solution.yaml").read_text())
-    problem, values, found = at_nominal(folder / f"_{name}.yaml")
+    problem, nominal, found = at_nominal(folder / f"_{name}.yaml")
     assert found == pytest.approx(solution["llh"], abs=solution["tol_llh"])
-    bf.write_petab(values, problem.path, tmp_path)
+    bf.write_petab(nominal, problem.path, tmp_path)
     ours, theirs = (
         pd.read_csv(path, sep="\t")
         for path in (tmp_path / "simulations.tsv", folder / "_simulations.tsv")
@@ -44,5 +40,11 @@ def test_a_case_of_the_suite(data_folder, case, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_a_problem_of_the_collection(data_folder, name):
-    (path,) = (data_folder / "petab").glob(f"{name}_*/*.yaml")
-    assert -at_nominal(path)[2] == pytest.approx(REFERENCES[name], abs=0.01)
+    assert -at_nominal(path_of(name))[2] == pytest.approx(REFERENCES[name], abs=0.01)
+
+
+@pytest.mark.slow
+def test_boehm_is_fitted_from_its_bounds(data_folder):
+    result = bf.fit(*bf.read_petab(path_of("Boehm")))
+    assert -result.log_likelihood == pytest.approx(REFERENCES["Boehm"], abs=0.01)
+    assert result.converged and hits("Boehm", values(result)) >= 4

@@ -11,7 +11,7 @@ from batchfit.formats.sbml.document import read_system
 
 
 def outcome(path):
-    """ "right", "wrong", or why it is refused."""
+    """The word right or wrong, or why it is refused."""
     case = path.name.partition("-")[0]
     lines = (line.partition(":") for line in path.with_name(f"{case}-settings.txt").open())
     settings = {key: value.strip() for key, _, value in lines}

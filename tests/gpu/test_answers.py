@@ -10,6 +10,7 @@ import pytest
 from gpu.rigs import HERE, small_study
 from objectives import test_delay_fits as delays
 from tasks import test_real_data as real
+from tasks import test_single_shooting as single
 
 import batchfit as bf
 from experiments.benchmarks.cuda_host import compare
@@ -42,6 +43,12 @@ def test_a_thousand_problems_end_as_on_the_cpu():
 @pytest.mark.parametrize("name", REFERENCES)
 def test_the_real_data_give_their_references(name, data_folder):
     real.test_the_fit_is_the_reference(name, data_folder)
+
+
+def test_stiff_rates_are_found_from_wide_bounds():
+    stiff = single.stiff_fit()
+    assert stiff[2].provenance["path"]["backend"] == "cuda-host"
+    single.test_stiff_rates_are_found_over_fourteen_decades(stiff)
 
 
 def test_a_delay_fit_is_least_squares():

@@ -6,6 +6,7 @@ import pytest
 from gpu import ptx
 from gpu.rigs import Replayed, check_steps
 from linalg.test_steps import SHAPES
+from linalg.test_walks import check_walk
 
 from batchfit.cuda import backend, nvrtc
 from batchfit.cuda.emit import Team, TooLargeError, team_for
@@ -39,6 +40,18 @@ def test_the_host_build_equals_a_dense_solve(form):
 def test_so_it_does_in_other_shapes(shape, monkeypatch):
     monkeypatch.setattr(backend, "FEWEST_SLOTS", 1)
     check_steps(shape, team_for(Front(shape.block, shape.span, shape.border)), OnHost())
+
+
+@gpu
+@pytest.mark.parametrize("rung", ["host", "address", "ptx"])
+def test_a_walk_equals_its_closed_form(rung, tmp_path):
+    loaders = {"host": OnHost(), "address": Replayed(tmp_path, ADDRESS)}
+    loaders["ptx"] = Replayed(tmp_path, ["-O0", "-fwrapv"], through_ptx)
+    check_walk(backend.CudaBackend(11, Team(True, 32), loaders[rung]))
+
+
+def through_ptx(text):
+    return ptx.translate(nvrtc.compile_for("sm_89", text).ptx)
 
 
 def test_a_thread_takes_small_fronts_and_a_block_those_that_fit_its_memory():
@@ -101,7 +114,4 @@ def test_the_sanitizers_see_a_planted_fault(options, old, new, complaint, tmp_pa
 @gpu
 @pytest.mark.parametrize("form", ["thread", "small block"])
 def test_the_ptx_equals_a_dense_solve(form, tmp_path):
-    def through_ptx(text):
-        return ptx.translate(nvrtc.compile_for("sm_89", text).ptx)
-
     check_steps(*FORMS[form], Replayed(tmp_path, ["-O0", "-fwrapv"], through_ptx))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from batchfit.errors import listed
 from batchfit.events import Event
 from batchfit.formats.sbml.document import read_system
 from batchfit.formats.sbml.equations import IDLE, Equations
@@ -40,15 +41,20 @@ def read_sbml(
     equations = Equations(system, [*(numbers | given)])
     if ruled := sorted(given.keys() & system.rules.keys()):
         raise equations.error(f"a rule defines {ruled[0]}, so parameters cannot set it.")
-    channels = {}
+    channels, formulas, opaque = {}, [], False
     for column, seen in (observe or {}).items():
         seen = seen if isinstance(seen, Observation) else Observation(seen)
+        opaque |= callable(seen.what) or callable(seen.sd)  # which may read any name
         if isinstance(seen.what, str) and seen.what not in equations.states:
             known = seen.what in system.first or seen.what in system.rules  # such as "time"
             tree = seen.what if known else parse(seen.what, f'observe["{column}"]')
             equations.check([tree], f'the formula of "{column}"')
+            formulas.append(tree)
             seen = replace(seen, what=equations.function(tree))
         channels[column] = seen
+    read = equations.reads(formulas) | {n for seen in channels.values() for n in seen.names}
+    if not opaque and (strays := sorted(set(parameters or ()) - system.first.keys() - read)):
+        raise equations.error(f'there is no "{strays[0]}" to set. It has: {listed(system.first)}.')
     events, opening = equations.events([0.0])
     return ODE(
         equations.field(),

@@ -1,0 +1,71 @@
+"""Every back end's walk, against a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from batchfit.integrate.embedded import embedded_step, sparing_order
+from batchfit.linalg.backend import WalkedShape, choose_backend
+from batchfit.linalg.term import DOUBLE, IDLE
+from batchfit.linalg.walks.walk import Walk
+from batchfit.tapes import library
+
+pytestmark = pytest.mark.usefixtures("float64")
+MEMBERS, COUNTS, ROWS = 11, np.array([4.0, 1, 3]), 4
+
+
+def check_walk(backend):
+    """Each attempt takes x to a x + b c. A row takes as many as its number times the member's."""
+    random = np.random.default_rng(0)
+    rows, b = random.integers(1, 4, (3, ROWS)).astype(float), random.normal(size=3)
+    varied, paces = random.uniform(0.3, 0.9, (MEMBERS, 3, 2)), random.integers(1, 4, MEMBERS)
+    modes = np.resize([DOUBLE, DOUBLE, IDLE], MEMBERS)
+
+    def member(varied, pace, mode):
+        def attempt(control, x, row, b, own):
+            done = control[0] + 1 >= row * pace
+            return done, jnp.where(done, 0, control + 1), own[0] * x + b * own[1]
+
+        return backend.walk(Walk(attempt, 1, 1, rows, COUNTS, b, varied, True), mode)
+
+    found = np.asarray(jax.jit(jax.vmap(member))(varied, 1.0 * paces, modes))[..., 0]
+    n = paces[:, None, None] * np.cumsum(rows * (np.arange(ROWS) < COUNTS[:, None]), axis=1)
+    a, c, b = varied[..., :1], varied[..., 1:], b[:, None]
+    total = (1 - a**n) / (1 - a)
+    by_a = b * c * (total - n * a ** (n - 1)) / (1 - a)
+    expected = np.stack([b * c * total, by_a, b * total], axis=-1)
+    np.testing.assert_allclose(found[modes != IDLE], expected[modes != IDLE], 1e-11, 1e-13)
+
+
+@pytest.mark.parametrize("instructions", library.INSTRUCTION_SETS)
+def test_the_kernel_walks(monkeypatch, instructions):
+    monkeypatch.setenv("BATCHFIT_ISA", instructions)
+    backend = choose_backend(WalkedShape(ROWS, 1, 2, 1))
+    assert backend.name == "native"
+    check_walk(backend)
+
+
+def test_xla_walks():
+    check_walk(choose_backend(WalkedShape(ROWS, 1, 2, 1), "gpu"))
+
+
+def test_the_step_has_order_five_and_damps_the_stiffest_decay():
+    def f(t, x):
+        return jnp.array([-(x[0] ** 2), x[0] * x[1] * t])
+
+    step = jax.jit(lambda h: embedded_step((1, 0), f, 0.0, jnp.ones(2), h))
+    errors = [
+        [np.abs(own).max() for own in (end - np.array([1, np.exp(h)]) / (1 + h), estimate)]
+        for h in (0.04, 0.02)
+        for end, estimate in [step(h)]
+    ]
+    np.testing.assert_allclose(np.log2(np.divide(*errors)), [6, 5], atol=0.35)
+    assert abs(embedded_step((0,), lambda t, x: -1e12 * x, 0.0, jnp.ones(1), 1.0)[0][0]) < 1e-9
+
+
+def test_a_hub_is_eliminated_last():
+    pattern = np.eye(6, dtype=bool)
+    pattern[0] = pattern[:, 0] = True
+    order, entries = sparing_order(pattern)
+    assert 0 in order[-2:] and entries == pattern.sum()
