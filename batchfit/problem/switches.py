@@ -193,7 +193,7 @@ def _for_bumps(records: Records, trials: Sequence[Landmarks]) -> tuple[Records, 
     lengths = np.diff(finest)[:, 0]
     if np.ptp(finest[:, 0]) > 4 * lengths.max():
         return records, float(np.median(lengths))
-    narrowest = trials[lengths.argmin()]._replace(switches=np.zeros(0))
+    narrowest = trials[int(lengths.argmin())]._replace(switches=np.zeros(0))
     return cut_at(records, [[narrowest] * len(record) for record in records.series]), np.inf
 
 

@@ -120,8 +120,8 @@ class Simulated:
     def _near(self, share: float, floor: float = 1e-7) -> np.ndarray:
         """By record and start. `floor` is the cost that is as good as none, for data of size 1."""
         layout = self.problem.layout
-        floor = 0.0 if layout.likely else floor * layout.cases["noise"].unit ** 2
-        return self.rows["cost"] <= ((1 + share) * self.row["cost"] + floor)[:, None]
+        none = 0.0 if layout.likely else floor * layout.cases["noise"].unit ** 2
+        return self.rows["cost"] <= ((1 + share) * self.row["cost"] + none)[:, None]
 
     def _revive(self, number: int) -> None:
         agreeing = self._near(AGREEING)

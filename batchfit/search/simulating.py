@@ -20,6 +20,7 @@ from batchfit.search.simulated import Simulated
 from batchfit.search.starts import Effort, read_start
 from batchfit.search.working import SAME_LIKELIHOOD
 from batchfit.solvers.gauss_newton import GaussNewton
+from batchfit.solvers.status import CONVERGED
 
 MOST_SHOTS = 64  # starts of multiple shooting, beside a simulation that stands
 SHOT_STATES, SHOT_UNKNOWNS = 12, 64  # beyond them, implicit shooting leaves the tapes
@@ -59,7 +60,7 @@ def solve_simulating(
     grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
     members.challenge(tried := shoot(np.flatnonzero(slight), few, once=True))
     for record, shot in tried.items():
-        grave[record] = _is_lower(shot, members.answer(record))
+        grave[record] = shot.row["status"] == CONVERGED and _is_lower(shot, members.answer(record))
     shots = shoot(np.flatnonzero(grave), few if members.sound()[grave].all() else effort.starts)
     members.challenge(shots)
     answers, sound = [*map(members.answer, range(len(records)))], members.sound()

@@ -2,9 +2,9 @@
 
     python experiments/petab/race.py PYTHON [NAME ...]
 
-PYTHON has the peer: see peer_amici.py. Each side runs on one core until it has ten hits. The time of
-`fit` is that of whole calls, with their revivals, checks and standard errors, after one call that
-compiles. A program that a later call compiles counts against it.
+PYTHON has the peer: see peer_amici.py. Each side runs on one core until it has ten hits. The time
+of `fit` is that of whole calls, with their revivals, checks and standard errors, after one call
+that compiles. A program that a later call compiles counts against it.
 """
 
 import json

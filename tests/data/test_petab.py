@@ -33,8 +33,8 @@ FILES = {
     "  observable_files: [observables.tsv]\n  measurement_files: [measurements.tsv]\n",
     "conditions.tsv": "conditionId\tA\nc1\t1\nc4\t4\n",
     "observables.tsv": "observableId\tobservableFormula\tnoiseFormula\nsignal\tgain * A\tsigma\n",
-    "parameters.tsv": "parameterId\tparameterScale\tlowerBound\tupperBound\tnominalValue\testimate\n"
-    + "".join(f"{name}\tlog10\t1e-5\t1e5\t2\t1\n" for name in ("k", "gain", "sigma")),
+    "parameters.tsv": "parameterId\tparameterScale\tlowerBound\tupperBound\tnominalValue\t"
+    "estimate\n" + "".join(f"{name}\tlog10\t1e-5\t1e5\t2\t1\n" for name in ("k", "gain", "sigma")),
     "measurements.tsv": "observableId\tsimulationConditionId\ttime\tmeasurement\n"
     + "".join(f"signal\tc{a:g}\t{t}\t{y}\n" for a, t, y in zip(FIRST, T, Y, strict=True)),
 }

@@ -86,7 +86,8 @@ def read_tables(path: Path) -> Tables:
     def table(*keys: str) -> Table:
         found = [_table(file) for file in files(*keys)]
         header = list(dict.fromkeys(name for one in found for name in one.header))
-        return Table(header, *(sum((one[k] for one in found), []) for k in (1, 2)))
+        rows = [row for one in found for row in one.rows]
+        return Table(header, rows, [place for one in found for place in one.places])
 
     models = files("sbml_files") if version == 1 else []
     for model in own.get("model_files", {}).values() if version == 2 else ():

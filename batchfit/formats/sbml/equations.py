@@ -110,8 +110,8 @@ class Equations:
         return "minus", rate, ("times", name, ("divide", ("rate_of", home), home))
 
     def scope(self, t: Any, x: Any, p: Parameters, more: Mapping[str, Any] | None = None) -> Scope:
-        given = {TIME: t, **{name: p[name] for name in self.parameters}, **(more or {})}
-        return _Scope(self, given, x, p)
+        given: dict[Any, Any] = {name: p[name] for name in self.parameters} | dict(more or {})
+        return _Scope(self, given | {TIME: t}, x, p)
 
     def at_start(self, p: Parameters) -> Scope:
         scope = _Scope(self, {name: p[name] for name in self.parameters}, None, p)
@@ -127,7 +127,7 @@ class Equations:
     def function(self, tree: Tree) -> UserFunction:
         return lambda t, x, p: jnp.asarray(self.scope(t, x, p)(tree), float)
 
-    def first_values(self) -> dict[str, object]:
+    def first_values(self) -> Mapping[str, object]:
         def first(name: str) -> Callable:
             return lambda p: jnp.asarray(self.at_start(p)(name), float)
 

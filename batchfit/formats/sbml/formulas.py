@@ -68,7 +68,7 @@ class _Parser:
             raise self.error(f'"{token}" is out of place')
         if self.tokens[-1] != "(":
             return _WORDS.get(token, token)
-        operands = []
+        operands: list[Tree] = []
         while self.tokens[-1] == ("," if operands else "("):
             self.tokens.pop()
             operands.append(self.climb(0))

@@ -122,8 +122,8 @@ class Simulation(Links):
     ) -> Walk:
         layout, legs = self.layout, self.layout.space.experiments
         length = layout.nodes // legs
-        final, loose = FINAL._replace(tolerance=FINAL.tolerance * price.finer), price.loose
-        loose = False if loose is None else loose
+        final = FINAL._replace(tolerance=FINAL.tolerance * price.finer)
+        loose = False if price.loose is None else price.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
         accuracy = accuracy._replace(attempts=accuracy.attempts + 20 * length * parts)
 
@@ -180,10 +180,11 @@ class Simulation(Links):
         def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
             return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * price.data
 
-        def alone(t: Array, x: Array, forcing: Any, at: Points, channel: Array, *own: Array) -> Any:
+        def alone(t: Array, x: Array, forcing: Any, at: Points, *own: Array) -> Array:
+            channel, y, weight, side = own
             chosen, p = channel == np.arange(len(self.layout.channels)), forcing(at.t)
             predicted = self.layout.observe(t, x, p, chosen)
-            return likelihood.single(predicted, chosen, *own, p) * price.data
+            return likelihood.single(predicted, chosen, y, weight, side, p) * price.data
 
         rows: tuple = case["grid"].points, case["y"], weights
         if case["links"] is not None:
