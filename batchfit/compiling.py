@@ -9,9 +9,9 @@ confuse their float64 buffers with float32 ones that it made outside `jax.enable
 import contextlib
 import contextvars
 import functools
-import gc
 import hashlib
 import itertools
+import secrets
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,9 +22,11 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from batchfit import device
+from batchfit.collector import no_collection
 from batchfit.keys import Key
 from batchfit.lapack import in_pieces
 from batchfit.limits import cores
+from batchfit.shelf import shelf_folder
 
 # Of each group, the first option that this version of XLA knows. A threaded FFT can deadlock in the
 # same way as LAPACK. The older emitters compile in half the time; JAX 0.12 no longer has them.
@@ -32,25 +34,52 @@ CPU_OPTIONS: list[dict[str, Any]] = [
     {"xla_cpu_multi_thread_eigen": False},
     {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
 ]
+_NOVEL = f"_{secrets.token_hex(8)}"
 _waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.ContextVar("waiting")
+
+
+@dataclass(frozen=True, eq=False)
+class Executable:
+    """JAX's, in a form that can be pickled for the CPU."""
+
+    run: jax.stages.Compiled
+    bytes: int  # see `bytes_of`
+    lapack: bool  # whether it calls any
+    serialised: tuple | None = None  # one that was loaded cannot be serialised again
+
+    def __reduce__(self) -> tuple:
+        from jax.experimental.serialize_executable import serialize
+
+        return _loaded, (self.serialised or serialize(self.run), self.bytes, self.lapack)
+
+
+def _loaded(serialised: tuple, size: int, lapack: bool) -> Executable:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    on = device.cpus()[:1]
+    with jax.enable_x64(True):
+        if lapack:  # JAX finds the library as it lowers its first call
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+        run = deserialize_and_load(*serialised, backend=on[0].client, execution_devices=on)
+    return Executable(run, size, lapack, serialised)
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
     """It may be called from any thread."""
 
-    executable: jax.stages.Compiled
+    executable: Executable
     constants: list[np.ndarray]
     structure: Any  # of its results
 
     def __call__(self, *args: object) -> Any:
         with jax.enable_x64(True):
-            results = self.executable(self.constants, jax.tree.leaves(args))
+            results = self.executable.run(self.constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, results)
 
-    @functools.cached_property
+    @property
     def bytes(self) -> int:
-        return bytes_of(self.executable)
+        return self.executable.bytes
 
 
 def bytes_of(executable: jax.stages.Compiled) -> int:
@@ -62,12 +91,16 @@ def bytes_of(executable: jax.stages.Compiled) -> int:
 
 def compile_function(function: Callable[..., object], *examples: object) -> Compiled:
     """`function`, compiled in float64 for the current device, and arguments like `examples`."""
-    with jax.enable_x64(True), device.on(device.current()), _no_collection():
-        lowered, constants, shapes, _ = _lower(function, examples)
+    with jax.enable_x64(True), device.on(device.current()), no_collection():
+        # What JAX's own cache gives cannot go on the shelf, so a new name hides it.
+        both = jax.config.values["jax_compilation_cache_dir"] and shelf_folder()
+        lowered, constants, shapes, _ = _lower(function, examples, _NOVEL if both else "")
         return Compiled(_cached(lowered), constants, jax.tree.structure(shapes))
 
 
-def _lower(function: Callable, examples: tuple) -> tuple[jax.stages.Lowered, list, object, Jaxpr]:
+def _lower(
+    function: Callable, examples: tuple, suffix: str = ""
+) -> tuple[jax.stages.Lowered, list, object, Jaxpr]:
     """The program, its constants, its results' shapes and its jaxpr."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     if device.current().platform == "cpu":
@@ -77,7 +110,7 @@ def _lower(function: Callable, examples: tuple) -> tuple[jax.stages.Lowered, lis
     def program(constants: list, arguments: list) -> list:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
 
-    program.__name__ = getattr(function, "__name__", "program")
+    program.__name__ = getattr(function, "__name__", "program") + suffix
     lowered = jax.jit(program).lower(constants, jax.tree.leaves(examples))
     return lowered, constants, shapes, closed.jaxpr
 
@@ -87,7 +120,7 @@ def fingerprint(function: Callable, *examples: object, depth: int = 2) -> bytes 
 
     A custom rule does not show in the function's own program, so `depth` derivatives count too.
     """
-    with jax.enable_x64(True), device.on(device.cpus()[0]), _no_collection():
+    with jax.enable_x64(True), device.on(device.cpus()[0]), no_collection():
         lowered, constants, _, jaxpr = _lower(function, examples)
         text = lowered.as_text()
     if "callback" in text:
@@ -121,18 +154,6 @@ def evaluate(function: Callable[..., object], *args: object) -> Any:
     return jax.tree.map(np.asarray, compile_function(function, *args)(*args))
 
 
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Tracing makes many small objects, and the collector would keep scanning them in vain."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 @functools.cache
 def _options(platform: str) -> dict[str, Any]:
     def is_known(option: tuple) -> bool:
@@ -146,13 +167,17 @@ def _options(platform: str) -> dict[str, Any]:
     return dict(o for group in groups for o in itertools.islice(filter(is_known, group.items()), 1))
 
 
-def _cached(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    text = lowered.as_text()
+def _cached(lowered: jax.stages.Lowered) -> Executable:
+    text = lowered.as_text().replace(_NOVEL, "", 1)
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
     digest = hashlib.sha256((text + signature).encode()).digest()
     # The text does not say which Python function a callback calls.
     key = Key() if "callback" in text else Key(("executable", digest))
-    return key.recall(lambda: _compiled(lowered))
+
+    def make() -> Executable:
+        return Executable(run := _compiled(lowered), bytes_of(run), "@lapack" in text)
+
+    return key.recall(make)
 
 
 @contextlib.contextmanager

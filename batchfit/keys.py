@@ -4,6 +4,7 @@ A key is a digest of all that decides a program: the static fields of a problem'
 user's functions as they trace now. So an edited global gives another key.
 """
 
+import contextvars
 import dataclasses
 import hashlib
 import threading
@@ -14,12 +15,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from batchfit import device
+from batchfit import device, shelf
 
 MOST_KEPT = 192  # a pool and its executable take four entries
 Made = TypeVar("Made")
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
+_making = contextvars.ContextVar("making", default=False)  # something whose parts need not last
 
 
 class Key(NamedTuple):
@@ -39,19 +41,34 @@ class Key(NamedTuple):
         leaves, structure = jax.tree.flatten(trees)
         return self.and_also(structure, *((np.shape(a), np.result_type(a)) for a in leaves))
 
-    def recall(self, make: Callable[[], Made]) -> Made:
-        """What `make` gave under an equal key, for the same device, or else what it gives now."""
+    def recall(self, make: Callable[[], Made], lasting: bool = True) -> Made:
+        """What `make` gave under an equal key, for the same device, or else what it gives now.
+
+        What is `lasting` may come from another process, so `make` must have no other effect.
+        """
         entry = self.parts, device.current()
         with _lock:
             if entry in _kept:
                 _kept.move_to_end(entry)
                 return _kept[entry]
-        made = make()
-        if self.parts is not None and self.holds():  # a result may be built long after its fit
-            with _lock:
-                _kept[entry] = made
-                if len(_kept) > MOST_KEPT:
-                    _kept.popitem(last=False)
+        lasting &= self.parts is not None and not _making.get()
+        place = shelf.place_of(self.parts) if lasting else None
+        if found := place and shelf.take(place):
+            made = found[0]
+        else:
+            token = _making.set(_making.get() or place is not None)
+            try:
+                made = make()
+            finally:
+                _making.reset(token)
+            if self.parts is None or not self.holds():  # a result may be built long after its fit
+                return made
+            if place is not None:
+                shelf.put(place, made)
+        with _lock:
+            _kept[entry] = made
+            if len(_kept) > MOST_KEPT:
+                _kept.popitem(last=False)
         return made
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
+from batchfit.collector import no_collection
+
 
 def lazy_exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
     """A module-level `__getattr__`. A name whose home is the name itself is a subpackage."""
@@ -11,7 +13,8 @@ def lazy_exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]
     def fetch(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = import_module(f"{package}.{homes[name]}")
+        with no_collection():
+            module = import_module(f"{package}.{homes[name]}")
         return module if homes[name] == name else getattr(module, name)
 
     return fetch

@@ -6,9 +6,9 @@ rerun takes the same path.
 """
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ def cores() -> Limit:
     has_affinity = hasattr(os, "sched_getaffinity")
     count = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     limits = [Limit(count, "the machine")]
-    for folder in _cgroups("cpu"):
+    for folder in _cgroups(ROOT, "cpu"):
         older = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
         if len(quota := _numbers(folder / "cpu.max") or older) == 2 and min(quota) > 0:
             limits.append(Limit(math.ceil(quota[0] / quota[1]), f"the cgroup {folder}"))
@@ -46,7 +46,7 @@ def memory() -> Limit:
             Limit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine")
         )
     limits = limits or [Limit(ASSUMED_BYTES, "assumed")]
-    for folder in _cgroups("memory"):
+    for folder in _cgroups(ROOT, "memory"):
         amounts = [amount for name in MEMORY_FILES for amount in _numbers(folder / name)]
         limits += [Limit(amount, f"the cgroup {folder}") for amount in amounts if amount > 0]
     if granted := slurm.memory(os.environ):
@@ -72,14 +72,16 @@ def _numbers(path: Path) -> list[int]:
         return []
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
+@functools.cache
+def _cgroups(root: Path, controller: str) -> list[Path]:
     """The folders of this process's cgroups and of all that are above them."""
+    folders = []
     own = {"": PurePosixPath("/"), controller: PurePosixPath("/")}  # "" is version 2
-    for line in _words(ROOT / "proc/self/cgroup"):
+    for line in _words(root / "proc/self/cgroup"):
         _, names, path = [*" ".join(line).split(":", 2), "", ""][:3]
         own |= {name: PurePosixPath(path) for name in names.split(",") if name in own and path}
     mounts = [(name, "/", f"/sys/fs/cgroup/{name}") for name in own]
-    for line in _words(ROOT / "proc/self/mountinfo"):
+    for line in _words(root / "proc/self/mountinfo"):
         if len(line) > 6 and line[-3] == "cgroup2":
             mounts.append(("", line[3], line[4]))
         elif len(line) > 6 and line[-3] == "cgroup" and controller in line[-1].split(","):
@@ -88,4 +90,5 @@ def _cgroups(controller: str) -> Iterator[Path]:
         # A container sees only the part of the tree from `top` down.
         visible = own[name].is_relative_to(top) and ".." not in own[name].parts
         below = own[name].relative_to(top) if visible else PurePosixPath()
-        yield from (ROOT / place.lstrip("/") / part for part in (below, *below.parents))
+        folders += [root / place.lstrip("/") / part for part in (below, *below.parents)]
+    return [folder for folder in dict.fromkeys(folders) if os.access(folder, os.X_OK)]

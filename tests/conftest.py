@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ["BATCHFIT_CACHE"] = "off"  # or one run of the tests would serve the next
+
 
 @pytest.fixture(scope="session")
 def data_folder():

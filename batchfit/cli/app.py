@@ -1,8 +1,11 @@
 """The command line. Exit status 0 means done, 1 that no member converged, 2 bad input."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -19,6 +22,7 @@ from batchfit.cli.report import report
 from batchfit.cli.simulate import simulate
 from batchfit.errors import BatchfitWarning, InputError
 
+COLLECTED_EVERY = 500_000  # new objects, which is more than the imports make
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (fit, denoise, basin, simulate, identify, report, bench, doctor):
     app.command()(command)
@@ -35,9 +39,9 @@ def options(
 
 
 def use_compile_cache() -> None:
-    """Keep executables between runs, unless the user has configured JAX's cache. JAX reads these
-    variables when it is imported, which is later."""
-    if home := cache_folder():
+    """Beside a GPU batchfit keeps no programs of its own, so JAX is to. It reads these variables
+    when it is imported, which is later."""
+    if find_spec("jax_plugins") and (home := cache_folder()):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
@@ -50,6 +54,8 @@ def main() -> None:
         return f"Warning: {message}\n" if own else standard(message, category, *where)
 
     warnings.formatwarning = briefly  # type: ignore[assignment]
+    gc.set_threshold(COLLECTED_EVERY)
+    atexit.register(gc.freeze)  # or Python would go through all of JAX once more, as it ends
     use_compile_cache()
     os.environ.setdefault("PJRT_NPROC", str(limits.cores().amount))  # XLA's threads know no quota
     try:

@@ -4,13 +4,13 @@
 return to the host. A sharded `vmap` would make them meet at every iteration.
 """
 
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from batchfit import device
 from batchfit.compiling import Compiled, compile_function
 from batchfit.ensemble.pool import Exit, Lanes, Pool
 from batchfit.solvers.member import Entries
@@ -59,9 +59,8 @@ class ManyDevices(OneDevice):
             idle = [(np.zeros(0, int), True)] * self.count
             lanes = self.empty_lanes()
             examples = pool.shared, lanes, self._queues(lanes, idle, 0)
-            key = pool.key.and_also("on each device")
-            with device.on(pool.devices[0]):
-                _executables[pool] = key.recall(lambda: compile_function(self.program, *examples))
+            make = partial(compile_function, self.program, *examples)
+            _executables[pool] = pool.compiled("on each device", make)
         self.executable = _executables[pool]
 
     def program(self, shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:

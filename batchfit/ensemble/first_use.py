@@ -66,7 +66,7 @@ def check_kernels(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
     """Raises UnavailableError if a kernel cannot be built, or differs."""
     library.launcher()
     with fallbacks.collected(pool.off_tape):
-        pool.key.and_also("first use").recall(lambda: _compare(pool, ids, shared))
+        pool.key.and_also("first use").recall(lambda: _compare(pool, ids, shared), lasting=False)
 
 
 def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:

@@ -29,7 +29,6 @@ from batchfit.linalg.backend import (
 )
 from batchfit.linalg.memory import memory_at_hand, room_for_pools
 from batchfit.solvers.member import Entries
-from batchfit.tapes import fallbacks
 from batchfit.tapes.assembly import Front
 
 # For each core, what makes a job worth a GPU and its compilation: problems, and their factors.
@@ -60,8 +59,7 @@ class Placement:
             self._go_home(error)
         while True:
             try:
-                with fallbacks.collected(self.pool.off_tape):
-                    devices = local_devices(self.pool, shared)
+                devices = local_devices(self.pool, shared)
             except (UnavailableError, *FAILURES) as error:
                 self.retreat(error)
                 continue

@@ -141,7 +141,7 @@ class Pool:
         self.capacity = max(width, self._longest)
         isa = os.environ.get("BATCHFIT_ISA")
         self.key = self._key.and_also(repr(backend), isa, width, self.capacity, away)
-        self.off_tape: dict[str, str] = self.key.and_also("causes").recall(self._causes.copy)
+        self.off_tape: dict[str, str] = self._causes.copy()
 
     def _probe(self, ticket: Entries) -> tuple[Member, Shape, bool, dict[str, str]]:
         """A member's layout, its chain's shape, whether that is sparse, and what has no tape."""
@@ -189,10 +189,22 @@ class Pool:
 
     @functools.cached_property
     def executable(self) -> Compiled:
+        return self.compiled(
+            "program", lambda: compile_function(self.program, *self.example_arguments())
+        )
+
+    def compiled(self, name: str, make: Callable[[], Compiled]) -> Compiled:
+        """It also notes what has no tape."""
+
+        def with_causes() -> tuple[Compiled, dict[str, str]]:
+            causes: dict[str, str] = {}
+            with fallbacks.collected(causes):
+                return make(), causes
+
         with device.on(self.devices[0]):
-            return self.key.and_also("program").recall(
-                lambda: compile_function(self.program, *self.example_arguments())
-            )
+            found, causes = self.key.and_also(name).recall(with_causes)
+        self.off_tape |= causes
+        return found
 
     def program(
         self, shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array

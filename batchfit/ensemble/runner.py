@@ -67,6 +67,12 @@ class Runner:
         name = f"0000-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
         return self.checkpoint is not None and (self.checkpoint.folder / RUNS / name).is_dir()
 
+    def goes_on_with(self, label: str) -> bool:
+        """Whether the checkpoint has the next run under this label."""
+        (history := self._history.copy()).update(label.encode())
+        name = f"{self._runs:04d}-{history.hexdigest()[:12]}"
+        return self.checkpoint is not None and (self.checkpoint.folder / RUNS / name).is_dir()
+
     def keep(self, name: str, compute: Callable[[], Table]) -> Table:
         """Arrays that are computed once, and are the same in every process and after resuming."""
         arrays: Table | None = {}

@@ -17,7 +17,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.linalg import block_diag
 
 from batchfit.hints import Values
 
@@ -120,7 +119,7 @@ class Span:
         blocks = []
         for order in orders:
             left = TAYLOR[order] * math.factorial(order) / self.spacing**order
-            blocks.append(block_diag(left, -left[::-1]))
+            blocks.append(np.block([[left, 0 * left], [0 * left, -left[::-1]]]))
         edges = numbers_of(u).concatenate([u[..., :STENCIL], u[..., -STENCIL:]], axis=-1)
         return edges @ np.concatenate(blocks).T
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.fft import next_fast_len
 
 from batchfit.errors import InputError
 from batchfit.hints import Field, Number, Values
@@ -153,6 +152,8 @@ class Grid:
 
 def _quick(least: float) -> int:
     """The first even length from `least` on that has no prime factor above 5."""
+    from scipy.fft import next_fast_len
+
     return 2 * next_fast_len(math.ceil(least / 2 - 1e-9), real=True)
 
 

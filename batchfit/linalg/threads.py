@@ -6,6 +6,7 @@ want the same cores. On two cores that makes a blocked step eight times slower.
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
@@ -16,9 +17,8 @@ _restorers: list[Callable[[], None]] = []  # one for each caller that is inside,
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  JAX calls the LAPACK that this loads
-
+def _controller(has_scipy: bool) -> ThreadpoolController:
+    """JAX calls the LAPACK of scipy.linalg, which it imports once a program needs it."""
     return ThreadpoolController()
 
 
@@ -26,7 +26,8 @@ def _controller() -> ThreadpoolController:
 def single_blas_thread() -> Iterator[None]:
     """The limit is global to the process, and is lifted when the last caller leaves."""
     with _lock:
-        _restorers.append(_controller().limit(limits=1, user_api="blas").restore_original_limits)
+        controller = _controller("scipy.linalg" in sys.modules)
+        _restorers.append(controller.limit(limits=1, user_api="blas").restore_original_limits)
     try:
         yield
     finally:

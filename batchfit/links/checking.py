@@ -114,13 +114,12 @@ def findings(
 
     With `fixed`, the user chose the steps. It is None for single shooting, which has no gaps.
     """
-    sse = np.array(
-        [_sse(layout, k, own) for k, own in zip(which, found.simulated.fitted, strict=True)]
-    )
-    stretches = 1 + found.simulated.restarted.sum(axis=1)
+    sse = _sse(layout, which, found.simulated.fitted)
+    stretches = (1 + found.simulated.restarted.sum(axis=1)).tolist()
+    confirmed = (found.excess <= found.tolerated).tolist()
     each = []
     for k, record in enumerate(which.tolist()):
-        agrees, text = bool(found.excess[k] <= found.tolerated[k]), "An independent simulation"
+        agrees, text = confirmed[k], "An independent simulation"
         text += f", in {stretches[k]:,} stretches," if stretches[k] > 1 else ""
         if agrees:
             text += " confirms the misfit."
@@ -129,14 +128,18 @@ def findings(
         else:
             text += f" does not confirm the fit: {_difference(layout, record, best, found, k, sse)}"
             text += " " + _remedy(best["status"][record], fixed)
-        own = {"agrees": agrees, "sse": float(sse[k]), "stretches": int(stretches[k])}
+        own = {"agrees": agrees, "sse": float(sse[k]), "stretches": stretches[k]}
         each.append(own | {"text": text})
     return each
 
 
-def _sse(layout: Layout, record: int, fitted: np.ndarray) -> float:
-    side = sides_of(layout, record, layout.grids[record])
-    return np.sum(misfits(layout, fitted, layout.grids[record].y, side) ** 2)
+def _sse(layout: Layout, which: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Of the grids' measurements, which the cases may have replaced."""
+    y, side = np.array([layout.grids[k].y for k in which]), None
+    if any(one.side is not None for k in which for one in layout.series[k]):
+        sides = (sides_of(layout, k, layout.grids[k]) for k in which)
+        side = np.array([np.zeros(y.shape[1:]) if own is None else own for own in sides])
+    return np.sum(misfits(layout, fitted, y, side) ** 2, axis=(1, 2, 3))
 
 
 def _remedy(ending: int, fixed: bool | None) -> str:
@@ -167,7 +170,7 @@ def _difference(
     apart = weight * np.abs(found.simulated.fitted[k] - best["fitted"][record])[:, None]
     apart = np.where(np.isnan(grid.y), 0, apart) / found.noise[k]
     point, _, channel = np.unravel_index(apart.argmax(), apart.shape)
-    reported = _sse(layout, record, best["fitted"][record])
+    reported = _sse(layout, np.array([record]), best["fitted"][[record]])[0]
     return (
         f"it gives SSE {sse[k]:.6g}, not {reported:.6g}, and differs by "
         f"{apart.max():.2g} times the noise in {list(layout.channels)[channel]} at "

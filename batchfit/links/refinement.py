@@ -18,6 +18,7 @@ from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import row_of
 from batchfit.problem.records import Records
+from batchfit.solvers.status import CONVERGED
 
 BIAS = 0.02  # in standard errors
 LEAST_ERROR = 1e-8  # as a fraction of the states' sizes
@@ -33,6 +34,7 @@ class Replan(NamedTuple):
     places: np.ndarray  # that they had
     origins: list[Origin | None]  # their answers so far
     rivals: Sequence[Origin] = ()  # see `Refinement`
+    slight: np.ndarray | None = None
 
 
 def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None:
@@ -86,7 +88,8 @@ def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None
     plan = replace(plan.only(again.tolist()), fineness=fineness, round=plan.round + 1)
     plan = replace(plan, stiff=plan.stiff or stiffen)
     records = replace(layout.without_grid(), scales=scales).only(again.tolist())
-    return Replan(records, plan, again, origins)
+    slight = ~(misjudged | stiffen)[again] & (best["status"][again] == CONVERGED)
+    return Replan(records, plan, again, origins, slight=slight)
 
 
 def integration_notes(layout: Layout, stiff: bool, record: int, row: Rows) -> list[str]:

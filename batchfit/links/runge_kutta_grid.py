@@ -84,7 +84,9 @@ def consistency_layout(records: Records, correlation: float) -> Layout:
     def finish(records: Records, record: int, grid: Grid, _: Grid, case: Case) -> Case:
         scales, means = records.scales[record], np.ma.masked_invalid(grid.y).mean(axis=(0, 1))
         spread = fields.pooled_spread(scales.channel_spread, means.filled(0), groups)
-        gain = np.full(len(spread), np.mean((inverse_sd(records, grid) * spread) ** 2) ** -0.5)
+        gain = np.full(
+            len(spread), np.mean((inverse_sd(records, grid.y, grid.sd) * spread) ** 2) ** -0.5
+        )
         sd = 0.1
         for order in (1, 4):  # a high difference hides a smooth signal best, if the gaps allow it
             variance, count = from_differences([grid.y / spread], order, by_median)

@@ -9,7 +9,7 @@ from batchfit.hints import Json, Rows
 from batchfit.linalg.term import Point
 from batchfit.links.checking import compare, findings
 from batchfit.links.probe import balanced
-from batchfit.links.refinement import Replan, integration_notes, refine
+from batchfit.links.refinement import Replan, integration_notes, may_refine, refine
 from batchfit.links.rehearsal import rehearsed
 from batchfit.links.repair import repair
 from batchfit.links.rescue import rescue
@@ -17,6 +17,7 @@ from batchfit.links.resimulation import no_answer, simulate_again
 from batchfit.links.shooting_grid import Plan, first_plan, is_checked, is_ode, shooting_layout
 from batchfit.links.shots import Shots
 from batchfit.problem.case import Case
+from batchfit.problem.grid import knots
 from batchfit.problem.parts import Likelihood, Refinement
 from batchfit.problem.records import Records
 from batchfit.problem.switches import (
@@ -69,13 +70,24 @@ class Shooting(Shots):
             return None
         return self._replanned(rescue(self.layout, self.plan, which, best, seed))
 
+    def doubled(self) -> "Shooting":
+        """With twice the points, which for a few members costs less than a round of refinement."""
+        layout, model = self.layout, self.layout.model
+        if not may_refine(layout, self.plan):
+            return self
+        twice = [[np.full(len(knots(model, s)) - 1, 2.0) for s in own] for own in layout.series]
+        plan = replace(self.plan, fineness=twice)
+        return Shooting(
+            *shooting_layout(layout.without_grid(), plan), plan.stiff, self.switching, plan
+        )
+
     def _replanned(self, better: Replan | None) -> Refinement | None:
         if better is None:
             return None
         earlier = better.rivals or better.origins
         layout, substeps = shooting_layout(better.records, better.plan, earlier)
         links = Shooting(layout, substeps, better.plan.stiff, self.switching, better.plan)
-        return Refinement(links, better.places, better.origins, better.rivals)
+        return Refinement(links, better.places, better.origins, better.rivals, better.slight)
 
     @property
     def timed(self) -> tuple[int, ...]:

@@ -169,7 +169,9 @@ class Weak4DVar:
         elif np.isnan(grid.sd).all():
             weight = weight / scales.channel_spread
         else:
-            sd = 1 / np.sqrt(np.mean((inverse_sd(records, grid) * scales.channel_spread) ** 2))
+            sd = 1 / np.sqrt(
+                np.mean((inverse_sd(records, grid.y, grid.sd) * scales.channel_spread) ** 2)
+            )
             weight = weight * sd
         return case | {
             "grid": case["grid"]._replace(scale=spread),

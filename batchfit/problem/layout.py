@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Interval
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
-from batchfit.hints import Number, Values
+from batchfit.hints import Number, Tree, Values
 from batchfit.linalg.term import Term
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.case import Case, OnGrid, Weights
@@ -128,15 +128,20 @@ def misfits(records: Records, fitted: Values, y: Values, side: Values | None) ->
     return found / records.bases if np.any(records.bases != 1) else found
 
 
-def lay(records: Records, grids: Sequence[Grid], stride: int, spare: int, finish: Finish) -> Layout:
-    """With `spare` more nodes at the end."""
+def lay(
+    records: Records, grids: Sequence[Grid], stride: int, spare: int, finish: Finish | None
+) -> Layout:
+    """With `spare` more nodes at the end. Without a `finish`, a member has no nodes to scale."""
     length, replicates = (max(grid.y.shape[axis] for grid in grids) for axis in (0, 1))
     wide, nodes = [padded(grid, length, replicates) for grid in grids], length // stride + spare
-    each = [
-        finish(records, k, grid, wide[k], _case(records, k, wide[k], nodes, stride))
-        for k, grid in enumerate(grids)
-    ]
-    cases: Case = jax.tree.map(lambda *rows: np.array(rows, float), *each)
+    cases = _of_data(records, wide)
+    if finish is not None:
+        own = (jax.tree.map(lambda rows, k=k: rows[k], cases) for k in range(len(wide)))
+        each = [
+            finish(records, k, grids[k], wide[k], _scaled(case, records, k, wide[k], nodes, stride))
+            for k, case in enumerate(own)
+        ]
+        cases = _stacked(each)
     if any(series.side is not None for record in records.series for series in record):
         sides = [sides_of(records, k, grid) for k, grid in enumerate(wide)]
         sides = [np.zeros(wide[0].y.shape) if side is None else side for side in sides]
@@ -180,40 +185,63 @@ def at_places(paths: Paths, points: Points, places: np.ndarray) -> np.ndarray:
     return x
 
 
-def inverse_sd(records: Records, grid: Grid) -> np.ndarray:
-    """1 / sd, or 1 where no sd is given at all."""
-    measured, given = ~np.isnan(grid.y), ~np.isnan(grid.sd)
-    if not np.any(measured & given):
-        return np.ones(grid.y.shape) / records.bases
-    if np.any(lacking := (measured & ~given).any(axis=(0, 1))):
+def inverse_sd(records: Records, y: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """1 / sd, or 1 in a record that has no sd at all. Of one grid, or of a stack of them."""
+    measured, given, each = ~np.isnan(y), ~np.isnan(sd), (-3, -2, -1)
+    stated = np.any(measured & given, axis=each, keepdims=True)
+    if np.any(lacking := (stated & measured & ~given).reshape(-1, y.shape[-1]).any(axis=0)):
         names = [name for name, lacks in zip(records.channels, lacking, strict=True) if lacks]
         raise InputError(
             f"Some measurements have an sd, but some of {listed(names)} have none, so they "
             "cannot be weighed against each other. Give every observed column an sd, or none."
         )
-    typical = np.fmax.reduce(grid.sd.reshape(-1, grid.sd.shape[2]))
-    return 1 / np.where(given, grid.sd, np.nan_to_num(typical, nan=1.0))
+    typical = np.nan_to_num(np.fmax.reduce(sd, axis=each[:2], keepdims=True), nan=1.0)
+    return 1 / np.where(stated, np.where(given, sd, typical), records.bases)
 
 
-def _case(records: Records, record: int, grid: Grid, nodes: int, stride: int) -> Case:
-    model, scales, experiments = records.model, records.scales[record], records.data(record)
+def _stacked(each: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *rows: np.array(rows, float), *each)
+
+
+def _of_data(records: Records, grids: Sequence[Grid]) -> Case:
+    """For all records at once. What only nodes need is idle."""
+    count, states = len(grids), records.model.states
+    every = [series.data for record in records.series for series in record]
+    points, y, sd = (_stacked([grid[part] for grid in grids]) for part in range(3))
+    given = np.full((len(every), len(states)), np.nan)
+    for row, data in enumerate(every):
+        if data.initial:
+            given[row] = [_initial(data, state) for state in states]
+    weight = inverse_sd(records, y, sd)
+    sizes = np.where(records.log, 1.0, np.abs(y)) * weight
+    unit = np.max(sizes, axis=(1, 2, 3), where=~np.isnan(y), initial=0)
+    noise = Weights(weight, np.where(unit == 0, 1.0, unit))
+    constants = records.space.constants(every)
+
+    def by_record(rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(count, len(every) // count, rows.shape[1])
+
+    ones = np.ones((count, 2, len(states)))
+    return {
+        "grid": OnGrid(points, ones[:, 0, 0], ones[:, 0], by_record(given), ones, ones, None),
+        "y": y,
+        "noise": jax.tree.map(lambda own: own if np.ndim(own) else np.full(count, own), noise),
+        "constants": jax.tree.map(by_record, constants),
+    }
+
+
+def _scaled(case: Case, records: Records, record: int, grid: Grid, nodes: int, stride: int) -> Case:
+    model, scales, given = records.model, records.scales[record], case["grid"].initial
     at, replaced = node_places(nodes, stride, grid), None
-    given = np.array([[_initial(data, state) for state in model.states] for data in experiments])
-    weight = inverse_sd(records, grid)
     if records.declared:
         known = ~np.isnan(given) | [state in model.initial for state in model.states]
         first = grid.points.first[at] * (np.arange(nodes) * stride < len(grid.y))
         replaced = first[:, None] * known[grid.points.experiment[at].astype(int)]
     if records.course and records.course.steady:
         replaced = grid.points.course["declared"][at] * (np.arange(nodes) < len(grid.y))[:, None]
-    sizes = np.where(records.log, 1.0, np.abs(grid.y)) * weight
     span, measured = np.stack([scales.low, scales.high]), _measured(records, grid, at)
-    return {
-        "grid": OnGrid(grid.points, scales.spacing, scales.size, given, span, measured, replaced),
-        "y": grid.y,
-        "noise": Weights(weight, np.max(sizes, where=~np.isnan(grid.y), initial=0) or 1.0),
-        "constants": records.space.constants(experiments),
-    }
+    own = OnGrid(grid.points, scales.spacing, scales.size, given, span, measured, replaced)
+    return case | {"grid": own}
 
 
 def _initial(data: Data, state: str) -> float:

@@ -186,8 +186,12 @@ class ParameterSpace:
     def constants(self, experiments: Sequence[Data]) -> dict[str, Values]:
         """Each known parameter's numbers in each experiment."""
         self.check_constants(experiments)
-        values = [{**self.templates, **data.constants} for data in experiments]
-        return {name: np.stack([flatten(as_value(v[name])) for v in values]) for name in self.known}
+        own = {name: flatten(self.templates[name]) for name in self.known}
+        found = {name: np.tile(numbers, (len(experiments), 1)) for name, numbers in own.items()}
+        for row, data in enumerate(experiments):
+            for name, value in data.constants.items():
+                found[name][row] = flatten(as_value(value))
+        return found
 
     def check_constants(self, experiments: Sequence[Data]) -> None:
         for data in experiments:

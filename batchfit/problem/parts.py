@@ -85,6 +85,7 @@ class Refinement(NamedTuple):
     records: np.ndarray  # the places that its records had
     origins: list[Origin | None]  # for each of those, the answer so far
     rivals: Sequence[Origin] = ()  # and perhaps another start, which promises better
+    slight: np.ndarray | None = None  # for each of those, whether only its steps are finer
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import jax
@@ -52,7 +52,7 @@ class Problem:
     def case(self, record: int) -> Case:
         return self.shared | self.layout.case(record)
 
-    @property
+    @cached_property
     def key(self) -> Key:
         """Problems with equal keys, and cases of equal shapes, trace to the same programs."""
         return self.layout.functions.and_fields(self.links, self.likelihood, self.schedule)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
 from batchfit.hints import Number
@@ -25,7 +26,7 @@ from batchfit.problem.covariances import check_covariances, covariance, read_bac
 from batchfit.problem.grid import Points
 from batchfit.problem.measurements import Channels, Series, find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
-from batchfit.problem.scales import Scales, measure_scales
+from batchfit.problem.scales import RecordScales, Scales
 from batchfit.problem.spreads import beyond_least_squares, with_spreads
 
 LEAST = 1e-150
@@ -63,7 +64,9 @@ class Records:
     @property
     def has_sd(self) -> list[bool]:
         """For each experiment of each record."""
-        return [np.isfinite(series.sd).any() for record in self.series for series in record]
+        each = [series.sd.ravel() for record in self.series for series in record]
+        starts = np.cumsum([0, *map(len, each[:-1])])
+        return np.logical_or.reduceat(np.isfinite(np.concatenate(each)), starts).tolist()
 
     def data(self, record: int) -> list[Data]:
         return [series.data for series in self.series[record]]
@@ -100,6 +103,7 @@ class Records:
         return jnp.where(log, jnp.log(jnp.where(jnp.logical_and(log, wanted), read, 1.0)), read)
 
 
+@no_collection()
 def read_records(
     model: Model,
     records: Sequence[Sequence[Data]],
@@ -153,7 +157,7 @@ def read_records(
         series = [[next(each) for _ in record] for record in series]
     if likely:
         channels, noise, series = with_spreads(model, channels, series)
-    scales = [measure_scales(wide, channels, record) for record in series]
+    scales = RecordScales(wide, channels, series)
     space = ParameterSpace(wide, len(records[0]), raw, noise)
     named = {*wide.initial, *(state for data in everything for state in data.initial)}
     declared = [state for state in wide.states if state in named or (course and course.steady)]

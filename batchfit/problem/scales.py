@@ -1,5 +1,6 @@
 """Typical sizes and times, read off the data, so that units do not matter."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +31,21 @@ class Scales(NamedTuple):
         ends = np.array([self.low, self.high]) * np.where(self.assumed, ratio, 1)
         low, high = np.clip(ends, *limits)
         return self._replace(low=low, high=high, size=size, spread=self.spread * ratio)
+
+
+class RecordScales(Sequence[Scales]):
+    """Each record's, measured when it is first read. Single shooting reads hardly any."""
+
+    def __init__(self, model: Model, channels: Channels, records: Sequence) -> None:
+        self._count = len(records)
+        self._of = functools.cache(lambda k: measure_scales(model, channels, records[k]))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        found = range(self._count)[index]
+        return [*map(self._of, found)] if isinstance(found, range) else self._of(found)
 
 
 def measure_scales(model: Model, channels: Channels, record: Sequence[Series]) -> Scales:

@@ -3,7 +3,7 @@
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,13 +11,19 @@ from batchfit.analysis.judging import judge
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Number, Rows
+from batchfit.links.shooting import Shooting
+from batchfit.links.shooting_grid import is_ode
+from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.layout import Origin
 from batchfit.problem.parts import Refinement
 from batchfit.problem.problem import Answer, Problem, row_of
+from batchfit.search.leads import MOST_LEADS, Leads, distinct_optima, follower, is_large, scout
 from batchfit.search.starts import Effort, best_members, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares, ranked
+from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, UNCONFIRMED
 
+COMMON = 0.25  # of the starts
 POOR = 0.05  # a fit that leaves this share of the data's variance may be a false minimum
 
 
@@ -26,6 +32,7 @@ class _Round(NamedTuple):
     numbers: np.ndarray  # of its records, among all
     resumed: dict[int, Origin]
     label: str
+    leads: Leads | None = None
 
 
 def solve_records(
@@ -39,24 +46,77 @@ def solve_records(
 
     With `once`, there is one round and no check, which gives starts and not answers.
     """
+    everything = np.arange(len(problem.layout.series))
+    plain = _Round(problem, everything, {}, "fitting")
+    if once or origin or last or not _scouts(problem, effort):
+        return list(_solve(plain, effort, origin, last, once).values())
+    leads, origins = scout(problem, effort)
+    finer = replace(problem, links=cast(Shooting, problem.links).doubled())
+    answers = _solve(_Round(finer, everything, origins, "closing the gaps", leads), effort)
+    if doubtful := [k for k, own in answers.items() if not _is_convincing(own)]:
+        again = problem.objective.discretise(
+            problem.layout.given, [problem.layout.data(k) for k in doubtful]
+        )
+        for k, own in _solve(_Round(again, np.array(doubtful), {}, "fitting"), effort).items():
+            answers[k] = min(own, answers[k], key=_standing)
+    return list(answers.values())
+
+
+def _scouts(problem: Problem, effort: Effort) -> bool:
+    """Where weak 4D-Var, on an even grid, sees what the exact fit does."""
+    links, layout = problem.links, problem.layout
+    if not isinstance(links, Shooting) or type(problem.objective) is not Strong4DVar:
+        return False
+    smooth = is_ode(layout.model) and not (links.stiff or links.switched or layout.course)
+    plain = smooth and not (layout.likely or problem.likelihood.robust)
+    many = type(effort.solver) is GaussNewton and effort.starts >= MOST_LEADS
+    return plain and many and is_large(problem) and not effort.runner.goes_on_with("fitting")
+
+
+def _is_convincing(answer: Answer) -> bool:
+    """It is confirmed; and at the noise level, or a good fit that many starts found."""
+    if answer.row["status"] != CONVERGED:
+        return False
+    bad = judge(answer.problem, answer.record, answer.row)
+    if bad is not None and not bad.any():
+        return True
+    count = len(answer.problem.layout.series)
+    best = {name: np.broadcast_to(a, (count, *a.shape)) for name, a in answer.row.items()}
+    common = np.mean(answer.rows["cost"] <= 1.01 * answer.row["cost"]) >= COMMON
+    return bool(common) and not len(poor_fits(answer.problem, best, np.array([answer.record])))
+
+
+def _standing(answer: Answer) -> tuple[bool, float]:
+    return not answer.check.get("agrees", True), np.nan_to_num(answer.row["cost"], nan=np.inf)
+
+
+def _solve(
+    first: _Round,
+    effort: Effort,
+    origin: Origin | None = None,
+    last: Origin | None = None,
+    once: bool = False,
+) -> dict[int, Answer]:
     solver, starts, seed, runner = effort
     # A checkpoint knows a run by its place and label, and may hold one that ignored the switches.
-    kind = " across switches" * problem.links.switched
-    rounds = [_Round(problem, np.arange(len(problem.layout.series)), {}, "fitting")]
-    answers: dict[int, Answer] = {}
+    kind = " across switches" * first.problem.links.switched
+    rounds, answers = [first], dict[int, Answer]()
     while rounds:
-        problem, numbers, resumed, label = rounds.pop(0)
-        job = starts_job(problem, solver, starts, seed, [origin] * len(numbers), last, resumed)
+        problem, numbers, resumed, label, leads = rounds.pop(0)
+        own = solver if leads is None else follower(problem, solver)
+        job = starts_job(problem, own, starts, seed, [origin] * len(numbers), last, resumed)
         pool, ids = Pool(job, key=problem.key.and_also("starts")), np.arange(len(numbers) * starts)
         table = partial(unfinished_table, problem.layout, numbers, starts)
         with nullcontext() if once else meanwhile(problem.links.prepare_check):
-            rows = runner.run(pool, ids, label + kind, table=table)
+            rows = runner.run(pool, ids if leads is None else leads.ids, label + kind, table=table)
+        rows = rows if leads is None else leads.spread(rows)
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
         rows = ranked(rows) if problem.layout.likely else rows
-        best = best_members(rows["cost"], rows["status"])
+        run = np.ones(rows["cost"].shape, bool) if leads is None else leads.followed >= 0
+        best = best_members(np.where(run, rows["cost"], np.nan), rows["status"])
         best_rows = row_of(rows, (np.arange(len(best)), best))
-        best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1)
-        best_rows["overflowed"] = np.mean(rows["status"] == NON_FINITE, axis=1)
+        best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1, where=run)
+        best_rows["overflowed"] = np.mean(rows["status"] == NON_FINITE, axis=1, where=run)
         best_rows["agreeing"] = np.mean(rows["cost"] <= 1.01 * best_rows["cost"][:, None], axis=1)
         checks, steps = ({}, {}) if once else improvements(problem, best_rows, seed)
         for record, number in enumerate(numbers.tolist()):
@@ -65,8 +125,18 @@ def solve_records(
         for label, step in steps.items():
             changed, ended = replace(problem, links=step.links), _resumed(step, best, starts)
             following = _Round(changed, numbers[step.records], ended, label)
+            if _is_slight(problem, best_rows, step) and not runner.goes_on_with(label + kind):
+                leads = distinct_optima(row_of(rows, step.records), run[step.records])
+                ended = leads.origins(problem, rows, step.records)
+                following = _Round(changed, following.numbers, ended, "refining the optima", leads)
             rounds.insert(0 if label == "refining" else len(rounds), following)
-    return list(answers.values())
+    return answers
+
+
+def _is_slight(problem: Problem, best: Rows, step: Refinement) -> bool:
+    """Whether the fits are good, and only need finer steps. Otherwise all starts begin again."""
+    finer = step.slight is not None and bool(step.slight.all()) and not problem.links.timed
+    return finer and not len(poor_fits(problem, best, step.records))
 
 
 def _resumed(step: Refinement, best: np.ndarray, starts: int) -> dict[int, Origin]:

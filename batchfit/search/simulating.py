@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
@@ -63,7 +64,8 @@ def solve_simulating(
         grave[record] = shot.row["status"] == CONVERGED and _is_lower(shot, members.answer(record))
     shots = shoot(np.flatnonzero(grave), few if members.sound()[grave].all() else effort.starts)
     members.challenge(shots)
-    answers, sound = [*map(members.answer, range(len(records)))], members.sound()
+    with no_collection():
+        answers, sound = [*map(members.answer, range(len(records)))], members.sound()
     for record, shot in shots.items():
         own = answers[record]
         if _is_sound(shot) and _is_lower(shot, own) if sound[record] else _is_better(shot, own):

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from batchfit.chain.chain import Chain
+from batchfit.chain.chain import Advice, Chain
 from batchfit.errors import check_choice, check_count, check_positive
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import DOUBLE, IDLE, SINGLE, Point
+from batchfit.linalg.term import DOUBLE, IDLE, SINGLE, Point, Step
 from batchfit.solvers.member import Progress, select
 from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
 
@@ -31,6 +31,16 @@ class State(NamedTuple):
     rejections: Int[Array, ""]  # in a row
     confirmations: Int[Array, ""]  # small steps in a row
     widened: Bool[Array, ""]  # float32 has failed in this stage
+
+
+class Attempt(NamedTuple):
+    step: Step  # with its trial inside the bounds
+    cost: Float[Array, ""]  # of the trial
+    damping: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    solved: Bool[Array, ""]
+    measuring: Bool[Array, ""]  # it only served to find the curvature
+    double: Bool[Array, ""]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +89,18 @@ class GaussNewton:
         settings: Mapping[str, Array],
         active: Array,
     ) -> Progress:
+        tried = self.attempt(backend, chain, point, state, settings, active)
+        return self.judge(chain.advice, point, state, tried)
+
+    def attempt(
+        self,
+        backend: Backend,
+        chain: Chain,
+        point: Point,
+        state: State,
+        settings: Mapping[str, Array],
+        active: Array,
+    ) -> Attempt:
         advice, fresh = chain.advice, state.damping == 0
         double = settings["double"] | advice.precise | state.widened
         mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
@@ -99,12 +121,17 @@ class GaussNewton:
             other = chain.clip(chain.mend(backend, point, trial, again))
             lower = chain.cost_by(backend, other, again)
             trial, cost = select(failed & (lower < step.cost), (other, lower), (trial, cost))
+        tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
+        step = step._replace(trial=trial)
+        return Attempt(step, cost, damping, tolerance, solved, measuring, double)
+
+    def judge(self, advice: Advice, point: Point, state: State, tried: Attempt) -> Progress:
+        step, cost, damping, tolerance, solved, measuring, double = tried
         gain = step.cost - cost
         # The last step of a precise answer still gains digits when the cost can no longer show it.
         below_rounding = advice.precise & (step.decrease + jnp.abs(gain) < 1e-14 * step.cost)
         accepted = solved & ((gain > 0) | below_rounding)
 
-        tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
         threshold = tolerance * (step.cost + advice.negligible)
         small = solved & (step.decrease <= threshold) & (~accepted | (gain <= threshold))
         # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
@@ -133,7 +160,7 @@ class GaussNewton:
             state.widened | widen,
         )
         cost = jnp.where(accepted, cost, step.cost)
-        return Progress(select(accepted, trial, point), state, cost, outcome)
+        return Progress(select(accepted, step.trial, point), state, cost, outcome)
 
 
 def _growth(rejections: Array) -> Array:

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable
 
-RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE, UNCONFIRMED = range(6)
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE, UNCONFIRMED, ABANDONED = range(7)
 NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite", "unconfirmed"]
+NAMES += ["abandoned"]
 
 _ADVICE = {
     "converged": "the cost stopped falling. This may be a false minimum, so compare starts.",
@@ -15,6 +16,7 @@ _ADVICE = {
     "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
     "takes a logarithm or a root, and narrow the range that the starts come from.",
     "unconfirmed": "an independent simulation gives another misfit. Its own result says where.",
+    "abandoned": "a first search left it far above the best, so it was not solved further.",
 }
 
 

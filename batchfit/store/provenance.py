@@ -49,13 +49,15 @@ def digest(*parts: object) -> str:
     def feed(part: object) -> None:
         if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
             hasher.update(str(part.shape).encode())
-            hasher.update(np.where(part == part, part, np.nan).astype("<f8", copy=False).tobytes())
+            numbers = part.astype("<f8")
+            numbers[numbers != numbers] = np.nan  # which has many forms
+            hasher.update(numbers.tobytes())
         elif isinstance(part, dict):
             for key in sorted(part):
                 hasher.update(repr(key).encode())
                 feed(part[key])
         else:
-            hasher.update(repr(describe(part)).encode())
+            hasher.update(b"None" if part is None else repr(describe(part)).encode())
 
     for part in parts:
         feed(part)
@@ -87,8 +89,7 @@ def describe(value: object) -> Any:
 def _describe_object(value: object) -> str | Json:
     kind = {"kind": type(value).__name__}
     if isinstance(value, Data):
-        parts = value.t, value.values, value.sd, value.constants, value.initial
-        return digest(*parts, *[value.extras] * bool(value.extras))
+        return _of_data(value)
     if isinstance(value, Model):
         return Described(kind | value.identity(), _defaults(value, value.IDENTITY))
     if dataclasses.is_dataclass(value):
@@ -101,12 +102,17 @@ def _describe_object(value: object) -> str | Json:
     return "a function" if callable(value) else kind
 
 
+def _of_data(data: Data) -> str:
+    parts = data.t, data.values, data.sd, data.constants, data.initial
+    return digest(*parts, *filter(None, [data.extras]))
+
+
 def _defaults(value: object, names: Sequence[str]) -> dict[str, object]:
     """A dataclass's defaults are attributes of its class, and so are a model's."""
     return {name: getattr(type(value), name, None) for name in names}
 
 
 def describe_data(data: Sequence[Data]) -> Json:
-    hashes = [describe(one) for one in data]
+    hashes = [*map(_of_data, data)]
     names = [one.name for one in data[:MOST_LISTED]]
     return {"experiments": len(data), "names": names, "hash": digest(hashes), "hashes": hashes}

@@ -14,6 +14,7 @@ from importlib import metadata
 from typing import NamedTuple
 
 from batchfit import __version__, limits
+from batchfit.cache import cache_folder, switched_off
 from batchfit.errors import BatchfitWarning, InputError, UnavailableError
 
 OK, SLOW, FAILED = "ok", "slow", "FAILED"
@@ -162,12 +163,11 @@ def _back_end() -> Finding:
 
 
 def _cache() -> Finding:
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("false", "0"):
-        return Finding(SLOW, "It is switched off.", "Unset JAX_ENABLE_COMPILATION_CACHE.")
-    if folder and ("://" in folder or not os.path.lexists(folder) or os.access(folder, os.W_OK)):
-        return Finding(OK, folder)
-    cure = "Set JAX_COMPILATION_CACHE_DIR to a folder that you can write to."
+    if variable := switched_off():
+        return Finding(SLOW, "It is switched off.", f"Unset {variable}.")
+    if folder := cache_folder():
+        return Finding(OK, str(folder))
+    cure = "Set BATCHFIT_CACHE to a folder that you can write to."
     return Finding(SLOW, "There is none, so every command compiles afresh.", cure)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
@@ -58,8 +59,9 @@ def fit_many(
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
-    names, entries = _named(datasets)
-    records, listings = zip(*(experiments_of(model, entry) for entry in entries), strict=True)
+    with no_collection():
+        names, entries = _named(datasets)
+        records, listings = zip(*(experiments_of(model, entry) for entry in entries), strict=True)
     everything = [data for record in records for data in record]
     groups = group_records(records, starts)
     channels = find_channels(model, everything)

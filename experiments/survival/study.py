@@ -45,7 +45,7 @@ def launch(
         path.write_text(MODEL)
     options = [f"--{name}={value}" for name, value in (OPTIONS | {"guesses": guesses}).items()]
     variables = {name: value for name, value in os.environ.items() if "SLURM" not in name}
-    variables.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "cache"))
+    variables["BATCHFIT_CACHE"] = str(folder / "cache")
     variables |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     variables["PYTHONPATH"] = str(Path(bf.__file__).parent.parent)
     command = [*prefix, sys.executable, "-m", "batchfit", "basin", path, *options, "--json", *words]

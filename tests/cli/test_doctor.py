@@ -8,7 +8,7 @@ from batchfit.tasks import doctor
 
 def run(tmp_path, **environment):
     command = [sys.executable, "-m", "batchfit", "doctor", "--json"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)} | environment
+    environment = os.environ | {"BATCHFIT_CACHE": str(tmp_path)} | environment
     child = subprocess.run(command, env=environment, capture_output=True, text=True)
     return child.returncode, json.loads(child.stdout)["checks"]
 

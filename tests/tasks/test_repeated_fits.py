@@ -46,7 +46,7 @@ def traced(monkeypatch):
     """The names of the functions that are lowered, but for the user's own."""
     names, lower = [], compiling._lower
     monkeypatch.setattr(
-        compiling, "_lower", lambda f, examples: names.append(f.__name__) or lower(f, examples)
+        compiling, "_lower", lambda f, *rest: names.append(f.__name__) or lower(f, *rest)
     )
     return names
 

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from batchfit.collector import no_collection
 from batchfit.integrate.embedded import sparing_order
 from batchfit.linalg.program import jacobian_pattern
 from batchfit.links.shooting_grid import is_ode, within_knots
 from batchfit.models.parameter import flatten, unflatten
 from batchfit.problem.course.tables import with_tables
-from batchfit.problem.grid import knots, lay_out
+from batchfit.problem.grid import Grid, knots, lay_out, replicate_of
 from batchfit.problem.layout import Layout, lay
 from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
@@ -60,29 +61,49 @@ def _open(states: set[str], records: Records, every: Sequence[Series]) -> list[b
     return [not steady(one, state) for one in every for state in states - one.data.initial.keys()]
 
 
+@no_collection()
 def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layout:
     """`alike`: no experiment has slots of its own."""
     model, switching = records.model, stepping.switching
     seeks = bool(switching and switching.pieces > 1 or records.course and records.course.triggers)
 
-    def pieces(series: Series, spacing: float) -> np.ndarray:
+    uncut = not seeks and stepping.longest == np.inf
+
+    def pieces(series: Series, record: int) -> np.ndarray:
         """A step has room for only a few switches, so it is no longer than those of shooting."""
         intervals = np.diff(knots(model, series))
-        if not seeks and stepping.longest == np.inf:
+        if uncut:
             return np.ones(len(intervals))
         intervals = np.where(within_knots(model, series), intervals, 0)
-        counts = np.clip(np.round(intervals / spacing), 1, 16 if seeks else 1)
+        counts = np.clip(
+            np.round(intervals / records.scales[record].spacing), 1, 16 if seeks else 1
+        )
         return np.maximum(counts, stepping.pieces(intervals, 1))
 
-    pairs = zip(records.series, records.scales, strict=True)
-    counts = [[pieces(one, scales.spacing) for one in record] for record, scales in pairs]
-    length = 1 + int(max(own.sum() for record in counts for own in record))
-    grids = [lay_out(model, *own, length) for own in zip(records.series, counts, strict=True)]
+    def times(record: Sequence[Series]) -> tuple:
+        return tuple((one.t.tobytes(), one.cuts.tobytes()) for one in record)
+
+    # Records at the same times share their points.
+    every, first = records.series, dict[tuple, int]()
+    shares = uncut and not model.inputs
+    like = [first.setdefault(times(own), k) if shares else k for k, own in enumerate(every)]
+    counts = {k: [pieces(one, k) for one in every[k]] for k in dict.fromkeys(like)}
+    length = 1 + int(max(own.sum() for record in counts.values() for own in record))
+    laid = {k: lay_out(model, every[k], own, length) for k, own in counts.items()}
+    places = {k: [(rows, replicate_of(rows)) for rows in grid.rows] for k, grid in laid.items()}
+    grids = [_remeasured(laid[k], places[k], own) for k, own in zip(like, every, strict=True)]
     if records.course:
         grids = with_tables(model, records.course, records.series, grids)
-    layout = lay(records, grids, 1, 0, lambda *own: own[-1])
+    layout = lay(records, grids, 1, 0, None)
     layout.cases["links"] = _listed(layout) if alike else None
     return layout
+
+
+def _remeasured(grid: Grid, places: list[tuple], record: Sequence[Series]) -> Grid:
+    y, sd = grid.y.copy(), grid.sd.copy()
+    for place, series in zip(places, record, strict=True):
+        y[place], sd[place] = series.y, series.sd
+    return Grid(grid.points, y, sd, grid.rows)
 
 
 def _listed(layout: Layout) -> np.ndarray | None:
