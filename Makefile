@@ -91,9 +91,10 @@ sanitize: install
 	$(BIN)/python -m pytest -q -s tests/linalg/test_steps.py tests/linalg/test_tapes.py \
 	tests/linalg/test_walks.py -k kernel
 
+# The headline ratios. It writes their table into docs/performance.md.
 bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
-	$(BIN)/python experiments/benchmarks/peers.py
+	$(BIN)/python experiments/headlines/run.py
 
 # All 135,000 problems. If it is interrupted, the same command resumes it.
 basin-study: install

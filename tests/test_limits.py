@@ -55,6 +55,7 @@ def machine(monkeypatch, tmp_path):
         for name, text in dict(files).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(str(text))
+        limits._cgroups.cache_clear()  # a process looks for its cgroups once
         for name, value in variables.items():
             monkeypatch.setenv(f"SLURM_{name}", str(value))
 

@@ -32,6 +32,7 @@ class Comparison(NamedTuple):
 
     simulated: Simulated
     noise: np.ndarray  # the sd of a weighted misfit
+    distance: np.ndarray  # between the fitted and the simulated values, in units of that
     allowed: np.ndarray  # distance
     excess: np.ndarray  # over what is aimed for
     tolerated: np.ndarray  # excess
@@ -64,6 +65,7 @@ def compare(
         excess = np.where(np.isnan(excess) | simulated.faults.any(axis=1), np.inf, excess)
         figures = (
             noise[which],
+            distance,
             allowed[which],
             excess,
             tolerated[which],
@@ -110,7 +112,7 @@ def _noise(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
 def findings(
     layout: Layout, which: np.ndarray, best: Rows, found: Comparison, fixed: bool | None
 ) -> list[Json]:
-    """As plain data: whether it "agrees", its own "sse", its "stretches", and a sentence.
+    """As plain data: whether it "agrees", its own "sse", "stretches" and "distance", and a text.
 
     With `fixed`, the user chose the steps. It is None for single shooting, which has no gaps.
     """
@@ -129,7 +131,7 @@ def findings(
             text += f" does not confirm the fit: {_difference(layout, record, best, found, k, sse)}"
             text += " " + _remedy(best["status"][record], fixed)
         own = {"agrees": agrees, "sse": float(sse[k]), "stretches": stretches[k]}
-        each.append(own | {"text": text})
+        each.append(own | {"distance": float(found.distance[k]), "text": text})
     return each
 
 

@@ -10,6 +10,7 @@ from batchfit.analysis.evidence import vanished_noise
 from batchfit.analysis.judging import verdict_lines
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
+from batchfit.problem.parameters import WIDE
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results.fit_data import FitData
 from batchfit.solvers import status
@@ -29,7 +30,11 @@ def settled(result: FitData) -> bool:
 def on_verdict(result: FitData) -> list[str]:
     if result.contradicted:
         return [result.check["text"]]
-    lines = verdict_lines(result.verdict, result.splice_rounds, suggest=not settled(result))
+    found = result.uncertainty
+    wide = np.any(found.log & (found.lower > 0) & (found.upper >= WIDE * found.lower))
+    lines = verdict_lines(result.verdict, result.splice_rounds, not (settled(result) or wide))
+    if wide and result.verdict["windows"] and not settled(result):
+        lines.append("If the model and the noise are as you state them, raise starts (--starts).")
     if settled(result) and result.verdict["windows"]:
         lines.append("Most starts agree on it. Check the model, the stated noise and the bounds.")
     return lines + ([result.check["text"]] if result.check else [])

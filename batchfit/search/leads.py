@@ -23,7 +23,7 @@ from batchfit.solvers.status import ABANDONED, CONVERGED, NON_FINITE
 
 LARGE = 2000  # states at all samples, from which a fit scouts
 MOST_LEADS = 8  # of a record: they fill the kernel's lanes once
-SAME_SCOUTED, PROMISING = 0.02, 1.25  # of the cost: what a loose search leaves open; over the best
+SAME_SCOUTED, PROMISING = 2e-3, 1.25  # of the cost: what a loose search leaves open; over the best
 SETTLED = 1e-3  # of the noise's variance: a fall of a large fit's cost that ends a stage
 FIGURES = "cost", "sse", "status", "iterations", "theta"
 
@@ -62,26 +62,25 @@ class Leads(NamedTuple):
         return found
 
 
-def _followed(cost: np.ndarray, wanted: np.ndarray, same: float) -> np.ndarray:
-    followed = np.full(cost.shape, -1)
-    for _ in range(MOST_LEADS):
-        left = wanted & (followed < 0)
-        leader = np.argmin(np.where(left, cost, np.inf), axis=1)[:, None]
-        alike = left & (cost <= (1 + same) * np.take_along_axis(cost, leader, axis=1))
-        followed = np.where(alike, leader, followed)
+def _followed(rows: Rows, wanted: np.ndarray, same: float, most: int) -> np.ndarray:
+    """Mirror solutions have one cost, so members are alike only if their parameters are too."""
+    cost, theta, followed = rows["cost"], rows["theta"], np.full(wanted.shape, -1)
+    for _ in range(most):
+        if not (left := wanted & (followed < 0)).any():
+            break
+        leader = np.argmin(np.where(left, cost, np.inf), axis=1)
+        at = np.arange(len(leader)), leader
+        alike = left & (cost <= (1 + same) * cost[at][:, None])
+        alike &= np.isclose(theta, theta[at][:, None], same**0.5, same).all(axis=2)
+        followed = np.where(alike, leader[:, None], followed)
     return followed
 
 
 def distinct_optima(rows: Rows, run: np.ndarray) -> Leads:
-    """Among the members that `run`. Mirror solutions have one cost, so those that lie
-    apart in a parameter go on alone."""
-    cost, theta = rows["cost"], rows["theta"]
-    followed = _followed(cost, run & (rows["status"] == CONVERGED), SAME_COST)
-    leader = np.take_along_axis(theta, np.maximum(followed, 0)[..., None], axis=1)
-    apart = (followed >= 0) & ~np.isclose(theta, leader, 1e-2, 1e-3).all(axis=2)
-    followed = np.where(apart, np.arange(cost.shape[1]), followed)
+    """Among the members that have `run`, and converged."""
+    followed = _followed(rows, run & (rows["status"] == CONVERGED), SAME_COST, run.shape[1])
     earlier = {name: rows[name] for name in FIGURES}
-    return Leads(followed, earlier | {"cost": rows.get("deviance", cost)})
+    return Leads(followed, earlier | {"cost": rows.get("deviance", rows["cost"])})
 
 
 def is_large(problem: Problem) -> bool:
@@ -101,7 +100,8 @@ def scout(problem: Problem, effort: Effort) -> tuple[Leads, dict[int, Origin]]:
     rows = effort.runner.run(pool, np.arange(len(records) * starts), "scouting")
     rows = {name: a.reshape(len(records), starts, *a.shape[1:]) for name, a in rows.items()}
     cost = np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)
-    followed = _followed(cost, cost <= PROMISING * cost.min(axis=1, keepdims=True), SAME_SCOUTED)
+    promising = np.isfinite(cost) & (cost <= PROMISING * cost.min(axis=1, keepdims=True))
+    followed = _followed(rows, promising, SAME_SCOUTED, MOST_LEADS)
     earlier = {name: rows[name] for name in FIGURES} | {"cost": np.full(cost.shape, np.nan)}
     earlier["status"] = np.where(np.isfinite(cost), ABANDONED, NON_FINITE)
     leads = Leads(followed, earlier)

@@ -11,6 +11,7 @@ from batchfit.analysis.judging import judge
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Number, Rows
+from batchfit.links.refinement import BIAS
 from batchfit.links.shooting import Shooting
 from batchfit.links.shooting_grid import is_ode
 from batchfit.objectives.strong import Strong4DVar
@@ -23,6 +24,7 @@ from batchfit.search.working import as_least_squares, ranked
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, UNCONFIRMED
 
+CLOSING = "closing the gaps"
 COMMON = 0.25  # of the starts
 POOR = 0.05  # a fit that leaves this share of the data's variance may be a false minimum
 
@@ -51,8 +53,10 @@ def solve_records(
     if once or origin or last or not _scouts(problem, effort):
         return list(_solve(plain, effort, origin, last, once).values())
     leads, origins = scout(problem, effort)
+    if not (leads.followed >= 0).any(axis=1).all():
+        return list(_solve(plain, effort).values())
     finer = replace(problem, links=cast(Shooting, problem.links).doubled())
-    answers = _solve(_Round(finer, everything, origins, "closing the gaps", leads), effort)
+    answers = _solve(_Round(finer, everything, origins, CLOSING, leads), effort)
     if doubtful := [k for k, own in answers.items() if not _is_convincing(own)]:
         again = problem.objective.discretise(
             problem.layout.given, [problem.layout.data(k) for k in doubtful]
@@ -118,7 +122,8 @@ def _solve(
         best_rows["unsettled"] = np.mean(rows["status"] != CONVERGED, axis=1, where=run)
         best_rows["overflowed"] = np.mean(rows["status"] == NON_FINITE, axis=1, where=run)
         best_rows["agreeing"] = np.mean(rows["cost"] <= 1.01 * best_rows["cost"][:, None], axis=1)
-        checks, steps = ({}, {}) if once else improvements(problem, best_rows, seed)
+        hopeful = label == CLOSING
+        checks, steps = ({}, {}) if once else improvements(problem, best_rows, seed, hopeful)
         for record, number in enumerate(numbers.tolist()):
             found = Answer(problem, record, row_of(rows, record), int(best[record]))
             answers[number] = judged(found, checks.get(record, {}))
@@ -150,11 +155,12 @@ def _resumed(step: Refinement, best: np.ndarray, starts: int) -> dict[int, Origi
 
 
 def improvements(
-    problem: Problem, best: Rows, seed: int | None = None
+    problem: Problem, best: Rows, seed: int | None = None, hopeful: bool = False
 ) -> tuple[dict[int, Json], dict[str, Refinement]]:
     """By its label, each round that some records need; and what the check finds for the others.
 
-    With a `seed`, a poor fit may start anew.
+    With a `seed`, a poor fit may start anew. If the grid is `hopeful`, the check comes first, as it
+    measures the bias that refinement can only bound.
     """
     left = np.flatnonzero(np.isfinite(best["cost"]))
     poor = left[:0] if seed is None else poor_fits(problem, best, left)
@@ -171,6 +177,10 @@ def improvements(
     # Refining a false minimum would only fit the scales to it, so this comes first.
     if seed is not None and len(poor):
         left = take("starting anew", links.rescued(best, poor, seed))
+    if hopeful and len(left):
+        pairs = zip(left.tolist(), links.checked(problem.likelihood, best, left)[0], strict=True)
+        checks = {k: own for k, own in pairs if own["agrees"] and own["distance"] <= BIAS}
+        left = np.setdiff1d(left, [*checks]).astype(int)
     taken = np.isfinite(best["cost"]) & ~np.isin(np.arange(len(best["cost"])), left)
     left = take("refining", links.refined(best | {"taken": taken}))
     if seed is not None and links.timed and not problem.likelihood.robust:
@@ -178,7 +188,7 @@ def improvements(
         left = take("moving a switch", links.rescued(best, split, seed) if len(split) else None)
     if len(left):
         found, repaired = links.checked(problem.likelihood, best, left)
-        checks = dict(zip(left.tolist(), found, strict=True))
+        checks |= zip(left.tolist(), found, strict=True)
         take("repairing", repaired)
     return checks, steps
 

@@ -16,7 +16,7 @@ _ADVICE = {
     "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
     "takes a logarithm or a root, and narrow the range that the starts come from.",
     "unconfirmed": "an independent simulation gives another misfit. Its own result says where.",
-    "abandoned": "a first search left it far above the best, so it was not solved further.",
+    "abandoned": "a first search did not put it among the best few, so it was not solved further.",
 }
 
 

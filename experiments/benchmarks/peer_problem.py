@@ -9,14 +9,15 @@ A peer is a module with `build(cost) -> (value, minimise)`. Both take (z, y, alp
 returns the cost as that peer computes it, and the second solves one stage of the continuation.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-STATES, NODES, DT = 9, 1501, 0.01
-OBSERVED = [0, 1, 3]
+STATES, NODES, DT = int(os.environ.get("PEER_STATES", "9")), 1501, 0.01
+OBSERVED = [0, 1, 3] if STATES == 9 else [k for k in range(STATES) if k % 5 in (0, 1, 3)]
 ALPHAS = [0.9999, 0.999, 0.99, 0.9, 0.5]
 FORCING_BOUNDS = 4.0, 20.0
 TOLERANCE = 1e-4  # a stage ends when the cost falls by less than this fraction

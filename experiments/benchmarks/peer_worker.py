@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peer_problem import ALPHAS, DT, NODES, OBSERVED, Cost, split
+from peer_problem import ALPHAS, DT, NODES, OBSERVED, STATES, Cost, split
 from threadpoolctl import threadpool_info
 
 TRAJECTORIES = 18
@@ -22,12 +22,12 @@ SAME_COST = 1e-10
 
 
 def make_study(scheme: str, seed: int) -> Any:
-    """What `bf.basin(lorenz96(), observe=["1,2,4"])` solves."""
+    """What `bf.basin(lorenz96(), observe=["1,2,4"])` solves, for nine states."""
     import batchfit as bf
     from batchfit.tasks.basin.job import Study
     from batchfit.tasks.basin.twins import make_twins
 
-    model, horizon = bf.models.lorenz96(), 300
+    model, horizon = bf.models.lorenz96(STATES), 300
     twins = make_twins(model, model.values(), TRAJECTORIES, DT, NODES - 1 + horizon, 0.2, seed)
     objective = bf.Weak4DVar(ALPHAS, scheme, {}, step=DT)
     return Study(model, objective, twins, [tuple(OBSERVED)], horizon, "box", seed)

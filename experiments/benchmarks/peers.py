@@ -64,7 +64,8 @@ def run(name: str, scheme: str, folder: Path, options: argparse.Namespace) -> Ru
     with errors.open("w") as output:
         process = psutil.Popen(
             [str(argument) for argument in arguments],
-            env={key: value for key, value in os.environ.items() if key not in UNSET},
+            env={key: value for key, value in os.environ.items() if key not in UNSET}
+            | {"PEER_STATES": str(options.states), "BATCHFIT_CACHE": "off"},
             stdout=output,
             stderr=subprocess.STDOUT,
             preexec_fn=lambda: os.sched_setaffinity(0, {options.core}),
@@ -119,6 +120,7 @@ def main() -> None:
     add = parser.add_argument
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     add("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
+    add("--states", type=int, default=9, help="of any other number, three in five are observed")
     add("--guesses", type=int, default=48, help="for each trajectory; a quarter for central")
     add("--seconds", type=float, default=15, help="of solving, for each peer")
     add("--gigabytes", type=float, default=4, help="of memory, for each contestant")
@@ -129,7 +131,7 @@ def main() -> None:
     runs: list[Run] = []
     with tempfile.TemporaryDirectory() as folder:
         for scheme in options.schemes:
-            print(f"\nLorenz-96 1-2-4, {scheme}, one core\n{HEADER}", flush=True)
+            print(f"\nLorenz-96, {options.states} states, {scheme}, one core\n{HEADER}", flush=True)
             ours = run("batchfit", scheme, Path(folder), options)
             runs.append(ours)
             print(row(ours, ours), flush=True)

@@ -13,6 +13,7 @@ from batchfit.ensemble.pool import Job, Pool
 from batchfit.ensemble.runner import Runner
 from batchfit.linalg.term import Point, Term
 from batchfit.solvers import status
+from batchfit.solvers.correcting import Correcting
 
 NODES = 6
 TARGET = np.linspace(0.6, 1.0, NODES)
@@ -122,3 +123,19 @@ def test_a_member_gives_the_same_answer_alone_and_in_any_company(pool):
 def test_bad_options_are_named(options):
     with pytest.raises(bf.InputError, match=next(iter(options))):
         bf.GaussNewton(**options)
+
+
+def test_corrections_reach_the_same_end_of_a_steep_valley_sooner():
+    def solve(solver):
+        job = replace(JOB, solver=solver, shared=JOB.shared | {"steep": np.float64(3000)})
+        return Runner().run(Pool(job), np.arange(8, 40), "solving")
+
+    plain, corrected = solve(bf.GaussNewton()), solve(Correcting(bf.GaussNewton()))
+
+    def residuals(z):
+        return np.append(3000 * (z[1:-1] - z[-1] * z[:-2] ** 2), z[:-1] - TARGET)
+
+    found = corrected["answer"][corrected["cost"].argmin()]
+    assert corrected["cost"].min() == pytest.approx(2 * least_squares(residuals, found).cost, 1e-7)
+    assert corrected["cost"].min() <= plain["cost"].min() * (1 + 1e-7)
+    assert np.median(corrected["iterations"]) < np.median(plain["iterations"]) / 2

@@ -1,0 +1,34 @@
+"""The headline ratios, each side by side in one run. It needs Linux and the `bench` extra.
+
+Each part runs in a process of its own, with no programs on disk. Run whole, it writes its table
+into docs/performance.md.
+"""
+
+import argparse
+import multiprocessing
+import os
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import large
+import small
+
+PARTS = {part.__name__: part for part in (small.many, small.repeated, small.command)}
+PARTS |= {part.__name__: part for part in (large.default_objective, large.basin, large.two_cores)}
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+HEADER = "| job | batchfit | the other | ratio |\n|---|---|---|---|\n"
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS)
+    names, lines = parser.parse_args().only, []
+    os.environ["BATCHFIT_CACHE"] = "off"
+    for name in names or PARTS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            for row in process.submit(PARTS[name]).result():
+                lines.append(f"| {' | '.join(row)} |\n")
+                print(lines[-1], end="", flush=True)
+    if not names:
+        table = re.compile(re.escape(HEADER) + r"(?:\|.*\n)*")
+        PAGE.write_text(table.sub(lambda _: HEADER + "".join(lines), PAGE.read_text()))

@@ -1,0 +1,81 @@
+"""Programs on disk: a new process traces none, sees every edit, and survives any damage."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from batchfit import shelf
+from batchfit.keys import Key, _kept
+
+SCRIPT = """
+import json, sys
+import jax.numpy as jnp, numpy as np
+import batchfit as bf
+from batchfit import compiling
+
+traced, lower = [], compiling._lower
+compiling._lower = lambda f, *rest: traced.append(f.__name__) or lower(f, *rest)
+FACTOR = float(sys.argv[1])
+model = bf.Map(lambda t, x, p: FACTOR * p["a"] * x, states=["x"], parameters={"a": bf.Parameter(1)})
+result = bf.fit(model, bf.Data(np.arange(8), {"x": 3 * 0.8 ** np.arange(8)}), starts=2)
+root = compiling.evaluate(jnp.linalg.cholesky, 4 * np.eye(3))[0, 0]
+print(json.dumps([result.parameters["a"], "program" in traced, root]))
+"""
+
+
+def test_a_new_process_traces_no_program_unless_the_model_is_edited(tmp_path):
+    def run(factor, **variables):
+        variables = os.environ | {"BATCHFIT_CACHE": str(tmp_path)} | variables
+        command = [sys.executable, "-W", "error", "-c", SCRIPT, str(factor)]
+        return json.loads(subprocess.check_output(command, env=variables))
+
+    # What JAX's own cache gives cannot be stored again.
+    jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    assert run(1, **jaxs) == [pytest.approx(0.8), True, 2]
+    for entry in (tmp_path / "programs").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert run(1, **jaxs) == [pytest.approx(0.8), True, 2]
+    assert run(1) == [pytest.approx(0.8), False, 2]
+    assert run(2) == [pytest.approx(0.4), True, 2]
+
+
+@pytest.fixture
+def recall(tmp_path, monkeypatch):
+    monkeypatch.setenv("BATCHFIT_CACHE", str(tmp_path))
+
+    def anew(name, value, **options):
+        for entry in [entry for entry in _kept if entry[0] == (name,)]:
+            del _kept[entry]
+        return Key((name,)).recall(lambda: value, **options)
+
+    return anew
+
+
+def test_a_folder_that_others_can_write_to_is_not_read(recall, tmp_path):
+    assert (recall("a", 1), recall("a", 2), recall("a", 3, lasting=False)) == (1, 1, 3)
+    (tmp_path / "programs").chmod(0o777)
+    assert recall("a", 4) == 4
+
+
+@pytest.mark.parametrize(
+    "setting", ["BATCHFIT_ISA=avx2", "BATCHFIT_CACHE=off", "JAX_ENABLE_COMPILATION_CACHE=false"]
+)
+def test_another_setting_finds_nothing(recall, monkeypatch, setting):
+    monkeypatch.delenv("BATCHFIT_ISA", raising=False)
+    recall("b", 1)
+    monkeypatch.setenv(*setting.split("="))
+    assert recall("b", 2) == 2
+
+
+def test_what_was_used_longest_ago_makes_room(recall, monkeypatch):
+    monkeypatch.setattr(shelf, "MOST_BYTES", 2500)
+    for age, name in enumerate("cd"):
+        recall(name, bytes(1000))
+        os.utime(shelf.place_of((name,)), (age, age))
+    recall("c", None)
+    recall("e", bytes(1000))
+    assert [recall(name, None) is not None for name in "cde"] == [True, False, True]
