@@ -120,6 +120,7 @@ def test_a_wrong_command(batchfit, line, message):
         ("measurements.tsv", "\t0.5\t", "\t0,5\t", 'row 2: time is "0,5"'),
         ("conditions.tsv", "\t", ",", "must have tabs"),
         ("parameters.tsv", "log10", "log2", 'row 2: parameterScale is "log2"'),
+        ("parameters.tsv", "nominalValue", "Nominal value", "Write it as nominalValue"),
         ("problem.yaml", "model.xml", "other.xml", "there is no file"),
         ("model.xml", "</sbml>", "", "is not valid SBML"),
     ],

@@ -12,6 +12,12 @@ from batchfit.formats.sbml.trees import Tree, parts, substituted
 
 Row = dict[str, str]
 _MISSING = "", "nan", "NaN", "NAN", "NA"
+# Any other column is allowed and skipped, so a slip in one of these would change the problem.
+_OPTIONAL = """experimentId conditionId preequilibrationConditionId modelEntityId nominalValue
+    observableTransformation noiseDistribution observableParameters noiseParameters
+    observablePlaceholders noisePlaceholders priorDistribution priorParameters objectivePriorType
+    objectivePriorParameters initializationPriorType initializationPriorParameters"""
+_SPELLING = {name.lower(): name for name in _OPTIONAL.split()}
 
 
 class Table(NamedTuple):
@@ -57,7 +63,9 @@ class Tables(NamedTuple):
 
 def cell(row: Row, column: str, place: str) -> str:
     if not row.get(column):
-        raise InputError(f"{place}: {column} is missing. Fill it in.")
+        raise InputError(
+            f"{place}: {column} is missing. Fill it in, under that name in the file's first row."
+        )
     return row[column]
 
 
@@ -172,6 +180,9 @@ def _table(path: Path) -> Table:
         raise InputError(f'{path.name} has two columns "{twice[0]}". Remove one.')
     if len(header) == 1 and re.search("[,; ]", header[0]):
         raise InputError(f"{path.name} must have tabs between its cells. Save it as TSV.")
+    for name in header:
+        if (meant := _SPELLING.get(re.sub(r"[\W_]", "", name).lower(), name)) not in header:
+            raise InputError(f'{path.name} has the column "{name}". Write it as {meant}.')
     for line, cells in enumerate(lines[1:], 2):
         if row := {k: v for k, v in zip(header, cells, strict=True) if k and v not in _MISSING}:
             rows.append(row)
