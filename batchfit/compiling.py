@@ -56,11 +56,11 @@ class Executable:
 def _loaded(serialised: tuple, size: int, lapack: bool) -> Executable:
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    on = device.cpus()[:1]
+    on, (code, inputs, outputs) = device.cpus()[:1], serialised
     with jax.enable_x64(True):
         if lapack:  # JAX finds the library as it lowers its first call
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
-        run = deserialize_and_load(*serialised, backend=on[0].client, execution_devices=on)
+        run = deserialize_and_load(code, inputs, outputs, on[0].client, on)
     return Executable(run, size, lapack, serialised)
 
 

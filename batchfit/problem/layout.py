@@ -207,7 +207,8 @@ def _of_data(records: Records, grids: Sequence[Grid]) -> Case:
     """For all records at once. What only nodes need is idle."""
     count, states = len(grids), records.model.states
     every = [series.data for record in records.series for series in record]
-    points, y, sd = (_stacked([grid[part] for grid in grids]) for part in range(3))
+    points = _stacked([grid.points for grid in grids])
+    y, sd = _stacked([grid.y for grid in grids]), _stacked([grid.sd for grid in grids])
     given = np.full((len(every), len(states)), np.nan)
     for row, data in enumerate(every):
         if data.initial:

@@ -191,7 +191,7 @@ class ParameterSpace:
         for row, data in enumerate(experiments):
             for name, value in data.constants.items():
                 found[name][row] = flatten(as_value(value))
-        return found
+        return {**found}
 
     def check_constants(self, experiments: Sequence[Data]) -> None:
         for data in experiments:

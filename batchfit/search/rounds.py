@@ -91,7 +91,8 @@ def _is_convincing(answer: Answer) -> bool:
 
 
 def _standing(answer: Answer) -> tuple[bool, float]:
-    return not answer.check.get("agrees", True), np.nan_to_num(answer.row["cost"], nan=np.inf)
+    cost = np.nan_to_num(answer.row["cost"], nan=np.inf)
+    return not answer.check.get("agrees", True), float(cost)
 
 
 def _solve(

@@ -80,6 +80,7 @@ class Correcting:
             state=judged.state._replace(damping=jnp.maximum(judged.state.damping, least))
         )
         same = state.plain._replace(damping=tried.damping)
-        point, plain, cost, outcome = select(waits, Progress(trial, same, cost, RUNNING), judged)
+        waiting = Progress(trial, same, cost, jnp.asarray(RUNNING))
+        point, plain, cost, outcome = select(waits, waiting, judged)
         corrections = jnp.where(waits, state.corrections + 1, 0)
         return Progress(point, State(plain, corrections, origin, before, decrease), cost, outcome)
