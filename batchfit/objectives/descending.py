@@ -79,7 +79,7 @@ class Descending(Schedule[Stage]):
         return self.shooting.theta(layout, case, key, number)
 
     def first(self, case: Case, links: Links) -> Stage:
-        noise = jnp.float64(0.1 * case["noise"].unit) if self._estimates else None
+        noise = jnp.float64(0.1 * case["noise"].unit) if self.estimates else None
         return Stage(jnp.int32(self._needed(case, case["schedule"].first)), noise)
 
     def _needed(self, case: Case, number: Array) -> Array:
@@ -93,7 +93,7 @@ class Descending(Schedule[Stage]):
         return self.jumps and case["number"] % 2 == 1
 
     @property
-    def _estimates(self) -> bool:
+    def estimates(self) -> bool:
         return self.shooting.estimates_noise and not self.likely
 
     def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price:

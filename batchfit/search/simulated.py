@@ -8,7 +8,7 @@ polished with fine steps, and the best is checked. All runs share one program.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Rows
 from batchfit.linalg.term import Point
-from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Orders
+from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Descending, Orders
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import SAME_COST, Answer, Problem, row_of
@@ -155,11 +155,15 @@ class Simulated:
         return self._run(label, ids, self.flat["theta"][ids], Orders(FINAL, **orders), most=most)
 
     def _finish(self, records: np.ndarray) -> None:
-        """A member that a short polish does not end is in a flat valley. Only the best goes on."""
+        """A member that a short polish does not end is in a flat valley. Only the best goes on.
+
+        Where the noise's size is still to settle, a cost from half way would not compare.
+        """
+        most = np.inf if cast(Descending, self.problem.schedule).estimates else POLISH_ITERATIONS
         for _ in range(MOST_POLISHES):
             if not len(ids := np.flatnonzero(self._near(NEAR).ravel() & ~self.polished)):
                 break
-            rows = self._onward("polishing", ids, most=POLISH_ITERATIONS)
+            rows = self._onward("polishing", ids, most=most)
             cut = rows["status"] == ITERATION_LIMIT
             self.crawling[ids] = cut
             rows["status"] = np.where(cut, self.flat["status"][ids], rows["status"])

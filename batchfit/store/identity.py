@@ -5,6 +5,7 @@ rounding. Under the same versions their traced operations are compared too, whic
 a branch that no point reaches.
 """
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -22,6 +23,7 @@ from batchfit.store.provenance import Described, digest
 
 PROBES = 48
 ROUNDING = 1e-10
+SAME_FIT = 1e-6  # a fit that a script repeats may take another path to its optimum
 _ABSENT = object()
 
 
@@ -116,8 +118,18 @@ def _changes(path: str, old: object, new: object, free: Sequence[str] = ()) -> I
         for key in (key for key in old | new if key not in free):
             inner = f"{path}.{key}" if path and not path.endswith(" ") else path + key
             yield from _changes(inner, old.get(key, _ABSENT), new.get(key, _ABSENT))
+    elif path == "fit" and _same_fit(old, new):
+        return
     elif old != new and not (old is _ABSENT and new is None):
         yield f"{path} was {_shown(old)}, and is now {_shown(new)}"
+
+
+def _same_fit(old: object, new: object) -> bool:
+    (before, shape), (now, other) = jax.tree.flatten(old), jax.tree.flatten(new)
+    return shape == other and all(
+        math.isclose(a, b, rel_tol=SAME_FIT) if type(a) is type(b) is float else a == b
+        for a, b in zip(before, now, strict=True)
+    )
 
 
 def _shown(value: object) -> str:

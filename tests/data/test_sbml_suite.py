@@ -13,7 +13,8 @@ from batchfit.formats.sbml.document import read_system
 def outcome(path):
     """The word right or wrong, or why it is refused."""
     case = path.name.partition("-")[0]
-    lines = (line.partition(":") for line in path.with_name(f"{case}-settings.txt").open())
+    text = path.with_name(f"{case}-settings.txt").read_text()
+    lines = (line.partition(":") for line in text.splitlines())
     settings = {key: value.strip() for key, _, value in lines}
     names, amounts, concentrations = (
         [name.strip() for name in settings.get(key, "").split(",") if name.strip()]

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, optimize
 
 import batchfit as bf
+from batchfit.search import choices
 
 
 def robertson(x, k1, k2, k3):
@@ -14,7 +15,9 @@ def robertson(x, k1, k2, k3):
 
 
 @pytest.mark.slow
-def test_a_stiff_model_is_integrated_implicitly_and_gives_scipys_fit():
+@pytest.mark.parametrize("single", [True, False], ids=["single shooting", "multiple shooting"])
+def test_a_stiff_model_is_integrated_implicitly_and_gives_scipys_fit(single, monkeypatch):
+    monkeypatch.setattr(choices, "simulates", lambda *_: single)
     t, truth = np.logspace(-3, 4, 22), np.array([0.04, 3e7, 1e4])
 
     def logarithms(factors):
@@ -47,7 +50,7 @@ def test_a_stiff_model_is_integrated_implicitly_and_gives_scipys_fit():
         t0=0,
     )
     result = bf.fit(model, bf.Data(t, dict(zip("ABC", np.exp(measured), strict=True))), starts=4)
-    assert result.notes == ("The model is stiff, and was integrated implicitly.",)
+    assert result.notes == ("The model is stiff, and was integrated implicitly.",) * (not single)
     assert np.all(np.abs(list(result.parameters.values()) - truth * expected.x) < 0.02 * errors)
     np.testing.assert_allclose(list(result.errors.values()), errors, rtol=2e-3)
     assert result.sse == pytest.approx(2 * expected.cost, rel=2e-3)
@@ -76,9 +79,11 @@ def fit_spiral(**options):
 
 
 @pytest.mark.slow
-def test_a_grid_that_is_too_coarse_is_refined():
+@pytest.mark.parametrize("single", [True, False], ids=["single shooting", "multiple shooting"])
+def test_a_grid_that_is_too_coarse_is_refined(single, monkeypatch):
+    monkeypatch.setattr(choices, "simulates", lambda *_: single)
     result, distance, labels = fit_spiral()
-    assert "refining" in labels
+    assert ("polishing" if single else "refining the optima") in labels
     assert distance < 0.02
     assert not result.notes
 
