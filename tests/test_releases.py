@@ -66,12 +66,13 @@ def test_a_saved_result_opens_whole(folder, tmp_path):
 
 @pytest.fixture
 def parked(monkeypatch):
-    """For each run that had work to do, how many members the checkpoint gave it."""
+    """For each checkpointed run that had work to do, how many members the checkpoint gave it."""
     found, make = [], runner.Runner._workers
 
-    def watched(*args):
-        workers = make(*args)
-        found.append(len(workers.parked["id"]))
+    def watched(own, *args):
+        workers = make(own, *args)
+        if own.checkpoint is not None:
+            found.append(len(workers.parked["id"]))
         return workers
 
     monkeypatch.setattr(runner.Runner, "_workers", watched)
@@ -115,4 +116,4 @@ def test_a_study_gives_the_recorded_costs_and_its_checkpoint_resumes(name, tmp_p
         assert_as_recorded(name, study(checkpoint=folder))
         # Had a label or a column changed, an earlier run would have been solved again, from
         # nothing.
-        assert parked[1 if name == "profile" else 0] > 0
+        assert parked[0] > 0

@@ -69,6 +69,32 @@ def test_the_mixed_step_hardly_spills(states, target):
     assert max(usage.spill_bytes, usage.stack_bytes) < 512
 
 
+@functools.cache
+def stiff_walks():
+    def robertson(t, x, p):
+        a, b, c = p["a"] * x[0], p["b"] * x[1] ** 2, p["c"] * x[1] * x[2]
+        return jnp.array([c - a, a - b - c, b])
+
+    rates = {name: bf.Parameter(lower=1e-5, upper=1e9, log=True) for name in "abc"}
+    first = {"A": 1, "B": 0, "C": 0}
+    model = bf.ODE(robertson, states=[*first], parameters=rates, initial=first, t0=0)
+    data, objective = bf.Data(np.logspace(-3, 4, 22), {"A": np.ones(22)}), bf.Strong4DVar()
+    problem = objective.by_simulation(objective.read(model, [as_experiments(model, data)]))
+    home, collected = Pool(starts_job(problem, bf.GaussNewton(), 1, 0)), Collected()
+    pool = home.variant(
+        CudaBackend(64, team_for(Front(1, 1, 3)), collected), 64, home.devices, True
+    )
+    jax.eval_shape(pool.program, *pool.example_arguments())
+    return [source.text for source in collected.sources if source.kernels == ("walk",)]
+
+
+@pytest.mark.parametrize("target", CARDS)
+def test_single_shooting_hardly_spills(target):
+    usages = [nvrtc.compile_for(target, text).usage["walk"] for text in stiff_walks()]
+    print(target, usages)
+    assert usages and all(max(own.spill_bytes, own.stack_bytes) < 512 for own in usages)
+
+
 def one_iteration(model, data, objective):
     """The listing of a loop around it, on the back end that a GPU gets."""
     problem = objective.discretise(model, [as_experiments(model, data)])
