@@ -126,7 +126,7 @@ def _changes(path: str, old: object, new: object, free: Sequence[str] = ()) -> I
 
 def _same_fit(old: object, new: object) -> bool:
     (before, shape), (now, other) = jax.tree.flatten(old), jax.tree.flatten(new)
-    return shape == other and all(
+    return str(shape) == str(other) and all(
         math.isclose(a, b, rel_tol=SAME_FIT) if type(a) is type(b) is float else a == b
         for a, b in zip(before, now, strict=True)
     )
