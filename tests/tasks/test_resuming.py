@@ -1,5 +1,6 @@
 """Growing a study, looking into it, and refusing the checkpoint of another."""
 
+import dataclasses
 import json
 
 import jax.numpy as jnp
@@ -152,3 +153,17 @@ def test_an_option_that_a_checkpoint_lacks_counts_as_its_default(tmp_path):
     with pytest.raises(bf.InputError, match="objective.loss was l2, and is now huber"):
         reopen_with(bf.Strong4DVar(loss="huber"))
     reopen_with(bf.Strong4DVar())
+
+
+def test_profiles_resume_for_the_same_fit_up_to_rounding_and_for_no_other(tmp_path):
+    model = bf.ODE(lambda t, x, p: -p["k"] * x, states=["x"], parameters={"k": bf.Parameter(1.0)})
+    result = bf.fit(model, bf.simulate(model, np.linspace(0, 2, 9), initial={"x": 1}, noise=0.01))
+
+    def identify(factor):
+        moved = dataclasses.replace(result, parameters={"k": factor * result.parameters["k"]})
+        return bf.identify(model, moved, checkpoint=tmp_path)
+
+    first = identify(1)
+    assert identify(1 + 1e-8).errors == pytest.approx(first.errors)
+    with pytest.raises(bf.InputError, match="fit was"):
+        identify(1.001)
