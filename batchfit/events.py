@@ -11,6 +11,7 @@ from batchfit.errors import InputError
 
 Value = float | str  # a number, or the name of a parameter
 STEADY = "steady"
+MOST_CHAINED = 4  # events at one time, each set off by the one before
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ The source depends on the chain's sizes, and not on the number of members or on 
 import functools
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -129,27 +129,20 @@ class _Writer:
     def __init__(self, program: Program, tapes: Tapes, first_array: int) -> None:
         self.front, self.tapes, self.first_array = program.front, tapes, first_array
         self.fixed = {k: literal(value) for k, value in enumerate(tapes.constants, 1)}
-        self.fixed |= self._loads(tapes.loads, "")
+        self.fixed |= loaded_from(tapes.loads, first_array, "")
         self.kept: dict[int, int] = {}  # what the sections read of the prologue, and its place
-
-    def _loads(self, loads: Sequence[int], row: str) -> dict[int, str]:
-        return {
-            first + k: f"m.At({self.first_array + array}, {row.format(width)}{k})"
-            for array, width, first in np.reshape(loads, (-1, 3)).tolist()
-            for k in range(width)
-        }
 
     def prologue(self) -> str:
         """Written last, when it is known what to keep."""
         lines = []
-        for name, to, operands in instructions(self.tapes.prologue):
+        for name, to, operands in _instructions(self.tapes.prologue):
             values = [self.fixed.get(a // AREAS, f"u{a // AREAS}") for a in operands]
-            lines.append(f"const double u{to // AREAS} = {expression(name, values)};")
+            lines.append(f"const double u{to // AREAS} = {_expression(name, values)};")
         lines += [f"m.Kept()[{place}] = u{k};" for k, place in self.kept.items()]
         return braced("DEVICE void Prologue(const Member& m)", lines) + "\n"
 
     def section(self, number: int, section: Section, code: Code, team: Team) -> str:
-        own = self._loads(code.loads, "window * {} + ")
+        own = loaded_from(code.loads, self.first_array, "window * {} + ")
 
         def value(address: int) -> str:
             k, area = divmod(address, AREAS)
@@ -164,14 +157,7 @@ class _Writer:
         lines = ["[[maybe_unused]] const int window = node - kFirst;"]
         lines += ["[[maybe_unused]] const Strip<double> kept = m.Kept();"]
         lines += [f"double s{k};" for k in range(code.scratch)]
-        loaded: dict[int, str] = {}  # once, as a store to the target might seem to change them
-        for name, to, operands in instructions([*code.setup, *code.body]):
-            for address in operands:
-                if address not in loaded and (text := value(address)).startswith(("m.", "kept")):
-                    loaded[address] = f"v{len(loaded)}"
-                    lines.append(f"const double {loaded[address]} = {text};")
-            values = [loaded.get(address) or value(address) for address in operands]
-            lines.append(f"{value(to)} = {expression(name, values)};")
+        lines += statements([*code.setup, *code.body], value)
         tables, sums = self._products(number, section, team)
         first, count = section.term.first, section.term.count
         members = [f"static constexpr int kFirst = {first}, kCount = {count};"]
@@ -204,12 +190,36 @@ class _Writer:
         return text, [f"Gather<Real>(front, e, {len(places)}, {names});"]
 
 
-def instructions(code: Sequence[int]) -> Iterator[tuple[str, int, list[int]]]:
+def loaded_from(loads: Sequence[int], first_array: int, row: str) -> dict[int, str]:
+    """By place, how to read it. `row` is the start of a row, with {} for its width."""
+    return {
+        first + k: f"m.At({first_array + array}, {row.format(width)}{k})"
+        for array, width, first in np.reshape(loads, (-1, 3)).tolist()
+        for k in range(width)
+    }
+
+
+def statements(code: Sequence[int], value: Callable[[int], str]) -> list[str]:
+    """`value` names an address. Memory is read once, as a store might seem to change it."""
+    lines, loaded = [], dict[int, str]()
+    for name, to, operands in _instructions(code):
+        for address in operands:
+            if address not in loaded and (text := value(address)).startswith(
+                ("m.", "kept", "from")
+            ):
+                loaded[address] = f"v{len(loaded)}"
+                lines.append(f"const double {loaded[address]} = {text};")
+        values = [loaded.get(address) or value(address) for address in operands]
+        lines.append(f"{value(to)} = {_expression(name, values)};")
+    return lines
+
+
+def _instructions(code: Sequence[int]) -> Iterator[tuple[str, int, list[int]]]:
     for opcode, to, *operands in np.reshape(code, (-1, 5)).tolist():
         yield _NAMES[opcode], to, [a for a in operands if a != NO_ADDRESS]
 
 
-def expression(name: str, values: Sequence[str]) -> str:
+def _expression(name: str, values: Sequence[str]) -> str:
     return _FORMS[name].format(*values) if name in _FORMS else f"{name}({', '.join(values)})"
 
 

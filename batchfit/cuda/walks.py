@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from batchfit.cuda.emit import (
     MOST_INSTRUCTIONS,
     MOST_OPERANDS,
@@ -11,10 +9,10 @@ from batchfit.cuda.emit import (
     Source,
     TooLargeError,
     braced,
-    expression,
     header,
-    instructions,
     literal,
+    loaded_from,
+    statements,
 )
 from batchfit.linalg.walks.program import WalkProgram
 from batchfit.tapes.tape import AREAS, KEPT, LOCAL, SCRATCH, WINDOW
@@ -30,8 +28,8 @@ def emit_walk(program: WalkProgram) -> Source:
         raise TooLargeError(f"a simulation that reads {len(program.arrays)} arrays")
     legs, rows, width, values = program.walk.shape
     fixed = {k: literal(value) for k, value in enumerate(program.constants, 1)}
-    fixed |= _loads(program.leg_loads, "leg")
-    local = _loads(program.row_loads, "row")
+    fixed |= loaded_from(program.leg_loads, INPUTS, "leg * {} + ")
+    local = loaded_from(program.row_loads, INPUTS, "row * {} + ")
 
     def value(address: int) -> str:
         k, area = divmod(address, AREAS)
@@ -43,14 +41,7 @@ def emit_walk(program: WalkProgram) -> Source:
 
     def function(name: str, code: Sequence[int]) -> str:
         lines = [f"[[maybe_unused]] double s{k};" for k in range(program.scratch)]
-        loaded: dict[int, str] = {}
-        for operation, to, operands in instructions(code):
-            for address in operands:
-                if address not in loaded and value(address).startswith(("m.", "kept", "from")):
-                    loaded[address] = f"v{len(loaded)}"
-                    lines.append(f"const double {loaded[address]} = {value(address)};")
-            read = [loaded.get(address) or value(address) for address in operands]
-            lines.append(f"{value(to)} = {expression(operation, read)};")
+        lines += statements(code, value)
         strips = "Strip<double> kept, Strip<double> from, Strip<double> to"
         return braced(f"DEVICE void {name}(const Member& m, int leg, int row, {strips})", lines)
 
@@ -66,11 +57,3 @@ def emit_walk(program: WalkProgram) -> Source:
     parts += [header("member"), "DEVICE void Prologue(const Member&) {}"]
     parts += [*(function(*own) for own in tapes.items()), header("walk")]
     return Source("\n".join(parts), ("walk",), (slot,))
-
-
-def _loads(loads: Sequence[int], record: str) -> dict[int, str]:
-    return {
-        first + k: f"m.At({INPUTS + array}, {record} * {width} + {k})"
-        for array, width, first in np.reshape(loads, (-1, 3)).tolist()
-        for k in range(width)
-    }

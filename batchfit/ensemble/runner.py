@@ -69,9 +69,12 @@ class Runner:
 
     def goes_on_with(self, label: str) -> bool:
         """Whether the checkpoint has the next run under this label."""
-        (history := self._history.copy()).update(label.encode())
-        name = f"{self._runs:04d}-{history.hexdigest()[:12]}"
+        name = self._next_name(label)
         return self.checkpoint is not None and (self.checkpoint.folder / RUNS / name).is_dir()
+
+    def _next_name(self, label: str) -> str:
+        (history := self._history.copy()).update(label.encode())
+        return f"{self._runs:04d}-{history.hexdigest()[:12]}"
 
     def keep(self, name: str, compute: Callable[[], Table]) -> Table:
         """Arrays that are computed once, and are the same in every process and after resuming."""
@@ -101,9 +104,8 @@ class Runner:
         own = hosts.own_part(ids)
         saved, pieces, members = None, [], []
         if self.checkpoint is not None:
+            saved = self.checkpoint.run(self._next_name(label), label, len(ids))
             self._history.update(label.encode())
-            name = f"{self._runs:04d}-{self._history.hexdigest()[:12]}"
-            saved = self.checkpoint.run(name, label, len(ids))
             pieces = saved.rows()
         finished = np.concatenate([ids[:0], *(piece["id"] for piece in pieces)])
         resumed = int(np.isin(ids, finished).sum())

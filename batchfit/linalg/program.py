@@ -4,7 +4,7 @@ kernel/loaded.h reads the integers into the `Program` of kernel/job.h. A functio
 form is evaluated by XLA instead, and its results are the inputs of a tape that only hands them on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,37 @@ COST = address(KEPT, 0)
 class Input(NamedTuple):
     array: Values
     nodes: np.ndarray
+
+
+class Placing:
+    """The addresses of what tapes read. Constants, uniforms and what follows from them are kept."""
+
+    def __init__(self, graph: Graph, roots: Iterable[int], uniforms: Sequence[Input]) -> None:
+        self.graph, self.used = graph, {ONE, *tape.needed(graph, roots)}
+        self.places: dict[int, int] = {}
+        self.arrays: list[jax.Array] = []
+        fixed = sorted(node for node in self.used if graph.level[node] == CONSTANT)
+        self.constants = np.array([*map(graph.value, fixed)])
+        self.uniform_loads, kept = self.loads(uniforms, KEPT, self.place(fixed, KEPT, 1))
+        uniform = (node for node in self.used if graph.level[node] == UNIFORM)
+        self.shared = sorted(node for node in uniform if graph.arguments(node))
+        self.kept = self.place(self.shared, KEPT, kept)
+
+    def place(self, nodes: Sequence[int], area: int, start: int) -> int:
+        self.places.update((node, address(area, k)) for k, node in enumerate(nodes, start))
+        return start + len(nodes)
+
+    def loads(self, inputs: Sequence[Input], area: int, start: int) -> tuple[list[int], int]:
+        code = []
+        for array, nodes in inputs:
+            if self.used.intersection(nodes.flat):
+                code += [len(self.arrays), nodes.size, start]
+                self.arrays.append(jnp.ravel(array).astype(float))
+                start = self.place(list(nodes.flat), area, start)
+        return code, start
+
+    def prologue(self) -> list[int]:
+        return tape.prologue(self.graph, self.shared, self.places)
 
 
 class Section(NamedTuple):
@@ -152,41 +183,20 @@ class Program:
         """What both the CPU's kernel and the GPU's run."""
         graph = self.graph
         roots = (n for s in self.sections for delivery in s.deliveries for n in delivery.reads)
-        used = {ONE, *tape.needed(graph, roots)}
-        places = {node: address(WINDOW, k) for k, node in enumerate(self.window.flat)}
-        arrays: list[jax.Array] = []
-
-        def place(wanted: Sequence[int], area: int, start: int) -> int:
-            places.update((node, address(area, k)) for k, node in enumerate(wanted, start))
-            return start + len(wanted)
-
-        def loads(inputs: Sequence[Input], area: int, start: int) -> tuple[list[int], int]:
-            code = []
-            for array, wanted in inputs:
-                if used.intersection(wanted.flat):
-                    code += [len(arrays), wanted.size, start]
-                    arrays.append(jnp.ravel(array).astype(float))
-                    start = place(list(wanted.flat), area, start)
-            return code, start
-
-        fixed = sorted(node for node in used if graph.level[node] == CONSTANT)
-        uniform_loads, kept = loads(self.uniforms, KEPT, place(fixed, KEPT, 1))
-        shared = sorted(n for n in used if graph.level[n] == UNIFORM and graph.arguments(n))
-        kept = place(shared, KEPT, kept)
+        placing = Placing(graph, roots, self.uniforms)
+        placing.place(list(self.window.flat), WINDOW, 0)
+        places = placing.places
         codes = []
         for _, inputs, deliveries, *_ in self.sections:
-            local_loads, width = loads(inputs, tape.LOCAL, 0)
+            local_loads, width = placing.loads(inputs, tape.LOCAL, 0)
             once = {
                 d for d in deliveries if d.name == "entry" and graph.level[d.reads[0]] <= UNIFORM
             }
             setup, _ = tape.body(graph, sorted(once), places)
             body = tape.body(graph, [d for d in deliveries if d not in once], places)
             codes.append(Code(local_loads, width, setup, *body))
-        values, prologue = (
-            np.array([*map(graph.value, fixed)]),
-            tape.prologue(graph, shared, places),
-        )
-        return Tapes(values, arrays, uniform_loads, prologue, kept, codes)
+        values, loads, prologue = placing.constants, placing.uniform_loads, placing.prologue()
+        return Tapes(values, placing.arrays, loads, prologue, placing.kept, codes)
 
     def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
         """The CPU kernel's integers, its constants, and the arrays that the tapes read."""

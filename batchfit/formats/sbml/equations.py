@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchfit.errors import InputError, listed
-from batchfit.events import Event
+from batchfit.events import MOST_CHAINED, Event
 from batchfit.formats.sbml.document import System, Trigger
 from batchfit.formats.sbml.trees import SUDDEN, TIME, Scope, Tree, parts, substituted
 from batchfit.hints import UserFunction
@@ -18,7 +18,6 @@ from batchfit.models.model import Parameters
 
 IDLE = "(no state)"  # stands in where nothing changes
 JUST_AFTER = 2.0**-40
-MOST_CHAINED = 4  # events that may set each other off
 
 
 class Equations:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchfit.linalg.program import LARGEST_UNIFORM, Input
+from batchfit.linalg.program import LARGEST_UNIFORM, Input, Placing
 from batchfit.linalg.walks.walk import Walk
 from batchfit.tapes import tape
-from batchfit.tapes.graph import CONSTANT, LOCAL, ONE, UNIFORM, VARYING, Graph
+from batchfit.tapes.graph import LOCAL, UNIFORM, VARYING, Graph
 from batchfit.tapes.nodes import UnsupportedError
 from batchfit.tapes.scalarise import constants, scalarise
 from batchfit.tapes.tape import KEPT, TARGET, WINDOW, Delivery, address
@@ -74,31 +74,13 @@ def program_of(walk: Walk) -> WalkProgram:
     results = [list(nodes.flat) for nodes in scalarise(graph, closed.jaxpr, consts, args)]
     following, tangents = sum(results[:3], []), sum(results[3:], [])
 
-    used = {ONE, *tape.needed(graph, following + tangents)}
-    places: dict[int, int] = {}
-    arrays: list[jax.Array] = []
-
-    def place(nodes: Any, area: int, start: int) -> int:
-        places.update((node, address(area, k)) for k, node in enumerate(nodes, start))
-        return start + len(nodes)
-
-    def loads(wanted: list[Input], area: int, start: int) -> tuple[list[int], int]:
-        code = []
-        for array, nodes in wanted:
-            if used.intersection(nodes.flat):
-                code += [len(arrays), nodes.size, start]
-                arrays.append(jnp.ravel(array).astype(float))
-                start = place(nodes.ravel(), area, start)
-        return code, start
-
     def copies(nodes: list[int], area: int, start: int = 0) -> list[Delivery]:
         return [Delivery("copy", address(area, k), (node,)) for k, node in enumerate(nodes, start)]
 
-    fixed = sorted(node for node in used if graph.level[node] == CONSTANT)
-    leg_loads, kept = loads(by_leg, KEPT, place(fixed, KEPT, 1))
-    shared = sorted(n for n in used if graph.level[n] == UNIFORM and graph.arguments(n))
-    kept, (row_loads, width) = place(shared, KEPT, kept), loads(by_row, tape.LOCAL, 0)
-    place(np.concatenate(state), WINDOW, 1)
+    placing = Placing(graph, following + tangents, by_leg)
+    used, places, place, kept = placing.used, placing.places, placing.place, placing.kept
+    row_loads, width = placing.loads(by_row, tape.LOCAL, 0)
+    place([node for nodes in state for node in nodes], WINDOW, 1)
     read = {a for node in used if graph.level[node] == VARYING for a in graph.arguments(node)}
     handed = sorted(node for node in {*read, *tangents} if graph.level[node] == LOCAL)
     deliveries = copies(following, TARGET) + copies(handed, KEPT, kept)
@@ -108,11 +90,11 @@ def program_of(walk: Walk) -> WalkProgram:
     tangent, more = tape.body(graph, copies(tangents, TARGET), places, LOCAL)
     return WalkProgram(
         walk,
-        np.array([*map(graph.value, fixed)]),
-        arrays,
-        leg_loads,
+        placing.constants,
+        placing.arrays,
+        placing.uniform_loads,
         row_loads,
-        tape.prologue(graph, shared, places),
+        placing.prologue(),
         attempt,
         tangent,
         kept,

@@ -45,12 +45,12 @@ def structure_of(records: Records) -> Structure | None:
     def field(x: jax.Array, t: jax.Array, numbers: dict) -> jax.Array:
         return model.field(t, x, {name: unflatten(values[name], numbers[name]) for name in values})
 
-    def find() -> list[Structure | None]:
+    def find() -> Structure | None:
         numbers = {name: flatten(value) for name, value in values.items()}
         pattern = jacobian_pattern(field, np.zeros(len(model.states)), np.float64(0), numbers)
-        return [None if pattern is None else Structure(*sparing_order(pattern))]
+        return None if pattern is None else Structure(*sparing_order(pattern))
 
-    (found,) = records.functions.and_also("structure", len(model.states)).recall(find)
+    found = records.functions.and_also("structure", len(model.states)).recall(find)
     return found if found and found.entries <= MOST_ENTRIES else None
 
 

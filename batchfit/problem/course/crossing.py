@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.events import MOST_CHAINED
 from batchfit.hints import Field, Number
 from batchfit.integrate.events import ROUNDING
 from batchfit.integrate.triggers import Triggers
@@ -21,7 +22,6 @@ from batchfit.models.parameter import unflatten
 from batchfit.problem.course.kinds import ACT, ADD, RATE, Course, Stream
 from batchfit.problem.grid import Points
 
-MOST_CHAINED = 4  # events at one time, each set off by the one before
 # Of a field, the time, the state, how long to run, and whatever else it carries along.
 Flow = Callable[[Field, Number, Array, Number, Any], tuple[Array, Any]]
 Project = Callable[[Field, Number, Array], Array]  # onto the constraints of a field
