@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -74,15 +73,18 @@ def test_a_block_for_each_member_denoises_the_same(monkeypatch):
 
 
 def test_a_killed_study_resumes_bit_for_bit(tmp_path):
-    options = {"guesses": 1500, "checkpoint": str(tmp_path), "checkpoint_every": 0.2}
-    code = f"from gpu.rigs import small_study; small_study(**{options!r})"
+    """The child's study is too long to end, however fast the machine."""
+    options = {"checkpoint": str(tmp_path), "checkpoint_every": 0.02}
+    code = f"from gpu.rigs import small_study; small_study(guesses=300_000, **{options!r})"
     paths = f"import sys; sys.path[:0] = {[str(HERE.parent), str(HERE.parents[1])]!r}"
     with subprocess.Popen([sys.executable, "-c", f"{paths}; {code}"]) as child:
-        while child.poll() is None and len(study.snapshots(tmp_path)) < 2:
-            time.sleep(0.02)
+        study.wait_until(lambda: len(study.saved_ids(tmp_path)), child)
+        study.wait_until(lambda: study.snapshots(tmp_path), child)
         child.kill()
     assert child.returncode == -signal.SIGKILL
-    resumed, whole = small_study(**options), small_study(guesses=1500)
-    assert 0 < resumed.resumed < 4500
+    saved = study.saved_ids(tmp_path)
+    guesses = int(saved.max()) // 3 + 500
+    resumed, whole = small_study(guesses=guesses, **options), small_study(guesses=guesses)
+    assert resumed.resumed == len(saved) < whole.problems
     for name, column in whole.rows.items():
         np.testing.assert_array_equal(resumed.rows[name], column, err_msg=name)
