@@ -17,7 +17,7 @@ struct Front {
   int block, span, border;
   V* matrix;
   V* factor;  // the first node's columns of the factor, below its own block; row by row
-  V* spare;   // for kMostRows rows of gains
+  V* spare;   // for kMostRows rows of gains, or for a small block's triangle
 
   static constexpr int kMostRows = 4;
 
@@ -27,7 +27,7 @@ struct Front {
 };
 
 // Subtracts the factor's outer product from the rest of the front, and moves that up and left.
-template <class V, int Block>
+template <class V>
 struct Complement : Front<V> {
   using Front<V>::block, Front<V>::factor, Front<V>::Band, Front<V>::Below, Front<V>::Row;
   static constexpr int kRows = 3;
@@ -38,7 +38,7 @@ struct Complement : Front<V> {
   UNROLL for (int c = 0; c < C; ++c) UNROLL for (int r = Diagonal ? c : 0; r < R; ++r)
     V sum[R][C];
     EACH sum[r][c] = Row(row + r)[column + c];
-    const ptrdiff_t d = Block ? Block : block;
+    const ptrdiff_t d = block;
     const V *own = factor + (row - d) * d, *other = Diagonal ? own : factor + (column - d) * d;
     _Pragma("GCC unroll 3") for (int j = 0; j < d; ++j) {
       EACH sum[r][c] -= own[r * d + j] * other[c * d + j];
@@ -58,7 +58,7 @@ struct Complement : Front<V> {
   template <int R = kRows>
   __attribute__((noinline)) void Rows(int row, int end) const {
     const Complement self = *this;
-    const int band = Band(), d = Block ? Block : block;
+    const int band = Band(), d = block;
     for (; row + R <= end; row += R) {
       const int up = row < band ? d : 0;
       self.template Strip<R>(row, d, Min(row, band), up, d);
@@ -76,34 +76,23 @@ struct Complement : Front<V> {
   }
 };
 
-// Eliminates the first node. Block is its size if that is known at compile time, and otherwise 0.
-template <class V, int Block>
+// Eliminates the first node. small.h does the same for a small block.
+template <class V>
 struct Elimination : Front<V> {
   using Front<V>::block, Front<V>::factor, Front<V>::spare, Front<V>::Band, Front<V>::Below, Front<V>::Row;
   static constexpr int kColumns = kRegisters > 16 ? 4 : 3;
 
-  INLINE int D() const { return Block ? Block : block; }
-
   // Factorises the top block in place, with the reciprocals of the pivots on the diagonal. `free` is
   // 0 for a held unknown. That gets a reciprocal of zero, which removes it from the system exactly.
   INLINE void Root(V* __restrict top, const V* __restrict free) const {
-    auto column = [&](int c) __attribute__((always_inline)) {
+    for (int c = 0; c < block; ++c) {
       auto reduced = [&](int r) __attribute__((always_inline)) {
         V sum = top[Triangle(r) + c];
         UNROLL for (int j = 0; j < c; ++j) sum -= top[Triangle(r) + j] * top[Triangle(c) + j];
         return sum;
       };
       const V root = InverseRoot(reduced(c)), inverse = top[Triangle(c) + c] = free[c] != 0 ? root : V{};
-      if constexpr (Block) {
-        UNROLL for (int r = c + 1; r < Block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
-      } else {
-        for (int r = c + 1; r < block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
-      }
-    };
-    if constexpr (Block) {
-      UNROLL for (int c = 0; c < Block; ++c) column(c);
-    } else {
-      for (int c = 0; c < block; ++c) column(c);
+      for (int r = c + 1; r < block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
     }
   }
 
@@ -112,16 +101,16 @@ struct Elimination : Front<V> {
   // C columns of R rows of the factor: the front's rows over the top block's transpose.
   template <int R, int C>
   INLINE void Forward(int row, int column) const {
-    V* const out = factor + ptrdiff_t(row - D()) * D();
+    V* const out = factor + ptrdiff_t(row - block) * block;
     V sum[R][C];
     EACH sum[r][c] = Row(row + r)[column + c];
     UNROLL for (int j = 0; j < column; ++j) {
-      EACH sum[r][c] -= out[r * D() + j] * Row(column + c)[j];
+      EACH sum[r][c] -= out[r * block + j] * Row(column + c)[j];
     }
     UNROLL for (int c = 0; c < C; ++c) {
       const V* root = Row(column + c) + column;
       UNROLL for (int j = 0; j < c; ++j) EACH_ROW sum[r][c] -= sum[r][j] * root[j];
-      EACH_ROW out[r * D() + column + c] = sum[r][c] *= root[c];
+      EACH_ROW out[r * block + column + c] = sum[r][c] *= root[c];
     }
     asm("" ::: "memory");  // or the compiler spills values, to save reading them again
   }
@@ -130,13 +119,13 @@ struct Elimination : Front<V> {
   template <int R, int C>
   INLINE void Backward(int row, int column) const {
     V sum[R][C];
-    EACH sum[r][c] = factor[ptrdiff_t(row - D() + r) * D() + column + c];
-    UNROLL for (int j = D() - 1; j >= column + C; --j) {
-      EACH sum[r][c] -= spare[r * D() + j] * Row(j)[column + c];
+    EACH sum[r][c] = factor[ptrdiff_t(row - block + r) * block + column + c];
+    UNROLL for (int j = block - 1; j >= column + C; --j) {
+      EACH sum[r][c] -= spare[r * block + j] * Row(j)[column + c];
     }
     UNROLL for (int c = C - 1; c >= 0; --c) {
       const V* root = Row(column + c) + column;
-      EACH_ROW spare[r * D() + column + c] = sum[r][c] *= root[c];
+      EACH_ROW spare[r * block + column + c] = sum[r][c] *= root[c];
       UNROLL for (int j = c - 1; j >= 0; --j) EACH_ROW sum[r][j] -= sum[r][c] * root[j];
     }
     asm("" ::: "memory");
@@ -147,8 +136,8 @@ struct Elimination : Front<V> {
   template <int R = Front<V>::kMostRows>
   __attribute__((noinline)) void Rows(int row, int end, V* gains) const {
     const Elimination self = *this;  // a copy, which the stores below cannot be taken to change
-    const Gains<V, Block> layout = {block, this->span, this->border};
-    const int d = self.D(), whole = d / kColumns * kColumns;
+    const Gains<V, 0> layout = {block, this->span, this->border};
+    const int d = block, whole = d / kColumns * kColumns;
     for (; row + R <= end; row += R) {
       UNROLL for (int c = 0; c < whole; c += kColumns) self.template Forward<R, kColumns>(row, c);
       UNROLL for (int c = whole; c < d; ++c) self.template Forward<R, 1>(row, c);
@@ -165,7 +154,7 @@ struct Elimination : Front<V> {
     const Elimination self = {front};
     self.Root(front.matrix, free);
     self.Rows(front.block, front.block + front.Below(), gains);
-    Complement<V, Block>{front}.Form();
+    Complement<V>{front}.Form();
   }
 };
 

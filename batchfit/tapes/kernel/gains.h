@@ -26,11 +26,20 @@ INLINE Floats Larger(Floats size, Floats v) {
 #endif
 }
 
+// The high half of each word from one, and the low half from the other.
+INLINE Words Joined(Words high, Words low) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return Words(_mm256_blend_epi16(__m256i(high), __m256i(low), 0x55));
+#else
+  return high | (low & 0xffff);
+#endif
+}
+
 // Block is the block size if that is known at compile time, and otherwise 0.
 template <class V, int Block>
 struct Gains {
   static constexpr bool kPacked = sizeof(V{}[0]) == 4;
-  static constexpr uint32_t kHigh = 0xffff0000, kLow = 0xffff;
+  static constexpr uint32_t kHigh = 0xffff0000;
 
   int any_block, span, border;
 
@@ -49,19 +58,22 @@ struct Gains {
   INLINE void Keep(V* gains, int r, const V* row) const {
     const int d = D();
     V* const out = gains + (r < Later() ? ptrdiff_t(r) * Width() : BorderRow(r - Later()));
-    auto put = [&](int k, V value) __attribute__((always_inline)) { out[k] = value, Prefetch(out + k, kAhead); };
+    auto put = [&](int k, V value) __attribute__((always_inline)) {
+      out[k] = value;
+      if (k % kPerLine == 0) Prefetch(out + k, kAhead);
+    };
     if constexpr (kPacked) {
       if (r < Later()) {
-        V largest = V{} + 1e-25f;
-        UNROLL for (int c = 0; c < d; ++c) largest = Larger(largest, row[c]);
-        const Words bound = (Words(largest) + 0x18000) & kHigh;
+        V even = V{} + 1e-25f, odd = even;  // two chains, each half as long
+        UNROLL for (int c = 0; c < d; ++c) c % 2 ? odd = Larger(odd, row[c]) : even = Larger(even, row[c]);
+        const Words bound = (Words(even > odd ? even : odd) + 0x18000) & kHigh;
         const V scale = 32768 / V(bound);
         // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
         auto rounded = [&](int c) __attribute__((always_inline)) {
           return c < d ? Words(row[c] * scale + 12582912.0f) : Words{};
         };
-        put(0, V(bound | (rounded(0) & kLow)));
-        UNROLL for (int c = 1; c < d; c += 2) put(c / 2 + 1, V(rounded(c) << 16 | (rounded(c + 1) & kLow)));
+        put(0, V(Joined(bound, rounded(0))));
+        UNROLL for (int c = 1; c < d; c += 2) put(c / 2 + 1, V(Joined(rounded(c) << 16, rounded(c + 1))));
         return;
       }
     }
@@ -73,31 +85,31 @@ struct Gains {
     const int d = D();
     V held[Block ? Block : 1];
     V* const sum = Block ? held : solution;
-    auto read = [&](ptrdiff_t k) __attribute__((always_inline)) {
-      Prefetch(gains + k, -Size() - kAhead);
-      return gains[k];
+    auto read = [&](ptrdiff_t row, int k) __attribute__((always_inline)) {
+      if (k % kPerLine == 0) Prefetch(gains + row + k, -Size() - kAhead);
+      return gains[row + k];
     };
-    UNROLL for (int c = 0; c < d; ++c) sum[c] = read(BorderRow(border) + c);
+    UNROLL for (int c = 0; c < d; ++c) sum[c] = read(BorderRow(border), c);
     for (int r = 0; r < border; ++r) {
-      UNROLL for (int c = 0; c < d; ++c) sum[c] -= read(BorderRow(r) + c) * theta[r];
+      UNROLL for (int c = 0; c < d; ++c) sum[c] -= read(BorderRow(r), c) * theta[r];
     }
     for (int r = Later() - 1; r >= 0; --r) {
       const ptrdiff_t row = ptrdiff_t(r) * Width();
       if constexpr (kPacked) {
-        Words word = Words(read(row));
+        Words word = Words(read(row, 0));
         const V known = V(word & kHigh) * 0x1p-31f * solution[d + r];
         UNROLL for (int c = 0; c < d; ++c) {
-          if (c % 2) word = Words(read(row + c / 2 + 1));
+          if (c % 2) word = Words(read(row, c / 2 + 1));
           sum[c] -= Convert<V>(Ints(c % 2 ? word & kHigh : word << 16)) * known;
         }
       } else {
-        UNROLL for (int c = 0; c < d; ++c) sum[c] -= read(row + c) * solution[d + r];
+        UNROLL for (int c = 0; c < d; ++c) sum[c] -= read(row, c) * solution[d + r];
       }
     }
     UNROLL for (int c = 0; c < Block; ++c) solution[c] = sum[c];
   }
 
-  static constexpr int kAhead = 4096 / kBytes;
+  static constexpr int kAhead = 4096 / kBytes, kPerLine = 64 / kBytes;
 };
 
 }  // namespace

@@ -1,6 +1,6 @@
 // One damped Gauss-Newton step, evaluation of the terms, or walk for each member. This file is
 // compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
-#include "front.h"
+#include "small.h"
 #include "walker.h"
 #include "windows.h"
 
@@ -18,12 +18,12 @@ struct Routines {
 
 template <class V, int Block>
 Routines<V> RoutinesFor(int block) {
-  if constexpr (Block > 0) {
-    if (block != Block) return RoutinesFor<V, Block - 1>(block);
-  }
-  return {Elimination<V, Block>::Apply, [](const Front<V>& f, const V* gains, V* solution, const V* theta) {
-            Gains<V, Block>{f.block, f.span, f.border}.Substitute(gains, solution, theta);
-          }};
+  auto substitute = [](const Front<V>& f, const V* gains, V* solution, const V* theta) {
+    Gains<V, Block>{f.block, f.span, f.border}.Substitute(gains, solution, theta);
+  };
+  if constexpr (Block == 0) return {Elimination<V>::Apply, substitute};
+  else if (block == Block) return {SmallElimination<V, Block>::Apply, substitute};
+  else return RoutinesFor<V, Block - 1>(block);
 }
 
 // Solves (J'J + damping) solution = J'r. The step is minus that.
@@ -47,7 +47,7 @@ struct Stepper : Windows<Precision> {
         g(program.border),
         unknowns(program.span * d + g),
         gain_size(Gains<V, 0>{d, program.span, g}.Size()),
-        routines(RoutinesFor<V, (kBytes > 16 ? 10 : 0)>(d)),
+        routines(RoutinesFor<V, kLargestSmallBlock>(d)),
         front{d, program.span, g, nullptr, nullptr, nullptr} {
     entries = arena.Take<V>(program.entries);
     // As assembly.py lays them out. These two are of J'J and J'r themselves, before any elimination.
@@ -56,7 +56,7 @@ struct Stepper : Windows<Precision> {
     gradient = arena.Take<V>(unknowns);
     free = arena.Take<V>(Max(d, g));
     front.factor = arena.Take<V>(size_t(front.Below()) * d);
-    front.spare = arena.Take<V>(front.kMostRows * Max(d, g));
+    front.spare = arena.Take<V>(Max(front.kMostRows * Max(d, g), Triangle(kLargestSmallBlock)));
     for (Doubles*& own : sides) own = arena.Take<Doubles>(Max(kChunk * d, g));
     theta = arena.Take<V>(g);
     solution = arena.Take<V>(size_t(kChunk + program.span - 1) * d);
@@ -130,7 +130,7 @@ struct Stepper : Windows<Precision> {
     Prepare(band, g, job.side_theta.data ? 0 : -1);
     for (int r = 0; r <= g; ++r)
       for (int c = 0; c <= r; ++c) front.Row(r)[c] = front.Row(band + r)[band + c];
-    if (g) Elimination<V, 0>::Apply({g, 1, 0, front.matrix, front.factor, front.spare}, free, theta);
+    if (g) Elimination<V>::Apply({g, 1, 0, front.matrix, front.factor, front.spare}, free, theta);
     return -front.Row(g)[g];
   }
 
