@@ -34,8 +34,9 @@ class Advice(NamedTuple):
     )
     restart: bool = True  # each stage forgets the damping of the one before
     damping: Number = 1e-3  # the first, over the largest diagonal entry
-    stiffness: Number = 1.0  # how that entry is expected to vary from stage to stage
+    stiffness: Number = 1.0  # a guess at that entry, which is right at least in how it varies
     absolute: bool = False  # the first damping is as it stands, so no step need measure that entry
+    passing: bool | Values = False  # it only leads on, so a first step as foreseen ends it
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,9 @@ def overlay(given: Tree, guess: Tree) -> Tree:
 
 def _excerpt(term: Term, start: Array, length: int, nodes: int) -> Term:
     count = length - term.span + 1
+    if term.stand_ins:
+        others = [_excerpt(other, start, length, nodes) for other in term.stand_ins]
+        term = replace(term, stand_ins=others)
     if term.count == nodes - term.span + 1:
         local = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, count), term.local)
         return replace(term, count=count, local=local)
@@ -122,4 +126,4 @@ def _excerpt(term: Term, start: Array, length: int, nodes: int) -> Term:
     index = start - term.first + jnp.arange(count)
     rows = jax.tree.map(lambda a: jnp.take(a, index, axis=0, mode="clip"), term.local)
     exists = (index >= 0) & (index < term.count)
-    return Term(term.name, residual, count, term.span, 0, (rows, exists), term.loss)
+    return replace(term, residual=residual, count=count, first=0, local=(rows, exists))

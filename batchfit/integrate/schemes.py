@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.hints import Field, Number, State
+from batchfit.hints import Field, Number, State, Values
 from batchfit.integrate.events import MARGIN, ROUNDING, Switching
 
 # h dx/dt at the middle of five nodes, to fourth order. Second order biases the parameters.
@@ -22,6 +22,31 @@ CENTRAL_DIFFERENCE = np.array([1, -8, 0, 8, -1]) / 12
 ROUGHNESS = np.pad([11 / 54, 8 / 27, -1, 8 / 27, 11 / 54], 2) + np.convolve(
     [1 / 18, 4 / 9, 0, -4 / 9, -1 / 18], CENTRAL_DIFFERENCE
 )
+
+# The most and the least that the central scheme's curvature may be, over that of its stand-ins.
+OVERSHOOT, SHORTFALL = 1.35, 0.45
+_ANGLES = np.linspace(0, np.pi, 33)[1:, None]
+
+
+def _power(stencil: np.ndarray) -> np.ndarray:
+    """Its squared gain at each frequency."""
+    return np.abs(np.exp(1j * _ANGLES * np.arange(len(stencil))) @ stencil[:, None]) ** 2
+
+
+def difference(order: int) -> np.ndarray:
+    return np.diff(np.eye(order + 1), order, axis=0)[0]
+
+
+def central_stand_in(order: int, slope: Values, roughness: Values) -> tuple[Values, Values]:
+    """Trapezoids and a difference of this order curve nearly as the central scheme does.
+
+    Given, by state, the squared weights of h dx/dt and of the roughness: that of the difference,
+    and whether the likeness is close enough at every frequency.
+    """
+    true = slope * _power(CENTRAL_DIFFERENCE) + roughness * _power(ROUGHNESS)
+    plain, added = slope * _power(difference(1)), _power(difference(order))
+    weight = ((true / OVERSHOOT - plain) / added).max(axis=0).clip(0)
+    return weight, (true > SHORTFALL * (plain + weight * added)).all()
 
 
 def trapezoid(f: Field, t: Array, h: Array, rate: Array, start: State, end: State) -> State:

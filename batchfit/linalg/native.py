@@ -25,6 +25,7 @@ class NativeBackend(TapedBackend):
     width: int
     name: str = "native"
     narrow: bool = False  # AVX2 in place of AVX-512, whose workspace is twice as large
+    takes_stand_ins = True
 
     @property
     def instruction_set(self) -> int:

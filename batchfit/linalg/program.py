@@ -67,6 +67,7 @@ class Section(NamedTuple):
     deliveries: list[Delivery]
     entries: range = range(0)  # its part of the Jacobian's
     rows: Sequence[Row] = ()
+    pulls: Sequence[Row] = ()  # rows that count for the gradient alone
 
 
 class Code(NamedTuple):
@@ -89,13 +90,17 @@ class Tapes(NamedTuple):
 
 
 class Program:
-    """Collects what the kernel is to do with each term, at one point."""
+    """Collects what the kernel is to do with each term, at one point.
 
-    def __init__(self, terms: Sequence[Term], point: Point) -> None:
+    The front spans the widest term, unless a shorter `span` is given.
+    """
+
+    def __init__(self, terms: Sequence[Term], point: Point, span: int | None = None) -> None:
         self.point = point
-        self.front = Front(point.x.shape[1], max(term.span for term in terms), len(point.theta))
+        self.reach = Front(point.x.shape[1], max(term.span for term in terms), len(point.theta))
+        self.front = self.reach._replace(span=span or self.reach.span)
         self.graph = Graph()
-        self.window = self.graph.inputs((self.front.span, self.front.block), VARYING)
+        self.window = self.graph.inputs((self.reach.span, self.reach.block), VARYING)
         self.uniforms = [Input(point.theta, self.graph.inputs(point.theta.shape, UNIFORM))]
         self.sections: list[Section] = []
         self.entries = ZERO_ENTRY + 1
@@ -113,19 +118,24 @@ class Program:
         self.outputs = outputs.size
         return outputs.shape
 
-    def add_normal_equations(self, term: Term) -> None:
+    def add_normal_equations(self, term: Term, matrix: bool = True, gradient: bool = True) -> None:
+        """The cost goes with the gradient."""
         inputs, (cost, residuals, jacobian) = self._trace(term, term.linearise)
-        columns, first = self.front.columns(term.span), self.entries
+        columns, first = (self.front if matrix else self.reach).columns(term.span), self.entries
         entries: dict[int, int] = {}
         rows = []
+        residuals = residuals if gradient else np.full(len(residuals), ZERO)
         for row in np.column_stack([jacobian, residuals]):
             present = row != ZERO
             numbers = [entries.setdefault(node, first + len(entries)) for node in row[present]]
             rows.append(Row(columns[present], np.array(numbers, int)))
         self.entries += len(entries)
         deliveries = [Delivery("entry", address(TARGET, k), (n,)) for n, k in entries.items()]
-        deliveries += self._summands(cost.item())
-        self.sections.append(Section(term, inputs, deliveries, range(first, self.entries), rows))
+        deliveries += self._summands(cost.item()) if gradient else []
+        section = Section(term, inputs, deliveries, range(first, self.entries))
+        self.sections.append(
+            section._replace(rows=rows) if matrix else section._replace(pulls=rows)
+        )
 
     def _summands(self, cost: int) -> list[Delivery]:
         """A sum of squares is added to the cost square by square, as each becomes known."""
@@ -205,9 +215,13 @@ class Program:
         common = [row for s in self.sections if 2 * s.term.count > nodes for row in s.rows]
         is_step = any(section.rows for section in self.sections)
         opening: ArrayLike = self.front.assembly(common, opens=True) if is_step else []
+        pulls, all_entries = [row for s in self.sections for row in s.pulls], self.entries
+        if pulls:
+            opening = np.vstack([opening, self.front.gathering(pulls, self.reach, all_entries)])
+            all_entries += self.reach.unknowns
         parts: list = [tapes.loads, tapes.prologue, opening]
         scratch, columns = 1, 0
-        for (term, _, _, entries, rows), code in zip(self.sections, tapes.codes, strict=True):
+        for (term, _, _, entries, rows, _), code in zip(self.sections, tapes.codes, strict=True):
             is_rare = rows and 2 * term.count <= nodes
             own: ArrayLike = self.front.assembly(rows, opens=False) if is_rare else []
             sizes = [term.first, term.count, columns, code.width, entries.start, len(entries)]
@@ -215,9 +229,24 @@ class Program:
             scratch, columns = max(scratch, code.scratch), columns + code.width
         block, span, border = self.front
         sizes = [nodes, block, border, span, len(self.sections), scratch, tapes.kept, columns]
-        parts.insert(0, [*sizes, self.entries, self.outputs, len(tapes.constants)])
+        parts.insert(0, [*sizes, all_entries, self.outputs, len(tapes.constants), self.reach.span])
         integers = np.concatenate([np.append(np.size(part), part) for part in parts])
         return integers.astype(np.int32), tapes.constants, tapes.arrays
+
+
+def step_program(terms: Sequence[Term], point: Point, stand_ins: bool) -> Program:
+    """With `stand_ins`, the matrix is made of theirs where a term has any."""
+    replaced = [term for term in terms if stand_ins and term.stand_ins is not None]
+    others = [other for term in replaced for other in term.stand_ins or ()]
+    whole = [term for term in terms if not stand_ins or term.stand_ins is None]
+    program = Program([*terms, *others], point, max(term.span for term in whole + others))
+    for term in whole:
+        program.add_normal_equations(term)
+    for term in replaced:
+        program.add_normal_equations(term, matrix=False)
+    for term in others:
+        program.add_normal_equations(term, gradient=False)
+    return program
 
 
 def has_tape(term: Term, function: WindowFunction, point: Point) -> bool:

@@ -6,7 +6,7 @@ from math import prod
 
 from jaxtyping import Array, Float
 
-from batchfit.linalg.program import Program
+from batchfit.linalg.program import Program, step_program
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.walks.program import WalkProgram, program_of
 from batchfit.linalg.walks.walk import Walk, Walked, in_xla
@@ -16,6 +16,8 @@ from batchfit.tapes.nodes import UnsupportedError
 
 class TapedBackend(ABC):
     """A kernel's results are flat, and have the `sizes` that it is given."""
+
+    takes_stand_ins = False
 
     @abstractmethod
     def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
@@ -55,9 +57,7 @@ class TapedBackend(ABC):
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
-        program = Program(terms, point)
-        for term in terms:
-            program.add_normal_equations(term)
+        program = step_program(terms, point, self.takes_stand_ins)
         sizes = [3, point.x.size, point.theta.size]
         report, x, theta = self._solve(program, mode, damping, sides, sizes)
         return Step(Point(x.reshape(point.x.shape), point.theta + theta), *report)

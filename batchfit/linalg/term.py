@@ -7,7 +7,7 @@ The unknowns are one block x[n] per node and a few global ones, theta. A term ad
 to the cost, so the Gauss-Newton matrix J'J is block-banded with a border for theta.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,6 +65,9 @@ class Term:
     `residual` includes its weights, and may close over a member's traced values. To reach nodes
     at traced positions, it indexes within its window. `loss` maps squared residuals to their
     costs, row by row; without one they are the costs.
+
+    `stand_ins` are terms of a shorter span. Over all of a chain's terms that have them, their J'J
+    is close to the true one, and a step may use it instead. Cost and gradient stay the term's own.
     """
 
     name: str
@@ -74,6 +77,7 @@ class Term:
     first: int = 0
     local: Any = None
     loss: Callable[[Array], Array] | None = None
+    stand_ins: Sequence["Term"] | None = None
 
     def over_windows(self, function: WindowFunction, point: Point) -> Any:
         """`function` at each window, stacked."""

@@ -4,7 +4,7 @@ A step's u^2 counts in proportion to its length, so that their sum stands for an
 of no length, between two experiments, does not count.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +12,30 @@ from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
 from batchfit.errors import InputError
-from batchfit.hints import Number
+from batchfit.hints import Number, Values
 from batchfit.integrate.events import Switching
-from batchfit.integrate.schemes import CENTRAL_DIFFERENCE, ROUGHNESS, iteration, one_step
+from batchfit.integrate.schemes import (
+    CENTRAL_DIFFERENCE,
+    ROUGHNESS,
+    central_stand_in,
+    difference,
+    iteration,
+    one_step,
+)
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
 from batchfit.links.shooting_grid import is_ode
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.covariances import apply_root
 from batchfit.problem.grid import Points, knots, lay_out, rows_of
-from batchfit.problem.layout import Finish, lay
+from batchfit.problem.layout import Finish, Layout, lay
 from batchfit.problem.measurements import Series
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, mapped
 from batchfit.problem.records import Records
 from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME, Scales
 from batchfit.problem.switches import Stepping, warn_of_switches, with_switches, within_steps
+
+STAND_IN_ORDERS = 2, 3, 4
 
 
 def collocation(
@@ -66,13 +75,32 @@ def collocation(
             f'The scheme "{scheme}" needs at least {least} times on its grid. '
             "Give more data, or a smaller step."
         )
-    return Collocation(lay(records, grids, 1, 0, finish), scheme, stepping.switching)
+    layout = lay(records, grids, 1, 0, finish)
+    order = _stand_in_order(layout) if scheme == "central" and not precise else None
+    return Collocation(layout, scheme, stepping.switching, order)
+
+
+def _stand_in_order(layout: Layout) -> int | None:
+    """The least that serves every record."""
+    cases = [layout.case(record) for record in range(len(layout.grids))]
+    if cases[0]["model_error"].model.ndim == 1:
+        for order in STAND_IN_ORDERS:
+            if all(_stand_in(order, case)[1] for case in cases):
+                return order
+    return None
+
+
+def _stand_in(order: int, case: Case) -> tuple[Values, Values]:
+    weights = case["model_error"]
+    slope = weights.model / case["grid"].points.h.max()
+    return central_stand_in(order, slope**2, weights.smoothness**2)
 
 
 @dataclass(frozen=True, eq=False)
 class Collocation(Links):
     scheme: str
     switching: Switching | None
+    stand_in_order: int | None = None  # of the difference that stands in for the roughness
 
     @property
     def switched(self) -> bool:
@@ -133,29 +161,52 @@ class Collocation(Links):
             first = layout.read(case, window[0], theta, at)[0]
             return jnp.concatenate([first[None], window[1:] * layout.state_scale(case)])
 
-        def central(window: Array, theta: Array, local: tuple) -> Array:
-            at, middle, rate, share = local
-            x, p = states(window, theta, at), layout.parameters_at(case, theta, middle)[0]
-            slope = rate * (CENTRAL_DIFFERENCE @ x)
-            return apply_root(weight * share, slope - layout.model.field(middle.t, x[2], p))
-
-        def roughness(window: Array, theta: Array, local: tuple) -> Array:
-            at, share = local
-            return (doubt * smoothness * share) * (ROUGHNESS @ states(window, theta, at))
-
         def unbroken(span: int) -> Array:
             count = layout.nodes - span + 1
             linked = jnp.stack([points.h[k : k + count] > 0 for k in range(span - 1)])
             return share[:count] * linked.all(axis=0)
 
-        five, nine = unbroken(5), unbroken(9)
-        centred = jnp.pad(five > 0, (2, 2))
-        local = rows_of(points, 0, len(five)), *rows_of((points, rate), 2, len(five)), five
-        return [
+        common = rate[0], share[0]
+
+        def central(window: Array, theta: Array, local: tuple) -> Array:
+            (at, middle, _), (own_rate, own_share) = local, local[2] or common
+            x, p = states(window, theta, at), layout.parameters_at(case, theta, middle)[0]
+            slope = own_rate * (CENTRAL_DIFFERENCE @ x)
+            return apply_root(weight * own_share, slope - layout.model.field(middle.t, x[2], p))
+
+        def filtered(name: str, stencil: np.ndarray, root: Array, margin: int = 0) -> Term:
+            """It keeps `margin` nodes away from an experiment's ends."""
+
+            def residual(window: Array, theta: Array, local: tuple) -> Array:
+                own = common[1] if layout.regular else local[1]
+                return (doubt * root * own) * (stencil @ states(window, theta, local[0]))
+
+            shares = unbroken(len(stencil) + 2 * margin)
+            local = rows_of(points, margin, len(shares)), shares
+            return Term(name, residual, len(shares), len(stencil), margin, local)
+
+        five, steps = unbroken(5), self._step_term(case, weight, "trapezoid")
+        own = None if layout.regular else (rows_of(rate, 2, len(five)), five)
+        local = rows_of(points, 0, len(five)), rows_of(points, 2, len(five)), own
+        terms = [
             Term("central", central, len(five), 5, local=local),
-            Term("smoothness", roughness, len(nine), 9, 0, (rows_of(points, 0, len(nine)), nine)),
-            self._step_term(case, weight, "trapezoid", ~(centred & jnp.roll(centred, -1))),
+            filtered("smoothness", ROUGHNESS, smoothness),
         ]
+        if layout.regular:
+            for first in (0, steps.count - 2):
+                terms.append(
+                    replace(steps, count=2, first=first, local=rows_of(steps.local, first, 2))
+                )
+        else:
+            centred = jnp.pad(five > 0, (2, 2))
+            ends = ~(centred & jnp.roll(centred, -1))
+            terms.append(self._step_term(case, weight, "trapezoid", ends))
+        if (order := self.stand_in_order) is None:
+            return terms
+        # The difference ends where the roughness does.
+        root, margin = jnp.sqrt(_stand_in(order, case)[0]), (len(ROUGHNESS) - 1 - order) // 2
+        others = [steps, filtered("bend", difference(order), root, margin)]
+        return [replace(term, stand_ins=[] if k else others) for k, term in enumerate(terms)]
 
 
 def weak_cost(backend: Backend, chain: Chain, error: Term, point: Point) -> Outputs:

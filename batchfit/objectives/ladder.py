@@ -20,6 +20,9 @@ from batchfit.solvers.status import RUNNING
 STAGE_TOLERANCE, LAST_TOLERANCE, FINAL_TOLERANCE = 1e-3, 1e-4, 1e-10
 # By stage. Caution pays from a random guess, and only slows a stage that follows another.
 DAMPINGS = 1e-2, 1e-4, 1e-5, 1e-6
+# A stand-in's steps take three more iterations to smooth a random guess. A damping that has fallen
+# by then leads to false minima.
+STAND_IN_DAMPING = 0.3
 
 
 class Rungs(NamedTuple):
@@ -31,10 +34,11 @@ class Rungs(NamedTuple):
     damping: np.ndarray
 
 
-def rungs(alpha: np.ndarray, precise: bool) -> Rungs:
+def rungs(alpha: np.ndarray, precise: bool, stand_ins: bool = False) -> Rungs:
     stage = np.arange(len(alpha))
     last, ending = stage == stage[-1], FINAL_TOLERANCE if precise else LAST_TOLERANCE
     damping = np.take(DAMPINGS, stage, mode="clip")
+    damping[0] = STAND_IN_DAMPING if stand_ins else damping[0]
     return Rungs(alpha, np.where(last, ending, STAGE_TOLERANCE), precise & last, damping)
 
 
@@ -66,9 +70,11 @@ class Ladder(Schedule[Array]):
 
     def price(self, case: Case, likelihood: Likelihood, stage: Array) -> Price:
         alpha, tolerance, precise, damping = (jnp.asarray(a)[stage] for a in case["schedule"])
-        count = case["model_error"].points
+        count, *_, (of_data, of_model) = case["model_error"]
         trust = jnp.sqrt(alpha / count)
-        advice = Advice(tolerance, 1e-14, precise, damping=damping, stiffness=1 - alpha)
+        stiffness = (alpha * of_data + (1 - alpha) * of_model) / count
+        passing = (stage > 0) & (stage + 1 < len(case["schedule"].alpha))
+        advice = Advice(tolerance, 1e-14, precise, True, damping, stiffness, passing=passing)
         belief = trust * case["noise"].sd
         return Price(trust, (1 - alpha) / count, belief, belief, advice=advice)
 
@@ -83,7 +89,7 @@ class Ladder(Schedule[Array]):
     def model_costs(self, layout: Layout, record: int, row: Rows) -> Values | float:
         if self.expects_error:
             return 0.0
-        alpha, (_, spacing, root, _) = self.rungs.alpha[-1], layout.case(record)["model_error"]
+        alpha, (_, spacing, root, *_) = self.rungs.alpha[-1], layout.case(record)["model_error"]
         u, h = row["model_error"], layout.grids[record].points.h
         squares = np.sum((u * root if root.ndim == 1 else u @ root.T) ** 2, axis=1)
         squares = np.repeat(squares / layout.stride, layout.stride)[: len(h)]
@@ -94,7 +100,7 @@ class Ladder(Schedule[Array]):
 
         `noise` is the variance of a weighted measurement of the first record.
         """
-        alpha, (_, spacing, root, _) = self.rungs.alpha[-1], layout.case(0)["model_error"]
+        alpha, (_, spacing, root, *_) = self.rungs.alpha[-1], layout.case(0)["model_error"]
         with np.errstate(divide="ignore"):
             unit = 1 / root**2 if root.ndim == 1 else np.sum(np.linalg.inv(root) ** 2, axis=1)
         return alpha / (1 - alpha) * noise * unit * spacing * time_per_error(layout.model)

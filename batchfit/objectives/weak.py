@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_choice, check_positive, listed
-from batchfit.integrate.schemes import SCHEMES
+from batchfit.integrate.schemes import CENTRAL_DIFFERENCE, ROUGHNESS, SCHEMES
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.links.collocation import collocation
 from batchfit.links.delay_grid import Spacing
@@ -125,13 +125,15 @@ class Weak4DVar:
         if self.weights is None and precise:
             read.check_priors("by Weak4DVar")
         links: Links
+        stand_ins = False
         if not model.delays:
             links = collocation(read, self.scheme, self.step, self._weigh, precise)
+            stand_ins = links.stand_in_order is not None
         elif self.scheme == "central":
             raise InputError('A DDE takes the scheme "trapezoid" or "hermite-simpson".')
         else:
             links = delayed(read, spacing or Spacing(self.step), self.scheme, self._weigh)
-        schedule = Ladder(rungs(self.schedule(), precise), expected)
+        schedule = Ladder(rungs(self.schedule(), precise, stand_ins), expected)
         return Problem(links, Gaussian("l2", read.correlation), schedule, self)
 
     def _diagonal(self, name: str, labels: Sequence[str]) -> np.ndarray:
@@ -173,11 +175,26 @@ class Weak4DVar:
                 np.mean((inverse_sd(records, grid.y, grid.sd) * scales.channel_spread) ** 2)
             )
             weight = weight * sd
+        of_data = np.max(weight, where=np.isfinite(weight), initial=0) ** 2 if raw else 0
+        of_model = self._curvature(
+            model, grid.points.h, spacing, root * spread, smoothness * spread
+        )
+        curvatures = np.array([of_data or 1, of_model])
         return case | {
             "grid": case["grid"]._replace(scale=spread),
             "noise": case["noise"]._replace(weight=weight, sd=sd),
-            "model_error": ErrorWeights(count, spacing, root, smoothness),
+            "model_error": ErrorWeights(count, spacing, root, smoothness, curvatures),
         }
+
+    def _curvature(
+        self, model: Model, h: np.ndarray, spacing: float, root: np.ndarray, smoothness: np.ndarray
+    ) -> float:
+        """That of the differences between nodes. A wrong guess costs one iteration."""
+        step = np.min(h, where=h > 0, initial=spacing)
+        squares = np.sum(np.atleast_2d(root) ** 2, axis=0) / (1 if model.discrete else step**2)
+        if self.scheme == "central":
+            squares = np.sum(CENTRAL_DIFFERENCE**2) * squares + np.sum(ROUGHNESS**2) * smoothness**2
+        return float(squares.max() * step / spacing) * (1 if self.scheme == "central" else 2)
 
 
 def weak_version(objective: Objective) -> Weak4DVar:

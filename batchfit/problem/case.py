@@ -43,6 +43,7 @@ class ErrorWeights(NamedTuple):
     spacing: Number  # the step whose error counts once
     model: Values  # the square root of B: its diagonal, or a full matrix
     smoothness: Values
+    curvatures: Values  # about the largest diagonal entries of J'J: of the data, and of the model
 
 
 class ThetaMap(NamedTuple):

@@ -41,6 +41,7 @@ class Attempt(NamedTuple):
     solved: Bool[Array, ""]
     measuring: Bool[Array, ""]  # it only served to find the curvature
     double: Bool[Array, ""]
+    passing: Bool[Array, ""]  # it ends its stage, if it goes as foreseen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,10 +124,11 @@ class GaussNewton:
             trial, cost = select(failed & (lower < step.cost), (other, lower), (trial, cost))
         tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
         step = step._replace(trial=trial)
-        return Attempt(step, cost, damping, tolerance, solved, measuring, double)
+        passing = advice.passing & (state.damping == 0) & (settings["tolerance"] == 0)
+        return Attempt(step, cost, damping, tolerance, solved, measuring, double, passing)
 
     def judge(self, advice: Advice, point: Point, state: State, tried: Attempt) -> Progress:
-        step, cost, damping, tolerance, solved, measuring, double = tried
+        step, cost, damping, tolerance, solved, measuring, double, passing = tried
         gain = step.cost - cost
         # The last step of a precise answer still gains digits when the cost can no longer show it.
         below_rounding = advice.precise & (step.decrease + jnp.abs(gain) < 1e-14 * step.cost)
@@ -137,7 +139,8 @@ class GaussNewton:
         # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
         confirmations = jnp.where(small, state.confirmations + 1, 0)
         refuted = (state.confirmations > 0) & ~accepted
-        settled = jnp.where(advice.precise, refuted | (confirmations > 2), small)
+        foreseen = passing & accepted & (jnp.abs(gain - step.decrease) <= threshold)
+        settled = jnp.where(advice.precise, refuted | (confirmations > 2), small | foreseen)
 
         rejections = jnp.where(accepted | measuring, 0, state.rejections + 1)
         hopeless = rejections > 2 * REJECTIONS_TO_STALL

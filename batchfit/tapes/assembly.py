@@ -74,6 +74,34 @@ class Front(NamedTuple):
         order = np.argsort([*targets, *(target for target, _ in after)], kind="stable")
         return np.vstack([code, *(extra for _, extra in after)])[order]
 
+    def gathering(self, rows: Sequence[Row], reach: "Front", first: int) -> np.ndarray:
+        """Instructions that add J'r alone, for rows that have the columns of a wider front.
+
+        Its sums wait in the entries from `first` on, and move up by a node until theirs is due.
+        """
+        pairs: list[list[tuple[int, int]]] = [[] for _ in range(reach.unknowns)]
+        for columns, entries in rows:
+            if len(columns) and columns[-1] == reach.unknowns:
+                for column, entry in zip(columns[:-1], entries, strict=False):
+                    pairs[column].append((address(KEPT, entry), address(KEPT, entries[-1])))
+        code, size = [], (self.unknowns + 1) * (self.unknowns + 2) // 2
+        for column, own in enumerate(pairs):
+            waited = column + self.block < reach.band
+            total = address(KEPT, first + column + self.block if waited else ZERO_ENTRY)
+            is_due = column < self.block or column >= reach.band
+            to = SUM if is_due else address(KEPT, first + column)
+            for number, pair in enumerate(own, 1):
+                result = to if number == len(own) else SUM
+                code.append(instruction("fma", result, *pair, total))
+                total = result
+            if is_due:
+                unknown = column if column < self.block else column - reach.band + self.band
+                for target in (size - self.unknowns - 1 + unknown, size + self.unknowns + unknown):
+                    code.append(_sum(address(TARGET, target), total, address(TARGET, target)))
+            elif not own:
+                code.append(_sum(to, total, None))
+        return np.array(code)
+
 
 def _sum(to: int, value: int, earlier: int | None) -> list[int]:
     if earlier is None:

@@ -61,6 +61,7 @@ struct Section {
 // Written by Program.encode in program.py.
 struct Program {
   int nodes, block, border, span, sections, scratch, kept, locals, entries, outputs, constants;
+  int reach;  // of the widest window. The front's span may be shorter.
   Range<Transfer> loads;
   Tape prologue, assembly;
   const Section* section;

@@ -23,7 +23,7 @@ struct Windows {
   Windows(const Job& job, const Group<kParts>& group, Arena& arena)
       : job(job), program(job.program), group(group), parts((group.active + kWidth - 1) / kWidth) {
     for (int part = 0; part < kParts; ++part) {
-      nodes[part] = arena.Take<Doubles>(size_t(kChunk + program.span - 1) * program.block);
+      nodes[part] = arena.Take<Doubles>(size_t(kChunk + program.reach - 1) * program.block);
       locals[part] = arena.Take<Doubles>(size_t(kChunk) * program.locals);
     }
     for (Doubles*& own : kept) own = arena.Take<Doubles>(program.kept);
@@ -46,8 +46,8 @@ struct Windows {
 
   // Loads what the windows that start at the kChunk nodes from `start` on read.
   void LoadChunk(int start) {
-    const int d = program.block, known = start ? program.span - 1 : 0;
-    const int count = Min(kChunk + program.span - 1, program.nodes - start) - known;
+    const int d = program.block, known = start ? program.reach - 1 : 0;
+    const int count = Min(kChunk + program.reach - 1, program.nodes - start) - known;
     for (int part = 0; part < parts; ++part) {
       for (int i = 0; i < known * d; ++i) nodes[part][i] = nodes[part][kChunk * d + i];
       if (count > 0) group.Load(job.x, part, start + known, count, d, nodes[part] + known * d, d);

@@ -20,6 +20,7 @@ from batchfit.models.timing import timing_of
 
 SUBSTEPS = 4
 SPIN_UP = 2000  # steps that carry a random state onto the attractor
+SMALL_LOOP_BYTES = 512  # XLA runs a loop with no larger array in order, which saves it scheduling
 
 
 class Twins(NamedTuple):
@@ -40,7 +41,11 @@ def orbit(
     def advance(x: Array, index: Array) -> tuple[Array, Array]:
         return march(step, start + index * dt, x, dt, count)[0], x
 
-    return jax.lax.scan(advance, x, jnp.arange(steps + 1.0))[1]
+    if (run := SMALL_LOOP_BYTES // (8 * x.size)) < 2:
+        return jax.lax.scan(advance, x, jnp.arange(steps + 1.0))[1]
+    indices = jnp.arange(-(-(steps + 1) // run) * run, dtype=float).reshape(-1, run)
+    states = jax.lax.scan(partial(jax.lax.scan, advance), x, indices)[1]
+    return states.reshape(-1, *x.shape)[: steps + 1]
 
 
 def spin_up(model: Model) -> int:
