@@ -219,7 +219,8 @@ class Program:
         if pulls:
             opening = np.vstack([opening, self.front.gathering(pulls, self.reach, all_entries)])
             all_entries += self.reach.unknowns
-        parts: list = [tapes.loads, tapes.prologue, opening]
+        starts = self.front.starts([row for section in self.sections for row in section.rows])
+        parts: list = [starts, tapes.loads, tapes.prologue, opening]
         scratch, columns = 1, 0
         for (term, _, _, entries, rows, _), code in zip(self.sections, tapes.codes, strict=True):
             is_rare = rows and 2 * term.count <= nodes

@@ -40,6 +40,14 @@ class Front(NamedTuple):
         """Where the columns of [J r] go, for a term of this span."""
         return np.r_[: span * self.block, self.band : self.unknowns + 1]
 
+    def starts(self, rows: Sequence[Row]) -> np.ndarray:
+        """For each unknown of the last node, the earliest of the first node that it touches."""
+        starts, last = np.full(self.block, self.block), self.band - self.block
+        for columns, _ in rows:
+            own = columns[(columns >= last) & (columns < self.band)] - last
+            starts[own] = np.minimum(starts[own], columns[:1])
+        return starts
+
     def assembly(self, rows: Sequence[Row], opens: bool) -> np.ndarray:
         """The instructions, one in each row.
 

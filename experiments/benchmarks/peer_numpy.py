@@ -8,8 +8,11 @@ whose coefficients come from D'D + R'R, D'M and M'M. Row i of A holds only two n
 (twice) and x[i+1] - x[i-2]. So the band is a fixed sparse matrix times a few products of those,
 each a vector along time, and no dense block is ever formed. Nothing is assembled again after a
 rejected step. The update of the damping is batchfit's. Every stage starts with the same damping and
-ends at the same tolerance, unless `rules` gives each its own.
+ends at the same tolerance, unless `rules` gives each its own. A stage that is `passing` also ends
+with a first step that goes as foreseen.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from peer_problem import (
@@ -113,7 +116,9 @@ class NormalEquations:
         return step, damping * (step @ step) - step[:-1] @ sides[0] - change * self.slope
 
 
-def build(cost: Cost, rules: dict[float, tuple[float, float]] | None = None) -> Peer:
+def build(
+    cost: Cost, rules: dict[float, tuple[float, float]] | None = None, passing: Sequence[float] = ()
+) -> Peer:
     normal = NormalEquations(cost)
 
     def evaluate(z: np.ndarray, y: np.ndarray, weight: float) -> tuple[float, tuple]:
@@ -130,7 +135,7 @@ def build(cost: Cost, rules: dict[float, tuple[float, float]] | None = None) -> 
         normal.assemble(z, parts, weight)
         share, tolerance = rules[alpha] if rules else (1e-3, TOLERANCE)
         damping, rejections = share * normal.curvature(), 0
-        for _ in range(MOST_ITERATIONS):
+        for iteration in range(MOST_ITERATIONS):
             try:
                 step, promised = normal.step(damping, z[-1])
             except LinAlgError:
@@ -140,7 +145,9 @@ def build(cost: Cost, rules: dict[float, tuple[float, float]] | None = None) -> 
             trial[-1] = min(max(trial[-1], FORCING_BOUNDS[0]), FORCING_BOUNDS[1])
             following, parts = evaluate(trial, y, weight)
             gain = current - following
-            if max(promised, gain) <= tolerance * current or rejections > 12:
+            foreseen = alpha in passing and not iteration and gain > 0
+            change = abs(promised - gain) if foreseen else max(promised, gain)
+            if change <= tolerance * current or rejections > 12:
                 return trial if gain > 0 else z
             if gain > 0:
                 z, current, rejections = trial, following, 0

@@ -1,7 +1,6 @@
-"""The NumPy baseline with batchfit's damping and tolerance for each stage.
+"""The NumPy baseline with batchfit's damping and tolerance for each stage."""
 
-It takes the same steps as batchfit, so the ratio is that of the cost of an iteration.
-"""
+from collections.abc import Sequence
 
 import peer_numpy
 from peer_problem import ALPHAS, TOLERANCE, Cost, Peer
@@ -10,6 +9,6 @@ DAMPINGS = 1e-2, 1e-4, 1e-5, 1e-6, 1e-6
 TOLERANCES = 1e-3, 1e-3, 1e-3, 1e-3, TOLERANCE
 
 
-def build(cost: Cost) -> Peer:
+def build(cost: Cost, passing: Sequence[float] = ()) -> Peer:
     rules = zip(DAMPINGS, TOLERANCES, strict=True)
-    return peer_numpy.build(cost, dict(zip(ALPHAS, rules, strict=True)))
+    return peer_numpy.build(cost, dict(zip(ALPHAS, rules, strict=True)), passing)

@@ -24,13 +24,14 @@ import psutil
 PEERS = {
     "numpy": "NumPy, LAPACK band",
     "tuned": "NumPy, our stages",
+    "matched": "NumPy, our steps",
     "casadi": "CasADi, IPOPT",
     "scipy": "SciPy least_squares",
     "optax": "optax L-BFGS",
     "optimistix": "optimistix LM, CG",
     "jaxopt": "jaxopt LM, CG",
 }
-SCHEMES = {"trapezoid": list(PEERS), "central": ["numpy", "tuned"]}
+SCHEMES = {"trapezoid": list(PEERS), "central": ["numpy", "tuned", "matched"]}
 SETUP_SECONDS = 120
 # These pin OpenBLAS to older kernels. Without them it chooses the best for the processor.
 UNSET = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]

@@ -1,11 +1,15 @@
 """Every back end's step, against a dense solve of the whole problem."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 from batchfit.linalg.backend import Shape, choose_backend
+from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, FIXED, IDLE, SINGLE, Point, Sides, Term
 from batchfit.tapes import library
 
@@ -94,6 +98,50 @@ def test_the_kernel_equals_a_dense_solve(monkeypatch, instructions, shape):
     if library.INSTRUCTION_SETS[library.instruction_set()] != instructions:
         pytest.skip(f"this processor has no {instructions}")
     check_against_dense(backend, shape, np.resize([DOUBLE, SINGLE, SINGLE, DOUBLE, IDLE], MEMBERS))
+
+
+def ring(window, theta, target):
+    """Each state touches its neighbours alone, so most rows of the front begin with zeros."""
+    first, last = window[0], window[-1]
+    return 3 * last - first + jnp.sin(jnp.roll(first, 1)) * jnp.roll(last, -1) + theta - target
+
+
+def kernel_step(terms, point, mode):
+    backend = NativeBackend(1)
+    step = jax.jit(lambda at: backend.step(terms, at, 0.5, Sides(), jnp.asarray(mode)))(point)
+    return ravel_pytree(step.trial)[0] - ravel_pytree(point)[0], step
+
+
+def linearised(terms, point):
+    flat, unflatten = ravel_pytree(point)
+
+    def residuals(flat):
+        return jnp.concatenate([t.over_windows(t.residual, unflatten(flat)).ravel() for t in terms])
+
+    return np.asarray(jax.jit(jax.jacfwd(residuals))(flat)), np.asarray(jax.jit(residuals)(flat))
+
+
+@pytest.mark.parametrize(("block", "span", "wide"), [(23, 2, 0), (14, 3, 0), (5, 2, 6), (12, 3, 4)])
+def test_the_kernel_skips_leading_zeros_and_takes_stand_ins(block, span, wide):
+    """A `wide` term gives the gradient and the cost, and leaves the matrix to the ring."""
+    random, nodes = np.random.default_rng(2), 21
+    point = Point(random.normal(size=(nodes, block)), random.normal(size=1))
+
+    def term(span, first=0):
+        count = nodes - span + 1 - first
+        return Term("ring", ring, count, span, first, random.normal(size=(count, block)))
+
+    near, own = term(span), term(1, first=15)
+    terms = [own, replace(term(wide, first=1), stand_ins=[near]) if wide else near]
+    (jacobian, residual), curved = linearised(terms, point), linearised([own, near], point)[0]
+    gradient = jacobian.T @ residual
+    expected = -np.linalg.solve(curved.T @ curved + 0.5 * np.eye(len(gradient)), gradient)
+    for mode, tolerance in [(DOUBLE, 1e-10), (SINGLE, 5e-4)]:
+        moved, step = kernel_step(terms, point, mode)
+        np.testing.assert_allclose(moved, expected, atol=tolerance * abs(expected).max())
+        assert step.cost == pytest.approx(residual @ residual, rel=1e-12)
+        promised = 0.5 * expected @ expected - gradient @ expected
+        assert step.decrease == pytest.approx(promised, rel=tolerance)
 
 
 @pytest.mark.parametrize("shape", [*SHAPES[:3], Shape(61, 9, 1, 2), Shape(43, 5, 0, 4)], ids=str)

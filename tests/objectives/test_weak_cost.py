@@ -1,8 +1,12 @@
 """The weak cost at an arbitrary point, against the papers' formulas in plain NumPy."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from linalg.test_steps import linearised
 from scipy.interpolate import CubicHermiteSpline, KroghInterpolator
+from scipy.linalg import eigvalsh
 
 import batchfit as bf
 from batchfit.compiling import evaluate
@@ -75,6 +79,24 @@ def test_central_scheme_has_the_hermite_smoothness_term():
     total += np.sum(B * trapezoid(t, x)[[0, 1, -2, -1]] ** 2)
     expected = misfit(x, y) + (1 - ALPHA) * total
     assert cost(x, [data], scheme="central", step=h) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("smoothness", "order"), [(1e5, 2), (3e5, 3), (2e6, 4), (0, None), (1e8, None)]
+)
+def test_the_central_schemes_stand_ins_curve_as_it_does(smoothness, order, float64):
+    """In every direction, at the ends too. From twice their curvature, steps would diverge."""
+    data, point = record(0.01 * np.arange(40))[0], Point(RANDOM.normal(size=(40, 4)), np.ones(1))
+    options = bf.Weak4DVar([ALPHA], "central", {"E": smoothness}, step=0.01)
+    problem = options.discretise(MODEL, [[data]], precise=False)
+    assert problem.links.stand_in_order == order
+    assert options.discretise(MODEL, [[data]]).links.stand_in_order is None
+    if order:
+        terms = problem.chain(jax.tree.map(jnp.asarray, problem.case(0)), 0).terms
+        others = [other for t in terms for other in ([t] if t.stand_ins is None else t.stand_ins)]
+        true, like = (linearised(own, point)[0] for own in (terms, others))
+        ratios = eigvalsh(*(a.T @ a + 0.1 * np.eye(161) for a in (true, like)))
+        assert ratios[0] > 0.3 and ratios[-1] < 1.8
 
 
 def test_gaps_and_data_sparser_than_the_grid():

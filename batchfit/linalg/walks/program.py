@@ -38,7 +38,7 @@ class WalkProgram(NamedTuple):
         legs, length, width, values = self.walk.shape
         sizes = [length, values, width - 1, legs, 2, self.scratch, self.kept, self.locals]
         sizes += [self.walk.control, values, len(self.constants), legs]
-        parts = [sizes, self.leg_loads, self.prologue, []]
+        parts = [sizes, [], self.leg_loads, self.prologue, []]
         parts += [[0] * 6, self.row_loads, [], self.attempt, [], [0] * 6, [], [], self.tangent, []]
         integers = np.concatenate([np.append(len(part), part) for part in parts])
         return integers.astype(np.int32), self.constants, self.arrays

@@ -5,7 +5,7 @@
 // which is written one node further up. So the front never moves, and stays in the first cache.
 #pragma once
 
-#include "gains.h"
+#include "packing.h"
 
 namespace batchfit {
 namespace {
@@ -17,13 +17,21 @@ struct Front {
   int block, span, border;
   V* matrix;
   V* factor;  // the first node's columns of the factor, below its own block; row by row
-  V* spare;   // for kMostRows rows of gains, or for a small block's triangle
-
-  static constexpr int kMostRows = 4;
+  // For each row of the newest node, its first column that is not zero. The factor starts there too.
+  const int32_t* starts;
 
   INLINE int Band() const { return span * block; }
   INLINE int Below() const { return Band() - block + border + 1; }
   INLINE V* Row(int row) const { return matrix + Triangle(row); }
+
+  // The first column in which any of some rows is not zero.
+  INLINE int Start(int row, int count) const {
+    const int newest = Band() - block;
+    if (row < Max(newest, block) || row + count > Band()) return 0;
+    int start = block;
+    for (int r = 0; r < count; ++r) start = Min(start, starts[row - newest + r]);
+    return start;
+  }
 };
 
 // Subtracts the factor's outer product from the rest of the front, and moves that up and left.
@@ -33,14 +41,14 @@ struct Complement : Front<V> {
   static constexpr int kRows = 3;
 
   template <int R, int C, bool Diagonal = false>
-  INLINE void Tile(int row, int column, int up, int left) const {
+  INLINE void Tile(int row, int start, int column, int up, int left) const {
 #define EACH \
   UNROLL for (int c = 0; c < C; ++c) UNROLL for (int r = Diagonal ? c : 0; r < R; ++r)
     V sum[R][C];
     EACH sum[r][c] = Row(row + r)[column + c];
     const ptrdiff_t d = block;
     const V *own = factor + (row - d) * d, *other = Diagonal ? own : factor + (column - d) * d;
-    _Pragma("GCC unroll 3") for (int j = 0; j < d; ++j) {
+    _Pragma("GCC unroll 3") for (int j = start; j < d; ++j) {
       EACH sum[r][c] -= own[r * d + j] * other[c * d + j];
     }
     EACH Row(row - up + r)[column - left + c] = sum[r][c];
@@ -48,11 +56,11 @@ struct Complement : Front<V> {
   }
 
   template <int R>
-  INLINE void Strip(int row, int column, int end, int up, int left) const {
+  INLINE void Strip(int row, int start, int column, int end, int up, int left) const {
     constexpr int kColumns = kRegisters > 16 || R == 1 ? 9 : R == 2 ? 6 : kRows;
-    for (; column + kColumns <= end; column += kColumns) Tile<R, kColumns>(row, column, up, left);
-    for (; kColumns > kRows && column + kRows <= end; column += kRows) Tile<R, kRows>(row, column, up, left);
-    for (; column < end; ++column) Tile<R, 1>(row, column, up, left);
+    for (; column + kColumns <= end; column += kColumns) Tile<R, kColumns>(row, start, column, up, left);
+    for (; kColumns > kRows && column + kRows <= end; column += kRows) Tile<R, kRows>(row, start, column, up, left);
+    for (; column < end; ++column) Tile<R, 1>(row, start, column, up, left);
   }
 
   template <int R = kRows>
@@ -60,10 +68,10 @@ struct Complement : Front<V> {
     const Complement self = *this;
     const int band = Band(), d = block;
     for (; row + R <= end; row += R) {
-      const int up = row < band ? d : 0;
-      self.template Strip<R>(row, d, Min(row, band), up, d);
-      for (int column = band; column < row; column += kRows) self.template Tile<R, kRows>(row, column, 0, 0);
-      self.template Tile<R, R, true>(row, row, up, up);
+      const int up = row < band ? d : 0, start = self.Start(row, R);
+      self.template Strip<R>(row, start, d, Min(row, band), up, d);
+      for (int column = band; column < row; column += kRows) self.template Tile<R, kRows>(row, 0, column, 0, 0);
+      self.template Tile<R, R, true>(row, start, row, up, up);
     }
     if constexpr (R > 1) {
       if (row < end) Rows<R - 1>(row, end);
@@ -76,85 +84,114 @@ struct Complement : Front<V> {
   }
 };
 
-// Eliminates the first node. small.h does the same for a small block.
+// Eliminates the first node, and keeps its columns of the factor. small.h is faster for a small block.
+//
+// A node keeps the reciprocals of its pivots, and then each row of the front from its start on.
 template <class V>
 struct Elimination : Front<V> {
-  using Front<V>::block, Front<V>::factor, Front<V>::spare, Front<V>::Band, Front<V>::Below, Front<V>::Row;
-  static constexpr int kColumns = kRegisters > 16 ? 4 : 3;
+  using Front<V>::block, Front<V>::border, Front<V>::factor, Front<V>::Band, Front<V>::Below, Front<V>::Row;
+  using Front<V>::Start;
+  using Packed = KeptRow<V>;
+  using Plain = KeptRow<V, false>;
+  static constexpr int kRows = 4, kColumns = kRegisters > 16 ? 4 : 2;
 
-  // Factorises the top block in place, with the reciprocals of the pivots on the diagonal. `free` is
-  // 0 for a held unknown. That gets a reciprocal of zero, which removes it from the system exactly.
-  INLINE void Root(V* __restrict top, const V* __restrict free) const {
-    for (int c = 0; c < block; ++c) {
-      auto reduced = [&](int r) __attribute__((always_inline)) {
-        V sum = top[Triangle(r) + c];
-        UNROLL for (int j = 0; j < c; ++j) sum -= top[Triangle(r) + j] * top[Triangle(c) + j];
-        return sum;
-      };
-      const V root = InverseRoot(reduced(c)), inverse = top[Triangle(c) + c] = free[c] != 0 ? root : V{};
-      for (int r = c + 1; r < block; ++r) top[Triangle(r) + c] = reduced(r) * inverse;
-    }
-  }
+  INLINE V* Out(int row) const { return row < block ? Row(row) : factor + ptrdiff_t(row - block) * block; }
+  INLINE int Count(int row) const { return Min(row, block) - Start(row, 1); }
 
 #define EACH_ROW UNROLL for (int r = 0; r < R; ++r)
 #define EACH UNROLL for (int c = 0; c < C; ++c) EACH_ROW
   // C columns of R rows of the factor: the front's rows over the top block's transpose.
   template <int R, int C>
-  INLINE void Forward(int row, int column) const {
-    V* const out = factor + ptrdiff_t(row - block) * block;
-    V sum[R][C];
+  INLINE void Forward(int row, int start, int column) const {
+    V sum[R][C], *out[R];
+    const V* root[C];
+    EACH_ROW out[r] = Out(row + r);
+    UNROLL for (int c = 0; c < C; ++c) root[c] = Row(column + c);
     EACH sum[r][c] = Row(row + r)[column + c];
-    UNROLL for (int j = 0; j < column; ++j) {
-      EACH sum[r][c] -= out[r * block + j] * Row(column + c)[j];
-    }
+    _Pragma("GCC unroll 2") for (int j = start; j < column; ++j) EACH sum[r][c] -= out[r][j] * root[c][j];
     UNROLL for (int c = 0; c < C; ++c) {
-      const V* root = Row(column + c) + column;
-      UNROLL for (int j = 0; j < c; ++j) EACH_ROW sum[r][c] -= sum[r][j] * root[j];
-      EACH_ROW out[r * block + column + c] = sum[r][c] *= root[c];
+      UNROLL for (int j = 0; j < c; ++j) EACH_ROW sum[r][c] -= sum[r][j] * root[c][column + j];
+      EACH_ROW out[r][column + c] = sum[r][c] *= root[c][column + c];
     }
     asm("" ::: "memory");  // or the compiler spills values, to save reading them again
   }
 
-  // Turns those into gains, by dividing by the top block.
-  template <int R, int C>
-  INLINE void Backward(int row, int column) const {
-    V sum[R][C];
-    EACH sum[r][c] = factor[ptrdiff_t(row - block + r) * block + column + c];
-    UNROLL for (int j = block - 1; j >= column + C; --j) {
-      EACH sum[r][c] -= spare[r * block + j] * Row(j)[column + c];
+  // Factorises a tile on the diagonal in place, with the reciprocals of the pivots on it. `free` is
+  // 0 for a held unknown. That gets a reciprocal of zero, which removes it from the system exactly.
+  template <int R>
+  INLINE void Root(int row, const V* free) const {
+#define LOWER EACH_ROW UNROLL for (int c = 0; c <= r; ++c)
+    V sum[R][R];
+    LOWER sum[r][c] = Row(row + r)[row + c];
+    for (int j = 0; j < row; ++j) LOWER sum[r][c] -= Row(row + r)[j] * Row(row + c)[j];
+    LOWER {
+      UNROLL for (int j = 0; j < c; ++j) sum[r][c] -= sum[r][j] * sum[c][j];
+      sum[r][c] = c < r ? sum[r][c] * sum[c][c] : free[row + r] != 0 ? InverseRoot(sum[r][r]) : V{};
+      Row(row + r)[row + c] = sum[r][c];
     }
-    UNROLL for (int c = C - 1; c >= 0; --c) {
-      const V* root = Row(column + c) + column;
-      EACH_ROW spare[r * block + column + c] = sum[r][c] *= root[c];
-      UNROLL for (int j = c - 1; j >= 0; --j) EACH_ROW sum[r][j] -= sum[r][c] * root[j];
-    }
-    asm("" ::: "memory");
+#undef LOWER
   }
 #undef EACH
 #undef EACH_ROW
 
-  template <int R = Front<V>::kMostRows>
-  __attribute__((noinline)) void Rows(int row, int end, V* gains) const {
+  // The rows are all of the top block, or all below it.
+  template <int R = kRows>
+  __attribute__((noinline)) void Rows(int row, int end, const V* free) const {
     const Elimination self = *this;  // a copy, which the stores below cannot be taken to change
-    const Gains<V, 0> layout = {block, this->span, this->border};
-    const int d = block, whole = d / kColumns * kColumns;
     for (; row + R <= end; row += R) {
-      UNROLL for (int c = 0; c < whole; c += kColumns) self.template Forward<R, kColumns>(row, c);
-      UNROLL for (int c = whole; c < d; ++c) self.template Forward<R, 1>(row, c);
-      UNROLL for (int c = d - 1; c >= whole; --c) self.template Backward<R, 1>(row, c);
-      UNROLL for (int c = whole - kColumns; c >= 0; c -= kColumns) self.template Backward<R, kColumns>(row, c);
-      NO_UNROLL for (int r = 0; r < R; ++r) layout.Keep(gains, row - d + r, self.spare + r * d);
+      const int start = self.Start(row, R), last = Min(row, self.block);
+      int column = start;
+      for (; column + kColumns <= last; column += kColumns) self.template Forward<R, kColumns>(row, start, column);
+      for (; column < last; ++column) self.template Forward<R, 1>(row, start, column);
+      if (row < self.block) self.template Root<R>(row, free);
     }
     if constexpr (R > 1) {
-      if (row < end) Rows<R - 1>(row, end, gains);
+      if (row < end) Rows<R - 1>(row, end, free);
     }
   }
 
-  static void Apply(const Front<V>& front, const V* free, V* gains) {
+  static ptrdiff_t Size(const Front<V>& front) {
     const Elimination self = {front};
-    self.Root(front.matrix, free);
-    self.Rows(front.block, front.block + front.Below(), gains);
+    ptrdiff_t size = front.block * (front.border + 2);
+    for (int row = 0; row < front.Band(); ++row) size += Packed::Size(self.Count(row));
+    return size;
+  }
+
+  static void Apply(const Front<V>& front, const V* free, V* kept) {
+    const Elimination self = {front};
+    const int d = front.block, band = front.Band();
+    self.Rows(0, d, free);
+    self.Rows(d, d + front.Below(), free);
+    for (int c = 0; c < d; ++c) *kept++ = front.Row(c)[c];
+    for (int row = 0; row < band; kept += Packed::Size(self.Count(row++)))
+      Packed::Keep(self.Out(row) + front.Start(row, 1), self.Count(row), kept);
+    Plain::Keep(self.Out(band), (front.border + 1) * d, kept);
     Complement<V>{front}.Form();
+  }
+
+  // Finds a node's solution from the later nodes', which follow it, and from the border's.
+  static void Substitute(const Front<V>& front, const V* kept, ptrdiff_t size, V* solution, const V* theta) {
+    const Elimination self = {front};
+    const int d = front.block;
+    const V* row = kept + size - d;
+    for (int c = 0; c < d; ++c) solution[c] = row[c];
+    for (int r = front.border - 1; r >= 0; --r) Plain::Subtract(row -= d, d, theta[r], solution, 0);
+    for (int r = front.Band() - 1; r >= 0; --r) {
+      if (r < d) solution[r] *= kept[r];
+      row -= Packed::Size(self.Count(r));
+      Packed::Subtract(row, self.Count(r), solution[r], solution + front.Start(r, 1), 0);
+    }
+  }
+
+  // The whole solution of a front that has one node and no border. Its corner loses gradient . solution.
+  void Solve(const V* free, V* solution) const {
+    Rows(0, block, free);
+    Rows(block, block + 1, free);
+    for (int c = 0; c < block; ++c) solution[c] = factor[c], Row(block)[block] -= factor[c] * factor[c];
+    for (int r = block - 1; r >= 0; --r) {
+      solution[r] *= Row(r)[r];
+      for (int c = 0; c < r; ++c) solution[c] -= Row(r)[c] * solution[r];
+    }
   }
 };
 

@@ -62,6 +62,7 @@ struct Section {
 struct Program {
   int nodes, block, border, span, sections, scratch, kept, locals, entries, outputs, constants;
   int reach;  // of the widest window. The front's span may be shorter.
+  Range<int32_t> starts;  // of the newest node's rows in the front
   Range<Transfer> loads;
   Tape prologue, assembly;
   const Section* section;

@@ -1,5 +1,7 @@
 // One damped Gauss-Newton step, evaluation of the terms, or walk for each member. This file is
 // compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
+#include <type_traits>
+
 #include "small.h"
 #include "walker.h"
 #include "windows.h"
@@ -12,18 +14,18 @@ constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
 // The work on one node, specialised for common block sizes.
 template <class V>
 struct Routines {
-  void (*eliminate)(const Front<V>&, const V* free, V* gains);
-  void (*substitute)(const Front<V>&, const V* gains, V* solution, const V* theta);
+  ptrdiff_t (*size)(const Front<V>&);  // of what a node keeps
+  void (*eliminate)(const Front<V>&, const V* free, V* kept);
+  void (*substitute)(const Front<V>&, const V* kept, ptrdiff_t size, V* solution, const V* theta);
 };
 
 template <class V, int Block>
 Routines<V> RoutinesFor(int block) {
-  auto substitute = [](const Front<V>& f, const V* gains, V* solution, const V* theta) {
-    Gains<V, Block>{f.block, f.span, f.border}.Substitute(gains, solution, theta);
-  };
-  if constexpr (Block == 0) return {Elimination<V>::Apply, substitute};
-  else if (block == Block) return {SmallElimination<V, Block>::Apply, substitute};
-  else return RoutinesFor<V, Block - 1>(block);
+  if constexpr (Block > 0) {
+    if (block != Block) return RoutinesFor<V, Block - 1>(block);
+  }
+  using Chosen = std::conditional_t<Block == 0, Elimination<V>, SmallElimination<V, Block>>;
+  return {Chosen::Size, Chosen::Apply, Chosen::Substitute};
 }
 
 // Solves (J'J + damping) solution = J'r. The step is minus that.
@@ -34,9 +36,9 @@ struct Stepper : Windows<Precision> {
   using Base::group, Base::job, Base::kParts, Base::parts, Base::program;
 
   const int d, g, unknowns;  // the last are the front's
-  const ptrdiff_t gain_size;
   const Routines<V> routines;
   Front<V> front;
+  const ptrdiff_t gain_size;
   Doubles* sides[kParts];
   V *entries, *diagonal, *gradient, *free, *theta, *solution, *gains;
   V damping = {}, curvature = {};
@@ -46,17 +48,16 @@ struct Stepper : Windows<Precision> {
         d(program.block),
         g(program.border),
         unknowns(program.span * d + g),
-        gain_size(Gains<V, 0>{d, program.span, g}.Size()),
         routines(RoutinesFor<V, kLargestSmallBlock>(d)),
-        front{d, program.span, g, nullptr, nullptr, nullptr} {
+        front{d, program.span, g, nullptr, nullptr, program.starts.begin},
+        gain_size(routines.size(front)) {
     entries = arena.Take<V>(program.entries);
     // As assembly.py lays them out. These two are of J'J and J'r themselves, before any elimination.
     front.matrix = arena.Take<V>(Triangle(unknowns + 1));
     diagonal = arena.Take<V>(unknowns);
     gradient = arena.Take<V>(unknowns);
-    free = arena.Take<V>(Max(d, g));
     front.factor = arena.Take<V>(size_t(front.Below()) * d);
-    front.spare = arena.Take<V>(Max(front.kMostRows * Max(d, g), Triangle(kLargestSmallBlock)));
+    free = arena.Take<V>(Max(d, g));
     for (Doubles*& own : sides) own = arena.Take<Doubles>(Max(kChunk * d, g));
     theta = arena.Take<V>(g);
     solution = arena.Take<V>(size_t(kChunk + program.span - 1) * d);
@@ -130,7 +131,7 @@ struct Stepper : Windows<Precision> {
     Prepare(band, g, job.side_theta.data ? 0 : -1);
     for (int r = 0; r <= g; ++r)
       for (int c = 0; c <= r; ++c) front.Row(r)[c] = front.Row(band + r)[band + c];
-    if (g) Elimination<V>::Apply({g, 1, 0, front.matrix, front.factor, front.spare}, free, theta);
+    Elimination<V>{{g, 1, 0, front.matrix, front.factor, nullptr}}.Solve(free, theta);
     return -front.Row(g)[g];
   }
 
@@ -146,7 +147,7 @@ struct Stepper : Windows<Precision> {
       V sum = {};
       for (int place = count - 1; place >= 0; --place) {
         V* own = solution + place * d;
-        routines.substitute(front, gains + (start + place) * gain_size, own, theta);
+        routines.substitute(front, gains + (start + place) * gain_size, gain_size, own, theta);
         for (int c = 0; c < d; ++c) sum += own[c] * own[c];
       }
       length += sum;

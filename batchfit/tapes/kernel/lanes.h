@@ -11,6 +11,7 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_SOME _Pragma("GCC unroll 5")
 #define NO_UNROLL _Pragma("GCC unroll 1")
 
 namespace batchfit {

@@ -54,7 +54,7 @@ class LoadedProgram {
   void Parse() {
     const int32_t* n = Next<int32_t>().begin;
     program_ = {n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11],
-                Next<Transfer>(), NextTape(), NextTape(), nullptr};
+                Next<int32_t>(), Next<Transfer>(), NextTape(), NextTape(), nullptr};
     for (int s = 0; s < program_.sections; ++s) {
       n = Next<int32_t>().begin;
       sections_.push_back({n[0], n[1], n[2], n[3], n[4], n[5], Next<Transfer>(), NextTape(), NextTape(), NextTape()});

@@ -2,6 +2,9 @@
 //
 // Such a block is bound by latency, not by arithmetic. So it is factorised as L D L', which has the
 // shortest chains, and each row of the front is solved, subtracted and packed in one visit.
+// What a node keeps is its gains, the front's rows over its own block:
+//
+//     solution[node] = gains[gradient] - sum over later unknowns of gains[row] * solution[row]
 #pragma once
 
 #include "front.h"
@@ -13,14 +16,19 @@ constexpr int kLargestSmallBlock = kBytes > 16 ? 10 : 0;
 
 template <class V, int Block>
 struct SmallElimination {
+  using Packed = KeptRow<V>;
+  using Plain = KeptRow<V, false>;
   static constexpr int kRows = kRegisters > 16 ? 2 : 1, kColumns = 4;
 
   V* const matrix;
   V* const factor;  // the rows below the top block, over L' and D
   V* const root;    // L, with the reciprocals of D on its diagonal
   const int band;
-  const Gains<V, Block> layout;
   V* const gains;
+
+  static INLINE ptrdiff_t Place(int row, int band) {
+    return ptrdiff_t(Min(row, band) - Block) * Packed::Size(Block) + Max(row - band, 0) * Block;
+  }
 
 #define EACH_ROW UNROLL for (int r = 0; r < R; ++r)
   // A held unknown gets a reciprocal of zero. A pivot that is not positive gives NaN.
@@ -85,7 +93,10 @@ struct SmallElimination {
       UNROLL for (int j = Block - 1; j > 0; --j) {
         UNROLL for (int c = j - 1; c >= 0; --c) EACH_ROW w[r][c] -= w[r][j] * root[Triangle(j) + c];
       }
-      EACH_ROW layout.Keep(gains, row - Block + r, w[r]);
+      EACH_ROW {
+        if (up) Packed::Keep(w[r], Block, gains + Place(row + r, band));
+        else Plain::Keep(w[r], Block, gains + Place(row + r, band));
+      }
       asm("" ::: "memory");
     }
     if constexpr (R > 1) Rows<R - 1>(row, end);
@@ -94,9 +105,22 @@ struct SmallElimination {
 
   static void Apply(const Front<V>& front, const V* free, V* gains) {
     const int band = front.span * Block;
-    const SmallElimination self = {front.matrix, front.factor, front.spare, band, {Block, front.span, front.border}, gains};
+    V root[Block * (Block + 1) / 2];
+    const SmallElimination self = {front.matrix, front.factor, root, band, gains};
     self.Root(free);
     NO_UNROLL for (int below = 0; below < 2; ++below) self.Rows(below ? band : Block, below ? band + front.border + 1 : band);
+  }
+
+  static ptrdiff_t Size(const Front<V>& front) { return Place(front.Band() + front.border + 1, front.Band()); }
+
+  static void Substitute(const Front<V>& front, const V* gains, ptrdiff_t size, V* solution, const V* theta) {
+    V sum[Block] = {};
+    const V* row = gains + size - Block;
+    Plain::Subtract(row, Block, V{} - 1, sum, size);
+    for (int r = front.border - 1; r >= 0; --r) Plain::Subtract(row -= Block, Block, theta[r], sum, size);
+    for (int r = front.span * Block - 1; r >= Block; --r)
+      Packed::Subtract(row -= Packed::Size(Block), Block, solution[r], sum, size);
+    UNROLL for (int c = 0; c < Block; ++c) solution[c] = sum[c];
   }
 };
 
