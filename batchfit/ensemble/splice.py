@@ -17,9 +17,10 @@ from batchfit.ensemble.legs import plan_legs
 from batchfit.ensemble.paths import Lattice, Piece
 from batchfit.ensemble.pool import Job, Pool
 from batchfit.ensemble.runner import Runner
-from batchfit.ensemble.sweep import Leg, Sweep, near_stage
+from batchfit.ensemble.sweep import Sweep, near_stage
 from batchfit.errors import check_count, check_positive
 from batchfit.hints import Rows
+from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import NEAR, Entries, Member, Start
@@ -31,6 +32,10 @@ PATHS = 8  # polished in each round
 PRICES = (1.0, 1000.0)
 CONFIRMING = 3  # rounds without progress, once the fit is at the noise level
 PROGRESS = 1e-3  # a smaller fall of the cost does not count as one
+ROUGH = 3e-2  # the tolerance of starts that only supply pieces; the first paths get a third of it
+# From this many states on, iterations cost more than compiling. So sweeps first take half the
+# window, with fewer and looser moves, until that many rounds in a row have brought nothing.
+MANY_STATES, BRISK_MOVES, BRISK_TOLERANCE, BRISK_PATIENCE = 16, 10, 0.1, 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,7 @@ class Ground(NamedTuple):
     bad_nodes: Callable[[int, Rows], np.ndarray]  # of one record's member, by its row
     lag: float  # nodes per correlation time
     seed: int
+    key: Key = Key()  # of the job
 
 
 class Found(NamedTuple):
@@ -84,12 +90,12 @@ class _Record:
 
 
 class Search:
-    """Two pools, one of whole trajectories and one of sweeps, serve all records and rounds."""
+    """A pool of whole trajectories, and one for each kind of sweep, serve all records."""
 
     def __init__(self, options: Splice, ground: Ground, runner: Runner) -> None:
         self.options, self.ground, self.runner = options, ground, runner
         job = ground.job
-        self.nodes, block, border, span = Pool(job).shape
+        self.nodes, block, border, span = Pool(job, key=ground.key.and_also("plain")).shape
         self.blank = Point(np.full((self.nodes, block), np.nan), np.full(border, np.nan))
 
         def score(backend: Backend, case: Entries, member: Member) -> dict[str, Array]:
@@ -98,24 +104,33 @@ class Search:
             return job.score(backend, case, member) | own
 
         self._plan: list[tuple[int, int, Entries]] = [(0, 0, {"start": Start(self.blank)})]
-        self.whole = Pool(replace(job, tickets=self._tickets, score=score))
-        length = min(max(round(options.window * ground.lag), 4 * span), self.nodes // 2)
-        self.sweep = Sweep(job.problem, self.nodes, length)
-        self.sliding = None
-        if length >= max(SHORTEST_WINDOW, 2 * span):
-            first = Start(self.blank._replace(x=self.blank.x[:length]))
-            self._plan = [(0, 0, {"leg": Leg(0, 0, 0, False), "start": first})]
-            self.sliding = Pool(self.sweep.job(job, self._tickets))
+        whole = replace(job, tickets=self._tickets, score=score)
+        self.whole = Pool(whole, key=ground.key.and_also("whole"))
+        # A checkpoint's rows fit only the windows that it began with.
+        self.as_begun = runner.goes_on_with("starting")
+        wanted = options.window * ground.lag
+        wanted = wanted if self.as_begun else _rounded(wanted)
+        length = min(max(round(wanted), 4 * span), self.nodes // 2)
+        shortest = max(SHORTEST_WINDOW, 2 * span)
+        self.sweeps = [Sweep(job.problem, self.nodes, length)] * (length >= shortest)
+        if block >= MANY_STATES and length >= 4 * shortest and not self.as_begun:
+            brisk = Sweep(job.problem, self.nodes, length // 2, BRISK_MOVES, BRISK_TOLERANCE)
+            self.sweeps.append(brisk)
+        self._pools: dict[int, Pool] = {}
 
     def _tickets(self, ids: np.ndarray) -> Entries:
         records, guesses, extras = zip(*(self._plan[index] for index in ids), strict=True)
         own = jax.tree.map(lambda *values: np.stack(values), *extras)
         return self.ground.tickets(np.array(records), np.array(guesses)) | own
 
-    def _run(self, pool: Pool, plans: list[list[tuple]], label: str) -> list[Rows]:
+    def _run(
+        self, pool: Pool, plans: list[list[tuple]], label: str, tolerance: float = 0
+    ) -> list[Rows]:
         """For each list of (record, guess number, ticket entries), its members' rows."""
         self._plan = [member for plan in plans for member in plan]
-        rows = self.runner.run(pool, np.arange(len(self._plan)), label)
+        settings = pool.shared["solver"]
+        settings = settings | {"tolerance": np.float64(max(settings["tolerance"], tolerance))}
+        rows = self.runner.run(pool, np.arange(len(self._plan)), label, {"solver": settings})
         ends = np.cumsum([0, *map(len, plans)])
         return [
             {name: a[i:j] for name, a in rows.items()} for i, j in zip(ends, ends[1:], strict=False)
@@ -134,21 +149,36 @@ class Search:
         plans: list[list[tuple]] = [
             [(n, *ticket) for ticket in enumerate(tickets)] for n in numbers
         ]
-        records = []
-        for number, rows in zip(numbers, self._run(self.whole, plans, "starting"), strict=True):
+        records, rough = [], ROUGH * bool(self.options.rounds and not self.as_begun)
+        found = self._run(self.whole, plans, "scattering" if rough else "starting", rough)
+        for number, rows in zip(numbers, found, strict=True):
             best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
             bad = self.ground.bad_nodes(number, best)
             records.append(_Record(number, random, rows, best, bad, _pieces(rows), starts))
         while active := [record for record in records if self._goes_on(record)]:
-            if self.sliding is not None:
-                plans = [self._legs(record) for record in active]
-                swept = self._run(self.sliding, plans, "sweeping")
-                for record, plan, rows in zip(active, plans, swept, strict=True):
-                    record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
+            for kind in range(len(self.sweeps)):
+                self._sweep(kind, [record for record in active if self._kind(record) == kind])
             plans = [self._paths(record) for record in active]
-            for record, rows in zip(active, self._run(self.whole, plans, "splicing"), strict=True):
+            early = active[0].rounds == 0 and self.options.rounds > 1
+            polished = self._run(self.whole, plans, "splicing", early * rough / 3)
+            for record, rows in zip(active, polished, strict=True):
                 self._update(record, rows)
         return [Found(record.best, record.rounds) for record in records]
+
+    def _kind(self, record: _Record) -> int:
+        return len(self.sweeps) - 1 if record.idle < BRISK_PATIENCE else 0
+
+    def _sweep(self, kind: int, records: list[_Record]) -> None:
+        if not records:
+            return
+        sweep = self.sweeps[kind]
+        self._plan = (plans := [self._legs(sweep, record) for record in records])[0]
+        if kind not in self._pools:
+            key = self.ground.key.and_also("sweeps", sweep.length, sweep.moves, sweep.tolerance)
+            self._pools[kind] = Pool(sweep.job(self.ground.job, self._tickets), key=key)
+        swept = self._run(self._pools[kind], plans, "sweeping")
+        for record, plan, rows in zip(records, plans, swept, strict=True):
+            record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
 
     def _goes_on(self, record: _Record) -> bool:
         if record.rounds >= self.options.rounds or not np.isfinite(record.best["node_costs"]).all():
@@ -171,9 +201,9 @@ class Search:
         record.guesses += len(extras)
         return [(record.number, record.guesses - 1 - k, extra) for k, extra in enumerate(extras)]
 
-    def _legs(self, record: _Record) -> list[tuple]:
+    def _legs(self, sweep: Sweep, record: _Record) -> list[tuple]:
         best = Point(record.best["x"], record.best["theta"])
-        legs = plan_legs(self.sweep, best, record.bad, self.options.sweeps, record.random)
+        legs = plan_legs(sweep, best, record.bad, self.options.sweeps, record.random)
         return self._numbered(record, legs)
 
     def _paths(self, record: _Record) -> list[tuple]:
@@ -189,10 +219,16 @@ class Search:
             path = lattice.cheapest(price * unit, allowed)
             paths[path.tobytes()] = {"start": Start(Point(*lattice.joined(path)), NEAR)}
         redrawn = []
-        if self.sliding is None:  # the record is too short for sweeps
+        if not self.sweeps:  # the record is too short for sweeps
             x = np.where(record.bad[:, None], np.nan, best["x"])
             redrawn = [{"start": Start(self.blank._replace(x=x))}] * self.options.sweeps
         return self._numbered(record, [*paths.values(), *redrawn])
+
+
+def _rounded(nodes: float) -> float:
+    """Up to two or three times a power of two, so that records of one system share a program."""
+    step = 2 ** np.floor(np.log2(nodes) - 1)
+    return float(step * np.ceil(nodes / step))
 
 
 def _best(rows: Rows) -> Rows:

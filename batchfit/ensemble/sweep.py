@@ -18,7 +18,7 @@ from batchfit.chain.chain import Chain, Interval
 from batchfit.ensemble.pool import Job
 from batchfit.hints import Number
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import DOUBLE, Point
+from batchfit.linalg.term import DOUBLE, IDLE, Point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import COLD, NEAR, Continuation, Entries, Member, Start, select
 from batchfit.solvers.status import CONVERGED, RUNNING
@@ -63,6 +63,8 @@ class Sweep:
     problem: Continuation
     nodes: int
     length: int
+    moves: int = MOVES_PER_WINDOW
+    tolerance: float = TOLERANCE
 
     @property
     def reach(self) -> int:
@@ -70,7 +72,7 @@ class Sweep:
 
     @property
     def move(self) -> int:
-        return max(1, self.length // MOVES_PER_WINDOW)
+        return max(1, self.length // self.moves)
 
     def job(self, inner: Job, tickets: Callable[[np.ndarray], Entries]) -> Job:
         """`tickets` are those of `inner`, with a Leg as "leg" and the start of the first window."""
@@ -84,7 +86,7 @@ class Sweep:
             return {"x": trail.x, "node_costs": trail.costs, "theta": trail.theta}
 
         solver = GaussNewton(
-            max_iterations=ITERATIONS_PER_MOVE * (MOVES_PER_WINDOW + self.reach // self.move)
+            max_iterations=ITERATIONS_PER_MOVE * (self.moves + self.reach // self.move)
         )
         return replace(inner, problem=self, solver=solver, tickets=tickets, draw=draw, score=score)
 
@@ -102,7 +104,7 @@ class Sweep:
         bounds = Interval(*(jnp.where(case["leg"].pinned, theta, end) for end in bounds))
         chain = whole.excerpt(stage.position, self.length, self.nodes)
         advice = whole.advice._replace(
-            tolerance=jnp.where(stage.cold, COLD_TOLERANCE, TOLERANCE),
+            tolerance=jnp.where(stage.cold, COLD_TOLERANCE, self.tolerance),
             damping=jnp.where(stage.cold, whole.advice.damping, DAMPING),
         )
         return replace(chain, theta_bounds=bounds, advice=advice)
@@ -110,10 +112,11 @@ class Sweep:
     def _recorded(
         self, backend: Backend, case: Entries, trail: Trail, point: Point, mode: Array
     ) -> Trail:
-        leg = case["leg"]
+        """With an idle `mode` it stays as it is."""
+        leg, due = case["leg"], mode != IDLE
         costs = self.chain(case, trail).node_costs(backend, point, mode)
         ahead = (jnp.arange(self.length) >= self.length // 2) == (leg.goal >= leg.origin)
-        wanted = ahead | (trail.position == leg.origin)
+        wanted = due & (ahead | (trail.position == leg.origin))
 
         def written(canvas: Array, values: Array) -> Array:
             at = trail.position - leg.offset
@@ -121,8 +124,8 @@ class Sweep:
             new = jnp.where(wanted.reshape(-1, *[1] * (values.ndim - 1)), values, old)
             return jax.lax.dynamic_update_slice_in_dim(canvas, new, at, axis=0)
 
-        theta = jnp.where(costs.sum() < trail.cheapest, point.theta, trail.theta)
-        cheapest = jnp.fmin(costs.sum(), trail.cheapest)
+        cheaper = due & (costs.sum() < trail.cheapest)
+        theta, cheapest = select(cheaper, (point.theta, costs.sum()), (trail.theta, trail.cheapest))
         x, costs = written(trail.x, point.x), written(trail.costs, costs)
         return trail._replace(x=x, costs=costs, theta=theta, cheapest=cheapest)
 
@@ -136,17 +139,24 @@ class Sweep:
         mode: Array,
     ) -> tuple[Trail, Array]:
         remaining = case["leg"].goal - stage.position
-        trail = self._recorded(backend, case, stage, point, mode)
+        trail = self._recorded(backend, case, stage, point, jnp.where(stage.cold, IDLE, mode))
         position = stage.position + jnp.clip(remaining, -self.move, self.move)
         later, status = self.problem.next_stage(backend, case, stage.stage, point, outcome, mode)
         cold = stage.cold & (status == RUNNING)
         later = select(cold, later, near_stage(self.problem, case))
-        trail = select(stage.cold, stage, trail._replace(position=position))
+        trail = trail._replace(position=jnp.where(stage.cold, stage.position, position))
         ended = (remaining == 0) & ~stage.cold
         return trail._replace(stage=later, cold=cold), jnp.where(ended, CONVERGED, RUNNING)
 
-    def carry(self, old: Trail, new: Trail, point: Point) -> Point:
-        """The nodes that enter the window start where its edge was."""
+    def carry(self, moving_on: Array, old: Trail, new: Trail, point: Point) -> tuple[Trail, Point]:
+        """The nodes that enter the window start where its edge was.
+
+        The long arrays are never chosen between, so that they are written in place.
+        """
+        position, stage, cold = select(
+            moving_on, *((t.position, t.stage, t.cold) for t in (new, old))
+        )
         padded = jnp.pad(point.x, ((self.move, self.move), (0, 0)), mode="edge")
-        first = self.move + new.position - old.position
-        return point._replace(x=jax.lax.dynamic_slice_in_dim(padded, first, self.length))
+        first = self.move + position - old.position
+        x = jax.lax.dynamic_slice_in_dim(padded, first, self.length)
+        return new._replace(position=position, stage=stage, cold=cold), point._replace(x=x)

@@ -44,6 +44,7 @@ def splice(
         partial(bad_nodes, weak),
         float(np.median([points_per_time(weak.layout, k) for k in records])) / weak.layout.stride,
         effort.seed,
+        weak.key.and_also("splicing"),
     )
     given = origin and weak.point(origin._replace(theta=space.taken_from(own, origin.theta)))
     found = Search(search, ground, effort.runner).run(len(records), effort.starts, given)

@@ -34,7 +34,8 @@ class Start(NamedTuple):
 class Continuation(Protocol[Case]):
     """A sequence of chains. A stage is any pytree of arrays: a weight, multipliers, an index.
 
-    If its unknowns change their meaning between stages, it also has `carry(old, new, point)`.
+    If its unknowns change their meaning between stages, it also has
+    `carry(moving_on, old, new, point)`, which gives the stage and the point to go on with.
     """
 
     def first_stage(self, case: Case) -> object: ...
@@ -114,8 +115,9 @@ def iterate(
 
     moving_on = ended & (status == RUNNING)
     if hasattr(problem, "carry"):
-        point = select(moving_on, problem.carry(member.stage, stage, point), point)
-    stage = select(moving_on, stage, member.stage)
+        stage, point = problem.carry(moving_on, member.stage, stage, point)
+    else:
+        stage = select(moving_on, stage, member.stage)
     state = select(moving_on, solver.restart(chain, state), state)
     rest = select(active, (state, cost, iterations, status), member[2:])
     return Member(point, stage, *rest)
