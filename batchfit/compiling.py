@@ -181,13 +181,24 @@ def _cached(lowered: jax.stages.Lowered) -> Executable:
 
 
 @contextlib.contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Do `work` while the next program compiles, if one does and there is a core to spare."""
-    token = _waiting.set([work])
+def meanwhile(*works: Callable[[], object]) -> Iterator[None]:
+    """Do the `works` when a core is spare: one while a program compiles, all in `catch_up`."""
+    token = _waiting.set([*works])
     try:
         yield
     finally:
         _waiting.reset(token)
+
+
+def catch_up() -> None:
+    """Do what waits for a spare core."""
+    while waiting := _waiting.get([]):
+        _alone(waiting.pop(0))
+
+
+def _alone(work: Callable[[], object]) -> None:
+    with meanwhile():
+        work()
 
 
 def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
@@ -202,5 +213,5 @@ def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     # XLA moves to the other thread, so that a user's functions are only ever traced in this one.
     with ThreadPoolExecutor(1) as thread:
         compiling = thread.submit(aside)
-        waiting.pop()()
+        _alone(waiting.pop(0))
         return compiling.result()

@@ -17,7 +17,7 @@ import numpy as np
 
 from batchfit import device, shelf
 
-MOST_KEPT = 192  # a pool and its executable take four entries
+MOST_KEPT = 192  # entries, of which a fit takes several
 Made = TypeVar("Made")
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()

@@ -180,8 +180,18 @@ def _obstacles(row: Rows) -> list[str]:
     return []
 
 
-def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
-    """One program serves all the records of a problem."""
+def prepare_uncertainty(problem: Problem, point: Point) -> None:
+    """Compile what a least-squares answer's errors will need."""
+    states = np.ones((len(problem.layout.grids[0].y), len(problem.layout.model.states)))
+    _program(
+        problem,
+        *problem.links.exacting(problem.case(0), point._asdict() | {"states": states}),
+        None,
+    )
+
+
+def _program(problem: Problem, *arguments: object) -> tuple[Callable, list]:
+    """One serves all the records of a problem."""
     places: list[tuple[int, int]] = []
 
     def jacobians(case: Case, point: Point, noise: Array | None) -> tuple:
@@ -194,12 +204,15 @@ def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None)
         residuals = [part[3] / factor for part in parts if problem.layout.likely]
         return [*(part[2] / factor for part in parts), read[2]], residuals, read[3]
 
-    arguments = case, point, noise
     if problem not in _programs:
         key = problem.key.and_shapes(arguments).and_also("errors")
         _programs[problem] = key.recall(lambda: (compile_function(jacobians, *arguments), places))
-    program, places = _programs[problem]
-    blocks, residuals, values = jax.tree.map(np.asarray, program(*arguments))
+    return _programs[problem]
+
+
+def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
+    program, places = _program(problem, case, point, noise)
+    blocks, residuals, values = jax.tree.map(np.asarray, program(case, point, noise))
     *terms, readings = (Windows(*at, block) for at, block in zip(places, blocks, strict=True))
     shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)
     return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape))

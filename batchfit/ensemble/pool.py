@@ -31,6 +31,7 @@ from batchfit.linalg.backend import (
     has_sparse_blocks,
     pool_bytes,
 )
+from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
@@ -123,6 +124,13 @@ class Pool:
     @property
     def placed(self) -> "Pool":
         return self.moved or self
+
+    @property
+    def abreast(self) -> int:
+        """How many members one worker takes through the kernel in the time of one."""
+        if isinstance(self.backend, NativeBackend) and not isinstance(self.shape, WalkedShape):
+            return 1 if self.off_tape else min(self.width, self.backend.lanes // 2)
+        return 1
 
     def variant(self, backend: Backend, width: int, devices: tuple, away: bool) -> "Pool":
         """The same job. If it is `away`, it is laid out for a GPU."""

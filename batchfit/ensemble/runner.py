@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.compiling import catch_up
 from batchfit.device import Device
 from batchfit.ensemble import hosts
 from batchfit.ensemble.checkpoint import RUNS, Checkpoint, SavedRun
@@ -24,7 +25,7 @@ from batchfit.ensemble.placement import FAILURES, Placement
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
-from batchfit.ensemble.workers import Workers, as_table
+from batchfit.ensemble.workers import Workers, as_table, core_count
 from batchfit.errors import BatchfitWarning, InputError
 from batchfit.hints import Rows
 from batchfit.linalg.threads import single_blas_thread
@@ -191,6 +192,8 @@ class Runner:
             futures = []
             try:
                 futures += [threads.submit(workers.serve, k) for k in range(workers.count)]
+                if saved is None and workers.count < core_count():
+                    catch_up()
                 due = started + every
                 while wait(futures, min(POLL, max(due - time.perf_counter(), 0))).not_done:
                     if signalled.is_set():

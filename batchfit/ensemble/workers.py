@@ -57,7 +57,8 @@ class Workers:
         self.longest_entry, self.tell = longest_entry, tell
         self.fresh, self.returned, self.parked = fresh, fresh[:0], parked
         total = len(fresh) + len(parked["id"])
-        self.count = max(1, min(total, worker_count(self.pool)) // devices.count)
+        groups = math.ceil(total / self.pool.abreast)
+        self.count = max(1, min(groups, worker_count(self.pool)) // devices.count)
         self.share = math.ceil(total / (self.count * devices.count))  # of one pool
         self.pieces: list[Rows] = []
         self.done = 0

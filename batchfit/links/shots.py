@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from batchfit.chain.chain import Chain, Interval, overlay
 from batchfit.hints import Field, Number, Values
+from batchfit.integrate.condensed import condensed
 from batchfit.integrate.events import Stepper, Switching
 from batchfit.integrate.integrators import RK4, explicit_step, march
 from batchfit.integrate.rosenbrock import backward_euler_near, rosenbrock_step
@@ -23,6 +24,7 @@ from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point, Term, WindowFunction
 from batchfit.links.course_shots import course_step, mended, simulated
+from batchfit.links.shooting_grid import is_ode
 from batchfit.models.model import Forcing, Parameters
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.course.crossing import part_of
@@ -216,7 +218,17 @@ class Shots(Links):
     def _stepper(self) -> Stepper:
         return rosenbrock_step if self.stiff else partial(explicit_step, RK4)
 
+    @property
+    def condenses(self) -> bool:
+        """Whether windows are long, and have many more unknowns than the field has states."""
+        layout = self.layout
+        plain = is_ode(layout.model) and not (self.stiff or self.switching or layout.course)
+        return plain and layout.stride > 1 and len(layout.space.size) >= 2 * self.block
+
     def _step(self, forcing: Forcing, t: Number, x: Array, h: Number) -> Array:
+        if self.condenses:
+            field = condensed(self.layout.model.field)
+            return self._stepper(lambda t, x: field(t, x, forcing(t)), t, x, h)
         if not self.stiff and self.switching is None:
             return self.layout.model.step(t, x, h, forcing)
         step = self._stepper if self.switching is None else self.switching.around(self._stepper)

@@ -1,6 +1,5 @@
 """Solve records in rounds, until each one's best member stands up to an independent simulation."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -8,6 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from batchfit.analysis.judging import judge
+from batchfit.analysis.uncertainty import prepare_uncertainty
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.hints import Json, Number, Rows
@@ -112,7 +112,10 @@ def _solve(
         job = starts_job(problem, own, starts, seed, [origin] * len(numbers), last, resumed)
         pool, ids = Pool(job, key=problem.key.and_also("starts")), np.arange(len(numbers) * starts)
         table = partial(unfinished_table, problem.layout, numbers, starts)
-        with nullcontext() if once else meanwhile(problem.links.prepare_check):
+        later: list = [] if once else [problem.links.prepare_check]
+        if label == CLOSING and len(numbers) == 1:  # it is long, and most often the last
+            later.append(partial(prepare_uncertainty, problem, problem.point(None)))
+        with meanwhile(*later):
             rows = runner.run(pool, ids if leads is None else leads.ids, label + kind, table=table)
         rows = rows if leads is None else leads.spread(rows)
         rows = {name: a.reshape(len(numbers), starts, *a.shape[1:]) for name, a in rows.items()}
