@@ -190,7 +190,7 @@ def prepare_uncertainty(problem: Problem, point: Point) -> None:
     )
 
 
-def _program(problem: Problem, *arguments: object) -> tuple[Callable, list]:
+def _program(problem: Problem, *arguments: object) -> tuple[Callable, list[tuple[int, int]]]:
     """One serves all the records of a problem."""
     places: list[tuple[int, int]] = []
 

@@ -18,12 +18,12 @@ def condensed(function: Callable[..., Array]) -> Callable[..., Array]:
 
     def differentiated(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(arguments)
-        slopes = dict(enumerate(structure.flatten_up_to(tangents)))
+        slopes = dict(enumerate(jax.tree.leaves(tangents)))
         slopes = {k: slope for k, slope in slopes.items() if not isinstance(slope, SymbolicZero)}
 
         def twice(varied: dict[int, Any]) -> tuple[Array, Array]:
             own = [varied.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return (value := function(*structure.unflatten(own))), value
+            return (value := function(*jax.tree.unflatten(structure, own))), value
 
         varied = {k: leaves[k] for k in slopes}
         try:

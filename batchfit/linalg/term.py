@@ -8,7 +8,7 @@ to the cost, so the Gauss-Newton matrix J'J is block-banded with a border for th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -77,7 +77,7 @@ class Term:
     first: int = 0
     local: Any = None
     loss: Callable[[Array], Array] | None = None
-    stand_ins: Sequence["Term"] | None = None
+    stand_ins: Sequence["Term"] | None = field(default=None, kw_only=True)
 
     def over_windows(self, function: WindowFunction, point: Point) -> Any:
         """`function` at each window, stacked."""

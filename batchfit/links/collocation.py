@@ -174,7 +174,7 @@ class Collocation(Links):
             slope = own_rate * (CENTRAL_DIFFERENCE @ x)
             return apply_root(weight * own_share, slope - layout.model.field(middle.t, x[2], p))
 
-        def filtered(name: str, stencil: np.ndarray, root: Array, margin: int = 0) -> Term:
+        def filtered(name: str, stencil: np.ndarray, root: Values, margin: int = 0) -> Term:
             """It keeps `margin` nodes away from an experiment's ends."""
 
             def residual(window: Array, theta: Array, local: tuple) -> Array:

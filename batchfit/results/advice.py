@@ -31,7 +31,8 @@ def on_verdict(result: FitData) -> list[str]:
     if result.contradicted:
         return [result.check["text"]]
     found = result.uncertainty
-    wide = np.any(found.log & (found.lower > 0) & (found.upper >= WIDE * found.lower))
+    bounded = found.log & (found.lower > 0) & np.isfinite(found.upper)
+    wide = np.any(bounded & (found.upper >= WIDE * found.lower))
     lines = verdict_lines(result.verdict, result.splice_rounds, not (settled(result) or wide))
     if wide and result.verdict["windows"] and not settled(result):
         lines.append("If the model and the noise are as you state them, raise starts (--starts).")

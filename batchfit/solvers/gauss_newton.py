@@ -124,7 +124,7 @@ class GaussNewton:
             trial, cost = select(failed & (lower < step.cost), (other, lower), (trial, cost))
         tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
         step = step._replace(trial=trial)
-        passing = advice.passing & (state.damping == 0) & (settings["tolerance"] == 0)
+        passing = (state.damping == 0) & (settings["tolerance"] == 0) & advice.passing
         return Attempt(step, cost, damping, tolerance, solved, measuring, double, passing)
 
     def judge(self, advice: Advice, point: Point, state: State, tried: Attempt) -> Progress:

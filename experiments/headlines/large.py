@@ -45,10 +45,10 @@ def default_objective() -> list[Row]:
     return [(job, seconds(ours), seconds(theirs), f"{ours / theirs:.1f} times as long")]
 
 
-def _against_numpy(job: str, options: str, **variables: str) -> Row:
-    """Both sides take the same steps, so it is the ratio of the times of a solve."""
+def _against_numpy(job: str, options: str, peer: str = "tuned", **variables: str) -> Row:
+    """Both sides succeed as often, so it is the ratio of the times of a solve."""
     with tempfile.NamedTemporaryFile() as file:
-        command = [sys.executable, PEERS, "--peers", "tuned", "--json", file.name, *options.split()]
+        command = [sys.executable, PEERS, "--peers", peer, "--json", file.name, *options.split()]
         subprocess.run(command, env=os.environ | variables, check=True, stdout=sys.stderr)
         ours, theirs = (run["seconds"] / len(run["correct"]) for run in json.load(file))
     return job, seconds(ours), seconds(theirs), f"{theirs / ours:.1f} times as fast"
@@ -56,13 +56,14 @@ def _against_numpy(job: str, options: str, **variables: str) -> Row:
 
 def basin() -> list[Row]:
     job = "A solve of the basin study on one core, against NumPy and LAPACK with our stages"
-    plain = "--schemes trapezoid"
+    plain, avx2 = "--schemes trapezoid", {"BATCHFIT_ISA": "avx2"}
     return [
         _against_numpy(job, plain),
-        _against_numpy("the same, with our kernel held to AVX2", plain, BATCHFIT_ISA="avx2"),
-        _against_numpy('the same, with `scheme="central"`', "--schemes central"),
-        _against_numpy("the same, with 20 states", f"{plain} --states 20 --guesses 16"),
-        _against_numpy("the same, with 40 states", f"{plain} --states 40 --guesses 4"),
+        _against_numpy("the same, with our kernel held to AVX2", plain, **avx2),
+        _against_numpy("on AVX2, if NumPy also ends its stages as early", plain, "matched", **avx2),
+        _against_numpy('on AVX2, with `scheme="central"`', "--schemes central", **avx2),
+        _against_numpy("on AVX2, with 20 states", f"{plain} --states 20 --guesses 16", **avx2),
+        _against_numpy("on AVX2, with 40 states", f"{plain} --states 40 --guesses 4", **avx2),
     ]
 
 
@@ -81,7 +82,8 @@ def _studies(*cores: list[int]) -> float:
 
 def two_cores() -> list[Row]:
     a, b = sorted(os.sched_getaffinity(0))[:2]
-    one, threads, processes = _studies([a]), _studies([a, b]), _studies([a], [b])
+    turns = [[_studies([a]), _studies([a, b]), _studies([a], [b])] for _ in range(3)]
+    one, threads, processes = np.median(turns, axis=0)
     return [
         (job, seconds(1 / rate), seconds(1 / one), f"{rate / one:.2f} times as fast")
         for job, rate in [

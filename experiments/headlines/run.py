@@ -1,4 +1,5 @@
-"""The headline ratios, each side by side in one run. It needs Linux and the `bench` extra.
+"""The headline ratios, each side by side in one run. It needs Linux and the `bench` extra,
+and for the neuron BATCHFIT_DATA.
 
 Each part runs in a process of its own, with no programs on disk. Run whole, it writes its table
 into docs/performance.md.
@@ -11,11 +12,13 @@ import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import earlier
 import large
 import small
 
 PARTS = {part.__name__: part for part in (small.many, small.repeated, small.command)}
 PARTS |= {part.__name__: part for part in (large.default_objective, large.basin, large.two_cores)}
+PARTS |= {part.__name__: part for part in (earlier.study, earlier.splicing, earlier.neuron)}
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 HEADER = "| job | batchfit | the other | ratio |\n|---|---|---|---|\n"
 

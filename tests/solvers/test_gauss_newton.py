@@ -139,3 +139,19 @@ def test_corrections_reach_the_same_end_of_a_steep_valley_sooner():
     assert corrected["cost"].min() == pytest.approx(2 * least_squares(residuals, found).cost, 1e-7)
     assert corrected["cost"].min() <= plain["cost"].min() * (1 + 1e-7)
     assert np.median(corrected["iterations"]) < np.median(plain["iterations"]) / 2
+
+
+class Line(Valley):
+    """A linear problem, of which every step goes as foreseen."""
+
+    def chain(self, case, stage):
+        pull = Term("pull", lambda x, theta, y: x[0] + theta - y, NODES, local=TARGET)
+        rest = Term("rest", lambda x, theta, _: x[0], NODES)
+        return Chain([pull, rest], advice=Advice(1e-4, stiffness=NODES, passing=case["passing"]))
+
+
+def test_a_passing_stage_ends_with_a_first_step_that_goes_as_foreseen():
+    pool = Pool(replace(JOB, problem=Line(), shared={"passing": np.bool_(True)}))
+    assert (solve(pool)["iterations"] == 1).all()
+    assert (solve(pool, passing=False)["iterations"] > 1).all()
+    assert (solve(pool, solver=bf.GaussNewton(tolerance=1e-4).settings())["iterations"] > 1).all()

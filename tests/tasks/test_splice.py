@@ -112,3 +112,11 @@ def test_bad_searches_are_explained():
         bf.basin(bf.models.lorenz96(), search="splice")
     with pytest.raises(bf.InputError, match="window"):
         bf.Splice(window=0)
+
+
+@pytest.mark.slow
+def test_many_states_are_swept_briskly_to_the_truth():
+    options = {"observe": ["1,5,9,13"], "trajectories": 2, "steps": 800, "horizon": 10}
+    spliced = bf.basin(bf.models.lorenz96(16), search=bf.Splice(), **options)
+    assert spliced.succeeded().all() and spliced.rows["at_noise_level"].all()
+    assert spliced.rows["rounds"].all()
