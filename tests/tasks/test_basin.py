@@ -179,6 +179,8 @@ def test_a_twin_experiment_needs_a_truth():
 
 def test_the_tube_and_the_thresholds_are_options_of_the_command():
     words = "basin lorenz96 --observe 1 --trajectories 1 --guesses 8 --steps 20 --horizon 0 --json"
-    words += " --init tube --tube-radius 0.001 --max-iterations 1 --threshold parameter=9"
-    success = json.loads(CliRunner().invoke(app, words.split()).stdout)["success"]["1"]
-    assert (success["state"], success["parameter"]) == (1, 1)
+    words += " --init tube --max-iterations 1 --threshold parameter=9 --threshold state=0.3"
+    for radius, expected in [("0.001", 1), ("1", 0)]:  # one step cannot undo the guess
+        printed = CliRunner().invoke(app, [*words.split(), "--tube-radius", radius]).stdout
+        success = json.loads(printed)["success"]["1"]
+        assert (success["state"], success["parameter"]) == (expected, 1)
