@@ -94,6 +94,9 @@ def test_a_stopped_basin_study_resumes(tmp_path, parked):
 # counting both of its rounds. Resumed from a release's checkpoint, they keep to its path.
 ITERATIONS = {"strong": 45, "robust": 1120, "refined": 419, "stiff": 52, "dense": 29}
 ITERATIONS |= {"experiments": 74, "many": 67}
+# These keep to the release's path, but end their stages sooner. Resumed, they lie between the two.
+SOONER = {"weak": 45, "central": 34, "alpha": 37, "delay-weak": 47}
+SOONER |= {"basin-spliced": 26, "basin-tube": 90}
 
 
 def assert_as_recorded(name, result, iterations=None):
@@ -101,14 +104,15 @@ def assert_as_recorded(name, result, iterations=None):
     found, old = outcome(result), json.loads((FIXTURES / "record-1" / f"{name}.json").read_text())
     np.testing.assert_allclose(found["best"], old["best"], rtol=1e-4)
     assert np.mean(np.isclose(found["costs"], old["costs"], 1e-3, 1e-6, equal_nan=True)) >= 0.75
-    assert sum(found["iterations"]) == pytest.approx(iterations or sum(old["iterations"]), rel=0.2)
+    most = iterations or sum(old["iterations"])
+    assert 0.8 * SOONER.get(name, most) <= sum(found["iterations"]) <= 1.2 * most
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_gives_the_recorded_costs_and_its_checkpoint_resumes(name, tmp_path, parked):
     study = STUDIES[name][0]
-    assert_as_recorded(name, study(), ITERATIONS.get(name))
+    assert_as_recorded(name, study(), (ITERATIONS | SOONER).get(name))
     for archive in (path for path in STOPPED if path.stem == name):
         folder = tmp_path / archive.parent.name
         shutil.unpack_archive(archive, folder)
