@@ -96,7 +96,7 @@ ITERATIONS = {"strong": 45, "robust": 1120, "refined": 419, "stiff": 52, "dense"
 ITERATIONS |= {"experiments": 74, "many": 67}
 # These keep to the release's path, but end their stages sooner. Resumed, they lie between the two.
 SOONER = {"weak": 45, "central": 34, "alpha": 37, "delay-weak": 47}
-SOONER |= {"basin-spliced": 26, "basin-tube": 90}
+SOONER |= {"basin-spliced": 29, "basin-tube": 90}
 
 
 def assert_as_recorded(name, result, iterations=None):
