@@ -32,6 +32,7 @@ PATHS = 8  # polished in each round
 PRICES = (1.0, 1000.0)
 CONFIRMING = 3  # rounds without progress, once the fit is at the noise level
 PROGRESS = 1e-3  # a smaller fall of the cost does not count as one
+FINE = 1e-6  # the tolerance of an answer that is at the noise level
 ROUGH = 3e-2  # the tolerance of starts that only supply pieces; the first paths get a third of it
 # From this many states on, iterations cost more than compiling. So sweeps first take half the
 # window, with fewer and looser moves, until that many rounds in a row have brought nothing.
@@ -163,7 +164,18 @@ class Search:
             polished = self._run(self.whole, plans, "splicing", early * rough / 3)
             for record, rows in zip(active, polished, strict=True):
                 self._update(record, rows)
+        if rough and (good := [record for record in records if not record.bad.any()]):
+            self._finish(good)
         return [Found(record.best, record.rounds) for record in records]
+
+    def _finish(self, records: list[_Record]) -> None:
+        """The first moments of a record barely show in the cost, so they settle last."""
+        starts = (Start(Point(one.best["x"], one.best["theta"]), NEAR) for one in records)
+        plans = [self._numbered(r, [{"start": s}]) for r, s in zip(records, starts, strict=True)]
+        for record, rows in zip(
+            records, self._run(self.whole, plans, "finishing", FINE), strict=True
+        ):
+            record.best = _best(rows) if rows["cost"][0] < record.best["cost"] else record.best
 
     def _kind(self, record: _Record) -> int:
         return len(self.sweeps) - 1 if record.idle < BRISK_PATIENCE else 0

@@ -18,6 +18,7 @@ parser.add_argument("--states", type=int, default=9)
 parser.add_argument("--steps", type=int, default=1500)
 parser.add_argument("--trajectories", type=int, default=36)
 parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--no-restarts", action="store_true")
 options = parser.parse_args()
 
 model = bf.models.lorenz96(options.states)
@@ -33,6 +34,9 @@ for observed in map(label, observed_sets(model, options.observe)):
         end="",
         flush=True,
     )
+    if options.no_restarts:
+        print(spliced.rows["state_error"].round(3), flush=True)
+        continue
     # One start for each record, with its verdict. It also tells what a restart costs.
     single = bf.basin(model, observe=observed, guesses=1, search=bf.Splice(rounds=0), **study)
     guesses = math.ceil(spliced.solve_seconds / single.solve_seconds)
@@ -48,7 +52,7 @@ for observed in map(label, observed_sets(model, options.observe)):
         errors += result.rows["state_error"].tolist()
         calm += result.rows["at_noise_level"].tolist()
 
-right, said = np.array(errors) < 0.01, np.array(calm)
+right, said = np.array(errors) < 0.01, np.array(calm, bool)
 print(f'false "at noise level": {np.sum(said & ~right)} of {np.sum(~right)} wrong fits')
 print(f"  their errors: {np.sort(np.array(errors)[said & ~right]).round(3)}")
 print(f"false alarms: {np.sum(~said & right)} of {np.sum(right)} right fits")
