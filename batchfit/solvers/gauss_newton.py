@@ -22,6 +22,7 @@ from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
 # As a fraction of the largest diagonal entry.
 LEAST_DAMPING = {SINGLE: 1e-7, DOUBLE: 1e-22}
 REJECTIONS_TO_STALL = 6  # by then the damping has grown two-millionfold
+FORESEEN = 0.03  # of the tolerance: how near a gain must come to its promise to end a passing stage
 FAILURES_TO_WIDEN = 3  # of a float32 factorisation, in a row
 
 
@@ -139,7 +140,7 @@ class GaussNewton:
         # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
         confirmations = jnp.where(small, state.confirmations + 1, 0)
         refuted = (state.confirmations > 0) & ~accepted
-        foreseen = passing & accepted & (jnp.abs(gain - step.decrease) <= threshold)
+        foreseen = passing & accepted & (jnp.abs(gain - step.decrease) <= FORESEEN * threshold)
         settled = jnp.where(advice.precise, refuted | (confirmations > 2), small | foreseen)
 
         rejections = jnp.where(accepted | measuring, 0, state.rejections + 1)

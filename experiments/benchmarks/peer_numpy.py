@@ -31,7 +31,7 @@ from peer_problem import (
 from scipy import sparse
 from scipy.linalg import LinAlgError, solveh_banded
 
-MOST_ITERATIONS = 1000
+MOST_ITERATIONS, FORESEEN = 1000, 0.03
 EYE = np.eye(STATES)
 # PATTERN[kind, i] is row i of A for a unit value of that row's first or second number.
 PATTERN = np.stack([EYE[AHEAD] - EYE[TWO_BEHIND], EYE[BEHIND]])
@@ -146,7 +146,9 @@ def build(
             following, parts = evaluate(trial, y, weight)
             gain = current - following
             foreseen = alpha in passing and not iteration and gain > 0
-            change = abs(promised - gain) if foreseen else max(promised, gain)
+            change = min(
+                max(promised, gain), abs(promised - gain) / FORESEEN if foreseen else np.inf
+            )
             if change <= tolerance * current or rejections > 12:
                 return trial if gain > 0 else z
             if gain > 0:
