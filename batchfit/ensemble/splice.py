@@ -175,7 +175,8 @@ class Search:
         for record, rows in zip(
             records, self._run(self.whole, plans, "finishing", FINE), strict=True
         ):
-            record.best = _best(rows) if rows["cost"][0] < record.best["cost"] else record.best
+            if (best := _best(rows))["cost"] < record.best["cost"]:
+                record.best = best | {"iterations": best["iterations"] + record.best["iterations"]}
 
     def _kind(self, record: _Record) -> int:
         return len(self.sweeps) - 1 if record.idle < BRISK_PATIENCE else 0
