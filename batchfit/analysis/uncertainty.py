@@ -98,8 +98,9 @@ class _Linearised(NamedTuple):
     values: np.ndarray  # points x parts x (states + channels)
 
 
+_Program = tuple[Callable, list[tuple[int, int]]]  # with each term's first node and span
 # A result may be built long after its fit, when the key no longer holds. It still compiles once.
-_programs: "weakref.WeakKeyDictionary[Problem, tuple[Callable, list]]" = weakref.WeakKeyDictionary()
+_programs: "weakref.WeakKeyDictionary[Problem, _Program]" = weakref.WeakKeyDictionary()
 
 
 def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
@@ -181,7 +182,7 @@ def _obstacles(row: Rows) -> list[str]:
 
 
 def prepare_uncertainty(problem: Problem, point: Point) -> None:
-    """Compile what a least-squares answer's errors will need."""
+    """Compile what the errors will need, unless the answer brings an estimate of the noise."""
     states = np.ones((len(problem.layout.grids[0].y), len(problem.layout.model.states)))
     _program(
         problem,
@@ -190,7 +191,7 @@ def prepare_uncertainty(problem: Problem, point: Point) -> None:
     )
 
 
-def _program(problem: Problem, *arguments: object) -> tuple[Callable, list[tuple[int, int]]]:
+def _program(problem: Problem, *arguments: object) -> _Program:
     """One serves all the records of a problem."""
     places: list[tuple[int, int]] = []
 
@@ -204,14 +205,14 @@ def _program(problem: Problem, *arguments: object) -> tuple[Callable, list[tuple
         residuals = [part[3] / factor for part in parts if problem.layout.likely]
         return [*(part[2] / factor for part in parts), read[2]], residuals, read[3]
 
-    if problem not in _programs:
-        key = problem.key.and_shapes(arguments).and_also("errors")
-        _programs[problem] = key.recall(lambda: (compile_function(jacobians, *arguments), places))
-    return _programs[problem]
+    key = problem.key.and_shapes(arguments).and_also("errors")
+    return key.recall(lambda: (compile_function(jacobians, *arguments), places))
 
 
 def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
-    program, places = _program(problem, case, point, noise)
+    if problem not in _programs:
+        _programs[problem] = _program(problem, case, point, noise)
+    program, places = _programs[problem]
     blocks, residuals, values = jax.tree.map(np.asarray, program(case, point, noise))
     *terms, readings = (Windows(*at, block) for at, block in zip(places, blocks, strict=True))
     shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)

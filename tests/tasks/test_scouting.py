@@ -42,6 +42,15 @@ def test_both_mirror_optima_are_followed_to_the_closed_form(tmp_path):
     assert repr(fitted(y, checkpoint=tmp_path)[0].members) == repr(result.members)
 
 
+def test_a_prior_still_gets_errors():
+    """It brings an estimate of the noise, which the errors' program takes as one more argument."""
+    y = np.random.default_rng(0).normal(exact(1.7, 1, 0.5), 0.2)
+    model = MODEL.with_parameters({"w": bf.Parameter(lower=0, upper=4, prior=(1.7, 1))})
+    best = least_squares(lambda q: exact(*q) - y, [1.7, 1, 0.5])
+    error = np.sqrt(np.linalg.inv(best.jac.T @ best.jac)[0, 0] * 2 * best.cost / (len(T) - 3))
+    assert bf.fit(model, bf.Data(T, {"a": y})).errors["w"] == pytest.approx(error, rel=0.01)
+
+
 def test_a_poor_answer_brings_the_plain_starts_back():
     y = exact(1.7, 1, 0.5) + exact(0.6, 1, 0)
     result, labels = fitted(y, starts=8, solver=bf.GaussNewton(max_iterations=150))
