@@ -1,7 +1,7 @@
 """A field whose derivative is formed once, and then multiplies each tangent.
 
 Otherwise every operation of the field is differentiated for every tangent. With a few states, many
-parameters and long formulas, that makes a tape more than twice as long.
+parameters and long formulas, that makes a tape nearly twice as long.
 """
 
 from collections.abc import Callable

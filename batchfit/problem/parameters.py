@@ -91,8 +91,7 @@ class ParameterSpace:
         self.densities = self._each("prior")
         self.drawn_from = self._each("starts")
         self.scale = np.where(self.log | raw, 1.0, self.size)
-        bounded = self.log & (self.lower > 0) & (self.upper < np.inf)
-        self.wide = bounded & (self.upper >= WIDE * self.lower)
+        self.wide = has_wide_bounds(self.log, self.lower, self.upper)
 
     def _each(self, option: str) -> dict[int, Density]:
         """By entry of theta."""
@@ -281,3 +280,7 @@ class ParameterSpace:
         even = lower + (upper - lower) * ((0.5 + number * steps) % 1)
         wanted = (steps > 0) & jnp.isfinite(upper - lower) & ~((number == 0) & self.guessed)
         return jnp.where(wanted, even, drawn)
+
+
+def has_wide_bounds(log: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return log & (lower > 0) & (upper < np.inf) & (upper >= WIDE * lower)

@@ -10,7 +10,7 @@ from batchfit.analysis.evidence import vanished_noise
 from batchfit.analysis.judging import verdict_lines
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
-from batchfit.problem.parameters import WIDE
+from batchfit.problem.parameters import has_wide_bounds
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results.fit_data import FitData
 from batchfit.solvers import status
@@ -31,8 +31,7 @@ def on_verdict(result: FitData) -> list[str]:
     if result.contradicted:
         return [result.check["text"]]
     found = result.uncertainty
-    bounded = found.log & (found.lower > 0) & np.isfinite(found.upper)
-    wide = np.any(bounded & (found.upper >= WIDE * found.lower))
+    wide = has_wide_bounds(found.log, found.lower, found.upper).any()
     lines = verdict_lines(result.verdict, result.splice_rounds, not (settled(result) or wide))
     if wide and result.verdict["windows"] and not settled(result):
         lines.append("If the model and the noise are as you state them, raise starts (--starts).")
