@@ -129,7 +129,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
             if not problem.links.has_nodes:  # its curves took other steps than the fit
                 read = np.concatenate([readings, read[:, 1:]], axis=1)
             readings, held = read, on_lower | on_upper
-            with single_blas_thread():
+            with single_blas_thread(compiled=not layout.likely):  # `observed` calls SciPy
                 unit = covariance(linear.terms, jacobian, nodes, block, held)
                 variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
                 if layout.likely:
@@ -181,14 +181,12 @@ def _obstacles(row: Rows) -> list[str]:
     return []
 
 
-def prepare_uncertainty(problem: Problem, point: Point) -> None:
-    """Compile what the errors will need, unless the answer brings an estimate of the noise."""
+def prepare_uncertainty(problem: Problem, estimates_noise: bool) -> None:
+    """Compile what the errors will need."""
     states = np.ones((len(problem.layout.grids[0].y), len(problem.layout.model.states)))
-    _program(
-        problem,
-        *problem.links.exacting(problem.case(0), point._asdict() | {"states": states}),
-        None,
-    )
+    row = problem.point(None)._asdict() | {"states": states}
+    noise = np.float64(1) if estimates_noise else None
+    _program(problem, *problem.links.exacting(problem.case(0), row), noise)
 
 
 def _program(problem: Problem, *arguments: object) -> _Program:

@@ -188,7 +188,8 @@ class Runner:
 
         started = time.perf_counter()
         guard = postponed_signals() if saved else contextlib.nullcontext(threading.Event())
-        with guard as signalled, single_blas_thread(), ThreadPoolExecutor(workers.count) as threads:
+        blas = single_blas_thread(compiled=True)
+        with guard as signalled, blas, ThreadPoolExecutor(workers.count) as threads:
             futures = []
             try:
                 futures += [threads.submit(workers.serve, k) for k in range(workers.count)]

@@ -6,6 +6,7 @@ want the same cores. On two cores that makes a blocked step eight times slower.
 
 import contextlib
 import functools
+import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -23,8 +24,14 @@ def _controller(has_scipy: bool) -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def single_blas_thread() -> Iterator[None]:
-    """The limit is global to the process, and is lifted when the last caller leaves."""
+def single_blas_thread(compiled: bool = False) -> Iterator[None]:
+    """The limit is global to the process, and is lifted when the last caller leaves.
+
+    It reaches only the libraries that are loaded. A caller whose programs are all `compiled` has
+    what they need, and is spared an import.
+    """
+    if not compiled:
+        importlib.import_module("scipy.linalg")
     with _lock:
         controller = _controller("scipy.linalg" in sys.modules)
         _restorers.append(controller.limit(limits=1, user_api="blas").restore_original_limits)

@@ -14,6 +14,7 @@ from batchfit.hints import Json, Number, Rows
 from batchfit.links.refinement import BIAS
 from batchfit.links.shooting import Shooting
 from batchfit.links.shooting_grid import is_ode
+from batchfit.objectives.closing import Closing
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.layout import Origin
 from batchfit.problem.parts import Refinement
@@ -114,7 +115,8 @@ def _solve(
         table = partial(unfinished_table, problem.layout, numbers, starts)
         later: list = [] if once else [problem.links.prepare_check]
         if label == CLOSING and len(numbers) == 1:  # it is long, and most often the last
-            later.append(partial(prepare_uncertainty, problem, problem.point(None)))
+            estimates = isinstance(problem.schedule, Closing) and problem.schedule.estimates_noise
+            later.append(partial(prepare_uncertainty, problem, estimates))
         with meanwhile(*later):
             rows = runner.run(pool, ids if leads is None else leads.ids, label + kind, table=table)
         rows = rows if leads is None else leads.spread(rows)

@@ -1,11 +1,14 @@
 """A large fit follows only its best optima, and still gives the least-squares answer."""
 
+from unittest.mock import Mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
 import batchfit as bf
+from batchfit.analysis import uncertainty
 
 T = np.linspace(0, 30, 1000)
 MODEL = bf.ODE(
@@ -42,13 +45,17 @@ def test_both_mirror_optima_are_followed_to_the_closed_form(tmp_path):
     assert repr(fitted(y, checkpoint=tmp_path)[0].members) == repr(result.members)
 
 
-def test_a_prior_still_gets_errors():
+def test_a_prior_gets_errors_from_one_program(monkeypatch):
     """It brings an estimate of the noise, which the errors' program takes as one more argument."""
+    compiling = Mock(wraps=uncertainty.compile_function)
+    monkeypatch.setattr(uncertainty, "compile_function", compiling)
+    monkeypatch.setenv("BATCHFIT_CACHE", "off")
     y = np.random.default_rng(0).normal(exact(1.7, 1, 0.5), 0.2)
     model = MODEL.with_parameters({"w": bf.Parameter(lower=0, upper=4, prior=(1.7, 1))})
     best = least_squares(lambda q: exact(*q) - y, [1.7, 1, 0.5])
     error = np.sqrt(np.linalg.inv(best.jac.T @ best.jac)[0, 0] * 2 * best.cost / (len(T) - 3))
     assert bf.fit(model, bf.Data(T, {"a": y})).errors["w"] == pytest.approx(error, rel=0.01)
+    assert compiling.call_count == 1
 
 
 def test_a_poor_answer_brings_the_plain_starts_back():
