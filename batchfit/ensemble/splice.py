@@ -61,6 +61,18 @@ class Splice:
         check_positive("window", self.window)
 
 
+class _Manner(NamedTuple):
+    """What a checkpoint's rows depend on, beside the options."""
+
+    label: str  # of the run of the plain starts, by which a checkpoint's manner is known
+    rough: float  # the tolerance of those starts. If there is one, the answer is finished tightly.
+    quick: bool  # windows are rounded, and many states get brisk sweeps
+
+
+QUICK = _Manner("scattering", ROUGH, True)
+PLAIN = _Manner("starting", 0.0, False)  # without rounds, and in the first release's checkpoints
+
+
 class Ground(NamedTuple):
     """What a search runs on."""
 
@@ -107,17 +119,16 @@ class Search:
         self._plan: list[tuple[int, int, Entries]] = [(0, 0, {"start": Start(self.blank)})]
         whole = replace(job, tickets=self._tickets, score=score)
         self.whole = Pool(whole, key=ground.key.and_also("whole"))
-        # A checkpoint's rows fit only the windows that it began with.
-        self.as_begun = runner.goes_on_with("starting")
+        self.manner = QUICK if options.rounds and not runner.goes_on_with(PLAIN.label) else PLAIN
         wanted = options.window * ground.lag
-        wanted = wanted if self.as_begun else _rounded(wanted)
+        wanted = _rounded(wanted) if self.manner.quick else wanted
         length = min(max(round(wanted), 4 * span), self.nodes // 2)
         shortest = max(SHORTEST_WINDOW, 2 * span)
         self.sweeps = [Sweep(job.problem, self.nodes, length)] * (length >= shortest)
-        if block >= MANY_STATES and length >= 4 * shortest and not self.as_begun:
+        if block >= MANY_STATES and length >= 4 * shortest and self.manner.quick:
             brisk = Sweep(job.problem, self.nodes, length // 2, BRISK_MOVES, BRISK_TOLERANCE)
             self.sweeps.append(brisk)
-        self._pools: dict[int, Pool] = {}
+        self._pools: dict[int, Pool] = {}  # by the length of the window
 
     def _tickets(self, ids: np.ndarray) -> Entries:
         records, guesses, extras = zip(*(self._plan[index] for index in ids), strict=True)
@@ -150,15 +161,15 @@ class Search:
         plans: list[list[tuple]] = [
             [(n, *ticket) for ticket in enumerate(tickets)] for n in numbers
         ]
-        records, rough = [], ROUGH * bool(self.options.rounds and not self.as_begun)
-        found = self._run(self.whole, plans, "scattering" if rough else "starting", rough)
+        records, rough = [], self.manner.rough
+        found = self._run(self.whole, plans, self.manner.label, rough)
         for number, rows in zip(numbers, found, strict=True):
             best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
             bad = self.ground.bad_nodes(number, best)
             records.append(_Record(number, random, rows, best, bad, _pieces(rows), starts))
         while active := [record for record in records if self._goes_on(record)]:
-            for kind in range(len(self.sweeps)):
-                self._sweep(kind, [record for record in active if self._kind(record) == kind])
+            for sweep in self.sweeps:
+                self._sweep(sweep, [one for one in active if self._next_sweep(one) is sweep])
             plans = [self._paths(record) for record in active]
             early = active[0].rounds == 0 and self.options.rounds > 1
             polished = self._run(self.whole, plans, "splicing", early * rough / 3)
@@ -178,18 +189,17 @@ class Search:
             if (best := _best(rows))["cost"] < record.best["cost"]:
                 record.best = best | {"iterations": best["iterations"] + record.best["iterations"]}
 
-    def _kind(self, record: _Record) -> int:
-        return len(self.sweeps) - 1 if record.idle < BRISK_PATIENCE else 0
+    def _next_sweep(self, record: _Record) -> Sweep:
+        return self.sweeps[-1 if record.idle < BRISK_PATIENCE else 0]
 
-    def _sweep(self, kind: int, records: list[_Record]) -> None:
+    def _sweep(self, sweep: Sweep, records: list[_Record]) -> None:
         if not records:
             return
-        sweep = self.sweeps[kind]
         self._plan = (plans := [self._legs(sweep, record) for record in records])[0]
-        if kind not in self._pools:
+        if sweep.length not in self._pools:
             key = self.ground.key.and_also("sweeps", sweep.length, sweep.moves, sweep.tolerance)
-            self._pools[kind] = Pool(sweep.job(self.ground.job, self._tickets), key=key)
-        swept = self._run(self._pools[kind], plans, "sweeping")
+            self._pools[sweep.length] = Pool(sweep.job(self.ground.job, self._tickets), key=key)
+        swept = self._run(self._pools[sweep.length], plans, "sweeping")
         for record, plan, rows in zip(records, plans, swept, strict=True):
             record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
 

@@ -156,41 +156,21 @@ class Collocation(Links):
         """The central difference, its smoothness, and trapezoids where the stencil cannot fit."""
         layout, points, (rate, share) = self.layout, case["grid"].points, _rates_and_shares(case)
         weight, smoothness = doubt * case["model_error"].model, case["model_error"].smoothness
-
-        def states(window: Array, theta: Array, at: Points) -> Array:
-            first = layout.read(case, window[0], theta, at)[0]
-            return jnp.concatenate([first[None], window[1:] * layout.state_scale(case)])
-
-        def unbroken(span: int) -> Array:
-            count = layout.nodes - span + 1
-            linked = jnp.stack([points.h[k : k + count] > 0 for k in range(span - 1)])
-            return share[:count] * linked.all(axis=0)
-
         common = rate[0], share[0]
 
         def central(window: Array, theta: Array, local: tuple) -> Array:
             (at, middle, _), (own_rate, own_share) = local, local[2] or common
-            x, p = states(window, theta, at), layout.parameters_at(case, theta, middle)[0]
+            x = self._states(case, window, theta, at)
+            p = layout.parameters_at(case, theta, middle)[0]
             slope = own_rate * (CENTRAL_DIFFERENCE @ x)
             return apply_root(weight * own_share, slope - layout.model.field(middle.t, x[2], p))
 
-        def filtered(name: str, stencil: np.ndarray, root: Values, margin: int = 0) -> Term:
-            """It keeps `margin` nodes away from an experiment's ends."""
-
-            def residual(window: Array, theta: Array, local: tuple) -> Array:
-                own = common[1] if layout.regular else local[1]
-                return (doubt * root * own) * (stencil @ states(window, theta, local[0]))
-
-            shares = unbroken(len(stencil) + 2 * margin)
-            local = rows_of(points, margin, len(shares)), shares
-            return Term(name, residual, len(shares), len(stencil), margin, local)
-
-        five, steps = unbroken(5), self._step_term(case, weight, "trapezoid")
+        five, steps = _unbroken(case, 5), self._step_term(case, weight, "trapezoid")
         own = None if layout.regular else (rows_of(rate, 2, len(five)), five)
         local = rows_of(points, 0, len(five)), rows_of(points, 2, len(five)), own
         terms = [
             Term("central", central, len(five), 5, local=local),
-            filtered("smoothness", ROUGHNESS, smoothness),
+            self._filter_term(case, "smoothness", ROUGHNESS, doubt * smoothness),
         ]
         if layout.regular:
             for first in (0, steps.count - 2):
@@ -205,14 +185,40 @@ class Collocation(Links):
             return terms
         # The difference ends where the roughness does.
         root, margin = jnp.sqrt(_stand_in(order, case)[0]), (len(ROUGHNESS) - 1 - order) // 2
-        others = [steps, filtered("bend", difference(order), root, margin)]
+        others = [steps, self._filter_term(case, "bend", difference(order), doubt * root, margin)]
         return [replace(term, stand_ins=[] if k else others) for k, term in enumerate(terms)]
+
+    def _filter_term(
+        self, case: Case, name: str, stencil: np.ndarray, weight: Values, margin: int = 0
+    ) -> Term:
+        """A linear filter of the states. It keeps `margin` nodes away from an experiment's ends."""
+        common = _rates_and_shares(case)[1][0]
+
+        def residual(window: Array, theta: Array, local: tuple) -> Array:
+            share = common if self.layout.regular else local[1]
+            return (weight * share) * (stencil @ self._states(case, window, theta, local[0]))
+
+        shares = _unbroken(case, len(stencil) + 2 * margin)
+        local = rows_of(case["grid"].points, margin, len(shares)), shares
+        return Term(name, residual, len(shares), len(stencil), margin, local)
+
+    def _states(self, case: Case, window: Array, theta: Array, at: Points) -> Array:
+        first = self.layout.read(case, window[0], theta, at)[0]
+        return jnp.concatenate([first[None], window[1:] * self.layout.state_scale(case)])
 
 
 def weak_cost(backend: Backend, chain: Chain, error: Term, point: Point) -> Outputs:
     """The cost, and the model error in each node's step."""
     u = jnp.pad(mapped(backend, error, point), ((error.span - 2, 1), (0, 0)))
     return {"cost": backend.cost(chain.terms, point, jnp.asarray(DOUBLE)), "model_error": u}
+
+
+def _unbroken(case: Case, span: int) -> Array:
+    """The share of each window of `span` nodes, or zero if it joins two experiments."""
+    h = case["grid"].points.h
+    count = len(h) - span + 1
+    linked = jnp.stack([h[k : k + count] > 0 for k in range(span - 1)])
+    return _rates_and_shares(case)[1][:count] * linked.all(axis=0)
 
 
 def _rates_and_shares(case: Case) -> tuple[Array, Array]:
