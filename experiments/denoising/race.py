@@ -1,4 +1,4 @@
-"""How soon batchfit reaches the final RMSE of the paper's method, on Lorenz-96 with 100% noise.
+"""How soon batchfit reaches the lowest RMSE of the paper's method, on Lorenz-96 with 100% noise.
 
 Each is timed to where it first comes within 1% of that RMSE: the paper's method by iteration, and
 batchfit, with default settings, by trial of the weight. batchfit runs from a cold start, with
@@ -40,9 +40,10 @@ def watch(seconds: float, states: jnp.ndarray) -> None:
 
 with clock() as took:
     paper_method(partial(lorenz96_field, xp=jnp), t, y, options.iterations, watch=watch)
-target = history[-1][1]
+target, final = min(error for _, error in history), history[-1][1]
 theirs = next(seconds for seconds, error in history if error <= 1.01 * target)
-print(f"paper's method: RMSE {target:.3f} after {theirs:.0f} s CPU ({took.text})", flush=True)
+print(f"paper's method: RMSE {target:.3f} after {theirs:.0f} s CPU")
+print(f"  it ends at RMSE {final:.3f} ({took.text})", flush=True)
 run = Runner.run
 
 
