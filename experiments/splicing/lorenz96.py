@@ -34,6 +34,8 @@ for observed in map(label, observed_sets(model, options.observe)):
         end="",
         flush=True,
     )
+    errors += spliced.rows["state_error"].tolist()
+    calm += spliced.rows["at_noise_level"].tolist()
     if options.no_restarts:
         print(spliced.rows["state_error"].round(3), flush=True)
         continue
@@ -48,9 +50,8 @@ for observed in map(label, observed_sets(model, options.observe)):
     restarted = plain.succeeded().reshape(guesses, -1)[best, np.arange(len(best))]
     misses = spliced.rows["state_error"][~spliced.succeeded()].round(3)
     print(f"{restarted.sum()} ({guesses}); {misses}", flush=True)
-    for result in (spliced, single):
-        errors += result.rows["state_error"].tolist()
-        calm += result.rows["at_noise_level"].tolist()
+    errors += single.rows["state_error"].tolist()
+    calm += single.rows["at_noise_level"].tolist()
 
 right, said = np.array(errors) < 0.01, np.array(calm, bool)
 print(f'false "at noise level": {np.sum(said & ~right)} of {np.sum(~right)} wrong fits')
