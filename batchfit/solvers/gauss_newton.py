@@ -24,13 +24,14 @@ LEAST_DAMPING = {SINGLE: 1e-7, DOUBLE: 1e-22}
 REJECTIONS_TO_STALL = 6  # by then the damping has grown two-millionfold
 FORESEEN = 0.03  # of the tolerance: how near a gain must come to its promise to end a passing stage
 FAILURES_TO_WIDEN = 3  # of a float32 factorisation, in a row
+CRAWLS_TO_WIDEN = 30  # steps in a row that gain all they promise, at float32's least damping
 
 
 class State(NamedTuple):
     damping: Float[Array, ""]  # zero at the start of a stage
     curvature: Float[Array, ""]  # the largest diagonal entry, over the stage's stiffness
     rejections: Int[Array, ""]  # in a row
-    confirmations: Int[Array, ""]  # small steps in a row
+    confirmations: Int[Array, ""]  # small steps in a row; in float32, crawling ones
     widened: Bool[Array, ""]  # float32 has failed in this stage
 
 
@@ -152,16 +153,21 @@ class GaussNewton:
         outcome = jnp.where(stalled, STALLED, jnp.where(settled, CONVERGED, RUNNING))
         outcome = jnp.where(broken, NON_FINITE, jnp.where(widen, RUNNING, outcome))
 
-        shrink = jnp.maximum(1 / 3, 1 - (2 * gain / step.decrease - 1) ** 3)
+        wanted = 1 - (2 * gain / step.decrease - 1) ** 3
+        shrink = jnp.maximum(1 / 3, wanted)
         factor = jnp.where(small, 1e-3, jnp.where(accepted, shrink, 2.0**rejections))
         least = jnp.where(double, LEAST_DAMPING[DOUBLE], LEAST_DAMPING[SINGLE]) * step.curvature
+        # Samples that are very close give a curvature beside which that floor is a heavy damping.
+        crawling = ~double & accepted & (wanted < 1 / 3) & (damping < 1.1 * least)
+        confirmations = jnp.where(crawling, state.confirmations + 1, confirmations)
+        held_back = crawling & (confirmations >= CRAWLS_TO_WIDEN)
         damping = jnp.where(measuring, damping, jnp.maximum(damping * factor, least))
         state = State(
             jnp.where(widen, 0, jnp.maximum(damping, 1e-300)),
             step.curvature / advice.stiffness,
             jnp.where(widen | small, 0, rejections),
-            jnp.where(widen, 0, confirmations),
-            state.widened | widen,
+            jnp.where(widen | held_back, 0, confirmations),
+            state.widened | widen | held_back,
         )
         cost = jnp.where(accepted, cost, step.cost)
         return Progress(select(accepted, step.trial, point), state, cost, outcome)

@@ -66,3 +66,17 @@ def test_default_scaling_recovers_lorenz96_as_well_as_the_papers_weights():
     errors = [np.sqrt(np.mean((fit.states - data.states) ** 2)) for fit in (papers, default)]
     assert errors[1] < 1.15 * errors[0] < 0.5
     assert default.reached_best >= papers.reached_best - 3
+
+
+def test_very_close_samples_do_not_leave_the_starts_crawling_in_float32():
+    t = np.linspace(0, 4, 10_001)
+    y = np.random.default_rng(0).normal(np.cos(8 * t), 1e-3)
+    model = bf.ODE(
+        lambda t, x, p: jnp.array([x[1], -p["k"] * x[0]]),
+        states=["x", "v"],
+        parameters={"k": bf.Parameter(lower=0, upper=200)},
+    )
+    solver = bf.GaussNewton(max_iterations=200)
+    result = bf.fit(model, bf.Data(t, {"x": y}), objective=bf.Weak4DVar(), solver=solver, starts=4)
+    assert result.converged and result.reached_best == 4
+    assert result.parameters["k"] == pytest.approx(64, abs=1e-3)
