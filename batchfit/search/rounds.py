@@ -27,6 +27,8 @@ from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, UNCO
 
 CLOSING = "closing the gaps"
 COMMON = 0.25  # of the starts
+# Samples per correlation time. Beyond it, a scout's node at every sample costs more than it saves.
+DENSEST_SCOUTED = 120
 POOR = 0.05  # a fit that leaves this share of the data's variance may be a false minimum
 
 
@@ -75,7 +77,9 @@ def _scouts(problem: Problem, effort: Effort) -> bool:
     smooth = is_ode(layout.model) and not (links.stiff or links.switched or layout.course)
     plain = smooth and not (layout.likely or problem.likelihood.robust)
     many = type(effort.solver) is GaussNewton and effort.starts >= MOST_LEADS
-    return plain and many and is_large(problem) and not effort.runner.goes_on_with("fitting")
+    pays = is_large(problem) and links.plan.lag <= DENSEST_SCOUTED
+    begun = effort.runner.goes_on_with
+    return plain and many and (pays or begun("scouting")) and not begun("fitting")
 
 
 def _is_convincing(answer: Answer) -> bool:

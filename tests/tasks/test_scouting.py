@@ -63,3 +63,10 @@ def test_a_poor_answer_brings_the_plain_starts_back():
     result, labels = fitted(y, starts=8, solver=bf.GaussNewton(max_iterations=150))
     assert labels[0] == "scouting" and "fitting" in labels
     assert result.verdict["at_noise_level"] is False
+
+
+def test_very_close_samples_are_not_scouted():
+    y = np.random.default_rng(0).normal(exact(0.1, 1, 0), 0.01)
+    result, labels = fitted(y, starts=8)
+    assert labels[0] == "fitting"
+    assert abs(result.parameters["w"]) == pytest.approx(0.1, abs=1e-3)
