@@ -46,7 +46,8 @@ def jobs() -> dict[str, Callable]:
 
 def measure(name: str, checked: bool) -> None:
     if not checked:
-        shooting.Shooting.checked = Links.checked
+        passed = {"agrees": True, "distance": 0.0, "text": ""}
+        shooting.Shooting.checked = lambda self, _, best, which: ([passed] * len(which), None)
         shooting.Shooting.prepare_check = Links.prepare_check
         shooting.with_switches = lambda records: (records, shooting.Stepping())
     job, seconds = jobs()[name], []

@@ -18,7 +18,7 @@ from batchfit.ensemble.checkpoint import SavedRun
 DEFAULT_INTERVAL = 60
 
 
-def main(guesses: int = 100) -> None:
+def main(guesses: int = 1000) -> None:
     saves, save = [], SavedRun.save
 
     def timed(run: SavedRun, *arguments: Any) -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from batchfit.hints import Json
 
 STATES, NODES, TRAJECTORIES, HORIZON = 9, 1501, 18, 300
-ITERATIONS = 58  # of a problem, on average over the whole study
+ITERATIONS = 55  # of a problem, on average over the whole study
 SHARE, LOW_SHARE = 0.6, 0.3  # of a card's peak rates
 LAUNCH_SECONDS = 5e-6
 JAX_SHARE = 0.75  # of a card's memory, which JAX takes by default
