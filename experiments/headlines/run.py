@@ -8,8 +8,10 @@ into docs/performance.md.
 import argparse
 import multiprocessing
 import os
+import platform
 import re
 from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
 import earlier
@@ -21,6 +23,17 @@ PARTS |= {part.__name__: part for part in (large.default_objective, large.basin,
 PARTS |= {part.__name__: part for part in (earlier.study, earlier.splicing, earlier.neuron)}
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 HEADER = "| job | batchfit | the other | ratio |\n|---|---|---|---|\n"
+TAKEN = "Taken on "
+
+
+def machine() -> str:
+    lines = (line.partition(":") for line in Path("/proc/cpuinfo").read_text().splitlines())
+    cpu = {key.strip(): value.strip() for key, _, value in lines}
+    name = platform.machine()
+    if "model name" in cpu and "cpu family" in cpu:
+        name = f"{cpu['model name']} (family {cpu['cpu family']}, model {cpu['model']})"
+    return f"{len(os.sched_getaffinity(0))} cores of {name}, with JAX {version('jax')}"
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -33,5 +46,6 @@ if __name__ == "__main__":
                 lines.append(f"| {' | '.join(row)} |\n")
                 print(lines[-1], end="", flush=True)
     if not names:
-        table = re.compile(re.escape(HEADER) + r"(?:\|.*\n)*")
-        PAGE.write_text(table.sub(lambda _: HEADER + "".join(lines), PAGE.read_text()))
+        old = re.compile(rf"{re.escape(HEADER)}(?:\|.*\n)*(?:\n{TAKEN}.*\n)?")
+        new = f"{HEADER}{''.join(lines)}\n{TAKEN}{machine()}.\n"
+        PAGE.write_text(old.sub(lambda _: new, PAGE.read_text()))
