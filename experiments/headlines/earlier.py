@@ -9,7 +9,7 @@ import tempfile
 import venv
 from pathlib import Path
 
-from small import Row, seconds
+from small import Row, middle_turn, seconds
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "5511f82"
@@ -41,13 +41,15 @@ def _row(job: str, ours: dict, theirs: dict) -> Row:
     return job, next(cells), next(cells), f"{theirs['seconds'] / ours['seconds']:.1f} times as fast"
 
 
-def _both(job: str, name: str, **variables: str) -> Row:
-    return _row(job, _run(sys.executable, name, **variables), _run(_release(), name, **variables))
+def _both(job: str, name: str, turns: int = 1, **variables: str) -> Row:
+    pythons = sys.executable, _release()
+    pairs = [[_run(python, name, **variables) for python in pythons] for _ in range(turns)]
+    return _row(job, *middle_turn(pairs, lambda side: side["seconds"]))
 
 
 def study() -> list[Row]:
     job = "5,400 solves of the study's 15 sets, held to AVX2, against the first release"
-    return [_both(job, "study", BATCHFIT_ISA="avx2")]
+    return [_both(job, "study", turns=3, BATCHFIT_ISA="avx2")]
 
 
 def splicing() -> list[Row]:

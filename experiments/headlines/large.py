@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from small import Row, in_turns, seconds
+from small import Row, in_turns, middle_turn, seconds
 
 import batchfit as bf
 
@@ -21,7 +21,8 @@ study = lambda guesses: bf.basin(bf.models.lorenz96(), observe=["1,2,4"], guesse
 study(1)
 print("ready", flush=True)
 input()
-print(study(96).solve_seconds)
+cores = len(sys.argv[1:])  # each gets as much, so that the last problems' idle lanes weigh alike
+print(study(96 * cores).solve_seconds / cores)
 """
 
 
@@ -47,10 +48,15 @@ def default_objective() -> list[Row]:
 
 def _against_numpy(job: str, options: str, peer: str = "tuned", **variables: str) -> Row:
     """Both sides succeed as often, so it is the ratio of the times of a solve."""
-    with tempfile.NamedTemporaryFile() as file:
-        command = [sys.executable, PEERS, "--peers", peer, "--json", file.name, *options.split()]
-        subprocess.run(command, env=os.environ | variables, check=True, stdout=sys.stderr)
-        ours, theirs = (run["seconds"] / len(run["correct"]) for run in json.load(file))
+
+    def turn() -> list[float]:
+        with tempfile.NamedTemporaryFile() as file:
+            command = [sys.executable, PEERS, "--peers", peer, "--json", file.name]
+            command += options.split()
+            subprocess.run(command, env=os.environ | variables, check=True, stdout=sys.stderr)
+            return [run["seconds"] / len(run["correct"]) for run in json.load(file)]
+
+    ours, theirs = middle_turn([turn() for _ in range(3)])
     return job, seconds(ours), seconds(theirs), f"{theirs / ours:.1f} times as fast"
 
 
@@ -87,7 +93,7 @@ def two_cores() -> list[Row]:
     return [
         (job, seconds(1 / rate), seconds(1 / one), f"{rate / one:.2f} times as fast")
         for job, rate in [
-            ("1,728 of those solves on two cores, against one", threads),
+            ("Per 1,728 of those solves, two cores against one", threads),
             ("the same, as two processes that share nothing", processes),
         ]
     ]

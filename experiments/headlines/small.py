@@ -20,6 +20,11 @@ import batchfit as bf
 Row = tuple[str, str, str, str]  # the job, our time, the other side's, and the ratio
 
 
+def middle_turn(pairs: list[list], time: Callable = float) -> list:
+    """Of several turns of both sides, the one with the median ratio of their times."""
+    return sorted(pairs, key=lambda pair: time(pair[0]) / time(pair[1]))[len(pairs) // 2]
+
+
 def in_turns(*sides: Callable[[], object], rounds: int) -> tuple[np.ndarray, np.ndarray]:
     """Each side's first time, and the median of its later ones."""
     seconds = np.zeros((1 + rounds, len(sides)))
