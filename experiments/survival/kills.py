@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import study
 
-GUESSES = 1200
+GUESSES = 6000  # so that a study outlasts the wait for its moment
 
 
 def main(kills: int = 20) -> None:
