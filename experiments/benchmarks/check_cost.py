@@ -9,12 +9,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 
 import batchfit as bf
-from batchfit.links import shooting
+from batchfit.links.shooting import Shooting
+from batchfit.links.simulation.links import Simulation
+from batchfit.problem import switches
 from batchfit.problem.parts import Links
 
 ROUNDS = 3
@@ -44,12 +47,23 @@ def jobs() -> dict[str, Callable]:
     return dict(zip(JOBS, calls, strict=True))
 
 
+def switch_off() -> None:
+    """For single and multiple shooting. A patch fails if its target has moved."""
+    passed = {"agrees": True, "distance": 0.0, "text": ""}
+    for links in (Shooting, Simulation):
+        mock.patch.multiple(
+            links,
+            checked=lambda self, _, best, which: ([passed] * len(which), None),
+            prepare_check=Links.prepare_check,
+        ).start()
+    mock.patch.object(
+        switches, "with_switches", lambda records, _: (records, switches.Stepping())
+    ).start()
+
+
 def measure(name: str, checked: bool) -> None:
     if not checked:
-        passed = {"agrees": True, "distance": 0.0, "text": ""}
-        shooting.Shooting.checked = lambda self, _, best, which: ([passed] * len(which), None)
-        shooting.Shooting.prepare_check = Links.prepare_check
-        shooting.with_switches = lambda records: (records, shooting.Stepping())
+        switch_off()
     job, seconds = jobs()[name], []
     while len(seconds) < 2 or sum(seconds[1:]) < 1:
         started = time.perf_counter()
