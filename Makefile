@@ -57,7 +57,9 @@ test-newest: install-newest
 
 NEWEST_TESTS ?= tests/linalg/test_jax_functions.py tests/linalg/test_tapes.py tests/ensemble \
 	tests/models/test_switches.py tests/tasks/test_check.py::test_fit_many_names_the_records_that_fail \
-	tests/test_compiling.py tests/test_other_python.py tests/test_releases.py \
+	tests/test_compiling.py tests/test_keys.py \
+	tests/test_cache.py::test_a_forked_child_works_until_jax_has_started_and_is_then_refused \
+	tests/test_other_python.py tests/test_releases.py \
 	tests/tasks/test_resuming.py tests/tasks/test_identify.py tests/cli/test_doctor.py \
 	tests/gpu/test_placement.py
 

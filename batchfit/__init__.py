@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from batchfit.forks import watch_forks
 from batchfit.lazy import lazy_exports
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Every public name, and the module that holds it.
 _HOMES = {
@@ -45,6 +46,7 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 __getattr__: Any = lazy_exports(__name__, _HOMES)
+watch_forks()
 
 
 def __dir__() -> list[str]:

@@ -23,6 +23,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from batchfit import device
 from batchfit.collector import no_collection
+from batchfit.forks import refuse_if_forked
 from batchfit.keys import Key
 from batchfit.lapack import in_pieces
 from batchfit.limits import cores
@@ -34,6 +35,7 @@ CPU_OPTIONS: list[dict[str, Any]] = [
     {"xla_cpu_multi_thread_eigen": False},
     {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
 ]
+_OWN_DERIVATIVES = "custom_", "call_hi", "stop_gradient", "linear_call"  # how primitives begin
 _NOVEL = f"_{secrets.token_hex(8)}"
 _waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.ContextVar("waiting")
 
@@ -46,6 +48,7 @@ class Executable:
     bytes: int  # see `bytes_of`
     lapack: bool  # whether it calls any
     serialised: tuple | None = None  # one that was loaded cannot be serialised again
+    calls_back: bool = False  # into Python, which may then read globals that have changed
 
     def __reduce__(self) -> tuple:
         from jax.experimental.serialize_executable import serialize
@@ -73,6 +76,7 @@ class Compiled:
     structure: Any  # of its results
 
     def __call__(self, *args: object) -> Any:
+        refuse_if_forked()
         with jax.enable_x64(True):
             results = self.executable.run(self.constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, results)
@@ -111,34 +115,37 @@ def _lower(
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
 
     program.__name__ = getattr(function, "__name__", "program") + suffix
-    lowered = jax.jit(program).lower(constants, jax.tree.leaves(examples))
+    # Were unused arguments dropped, functions that read different ones would lower to one text.
+    lowered = jax.jit(program, keep_unused=True).lower(constants, jax.tree.leaves(examples))
     return lowered, constants, shapes, closed.jaxpr
 
 
 def fingerprint(function: Callable, *examples: object, depth: int = 2) -> bytes | None:
     """A digest of what `function` computes now, or None if it calls back into Python.
 
-    A custom rule does not show in the function's own program, so `depth` derivatives count too.
+    Neither a custom rule nor `stop_gradient` shows in the function's own program, so where there
+    is one, `depth` derivatives count too.
     """
     with jax.enable_x64(True), device.on(device.cpus()[0]), no_collection():
-        lowered, constants, _, jaxpr = _lower(function, examples)
+        lowered, constants, shapes, jaxpr = _lower(function, examples)
         text = lowered.as_text()
     if "callback" in text:
         return None
     parts: list[bytes | None] = [text.encode(), *(constant.tobytes() for constant in constants)]
     names = {equation.primitive.name for equation in equations(jaxpr)}
-    if depth and any(name.startswith(("custom_", "call_hi")) for name in names):
+    if depth and any(name.startswith(_OWN_DERIVATIVES) for name in names):
 
-        def backwards(*args: object) -> object:
-            values, pull = jax.vjp(function, *args)
-            return pull(values)
+        def forwards(args: tuple, tangents: tuple) -> object:
+            return jax.jvp(function, args, tangents)
+
+        def backwards(args: tuple, cotangents: object) -> object:
+            return jax.vjp(function, *args)[1](cotangents)
 
         try:
-            parts.append(
-                fingerprint(lambda *a: jax.jvp(function, a, a), *examples, depth=depth - 1)
-            )
+            parts.append(fingerprint(forwards, examples, examples, depth=depth - 1))
         except TypeError:  # a custom_vjp offers reverse mode only
-            parts.append(fingerprint(backwards, *examples, depth=0))
+            results = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), shapes)
+            parts.append(fingerprint(backwards, examples, results, depth=0))
     return None if None in parts else hashlib.sha256(b"".join(filter(None, parts))).digest()
 
 
@@ -172,10 +179,11 @@ def _cached(lowered: jax.stages.Lowered) -> Executable:
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
     digest = hashlib.sha256((text + signature).encode()).digest()
     # The text does not say which Python function a callback calls.
-    key = Key() if "callback" in text else Key(("executable", digest))
+    key = Key() if (calls_back := "callback" in text) else Key(("executable", digest))
 
     def make() -> Executable:
-        return Executable(run := _compiled(lowered), bytes_of(run), "@lapack" in text)
+        run = _compiled(lowered)
+        return Executable(run, bytes_of(run), "@lapack" in text, calls_back=calls_back)
 
     return key.recall(make)
 

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from batchfit.errors import InputError, check_choice
+from batchfit.forks import refuse_if_forked
 
 DEVICES = "auto", "cpu", "gpu"
 NO_GPU = (
@@ -47,6 +48,7 @@ def current() -> Device:
 
 @contextlib.contextmanager
 def on(device: Device) -> Iterator[None]:
+    refuse_if_forked()
     token = _current.set(device)
     only = not gpus() and device == jax.local_devices()[0]
     try:

@@ -27,9 +27,18 @@ _making = contextvars.ContextVar("making", default=False)  # something whose par
 class Key(NamedTuple):
     parts: tuple[Hashable, ...] | None = None  # None finds nothing
     holds: Callable[[], bool] = lambda: True  # whether the functions still trace as they did
+    lasting: bool = True  # whether it means the same in another process
+
+    @classmethod
+    def fresh(cls) -> "Key":
+        """A key that equals no other, for programs that only its holder will look for."""
+        return cls((object(),), lasting=False)
 
     def and_also(self, *parts: Hashable) -> "Key":
         return self if self.parts is None else self._replace(parts=(*self.parts, *parts))
+
+    def and_key(self, other: "Key") -> "Key":
+        return Key() if other.parts is None else self.and_also(*other.parts)
 
     def and_fields(self, *objects: object) -> "Key":
         """With the compared fields of batchfit's own objects, at any depth."""
@@ -51,7 +60,7 @@ class Key(NamedTuple):
             if entry in _kept:
                 _kept.move_to_end(entry)
                 return _kept[entry]
-        lasting &= self.parts is not None and not _making.get()
+        lasting &= self.lasting and self.parts is not None and not _making.get()
         place = shelf.place_of(self.parts) if lasting else None
         if found := place and shelf.take(place):
             made = found[0]
@@ -78,11 +87,14 @@ def is_own(value: object) -> bool:
 
 
 def _leaves(value: object) -> Iterator[bytes]:
-    """A user's function or pytree acts only through the traced functions, so it adds nothing."""
-    if value is None or isinstance(value, int | float | str | slice):
+    """A user's function or pytree acts only through the traced functions, so it only keeps
+    its place."""
+    if value is None or isinstance(value, int | float | complex | str | slice | range):
         yield repr(value).encode()
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
         yield f"{value.dtype}{value.shape}".encode() + np.asarray(value).tobytes()
+    elif isinstance(value, set | frozenset):
+        yield from _leaves(sorted(value, key=repr))
     elif isinstance(value, list | tuple | Mapping):
         yield b"%d entries" % len(value)
         for entry in value.items() if isinstance(value, Mapping) else value:
@@ -92,3 +104,5 @@ def _leaves(value: object) -> Iterator[bytes]:
         yield from _leaves([type(value).__name__, *compared])
     elif is_own(value):
         yield from _leaves([type(value).__name__, vars(value)])
+    else:
+        yield b"traced"

@@ -1,7 +1,6 @@
 """Compiled programs on disk, found by their keys, so that a new process need not even trace them.
 
-An entry holds machine code, so only a folder that no other user can write to is read. An entry that
-is damaged, half written or cannot be loaded is made again.
+An entry that cannot be loaded is made again.
 """
 
 import contextlib
@@ -19,11 +18,9 @@ import jaxlib
 import numpy as np
 
 from batchfit import device
-from batchfit.cache import cache_folder
+from batchfit.cache import cache_folder, entry_in, read_entry, write_entry
 
-MOST_BYTES = 2**30  # beyond them, what was used longest ago goes
 VARIABLES = "BATCHFIT_BACKEND", "BATCHFIT_ISA", "BATCHFIT_KERNEL", "XLA_FLAGS"
-_CHECKSUM = hashlib.sha256().digest_size
 
 
 def shelf_folder() -> Path | None:
@@ -32,7 +29,7 @@ def shelf_folder() -> Path | None:
     alone = jax.local_device_count() == 1 and not device.gpus()
     if not alone or os.environ.get("BATCHFIT_BACKEND", "").startswith("cuda"):
         return None
-    return folder if (folder := cache_folder("programs")) and _is_private(folder) else None
+    return cache_folder("programs")
 
 
 def place_of(parts: Hashable) -> Path | None:
@@ -40,38 +37,21 @@ def place_of(parts: Hashable) -> Path | None:
         return None
     settings = {name: repr(own) for name, own in jax.config.values.items() if "cache" not in name}
     around = _installation(), settings, [*map(os.environ.get, VARIABLES)], device.current()
-    return folder / hashlib.sha256(repr((parts, around)).encode()).hexdigest()
+    return entry_in(folder, repr((parts, around)))
 
 
 def take(place: Path) -> tuple:
-    """Its one value, or none."""
+    """The stored value as a tuple of one, or else an empty tuple."""
     with contextlib.suppress(Exception):
-        content = place.read_bytes()
-        if content[:_CHECKSUM] == hashlib.sha256(content[_CHECKSUM:]).digest():
-            value = pickle.loads(content[_CHECKSUM:])
-            place.touch()
-            return (value,)
+        if (content := read_entry(place)) is not None:
+            return (pickle.loads(content),)
     return ()
 
 
 def put(place: Path, value: object) -> None:
+    """Store a value, if it can be pickled."""
     with contextlib.suppress(Exception):
-        content = pickle.dumps(value)
-        place.write_bytes(hashlib.sha256(content).digest() + content)
-        _make_room(place.parent)
-
-
-def _make_room(folder: Path) -> None:
-    entries = [(own.stat().st_mtime, own.stat().st_size, own.path) for own in os.scandir(folder)]
-    total = 0
-    for _, size, path in sorted(entries, reverse=True):
-        if (total := total + size) > MOST_BYTES:
-            Path(path).unlink()
-
-
-def _is_private(folder: Path) -> bool:
-    found = folder.stat()
-    return not hasattr(os, "getuid") or found.st_uid == os.getuid() and not found.st_mode & 0o022
+        write_entry(place, pickle.dumps(value))
 
 
 @functools.cache

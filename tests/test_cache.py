@@ -7,7 +7,9 @@ import sys
 
 import pytest
 
-from batchfit import shelf
+from batchfit import cache, shelf
+from batchfit.cuda import loaders
+from batchfit.cuda.emit import Source
 from batchfit.keys import Key, _kept
 
 SCRIPT = """
@@ -72,10 +74,74 @@ def test_another_setting_finds_nothing(recall, monkeypatch, setting):
 
 
 def test_what_was_used_longest_ago_makes_room(recall, monkeypatch):
-    monkeypatch.setattr(shelf, "MOST_BYTES", 2500)
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
     for age, name in enumerate("cd"):
         recall(name, bytes(1000))
         os.utime(shelf.place_of((name,)), (age, age))
     recall("c", None)
     recall("e", bytes(1000))
     assert [recall(name, None) is not None for name in "cde"] == [True, False, True]
+
+
+def test_files_that_are_not_ours_are_neither_counted_nor_removed(recall, monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    (folder := tmp_path / "programs").mkdir(0o755)
+    (folder / "more").mkdir()
+    theirs = [folder / name for name in ("analysis.py", "0" * 64, "notes.batchfit", "more/a")]
+    for path in theirs:
+        path.write_bytes(bytes(5000))
+        os.utime(path, (0, 0))
+    for name in "fgh":
+        recall(name, bytes(1000))
+    assert all(path.read_bytes() == bytes(5000) for path in theirs)
+    assert len([*folder.iterdir()]) == 4 + 2
+
+
+def test_an_entry_that_others_can_write_to_is_made_again_and_private(recall):
+    mask = os.umask(0)
+    try:
+        assert (recall("i", 1), recall("i", 2)) == (1, 1)
+        shelf.place_of(("i",)).chmod(0o666)
+        assert (recall("i", 3), recall("i", 4)) == (3, 3)
+    finally:
+        os.umask(mask)
+
+
+def test_a_kernel_is_read_only_if_it_is_whole_and_private(recall, tmp_path):
+    def kernel(content):
+        with loaders.cached("a compiler", Source("text", (), ()), lambda: content) as found:
+            return found
+
+    assert (kernel(b"first"), kernel(b"second")) == (b"first", b"first")
+    (entry,) = (tmp_path / "kernels").iterdir()
+    entry.write_bytes(entry.read_bytes()[:-1])
+    assert kernel(b"third") == b"third"
+    entry.chmod(0o664)
+    assert kernel(b"fourth") == b"fourth"
+    entry.parent.chmod(0o777)
+    assert kernel(b"fifth") == b"fifth"
+
+
+FORK = """
+import multiprocessing, signal, warnings
+import jax.numpy as jnp
+import batchfit as bf
+
+def work(_):
+    signal.alarm(60)
+    try:
+        return bf.simulate(bf.Map(lambda t, x, p: 2 * x, states=["x"]), [0, 1], initial=[1])["x"][1]
+    except bf.InputError as error:
+        return error
+
+warnings.simplefilter("ignore")
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.map_async(work, [0]).get(70)[0])
+    jnp.ones(1)
+"""
+
+
+def test_a_forked_child_works_until_jax_has_started_and_is_then_refused():
+    before, after = subprocess.check_output([sys.executable, "-c", FORK], text=True).splitlines()
+    assert before == "2.0" and '"spawn"' in after

@@ -41,8 +41,9 @@ def options(
 def use_compile_cache() -> None:
     """Beside a GPU batchfit keeps no programs of its own, so JAX is to. It reads these variables
     when it is imported, which is later."""
-    if find_spec("jax_plugins") and (home := cache_folder()):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
+    if find_spec("jax_plugins") and (folder := cache_folder("jax")):
+        os.environ.setdefault("BATCHFIT_CACHE", str(folder.parent))
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -7,7 +7,6 @@ import atexit
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
 import shlex
 import shutil
@@ -19,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from batchfit.cache import cache_folder
+from batchfit.cache import cache_folder, entry_in, read_entry, write_entry
 from batchfit.cuda import driver, nvrtc
 from batchfit.cuda.emit import Source, header
 from batchfit.errors import UnavailableError
@@ -50,12 +49,11 @@ class OnCard:
     def load(self, source: Source) -> Loaded:
         """A cubin, because a driver rejects PTX from a compiler that is newer than itself."""
 
-        def build(path: Path) -> None:
-            path.write_bytes(nvrtc.compile_for(self.target, source.text).cubin)
+        def build() -> bytes:
+            return nvrtc.compile_for(self.target, source.text).cubin
 
-        path = cached(f"{nvrtc.version()} {nvrtc.OPTIONS} {self.target}", source, ".cubin", build)
-        with _unless_damaged(path):
-            return Loaded(*driver.load(path.read_bytes(), source.kernels))
+        with cached(f"{nvrtc.version()} {nvrtc.OPTIONS} {self.target}", source, build) as cubin:
+            return Loaded(*driver.load(cubin, source.kernels))
 
 
 @dataclass(frozen=True)
@@ -63,36 +61,36 @@ class OnHost:
     name: str = "cuda-host"
 
     def load(self, source: Source) -> Loaded:
-        with _unless_damaged(path := host_build(source)):
-            built = ctypes.CDLL(str(path))
+        try:
+            built = ctypes.CDLL(str(host_build(source)))
+        except OSError as error:
+            raise UnavailableError(str(error)) from None
         launch, *kernels = (driver.address(built[name]) for name in ("launch", *source.kernels))
         return Loaded(launch, kernels)
 
 
-@contextlib.contextmanager
-def _unless_damaged(path: Path) -> Iterator[None]:
-    """A build that does not load is made afresh next time."""
-    try:
-        yield
-    except (OSError, UnavailableError) as error:
-        path.unlink(missing_ok=True)
-        raise UnavailableError(str(error)) from None
-
-
 def host_build(source: Source) -> Path:
+    """A shared library of the source, in a folder of this process's own."""
     command = [*shlex.split(os.environ.get("CXX") or "c++"), *HOST_OPTIONS]
     if not shutil.which(command[0]):
         raise UnavailableError(f"There is no C++ compiler {command[0]}. Install one, or set CXX.")
 
-    def build(path: Path) -> None:
+    compiler = f"{command} {os.uname().machine} {header('host')}"
+    path = entry_in(_temporary(), compiler + source.text).with_suffix(".so")
+
+    def build() -> bytes:
         words = [*command, "-x", "c++", "-", "-o", str(path)]
         run = subprocess.run(
             words, input=header("host") + source.text, capture_output=True, text=True
         )
         if run.returncode:
             raise UnavailableError(f"{command[0]} could not build a kernel: {run.stderr[:1000]}")
+        return path.read_bytes()
 
-    return cached(f"{command} {os.uname().machine} {header('host')}", source, ".so", build)
+    if not path.exists():  # writing over a library that is loaded would crash
+        with cached(compiler, source, build) as content:
+            path.write_bytes(content)
+    return path
 
 
 def register(digest: int, source: Source, loader: Loader) -> None:
@@ -103,14 +101,15 @@ def register(digest: int, source: Source, loader: Loader) -> None:
             _registered.add(digest)
 
 
-def cached(compiler: str, source: Source, suffix: str, build: Callable[[Path], None]) -> Path:
-    name = hashlib.sha256(f"{compiler}\n{source.text}".encode()).hexdigest()[:32]
-    path = (cache_folder("kernels") or _temporary()) / f"{name}{suffix}"
-    if not path.exists():
-        with tempfile.TemporaryDirectory(dir=path.parent) as draft:  # no reader sees half a file
-            build(Path(draft) / path.name)
-            (Path(draft) / path.name).replace(path)
-    return path
+@contextlib.contextmanager
+def cached(compiler: str, source: Source, build: Callable[[], bytes]) -> Iterator[bytes]:
+    """The build from the disk, or else a new one, which is kept unless using it fails."""
+    folder = cache_folder("kernels")
+    entry = entry_in(folder or _temporary(), f"{compiler}\n{source.text}")
+    kept = read_entry(entry)
+    yield (content := kept or build())
+    if kept is None:
+        write_entry(entry, content)
 
 
 @functools.cache

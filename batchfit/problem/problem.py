@@ -55,7 +55,7 @@ class Problem:
     @cached_property
     def key(self) -> Key:
         """Problems with equal keys, and cases of equal shapes, trace to the same programs."""
-        return self.layout.functions.and_fields(self.links, self.likelihood, self.schedule)
+        return self.links.functions.and_fields(self.links, self.likelihood, self.schedule)
 
     def guess(self, case: Case, key: Array, number: Values) -> Point:
         """Start number 0 has the user's guesses. Observed states start at the data."""

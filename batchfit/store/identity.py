@@ -87,7 +87,8 @@ def differences(old: Json, new: Json, data: Sequence[Data]) -> list[str]:
         return found + model + records
     same_code = all(old["versions"][k] == new["versions"][k] for k in ("jax", "batchfit"))
     for name, now in new["functions"].items():
-        if not _same_function(old["functions"].get(name), now, same_code):
+        before = old["functions"].get(name)
+        if not _same_function(before, now, same_code) and not _misprobed(old, name, new):
             found.append(f"the model's {name} changed")
     return found
 
@@ -99,6 +100,16 @@ def _same_function(old: Json | None, new: Json, same_code: bool) -> bool:
         len(old[key]) == len(new[key]) and np.allclose(old[key], new[key], ROUNDING, ROUNDING)
         for key in (["values", "constants"] if same_code else ["values"])
     )
+
+
+def _misprobed(old: Json, name: str, new: Json) -> bool:
+    """Whether version 0.1.0 stored another function's values for this one, which is unchanged as
+    far as can be told. It did so where two differed only in which parameter they read."""
+    if old["versions"]["batchfit"] != "0.1.0" or (own := old["functions"].get(name)) is None:
+        return False
+    twins = sum(other["values"] == own["values"] for other in old["functions"].values()) > 1
+    same_jax = old["versions"]["jax"] == new["versions"]["jax"]
+    return twins and (not same_jax or own["operations"] == new["functions"][name]["operations"])
 
 
 def _data_changes(old: list[str], new: list[str], data: Sequence[Data]) -> list[str]:

@@ -165,9 +165,9 @@ def _back_end() -> Finding:
 def _cache() -> Finding:
     if variable := switched_off():
         return Finding(SLOW, "It is switched off.", f"Unset {variable}.")
-    if folder := cache_folder():
-        return Finding(OK, str(folder))
-    cure = "Set BATCHFIT_CACHE to a folder that you can write to."
+    if folder := cache_folder("programs"):
+        return Finding(OK, str(folder.parent))
+    cure = "Set BATCHFIT_CACHE to a folder that you can write to, and no other user can."
     return Finding(SLOW, "There is none, so every command compiles afresh.", cure)
 
 

@@ -17,10 +17,12 @@ from jaxtyping import Array, Float
 
 from batchfit.chain.chain import Chain
 from batchfit.hints import Number, Rows, Values
+from batchfit.keys import Key
 from batchfit.linalg.backend import Backend, Shape, SweptShape, WideShape
 from batchfit.linalg.structure import StructuredTerm, SummedTerm
 from batchfit.linalg.term import Point, Term
 from batchfit.links.runge_kutta_grid import OFFSET, channel_groups
+from batchfit.models.functions import model_key
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price
@@ -83,6 +85,10 @@ class FirstState(Links):
     @cached_property
     def model(self) -> PDE:
         return self.pixels.on(self.points)
+
+    @property
+    def functions(self) -> Key:
+        return self.layout.functions.and_key(model_key(self.model))
 
     def _first_states(self, case: Case, node: Array, theta: Array) -> Array:
         """For each experiment, on the model's grid."""

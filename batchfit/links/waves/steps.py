@@ -16,10 +16,12 @@ from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
 from batchfit.hints import Number, Values
+from batchfit.keys import Key
 from batchfit.linalg.structure import StructuredTerm
 from batchfit.linalg.term import Term
 from batchfit.links.runge_kutta import RungeKutta
 from batchfit.links.waves.first_state import SweptChain
+from batchfit.models.functions import model_key
 from batchfit.models.model import Forcing, Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
@@ -59,6 +61,10 @@ class WaveSteps(RungeKutta):
     @cached_property
     def model(self) -> PDE:
         return cast(PDE, self.layout.model).on(self.sizing.points)
+
+    @property
+    def functions(self) -> Key:
+        return self.layout.functions.and_key(model_key(self.model))
 
     @cached_property
     def kept(self) -> np.ndarray:
