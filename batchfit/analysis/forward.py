@@ -11,6 +11,7 @@ from jaxtyping import Array
 from batchfit.compiling import compile_function
 from batchfit.hints import Values
 from batchfit.integrate.adaptive import Method, Run, begin, methods
+from batchfit.keys import Key
 from batchfit.models.model import Model, Parameters
 from batchfit.models.ode import TOLERANCE
 from batchfit.models.parameter import Parameter, flatten, unflatten
@@ -46,6 +47,7 @@ class Forward:
         self.lengths = [len(grid.y) for grid in grids]
         self.grids = [padded(grid, max(self.lengths), grid.y.shape[1]) for grid in grids]
         self._programs: dict[tuple, Callable] = {}
+        self._key = Key.fresh()
 
     def free(self, experiment: int) -> list[str]:
         """The states whose first value nothing gives."""
@@ -68,7 +70,7 @@ class Forward:
             return np.zeros(0)
         line = self.series[experiment].line
         span = np.array([[line.start, line.start + line.span]])
-        (marks,) = landmarks_of(self.model, self.timing, {}, span, p=p)
+        (marks,) = landmarks_of(self.model, self.timing, {}, span, p=p, key=self._key)
         stops = np.union1d(marks.switches, marks.halved)
         return np.pad(stops, (0, -len(stops) % 16), constant_values=np.inf)
 

@@ -1,5 +1,6 @@
 """What a model of any kind predicts for some experiments, at given values."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from batchfit.analysis.forward import Forward
 from batchfit.compiling import evaluate
+from batchfit.errors import BatchfitWarning
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.course.timeline import features
 from batchfit.problem.grid import knots
@@ -31,6 +33,24 @@ class Runs:
         given = {*self.model.initial, *self.series[experiment].data.initial}
         recalled = getattr(self.model, "history", None) is not None
         return [state for state in self.model.states if state not in given and not recalled]
+
+    def measured(
+        self, experiment: int, p: Parameters, free: Mapping[str, float]
+    ) -> tuple[np.ndarray, bool]:
+        """The channels at each row, and whether all that were measured are finite. If they are
+        not, a warning says in which experiment, and why."""
+        series, (states, read, fault) = self.series[experiment], self(experiment, p, free)
+        if not (lost := ~np.isfinite(read) & ~np.isnan(series.y)).any():
+            return read, True
+        row, channel = np.argwhere(lost)[0]
+        when, name = series.data.t[row], series.data.name or f"experiment {experiment}"
+        if fault is None and np.isfinite(states[row]).all():
+            column = list(self.channels)[channel]
+            fault = f'the measurement of "{column}" is not finite at t = {when:g}.'
+        fault = fault or f"the solution diverges, or the model gives NaN, before t = {when:g}."
+        text = f"The simulation of {name} failed at these parameters: {fault}"
+        warnings.warn(text, BatchfitWarning, stacklevel=4)
+        return read, False
 
     def __call__(
         self, experiment: int, p: Parameters, free: Mapping[str, float]

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from batchfit.hints import Field, Number, Values
 from batchfit.integrate.events import Stepper, Switching
 from batchfit.integrate.integrators import Tableau, explicit_step
-from batchfit.integrate.rosenbrock import rosenbrock_step
+from batchfit.integrate.rosenbrock import WRITTEN_OUT, rosenbrock_step
 
 _ROWS = [
     [],
@@ -30,6 +30,7 @@ DORMAND_PRINCE = Tableau(
     np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]),
 )
 SHORTEST = 1e-13  # of the interval. Such a step is taken whatever its error, to get across a jump.
+DWARFED = 1e-20  # of the largest state: what rounding may leave in any other
 MOST_FORCED = 200  # of those, in one interval
 
 
@@ -84,6 +85,15 @@ def doubled(method: Method, f: Field, t: Number, x: Array, h: Number) -> tuple[A
     return halves + error, error
 
 
+def _kept_at_zero(f: Field, t: Number, run: Run, x: Array, error: Array) -> tuple[Array, Array]:
+    """The step's state and error, without the rounding that a pivoted solve leaves in states that
+    nothing moves from zero. No step is short enough to follow that."""
+    idle = (run.x == 0) & (jnp.abs(x) <= DWARFED * run.peak.max())
+    clean = x - jax.lax.stop_gradient(jnp.where(idle, x, 0))
+    idle &= jnp.all(f(t, clean) == 0, where=idle)
+    return jnp.where(idle, clean, x), jnp.where(idle, 0, error)
+
+
 def advance(
     method: Method, f: Field, t: Number, length: Number, run: Run, stops: Values, tolerance: Number
 ) -> Run:
@@ -104,7 +114,9 @@ def advance(
         lands = elapsed + 1.01 * wanted >= goal
         h = jnp.where(lands, goal - elapsed, wanted)
         x, error = doubled(method, f, t + elapsed, run.x, h)
-        floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + 1e-20 * run.peak.max()
+        if method.implicit and len(x) > WRITTEN_OUT:
+            x, error = _kept_at_zero(f, t + elapsed + h / 2, run, x, error)
+        floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + DWARFED * run.peak.max()
         allowed = tolerance * jnp.maximum(jnp.abs(x), jnp.abs(run.x)) + floor + 1e-300
         excess = jnp.max(jnp.abs(error) / (allowed + jnp.abs(x - run.x) * (grain / h)))
         excess = jnp.where(jnp.isfinite(x).all(), excess, np.inf)

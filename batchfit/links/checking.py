@@ -125,7 +125,9 @@ def findings(
         text += f", in {stretches[k]:,} stretches," if stretches[k] > 1 else ""
         if agrees:
             text += " confirms the misfit."
-        elif fault := fault_text(found.simulated.faults[k], layout.grids[record].points):
+        elif fault := fault_text(
+            found.simulated.faults[k], layout.grids[record].points, layout.labels(record)
+        ):
             text += f" does not confirm the fit: at its parameters, {fault}"
         else:
             text += f" does not confirm the fit: {_difference(layout, record, best, found, k, sse)}"
@@ -166,9 +168,9 @@ def _difference(
         lost = ~np.isfinite(found.simulated.states[k]).all(axis=1)
         if not lost.any():
             return "what is measured is not finite along it."
-        return (
-            f"it diverges, or cannot be continued, before t = {grid.points.t[lost.argmax()]:.6g}."
-        )
+        labels, first = layout.labels(record), lost.argmax()
+        place = f" in {labels[int(grid.points.experiment[first])]}" if len(labels) > 1 else ""
+        return f"it diverges, or cannot be continued, before t = {grid.points.t[first]:.6g}{place}."
     apart = weight * np.abs(found.simulated.fitted[k] - best["fitted"][record])[:, None]
     apart = np.where(np.isnan(grid.y), 0, apart) / found.noise[k]
     point, _, channel = np.unravel_index(apart.argmax(), apart.shape)

@@ -43,7 +43,7 @@ def rehearsed(layout: Layout, stiff: bool) -> list[Scales] | None:
         layout, stiff, 0, theta, np.asarray(program(*arguments)), SETTLING_STEPS
     )
     if runs.faults.any(axis=1).all():
-        fault = fault_text(runs.faults[0], layout.grids[0].points)
+        fault = fault_text(runs.faults[0], layout.grids[0].points, layout.labels(0))
         raise InputError(
             f"At the parameters' guesses, and at each of {len(theta) - 1} other values, {fault}"
         )

@@ -69,7 +69,8 @@ def check_actions(model: Model, events: Iterable[Happening]) -> None:
     size = len(model.states)
     state = f"the new state, with a value for each of the {size} ({listed(model.states)})"
     for event in distinct_actions(events):
-        check_function(model, "An Event's action", event.action, [(size,)], state)
+        action = lambda t, x, p, own=event: own.acted(t, x, p, x)  # noqa: E731
+        check_function(model, "An Event's action", action, [(size,)], state)
         if event.when is not None:
             check_function(model, "An Event's when", _as_number(event.when), [(), (1,)], "a number")
 
@@ -153,7 +154,8 @@ def _trace(model: Model, name: str, call: Callable[..., Array], examples: tuple)
     except KeyError as error:
         raise InputError(
             f"{name} reads p[{error}], which the model does not declare. Its parameters are: "
-            f"{listed([*model.parameters, *model.inputs])}. Add it, or mend the name."
+            f"{listed([*model.parameters, *model.inputs])}. Mend the name, or add it: to "
+            "parameters, or to inputs if it is a column of the data that varies in time."
         ) from error
     except Exception as error:
         if isinstance(error.__cause__, jax.errors.JAXTypeError):

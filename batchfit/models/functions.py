@@ -36,7 +36,9 @@ def flat_functions(
         if callable(seen.sd):
             found[f"sd of {column}"] = lambda t, x, past, p, sd=seen.sd: sd(x[0], p)
     for number, event in enumerate(distinct_actions([*model.events, *events]), start=1):
-        found[f"action of event {number}"] = lambda t, x, past, p, a=event.action: a(t, x, p)
+        found[f"action of event {number}"] = lambda t, x, past, p, e=event: e.acted(
+            t, x, p, 2 * x if e.from_trigger else x
+        )
         if event.when is not None:
             found[f"condition of event {number}"] = lambda t, x, past, p, g=event.when: g(t, x, p)
     for state, value in model.initial.items():

@@ -71,6 +71,10 @@ class Records:
     def data(self, record: int) -> list[Data]:
         return [series.data for series in self.series[record]]
 
+    def labels(self, record: int) -> list[str]:
+        """What messages call each of a record's experiments."""
+        return [one.name or f"experiment {k}" for k, one in enumerate(self.data(record))]
+
     def without_grid(self) -> "Records":
         return Records(**{part.name: getattr(self, part.name) for part in fields(Records)})
 

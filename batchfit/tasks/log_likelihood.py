@@ -38,7 +38,7 @@ def log_likelihood(
         estimate takes its best value, unless it is given as "sd(column)".
     device: "cpu" or "gpu". "auto" is the CPU.
 
-    It is -inf where the model cannot be solved.
+    Where the model cannot be solved it is -inf, and a warning says in which experiment, and why.
     """
     model = checked_model(model)
     experiments = experiments_of(model, data)[0]
@@ -61,7 +61,9 @@ def log_likelihood(
                 "The model leaves the first state open, so parameters must give "
                 f"{listed(lacking)}. A fit has them in result.initial_states."
             )
-        predicted = runs(k, p, first)[1]
+        predicted, finite = runs.measured(k, p, first)
+        if not finite:
+            return -np.inf
         p = p | dict.fromkeys(open_ones, 1.0) | dict.fromkeys(model.inputs, 1.0)
         parts.append(_beside(list(named.values()), runs.series[k], predicted, p))
     arrays = [np.concatenate(part) for part in zip(*parts, strict=True)]

@@ -12,8 +12,10 @@ import numpy as np
 from batchfit.analysis.runs import Runs
 from batchfit.ensemble import files, hosts
 from batchfit.errors import InputError, listed
+from batchfit.formats.cells import number
 from batchfit.formats.petab.read import PetabProblem
 from batchfit.formats.petab.tables import Row
+from batchfit.formats.write import guarded
 from batchfit.problem.measurements import to_series
 
 PARAMETERS, SIMULATIONS = "parameters.tsv", "simulations.tsv"
@@ -61,7 +63,7 @@ def simulated(problem: PetabProblem, values: Mapping[str, object]) -> np.ndarray
     each = [model.values({**values, **data.constants}) for data in problem.data]
     series = [to_series(model, model.observe, data) for data in problem.data]
     runs, names = Runs(model, model.observe, series, each[0]), problem.tables.experiments
-    found = {name: runs(k, each[k], {})[1] for k, name in enumerate(names)}
+    found = {name: runs.measured(k, each[k], {})[0] for k, name in enumerate(names)}
     pairs = enumerate(zip(problem.tables.measurements, problem.places, strict=True))
     return np.array(
         [found[one.experiment][problem.rows[k], columns.index(at.column)] for k, (one, at) in pairs]
@@ -70,9 +72,12 @@ def simulated(problem: PetabProblem, values: Mapping[str, object]) -> np.ndarray
 
 def _tsv(header: list[str], rows: list[Row]) -> bytes:
     text, header = io.StringIO(), list(dict.fromkeys(header))
-    writer = csv.DictWriter(
-        text, header, extrasaction="ignore", delimiter="\t", lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
+    lines = [header, *([row.get(name, "") for name in header] for row in rows)]
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([*map(_as_text, line)] for line in lines)
     return text.getvalue().encode()
+
+
+def _as_text(cell: str) -> str:
+    """The cell, in a form that a spreadsheet does not run. PEtab's lists of numbers stay."""
+    return cell if all(number(part, ".") is not None for part in cell.split(";")) else guarded(cell)

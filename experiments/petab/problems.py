@@ -13,7 +13,7 @@ import batchfit as bf
 REFERENCES = {"Bruno": -46.688, "Boehm": 138.222, "Crauste": 190.965, "Sneyd": -319.792}
 REFERENCES |= {"Elowitz": -63.203, "Fujita": -53.084, "Zheng": -278.334, "Fiedler": -58.584}
 REFERENCES |= {"Brannmark": 141.889, "Borghans": -83.324, "Bachmann": -418.406}
-REFERENCES |= {"Beer": -58622.915, "Blasi": -642.83, "Liu": 723.36}
+REFERENCES |= {"Beer": -58622.915, "Isensee": 3949.376, "Blasi": -642.83, "Liu": 723.36}
 MARGIN = 0.1  # above the reference, within which a start has reached it
 
 

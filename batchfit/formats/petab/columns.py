@@ -12,7 +12,8 @@ import numpy as np
 from batchfit.formats.petab.settings import Settings
 from batchfit.formats.petab.tables import Tables
 from batchfit.formats.sbml.equations import Equations
-from batchfit.formats.sbml.trees import Scope, Tree, parts, substituted
+from batchfit.formats.sbml.scope import Scope
+from batchfit.formats.sbml.trees import Tree, parts, substituted
 from batchfit.models.observation import Observation
 
 PREDICTION = "(prediction)"

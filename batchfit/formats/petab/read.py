@@ -6,8 +6,11 @@ is changed by an event; a constant that such an event changes becomes a state.
 
 import math
 import os
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from batchfit.data.data import Data
@@ -18,8 +21,10 @@ from batchfit.formats.petab.parameters import read_parameters
 from batchfit.formats.petab.settings import Phase, Settings
 from batchfit.formats.petab.tables import Period, read_tables
 from batchfit.formats.sbml.document import read_system
-from batchfit.formats.sbml.equations import IDLE, Equations, inlined
-from batchfit.formats.sbml.trees import Tree, parts
+from batchfit.formats.sbml.equations import IDLE, Equations
+from batchfit.formats.sbml.events import Events, action, inlined
+from batchfit.formats.sbml.trees import TIME, Tree, parts, reached
+from batchfit.models.model import Parameters
 from batchfit.models.ode import ODE
 
 
@@ -47,20 +52,25 @@ class PetabProblem:
         later = self._later_changes()
         columns, self.places = lay_columns(tables, self.settings)
         start = self.settings.choice("start time", self._phases(lambda name, _: self.starts[name]))
+        armed = any(event.armed for event in self.system.events)
+        settling = self.settings.choice(
+            "settling", self._phases(lambda _, early: armed * early * 1.0)
+        )
         parameters = {n: own.value for n, own in self.entries.items()} | self.settings.defaults
         fixed = self.system.first.keys() - self.system.rates.keys() - parameters.keys()
         numbers = {n: self.system.first[n] for n in fixed}
         inlined(self.system, {n: own for n, own in numbers.items() if isinstance(own, float)})
         equations = Equations(self.system, [*parameters], start)
         equations.check([tree for own in later for tree in own.values()], "a condition")
-        events, self.opening = equations.events([*self.starts.values()])
-        self.actions = [equations.action(own, conserves=False) if own else None for own in later]
+        happenings = Events(equations, [*self.starts.values()])
+        events, self.opening = happenings.every(), happenings.opening()
+        self.actions = [action(equations, own, conserves=False) if own else None for own in later]
         self.model = ODE(
             equations.field(),
             states=equations.states or [IDLE],
             parameters=parameters,
             observe={name: observation(tables, equations, own) for name, own in columns.items()},
-            initial=equations.first_values(),
+            initial=_first_values(equations, happenings, settling),
             algebraic=[*equations.algebraic],
             events=[event for event in events if event.when],
             t0=start if isinstance(start, float) else None,
@@ -84,13 +94,19 @@ class PetabProblem:
     def _promote(self) -> None:
         """Make a state of each constant that changes once an experiment has begun."""
         system, version = self.system, self.tables.version
-        changed = set()
+        changed, watched = set(), self._watched()
         for periods in self.tables.experiments.values():
+            if (
+                version == 1 and len(periods) > 1
+            ):  # what a condition leaves out is the model's again
+                for name in watched & periods[0].changes.keys():
+                    changes = {name: system.first[name]} | periods[1].changes
+                    periods[1] = periods[1]._replace(changes=changes)
             for number, (_, changes) in enumerate(periods[1:], 1):
                 settled = number == 1 and periods[0].time == -math.inf
                 for name, tree in changes.items():
                     plain = parts(tree) <= self.entries.keys() and not self._feeds(name)
-                    if version == 2 and not (settled and plain):
+                    if name in watched or version == 2 and not (settled and plain):
                         changed.add(name)
         system.rates |= dict.fromkeys(sorted(changed - system.rates.keys()), 0.0)
         while feeding := [
@@ -100,6 +116,13 @@ class PetabProblem:
         ]:
             system.rates |= dict.fromkeys(feeding, 0.0)
             changed |= set(feeding)
+
+    def _watched(self) -> set[str]:
+        """The constants that a trigger reads. Only as states can their change set it off."""
+        system = self.system
+        found = reached([event.condition for event in system.events], system.rules)
+        constants = found & system.first.keys() - system.rates.keys()
+        return {name for name in constants if not self._feeds(name)}
 
     def _feeds(self, name: str) -> bool:
         """Whether a constant's first value is worked out from it."""
@@ -170,9 +193,9 @@ class PetabProblem:
             values[place.column][row] = self.tables.measurements[k].value
             sd[place.column][row] = place.sd
         pairs = zip(self.actions, periods[1:], strict=False)
-        events = [Event(action, at=period.time) for action, period in pairs if action]
-        if periods[0].time > -math.inf:
-            events = [Event(action, at=start) for action in self.opening] + events
+        events = [Event(act, at=period.time) for act, period in pairs if act]
+        if self.opening and periods[0].time > -math.inf:
+            events = [Event(self.opening, at=start), *events]
         constants, before = self.settings.of(name)
         return Data(
             [time for time, _ in rows],
@@ -188,3 +211,22 @@ class PetabProblem:
 
 def _timed(periods: list[Period]) -> list[Period]:
     return [period for period in periods if period.time > -math.inf]
+
+
+def _first_values(equations: Equations, events: Events, settling: Tree) -> dict[str, object]:
+    """By state, its first value. Where `settling` is not 0, the opening events have acted on it,
+    as an experiment begins with its pre-equilibration."""
+    values, opening = equations.first_values(), events.opening(chains=True)
+    if opening is None or settling == 0.0:
+        return values
+
+    def opened(place: int, p: Parameters) -> Any:
+        scope = equations.at_start(p).exact
+        x = jnp.array([*map(scope, equations.states)], float)
+        return jnp.where(scope(settling) > 0, opening(scope(TIME), x, p), x)[place]
+
+    changed = {name for event in events.watched for name in event.changes}
+    homes = equations.system.homes
+    changed |= {name for name, home in homes.items() if equations.reads([home]) & changed}
+    places = enumerate(equations.states)
+    return values | {name: partial(opened, place) for place, name in places if name in changed}

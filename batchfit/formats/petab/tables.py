@@ -1,5 +1,6 @@
 """A PEtab problem's files, in terms that both versions share."""
 
+import io
 import math
 import re
 from collections.abc import Iterator
@@ -7,8 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from batchfit.errors import InputError, MissingFileError, extra
+from batchfit.formats.decoding import decoded
 from batchfit.formats.sbml.formulas import parse
 from batchfit.formats.sbml.trees import Tree, parts, substituted
+from batchfit.formats.source import Source
+from batchfit.formats.write import unguarded
 
 Row = dict[str, str]
 _MISSING = "", "nan", "NaN", "NAN", "NA"
@@ -168,13 +172,12 @@ def _table(path: Path) -> Table:
     import pandas as pd
 
     options = {"dtype": str, "keep_default_na": False, "skip_blank_lines": False, "header": None}
-    content = path.read_bytes()
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    text = decoded(path.read_bytes(), Source(path))
     try:
-        frame = pd.read_csv(path, sep="\t", encoding=encoding, encoding_errors="replace", **options)
+        frame = pd.read_csv(io.StringIO(text), sep="\t", **options)
     except ValueError as error:
         raise InputError(f"{path.name} is no table with tabs between its cells: {error}") from None
-    lines = [[str(own).strip() for own in row] for row in frame.to_numpy().tolist()]
+    lines = [[unguarded(str(own).strip()) for own in row] for row in frame.to_numpy().tolist()]
     header, rows, places = lines[0], [], []
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise InputError(f'{path.name} has two columns "{twice[0]}". Remove one.')

@@ -1,16 +1,22 @@
 """An SBML file as equations. A species stands for what SBML means by its symbol: its concentration,
 or its amount if it has only substance units."""
 
+import contextlib
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.parsers import expat
 
 from batchfit.errors import InputError, MissingFileError, extra
 from batchfit.formats.sbml.mathml import Reader
-from batchfit.formats.sbml.trees import Tree, substituted
+from batchfit.formats.sbml.trees import DEEPEST, Tree, substituted
 
 HARMLESS_PACKAGES = {"layout", "render", "groups", "l3v2extendedmath"}
+# A sum may be written with an element around each term, and libsbml reads it by recursion.
+DEEPEST_MATHML, MOST_MATHML, STACK_BYTES = 12_000, 100_000, 2**27
 
 
 class Trigger(NamedTuple):
@@ -37,6 +43,40 @@ def read_system(path: Path) -> System:
     libsbml = extra("libsbml", "Reading SBML", "petab")
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}.")
+    _check_nesting(path)
+    before = threading.stack_size(STACK_BYTES)
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(_read, libsbml, path).result()
+    finally:
+        threading.stack_size(before)
+
+
+def _check_nesting(path: Path) -> None:
+    """Refuse XML that would overflow libsbml's stack. What is malformed is left to libsbml."""
+    opened: list[bool] = []  # by open element, whether it is in a formula
+    count = 0  # the elements of the latest formula
+
+    def enter(name: str, _: object) -> None:
+        nonlocal count
+        within = bool(opened) and opened[-1]
+        opened.append(within or name.rpartition(":")[2] == "math")
+        count = count * within + 1
+        deepest = DEEPEST_MATHML if within else DEEPEST
+        if len(opened) > deepest or count > MOST_MATHML:
+            raise InputError(
+                f"{path.name}, line {parser.CurrentLineNumber}: elements may be nested {deepest:,} "
+                f"deep here, and a formula may have {MOST_MATHML:,}. Move parts of a formula into "
+                "assignment rules."
+            )
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = enter, lambda name: opened.pop()
+    with contextlib.suppress(expat.ExpatError, LookupError), path.open("rb") as file:
+        parser.ParseFile(file)
+
+
+def _read(libsbml: Any, path: Path) -> System:
     document = libsbml.readSBMLFromFile(str(path))
     faults = (document.getError(k) for k in range(document.getNumErrors()))
     if fault := next((own for own in faults if own.isError() or own.isFatal()), None):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchfit.errors import InputError, listed
-from batchfit.events import MOST_CHAINED, Event
-from batchfit.formats.sbml.document import System, Trigger
-from batchfit.formats.sbml.trees import SUDDEN, TIME, Scope, Tree, parts, substituted
+from batchfit.formats.sbml.document import System
+from batchfit.formats.sbml.operations import SUDDEN
+from batchfit.formats.sbml.scope import Scope
+from batchfit.formats.sbml.trees import DEEPEST, TIME, TOO_DEEP, Tree, extent, parts, reached
 from batchfit.hints import UserFunction
 from batchfit.models.model import Parameters
 
 IDLE = "(no state)"  # stands in where nothing changes
-JUST_AFTER = 2.0**-40
 
 
 class Equations:
@@ -49,17 +49,14 @@ class Equations:
 
     def reads(self, trees: Sequence[Tree], defined: Mapping[str, Tree] | None = None) -> set:
         """All their parts, through the rules."""
-        defined, found = self.system.rules if defined is None else defined, set[Any]()
-        left = set().union(*map(parts, trees))
-        while left:
-            found.add(part := left.pop())
-            left |= parts(defined.get(part)) - found
-        return found
+        return reached(trees, self.system.rules if defined is None else defined)
 
     def varies(self, tree: Tree) -> bool:
         return bool(self.reads([tree]) & {TIME, *self.states})
 
     def check(self, trees: Sequence[Tree], where: str) -> None:
+        if any(extent(tree)[0] > DEEPEST + 5 for tree in trees):  # with what a rate adds to a law
+            raise self.error(f"{where} cannot be read, as {TOO_DEEP}. Simplify it.")
         defined = self.initial | self.system.rules
         for name in sorted(n for n in self.reads(trees, defined) if isinstance(n, str)):
             if name not in defined and name not in self.parameters:
@@ -114,7 +111,7 @@ class Equations:
 
     def at_start(self, p: Parameters) -> Scope:
         scope = _Scope(self, {name: p[name] for name in self.parameters}, None, p)
-        scope.known[TIME] = scope(self.start)
+        scope.given[TIME] = scope(self.start)
         return scope
 
     def field(self) -> UserFunction:
@@ -126,90 +123,22 @@ class Equations:
     def function(self, tree: Tree) -> UserFunction:
         return lambda t, x, p: jnp.asarray(self.scope(t, x, p)(tree), float)
 
-    def first_values(self) -> Mapping[str, object]:
+    def first_values(self) -> dict[str, object]:
+        """By state, its first value: a number, or a function of the parameters."""
+        system = self.system
+        read = self.reads([*self.rates.values(), *system.rules.values()])
+        decides = system.events or any((name,) in read for name in SUDDEN)
+
         def first(name: str) -> Callable:
-            return lambda p: jnp.asarray(self.at_start(p)(name), float)
+            def value(p: Parameters) -> Any:
+                scope = self.at_start(p)
+                return jnp.asarray((scope.exact if decides else scope)(name), float)
+
+            return value
 
         trees = {name: self.initial[name] for name in self.states}
         values = {n: own if isinstance(own, float) else first(n) for n, own in trees.items()}
-        return values or {IDLE: 0.0}
-
-    def action(self, changes: Mapping[str, Tree], conserves: bool = True) -> UserFunction:
-        """If it `conserves` the amounts, concentrations follow a change of their compartment."""
-        homes = {n: home for n, home in self.system.homes.items() if n in self.states}
-        moved = {n: h for n, h in homes.items() if conserves and self.reads([h]) & changes.keys()}
-
-        def act(t: Any, x: Any, p: Parameters) -> Any:
-            old = self.scope(t, x, p)
-            values = [old(changes.get(name, name)) for name in self.states]
-            new = self.scope(t, values, p)
-            shares = [old(moved[n]) / new(moved[n]) if n in moved else 1.0 for n in self.states]
-            return jnp.array([own * share for own, share in zip(values, shares, strict=True)])
-
-        return act
-
-    def events(self, starts: Sequence[float]) -> tuple[list[Event], list[UserFunction]]:
-        """Those of every experiment; and the actions that each owes to its own start."""
-        every, opening = [], []
-        events = self._merged(self.system.events)
-        for event in events:
-            self.check([event.condition, *event.changes.values()], "an event")
-            time, act = _time_of(event.condition), self.action(event.changes)
-            if time is not None and time > max(starts):
-                every.append(Event(act, at=time))
-                continue
-            every.append(Event(act, when=self.function(self._guard(event.condition))))
-            if event.armed:
-                own = {n: ("piecewise", v, event.condition, n) for n, v in event.changes.items()}
-                opening.append(self.action(own))
-        return every, opening
-
-    def _merged(self, events: Sequence[Trigger]) -> list[Trigger]:
-        """Events of one condition happen together."""
-        found: dict[Tree, Trigger] = {}
-        for event in events:
-            if (other := found.get(event.condition)) is not None:
-                reads = self.reads([*event.changes.values(), *other.changes.values()])
-                meets = reads & {*event.changes, *other.changes}
-                ordered = meets and not (event.from_trigger and other.from_trigger)
-                if ordered or event.changes.keys() & other.changes or event.armed != other.armed:
-                    raise self.error("the order of two events of one trigger is open. Join them.")
-                event = event._replace(changes=other.changes | event.changes)
-            found[event.condition] = event
-        changed = {name for event in found.values() for name in event.changes}
-        if sum(bool(self.reads([condition]) & changed) for condition in found) > MOST_CHAINED:
-            raise self.error(
-                f"over {MOST_CHAINED} events may set each other off, which is not supported."
-            )
-        return list(found.values())
-
-    def _guard(self, condition: Tree, holds: bool = True) -> Tree:
-        """A number that is not negative just where the condition `holds`, or does not."""
-        name, *operands = condition if isinstance(condition, tuple) else (None,)
-        if name == "not":
-            return self._guard(operands[0], not holds)
-        if name in ("and", "or") and operands:
-            return "min" if (name == "and") == holds else "max", *(
-                self._guard(own, holds) for own in operands
-            )
-        if name in ("gt", "ge", "lt", "le") and len(operands) == 2:
-            a, b = operands if (name[0] == "g") == holds else operands[::-1]
-            strict = (name[1] == "t") == holds
-            margin = "plus", ("times", JUST_AFTER, ("abs", b)), 1e-290
-            return "minus", ("minus", a, b), margin if strict else 0.0
-        if name == "eq" and TIME in self.reads([condition]) or name == "xor":
-            raise self.error(f'"{name}" in a trigger is not supported. Use inequalities.')
-        return "piecewise", 1.0 if holds else -1.0, condition, -1.0 if holds else 1.0
-
-
-def _time_of(condition: Tree) -> float | None:
-    name, *operands = condition if isinstance(condition, tuple) else (None,)
-    if name in ("lt", "le"):
-        name, operands = f"g{name[1]}", operands[::-1]
-    if name in ("gt", "ge") and len(operands) == 2 and operands[0] == TIME:
-        time = operands[1]
-        return time + (name == "gt") * JUST_AFTER * abs(time) if isinstance(time, float) else None
-    return None
+        return {**values} or {IDLE: 0.0}
 
 
 def _rates_in(tree: Tree) -> set:
@@ -226,21 +155,19 @@ class _Scope(Scope):
         super().__init__(given, rules | equations.initial if x is None else rules)
         self.equations, self.x, self.p = equations, x, p
         self.places = {} if x is None else {name: k for k, name in enumerate(equations.states)}
-        self.opening = self if x is None else None
+        self.opening: Scope | None = None
 
-    def __call__(self, tree: Tree) -> Any:
-        if isinstance(tree, str) and tree not in self.known:
-            if tree in self.places:
-                self.known[tree] = self.x[self.places[tree]]
-            elif tree not in self.defined:
-                self.opening = self.opening or self.equations.at_start(self.p)  # type: ignore[assignment]
-                self.known[tree] = self.opening(tree)  # type: ignore[misc]
-        return super().__call__(tree)
+    def _named(self, name: str) -> Any:
+        if name in self.places:
+            self.given[name] = self.x[self.places[name]]
+            return self.given[name]
+        if name in self.defined or self.x is None:
+            return super()._named(name)
+        self.opening = self.opening or self.equations.at_start(self.p)
+        return (self.opening.exact if self.exact is self else self.opening)(name)
 
-    def _of(self, name: str, *operands: Tree) -> Any:
-        if name != "rate_of":
-            return super()._of(name, *operands)
-        equations, (tree,) = self.equations, operands
+    def rate_of(self, tree: Tree) -> Any:
+        equations = self.equations
         if tree in equations.algebraic:
             raise equations.error(f"the rate of {tree}, which is algebraic, is not supported.")
         if tree in equations.rates or not equations.varies(tree):
@@ -250,9 +177,3 @@ class _Scope(Scope):
         slopes = [1.0, *(self(equations.rates[n]) if n in read else 0.0 for n in equations.states)]
         function = lambda own: equations.function(tree)(own[0], own[1:], self.p)  # noqa: E731
         return jax.jvp(function, (jnp.array(x),), (jnp.array(slopes),))[1]
-
-
-def inlined(system: System, numbers: Mapping[str, float]) -> None:
-    """Put numbers in the place of some constants in the triggers, so that their times are known."""
-    events = system.events
-    system.events = [own._replace(condition=substituted(own.condition, numbers)) for own in events]

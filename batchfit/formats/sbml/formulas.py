@@ -4,7 +4,8 @@ import math
 import re
 
 from batchfit.errors import InputError
-from batchfit.formats.sbml.trees import FUNCTIONS, TIME, Tree
+from batchfit.formats.sbml.operations import FUNCTIONS
+from batchfit.formats.sbml.trees import DEEPEST, TIME, TOO_DEEP, Tree, chained, extent
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[A-Za-z_]\w*|\*\*|[<>=!]=|&&|\|\||\S", re.ASCII)
@@ -22,10 +23,8 @@ def parse(formula: object, where: str) -> Tree:
     if not isinstance(formula, str):
         return float(formula)  # type: ignore[arg-type]
     parser = _Parser(formula, where)
-    try:
-        tree = parser.climb(0)
-    except RecursionError:
-        raise parser.error("it is nested too deeply") from None
+    if extent(tree := parser.climb(0))[0] > DEEPEST:
+        raise parser.error(TOO_DEEP)
     parser.expect("")
     return tree
 
@@ -33,6 +32,7 @@ def parse(formula: object, where: str) -> Tree:
 class _Parser:
     def __init__(self, text: str, where: str) -> None:
         self.text, self.where, self.tokens = text, where, ["", *reversed(_TOKEN.findall(text))]
+        self.depth = 0
 
     def error(self, cause: str) -> InputError:
         return InputError(
@@ -44,11 +44,15 @@ class _Parser:
             raise self.error(f'"{found}" is out of place' if found else f'"{token}" is missing')
 
     def climb(self, least: int) -> Tree:
-        tree = self._operand()
+        self.depth += 1
+        if self.depth > DEEPEST:
+            raise self.error(TOO_DEEP)
+        tree, steps = self._operand(), []
         while (found := _BINARY.get(self.tokens[-1])) and found[0] >= least:
             self.tokens.pop()
-            tree = found[1], tree, self.climb(_UNARY if found[1] == "power" else found[0] + 1)
-        return tree
+            steps.append((found[1], self.climb(_UNARY if found[1] == "power" else found[0] + 1)))
+        self.depth -= 1
+        return chained(tree, steps)
 
     def _operand(self) -> Tree:
         if not (token := self.tokens.pop()):
@@ -78,7 +82,7 @@ class _Parser:
     def _call(self, name: str, operands: list[Tree]) -> Tree:
         count = len(operands)
         if name in _BASES and count == 1 or name == "log" and count == 2:
-            return "divide", ("ln", operands[0]), ("ln", _BASES.get(name, operands[-1]))
+            return "log", operands[0], _BASES.get(name, operands[-1])
         name = {"log": "ln", "pow": "power"}.get(name, name)
         one, two = name in FUNCTIONS and count == 1, name == "power" and count == 2
         if one or two or name in ("min", "max") or name == "piecewise" and count % 2:

@@ -10,6 +10,7 @@ from batchfit.errors import listed
 from batchfit.events import Event
 from batchfit.formats.sbml.document import read_system
 from batchfit.formats.sbml.equations import IDLE, Equations
+from batchfit.formats.sbml.events import Events
 from batchfit.formats.sbml.formulas import parse
 from batchfit.models.observation import Observation
 from batchfit.models.ode import ODE
@@ -55,7 +56,8 @@ def read_sbml(
     read = equations.reads(formulas) | {n for seen in channels.values() for n in seen.names}
     if not opaque and (strays := sorted(set(parameters or ()) - system.first.keys() - read)):
         raise equations.error(f'there is no "{strays[0]}" to set. It has: {listed(system.first)}.')
-    events, opening = equations.events([0.0])
+    events = Events(equations, [0.0])
+    opening = [Event(action, at=0.0)] if (action := events.opening()) else []
     return ODE(
         equations.field(),
         states=equations.states or [IDLE],
@@ -63,6 +65,6 @@ def read_sbml(
         observe=channels,
         initial=equations.first_values(),
         algebraic=[*equations.algebraic],
-        events=[*(Event(action, at=0.0) for action in opening), *events],
+        events=[*opening, *events.every()],
         t0=0,
     )

@@ -1,5 +1,6 @@
 """Follow a course by error-controlled steps, and say why where that fails."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number, Values
-from batchfit.integrate.adaptive import Method, Run, advance
+from batchfit.integrate.adaptive import DWARFED, Method, Run, advance
 from batchfit.integrate.triggers import advance_triggered
 from batchfit.models.algebraic import consistent
 from batchfit.models.model import Forcing, Model
@@ -76,17 +77,19 @@ def follow(
         end = solved
     fault = jnp.where(endless, ENDLESS, jnp.where(unsolved, UNSOLVED, 0))
     if course.settles:
-        size = course.size
-        moving = ~(jnp.abs(end - x)[:size] <= DRIFT * peak[:size]).all() & (table["settled"] > 0)
+        # A state that should stay at zero holds the rounding of the others, which never settles.
+        drift, sizes = jnp.abs(end - x)[: course.size], peak[: course.size]
+        moving = ~(drift <= DRIFT * sizes + DWARFED * sizes.max()).all() & (table["settled"] > 0)
         lost = (table["apart"] > 0) & (moving | ~jnp.isfinite(end).all())
         fault = jnp.where(lost & (fault == 0), UNSETTLED, fault)
     return Run(jnp.where(fault > 0, np.nan, end), h, peak), 1.0 * fault * alive
 
 
-def fault_text(faults: np.ndarray, points: Points) -> str | None:
-    """Given each point's."""
+def fault_text(faults: np.ndarray, points: Points, labels: Sequence[str] = ()) -> str | None:
+    """Why a simulation failed, given each point's fault; and where, if it has several `labels`."""
     if not faults.any():
         return None
     first = int(np.argmax(faults > 0))
     t = max(points.course[name][first] for name in ("until", "clock"))
-    return FAULTS[int(faults[first])].format(t=t)
+    place = f"in {labels[int(points.experiment[first])]}, " if len(labels) > 1 else ""
+    return place + FAULTS[int(faults[first])].format(t=t)
