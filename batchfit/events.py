@@ -1,8 +1,9 @@
 """What happens in an experiment: doses, and actions on the state."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ class Dose:
 
     `at` is a time or a sequence of them, and the dose enters `lag` later. Only the share `fraction`
     of it does. Each may be a number or the name of a parameter, known or unknown.
+
+    fixed_rate: `fraction` shortens the infusion, which keeps the rate amount / duration.
+    recorded: it is a dosing record's. If the model has the parameters ALAGn or Fn, where n counts
+        the states from 1, they are its lag and its fraction.
     """
 
     to: str
@@ -29,6 +34,8 @@ class Dose:
     duration: Value = 0.0
     lag: Value = 0.0
     fraction: Value = 1.0
+    fixed_rate: bool = field(default=False, metadata={"described": "unless default"})
+    recorded: bool = field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.to, str):
@@ -40,6 +47,11 @@ class Dose:
             if name != "amount" and not isinstance(value, str) and value < 0:
                 raise InputError(f"A Dose's {name} must not be negative, but is {value:g}.")
             object.__setattr__(self, name, value)
+        if self.fixed_rate and (isinstance(self.duration, str) or not self.duration):
+            raise InputError(
+                f"A Dose with fixed_rate needs a positive number as its duration, not "
+                f"{self.duration!r}. Give amount / rate."
+            )
         object.__setattr__(self, "at", _times("A Dose's at", self.at))
 
     @property
@@ -52,12 +64,17 @@ class Dose:
 @dataclass(frozen=True)
 class Event:
     """The state becomes `action(t, x, p)`: at the times `at`, or whenever `when(t, x, p)` rises
-    through zero. A time is a number or the name of a parameter."""
+    through zero. A time is a number or the name of a parameter.
+
+    from_trigger: the action of a `when` gets a fourth argument, the state from before any event
+        that fires along with it.
+    """
 
     action: Callable[..., Any]
     _: KW_ONLY
     at: Any = None
     when: Callable[..., Any] | None = None
+    from_trigger: bool = field(default=False, metadata={"described": "unless default"})
 
     def __post_init__(self) -> None:
         if not callable(self.action):
@@ -67,6 +84,8 @@ class Event:
             )
         if (self.at is None) == (self.when is None):
             raise InputError("An Event needs either at= (its times) or when= (a condition).")
+        if self.from_trigger and self.when is None:
+            raise InputError("An Event with from_trigger needs when=. Those with at= act in turn.")
         if self.at is not None:
             object.__setattr__(self, "at", _times("An Event's at", self.at))
         elif not callable(self.when):
@@ -82,7 +101,11 @@ class Event:
     @property
     def kind(self) -> Hashable:
         """Equal for events that differ only in their times."""
-        return _identity(self.action), _identity(self.when)
+        return _identity(self.action), _identity(self.when), self.from_trigger
+
+    def acted(self, t: Any, x: Any, p: Any, seen: Any) -> Any:
+        """The new state, given the state `seen` when the event was triggered."""
+        return self.action(t, x, p, seen) if self.from_trigger else self.action(t, x, p)
 
 
 Happening = Dose | Event
@@ -129,6 +152,7 @@ def _value(option: str, value: Any) -> Value:
 
 
 def _times(option: str, given: Any) -> Sequence[Value]:
-    single = isinstance(given, str) or not hasattr(given, "__iter__") or np.ndim(given) == 0
-    single &= not hasattr(given, "__next__") and not isinstance(given, set | frozenset)
-    return tuple(_value(option, time) for time in ([given] if single else given))
+    single = isinstance(given, str) or not hasattr(given, "__iter__")
+    times = [given] if single or getattr(given, "ndim", 1) == 0 else given
+    times = times.tolist() if isinstance(times, np.ndarray) else times
+    return tuple(t if type(t) is float and math.isfinite(t) else _value(option, t) for t in times)

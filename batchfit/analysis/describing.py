@@ -84,7 +84,8 @@ def doses_of(
             for t in map(known, event.at or ()):
                 if isinstance(event, Dose):
                     t += known(event.lag)
-                    marks.append((event.to, t, t + known(event.duration)))
+                    share = known(event.fraction) if event.fixed_rate else 1.0
+                    marks.append((event.to, t, t + share * known(event.duration)))
                 else:
                     marks.append(("", t, t))
         found.append(marks)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from batchfit.copies import copied
 from batchfit.data import censoring, checks
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.names import match
@@ -55,6 +56,7 @@ class Data:
         self._unusable: dict[str, str] = {}  # columns of text, each with the error for its use
         self._text: dict[str, np.ndarray] = {}  # and their cells
         self._as_written: Data | None = None  # dosing records, as a plain table
+        self._labels: dict[str, float] = {}  # its number in each column that told experiments apart
 
         times = checks.times(t, self.label)
         order = np.argsort(times, kind="stable")
@@ -153,7 +155,7 @@ class Data:
             kept = changes["values"] if isinstance(changes["values"], Mapping) else self.sd
             arguments["sd"] = {key: sd for key, sd in self.sd.items() if key in kept}
         copy = Data(**arguments)
-        copy.notes, copy.coordinates = self.notes, self.coordinates
+        copy.notes, copy.coordinates, copy._labels = self.notes, self.coordinates, self._labels
         if "initial" not in changes:
             copy.steady = self.steady
         if "values" not in changes:
@@ -161,6 +163,12 @@ class Data:
             copy._unusable, copy._as_written = dict(self._unusable), self._as_written
             copy._text = {key: cells[order] for key, cells in self._text.items()}
         return copy
+
+    def snapshot(self) -> "Data":
+        """A copy that shares no array or dict with this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update(copied(vars(self)))
+        return twin
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each time, with the times first, in the column "t"."""

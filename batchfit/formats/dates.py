@@ -36,12 +36,21 @@ def is_clock(cell: object) -> bool:
 
 
 class Moments:
-    """A column of dates or clock times, in whole microseconds so that differences are exact."""
+    """A column of dates or clock times, in whole microseconds so that differences are exact.
+
+    With a `default_unit`, they are counted in that, and "9:30" is known to be hours and minutes.
+    """
 
     def __init__(
-        self, name: str, cells: Sequence[str], rows: Sequence[int], source: Source
+        self,
+        name: str,
+        cells: Sequence[str],
+        rows: Sequence[int],
+        source: Source,
+        default_unit: str | None = None,
     ) -> None:
         self.name, self.cells, self.rows, self.source = name, cells, rows, source
+        self.default_unit = default_unit
         self.form = source.time_format
         self.clock = is_clock(cells[0]) and self.form in (None, "%H:%M", "%M:%S", "%H:%M:%S")
         self.unit = source.time_unit or "d"
@@ -97,7 +106,9 @@ class Moments:
     def _clocks(self) -> list[int]:
         short = [bool(re.fullmatch(r"\d+:\d\d", cell)) for cell in self.cells]
         self.unit = self.unit_words = self.source.time_unit or "s"
-        if any(short) and self.form is None:
+        if self.default_unit:
+            self.unit = self.unit_words = self.source.time_unit or self.default_unit
+        elif any(short) and self.form is None:
             if self.source.time_unit or not all(short):
                 raise self._error(
                     short.index(True),

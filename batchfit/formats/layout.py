@@ -65,6 +65,10 @@ def find_table(grid: Grid, source: Source) -> Table:
     names = [tidy(unguarded(_name(cell))) for cell in header]
     if names and _has_row_names(names, body, grid):
         names.insert(0, "")
+    if names[:1] == ["C"]:  # NONMEM's column of comments, which may stand alone in their rows
+        body = [
+            (k, cells) for k, cells in body if len(cells) > 1 or not str(cells[0]).startswith("C ")
+        ] or body
     width = len(names) or Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     if grid.separator is None:
         width = max(width, *(len(cells) for _, cells in body))

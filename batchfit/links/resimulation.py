@@ -30,6 +30,7 @@ from batchfit.solvers.member import select
 
 NUDGE = 1e-9
 BATCH = 256  # records
+MOST_POINTS_AT_ONCE = 2**20  # of all the rough runs in one batch
 ROUGH_STEPS = 200  # in one interval
 
 
@@ -119,12 +120,15 @@ def simulate_roughly(
     most_steps: int = ROUGH_STEPS,
 ) -> Simulated:
     """One record in one piece, for each row of `theta` and `states`. A hard run soon gives up."""
-    which, limits = np.full(len(theta), record), np.tile([[1e-6], [np.inf]], len(theta))
     method = Method(stiff, timing(layout).between_stops, True, False, most_steps)
-    course = Course(_rows(layout.cases["grid"].points, which), states)
-    return _in_batches(
-        layout, method, None, _given(layout, which, theta, course, *limits), len(theta)
-    )
+    size, found = int(np.clip(MOST_POINTS_AT_ONCE // states.shape[1], 1, len(theta))), []
+    for first in range(0, len(theta), size):  # each run has a copy of the record's points
+        some = theta[first : first + size]
+        which, limits = np.full(len(some), record), np.tile([[1e-6], [np.inf]], len(some))
+        course = Course(_rows(layout.cases["grid"].points, which), states[first : first + size])
+        given = _given(layout, which, some, course, *limits)
+        found.append(_in_batches(layout, method, None, given, size))
+    return Simulated(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _given(

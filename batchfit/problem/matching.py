@@ -1,7 +1,9 @@
 """Tables that only a model can make sense of: long ones, and dosing records."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from batchfit.data.names import match
 from batchfit.errors import InputError, listed
 from batchfit.events import Dose, Happening
 from batchfit.models.model import Model
+from batchfit.problem.covariates import with_covariates
 
 
 def matched(model: Model, data: Data) -> Data:
@@ -20,27 +23,55 @@ def matched(model: Model, data: Data) -> Data:
         if any(written.find(name) and not data.find(name) for name in [*observed, *model.inputs]):
             return written  # the model reads the doses' own columns
         data = _samples_named(model, data, observed)
-    if any(isinstance(event, Dose) and event.to not in model.states for event in data.events):
+    if any(_needs_naming(model, event) for event in data.events):
         data = data.replace(events=numbered(model, data.events))
-    return found_long(data, observed, model.inputs)
+    return found_long(with_covariates(model, data, written is not None), observed, model.inputs)
 
 
 def numbered(model: Model, events: Sequence[Happening]) -> list[Happening]:
-    """Compartment n is the nth state. As in NONMEM, parameters ALAGn and Fn apply to its doses."""
+    """The events, with each dose's state by its name. Compartment n is the nth state.
+
+    As in NONMEM, the parameters ALAGn, Fn and Dn apply to the dosing records that go there.
+    """
 
     def named(dose: Dose) -> Dose:
-        if not dose.to.isdecimal():
-            return replace(dose, to=match(dose.to, model.states, "the model") or dose.to)
-        if not 1 <= int(dose.to) <= len(model.states):
-            raise InputError(
-                f"A dose goes to compartment {dose.to}, but the model has {len(model.states)} "
-                f"states: {listed(model.states)}. CMT counts them from 1."
-            )
-        names = {"lag": f"ALAG{dose.to}", "fraction": f"F{dose.to}"}
-        own: dict = {option: name for option, name in names.items() if name in model.parameters}
-        return replace(dose, to=model.states[int(dose.to) - 1], **own)
+        to = dose.to
+        if to.isdecimal() and to not in model.states:
+            if not 1 <= int(to) <= len(model.states):
+                raise InputError(
+                    f"A dose goes to compartment {to}, but the model has {len(model.states)} "
+                    f"states: {listed(model.states)}. CMT counts them from 1."
+                )
+            dose = replace(dose, to=model.states[int(to) - 1], recorded=True)
+        else:
+            dose = replace(dose, to=match(to, model.states, "the model") or to)
+        if not dose.recorded or dose.to not in model.states:
+            return dose
+        number, own = model.states.index(dose.to) + 1, dict[str, Any]()
+        for option, prefix in (("lag", "ALAG"), ("fraction", "F")):
+            unset = getattr(dose, option) == getattr(Dose, option)
+            if unset and f"{prefix}{number}" in model.parameters:
+                own[option] = f"{prefix}{number}"
+        if dose.duration == f"D{to}" and dose.duration not in model.parameters:
+            own["duration"] = f"D{number}"
+        partial = own.get("fraction", dose.fraction) != 1
+        return replace(dose, **own, fixed_rate=dose.fixed_rate and partial)
 
-    return [named(e) if isinstance(e, Dose) and e.to not in model.states else e for e in events]
+    return [named(e) if isinstance(e, Dose) and _needs_naming(model, e) else e for e in events]
+
+
+def follows_records(events: Sequence[Happening]) -> bool:
+    """Whether any of these is a dose that takes ALAGn and Fn from the model."""
+    return any(
+        event.recorded
+        or any(re.fullmatch(r"(ALAG|F)\d+", str(n)) for n in (event.lag, event.fraction))
+        for event in events
+        if isinstance(event, Dose)
+    )
+
+
+def _needs_naming(model: Model, event: Happening) -> bool:
+    return isinstance(event, Dose) and (event.recorded or event.to not in model.states)
 
 
 def _samples_named(model: Model, data: Data, observed: Sequence[str]) -> Data:

@@ -25,7 +25,7 @@ from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results import fit_tables
 from batchfit.results.advice import on_columns
 from batchfit.results.findings import Findings, model_error
-from batchfit.results.fit_data import FitData, Optimum, Start
+from batchfit.results.fit_data import FitData, FittedModel, Optimum, Start
 from batchfit.results.fit_summary import summarise
 from batchfit.results.predict import predict
 from batchfit.results.saveable import Saveable, Tables
@@ -90,7 +90,8 @@ class Result(FitData, Saveable):
         inputs: by name, the value at each of `t`. By default the recorded ones.
         initial: states, as a dict or an array, to begin from at t[0] instead.
         experiment: its number or name, if there are several.
-        events: in place of the experiment's own, such as another schedule of doses.
+        events: in place of the experiment's own, such as another schedule of doses. After a fit
+            of dosing records, these take the model's ALAGn and Fn too.
         """
         return predict(self, t, inputs, initial, experiment, events)
 
@@ -171,12 +172,12 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         with np.errstate(over="ignore"):
             return {name: np.exp(column) if name in log else column for name, column in pairs}
 
-    return Result(
+    result = Result(
         parameters=members[best].parameters,
         sse=float(row["sse"]),
         cost=members[best].cost,
         status=members[best].status,
-        t=unlisted([one.data.t for one in series]),
+        t=unlisted([one.data.t.copy() for one in series]),
         states=unlisted([row["states"][own, :size] for own in points]),
         state_names=layout.given.states,
         members=members,
@@ -202,6 +203,9 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         **likelihood_fields(answer, found_noise, listing),
         doses=doses_of(layout, record, row["theta"]),
     )
+    actions = layout.course.actions if layout.course else ()
+    result._fitted_model = FittedModel(layout.given, actions, layout.functions.parts)
+    return result
 
 
 def _free_states(layout: Layout, record: int) -> dict[str, tuple[int, int, float]]:

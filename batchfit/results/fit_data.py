@@ -1,8 +1,8 @@
 """The figures of a fit, which its words, tables and page read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.estimate import Estimate
 from batchfit.errors import InputError
+from batchfit.events import Event
 from batchfit.hints import Json
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.problem import Objective
@@ -35,8 +36,18 @@ class Optimum(NamedTuple):
     parameters: Parameters
 
 
+class FittedModel(NamedTuple):
+    """A model, with the key that its functions and the events' `actions` had during the fit."""
+
+    model: Model
+    actions: Sequence[Event]
+    key: tuple | None
+
+
 @dataclass(eq=False)
 class FitData:
+    _fitted_model = cast(FittedModel | None, None)  # it is no field, so it is not saved
+
     parameters: Parameters
     sse: float  # squared misfits on the observations' scales, before weights and loss
     cost: float

@@ -1,6 +1,7 @@
 """Run a fitted model at other times, or with other inputs."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from batchfit.analysis.simulate import Simulation, inputs_at, simulate
 from batchfit.data.data import Data
-from batchfit.errors import InputError, listed
-from batchfit.events import Event, Happening
+from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.events import Dose, Event, Happening, as_events
+from batchfit.models.functions import model_key
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.course.timeline import features
-from batchfit.problem.matching import matched
+from batchfit.problem.matching import follows_records, numbered
 from batchfit.problem.measurements import input_mode
 from batchfit.results.fit_data import FitData
 
@@ -32,6 +34,7 @@ def predict(
             "This result was loaded without its model, so it cannot predict. Set result.model "
             "to the model, or call bf.simulate(model, t, parameters=result.parameters)."
         )
+    _warn_if_edited(result)
     model, listing = copy.copy(result.model), isinstance(result.t, list)
     number = _number(result.data if listing else [result.data], experiment)
     data = result.data[number] if listing else result.data
@@ -41,7 +44,14 @@ def predict(
     }
     given = inputs_at(model, t, inputs)
     known = result.uncertainty.curves[number]
-    data = data if events is None else matched(model, data.replace(events=events))
+    if events is not None:
+        every = result.data if listing else [data]
+        records = any(follows_records(one.events) for one in every)
+        own = [
+            replace(e, recorded=True) if records and isinstance(e, Dose) else e
+            for e in as_events(events)
+        ]
+        data = data.replace(events=numbered(model, own))
     coursed = bool(features(model, model.observe, [data, given]))
     whole = model.delays or coursed  # so that every event is passed, and each count begins aright
     last = 0 if whole else np.searchsorted(known.t, given.t[0], side="right") - 1
@@ -84,6 +94,18 @@ def predict(
     prediction = Simulation(given.t, {name: run[name][wanted] for name in run.columns})
     prediction.states = run.states[wanted]
     return prediction
+
+
+def _warn_if_edited(result: FitData) -> None:
+    if (fitted := result._fitted_model) is None or fitted.model is not result.model:
+        return
+    if model_key(fitted.model, fitted.actions).parts != fitted.key:
+        warnings.warn(
+            "The model's functions, or something that they read, changed after the fit. This "
+            "prediction uses them as they are now, with the parameters that were fitted before.",
+            BatchfitWarning,
+            stacklevel=4,
+        )
 
 
 def _from(start: float, events: Sequence[Happening], p: Parameters) -> list[Happening]:

@@ -93,13 +93,20 @@ def _describe_object(value: object) -> str | Json:
     if isinstance(value, Model):
         return Described(kind | value.identity(), _defaults(value, value.IDENTITY))
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        names = [field.name for field in dataclasses.fields(value) if _counts(field, value)]
         entries = {name: getattr(value, name, None) for name in names}
         return Described(kind | entries, _defaults(value, names))
     leaves = jax.tree.leaves(value)
     if len(leaves) != 1 or leaves[0] is not value:
         return kind | {"leaves": describe(leaves)}
     return "a function" if callable(value) else kind
+
+
+def _counts(field: dataclasses.Field, value: object) -> bool:
+    """Whether a field is described. One that a release lacked must not change a hash of its."""
+    if field.metadata.get("described") == "unless default":
+        return getattr(value, field.name) != field.default
+    return field.compare
 
 
 def _of_data(data: Data) -> str:

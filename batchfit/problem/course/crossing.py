@@ -119,9 +119,9 @@ class Crossing:
             """One event may set off others."""
             spent = which
             for _ in range(min(len(events), MOST_CHAINED)):
-                before = guards(t, x)
+                before, seen = guards(t, x), x
                 for k, number in enumerate(self.course.triggers):
-                    x = self._acted(number, t, x, which[k])
+                    x = self._acted(number, t, x, which[k], seen)
                 which = (before < 0) & (guards(t, x) >= 0) & ~spent & which.any()
                 spent |= which
             return self._projected(t, x, spent.any())
@@ -176,14 +176,17 @@ class Crossing:
         walk = x, carried, rates, jnp.zeros(()), weights != 0
         return jax.lax.scan(piece, walk, None, len(streams) + 1)[0][:2]
 
-    def _offset(self, stream: Stream) -> Array:
-        return sum((self.p[name] for name in stream.offsets), jnp.zeros(()))
+    def _offset(self, stream: Stream, table: dict) -> Array:
+        offsets = [self.p[name] for name in stream.offsets]
+        if stream.shortened:
+            offsets[-1] *= table["length"]
+        return sum(offsets, jnp.zeros(()))
 
     def _splits(self) -> list[tuple[Array, Array]]:
         """For each moving stream: how far into the step it acts, and its weight, which may be 0."""
         found = []
         for k in self.course.moving:
-            table, offset = self.table["streams"][k], self._offset(self.course.streams[k])
+            offset = self._offset(self.course.streams[k], table := self.table["streams"][k])
             times = table["times"] + jax.lax.stop_gradient(offset)
             inside = (times >= self.table["since"]) & (times < self.table["until"])
             ahead = jnp.where(inside, table["times"], 0).sum() - self.t + offset
@@ -198,7 +201,7 @@ class Crossing:
             if stream.effect == RATE:
                 level = table["earlier"]
                 if stream.offsets:
-                    begun = table["times"] + self._offset(stream) < self.table["since"]
+                    begun = table["times"] + self._offset(stream, table) < self.table["since"]
                     level += jnp.where(begun, table["weights"], 0).sum()
                 rates = self._added(stream, rates, level)
         return rates
@@ -216,11 +219,11 @@ class Crossing:
         assert stream.effect in (ADD, ACT)
         if stream.effect == ADD:
             return self._added(stream, x, weight)
-        return self._acted(stream.target, t, x, weight > 0)
+        return self._acted(stream.target, t, x, weight > 0, x)
 
-    def _acted(self, number: int, t: Number, x: Array, acts: Array) -> Array:
-        size = self.course.size
-        new = jnp.asarray(self.course.actions[number].action(t, x[:size], self.forcing(t)), x.dtype)
+    def _acted(self, number: int, t: Number, x: Array, acts: Array, seen: Array) -> Array:
+        size, event = self.course.size, self.course.actions[number]
+        new = jnp.asarray(event.acted(t, x[:size], self.forcing(t), seen[:size]), x.dtype)
         return jnp.where(acts, jnp.concatenate([new, x[size:]]), x)
 
     def _kicked(self, t: Number, before: Array, x: Array) -> Array:

@@ -10,6 +10,9 @@ from batchfit.events import Event
 from batchfit.models.observation import Observation
 
 ADD, RATE, ACT = "add", "rate", "act"
+JUST_BEFORE = (
+    1 - 1e-9
+)  # the share of a step at which the state is read before the events at its end
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Stream:
     offsets: tuple[str, ...] = ()  # unknowns, so the stream *moves*
     factors: tuple[str, ...] = ()
     divisor: str = ""
+    # Above 0, it ends infusions of one full length, which its last offset, a fraction, multiplies.
+    # An experiment numbers its lengths from 1.
+    shortened: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,7 @@ class Edges(NamedTuple):
     times: np.ndarray  # rising
     weights: np.ndarray
     reach: tuple[float, float]  # the least and the most that its offsets add
+    length: float = 1.0  # see `Stream.shortened`
 
 
 class Timeline(NamedTuple):

@@ -4,7 +4,7 @@
 | clock, length | the time that the model sees at the point, and how long it then runs |
 | since, until | the times of the events that belong to the step |
 | streams | for each: the weights and times of those that may fall in the step, and the sum of |
-| | those that surely came earlier |
+| | those that surely came earlier; the full length of infusions that a fraction shortens |
 | triggers, recount | which events are armed, and which counters start again |
 | apart, settling, settled | the step only settles; before the start; and for the last time |
 | before | the constants meanwhile, or NaN |
@@ -19,6 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from batchfit.errors import InputError, listed
 from batchfit.models.model import Model
 from batchfit.models.parameter import as_value, flatten
 from batchfit.problem.course.kinds import RATE, Course, Edges, Stream
@@ -26,6 +27,7 @@ from batchfit.problem.grid import Grid, Points
 from batchfit.problem.measurements import Series
 
 NEVER = 1e300
+MOST_CANDIDATES = 5_000_000  # in an experiment: its steps, times the events that may fall in one
 
 
 def with_tables(
@@ -97,7 +99,7 @@ def _one(model: Model, course: Course, series: Series, points: Points, number: i
 
 
 def _stream(stream: Stream, edges: Edges | None, since: np.ndarray, until: np.ndarray) -> dict:
-    times, weights, (least, most) = edges or (np.zeros(0), np.zeros(0), (0.0, 0.0))
+    times, weights, (least, most), length = edges or Edges(np.zeros(0), np.zeros(0), (0.0, 0.0))
     total = np.append(0, np.cumsum(weights))
     if not stream.offsets:
         earlier, later = (np.searchsorted(times, t, side="right") for t in (since, until))
@@ -106,9 +108,17 @@ def _stream(stream: Stream, edges: Edges | None, since: np.ndarray, until: np.nd
         return {"weights": np.where(later > earlier, np.append(0, weights)[later], 0)}
     first = np.searchsorted(np.maximum(times + most, -NEVER / 2), since)
     stop = np.searchsorted(np.maximum(times + least, -NEVER / 2), until)
-    places = first[:, None] + np.arange(max(1, (stop - first).max()))
+    if (width := max(1, (stop - first).max())) * len(since) > MOST_CANDIDATES:
+        raise InputError(
+            f"With {listed(stream.offsets)} unknown, any of {width:,} events may fall in one of "
+            f"{len(since):,} steps, and the limit for their product is {MOST_CANDIDATES:,}. "
+            "Narrow those parameters' bounds, to within the time between two events."
+        )
+    places = first[:, None] + np.arange(width)
     places = np.where(places < stop[:, None], places, -1)
     table = {"times": np.append(times, NEVER)[places], "weights": np.append(weights, 0)[places]}
+    if stream.shortened:
+        table["length"] = np.full(len(since), length)
     return table | {"earlier": total[first]} if stream.effect == RATE else table
 
 

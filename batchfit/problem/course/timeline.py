@@ -206,8 +206,19 @@ def dosed(model: Model, series: Series) -> dict[str, float]:
             for name in stream.factors:
                 size *= abs(float(model.unknowns[name].value))
             if stream.effect == RATE and not stream.divisor:
-                ends = series.line.edges[replace(stream, rank=1)].times
-                size *= min(ends[0] - edges.times[0], series.line.span)
+                size *= min(_first_end(series.line, stream) - edges.times[0], series.line.span)
             state = model.states[stream.target]
             sizes[state] = max(size, sizes.get(state, 0.0))
     return sizes
+
+
+def _first_end(line: Timeline, starts: Stream) -> float:
+    """When the first of a stream's infusions ends, if none is shortened."""
+    plain = replace(starts, rank=1)
+    return min(
+        edges.times[0] + edges.length * bool(stream.shortened)
+        for stream, edges in line.edges.items()
+        if stream == plain
+        or stream.shortened
+        and replace(stream, offsets=stream.offsets[:-1], shortened=0) == plain
+    )

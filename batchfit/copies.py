@@ -1,0 +1,15 @@
+"""Copies that later edits of the original do not reach."""
+
+from typing import Any
+
+import numpy as np
+
+
+def copied(value: Any) -> Any:
+    """A copy with new arrays, lists and dicts, at any depth. Unlike `deepcopy`, it keeps functions
+    and other objects, by whose identity events are told apart."""
+    if type(value) is dict:
+        return {key: copied(entry) for key, entry in value.items()}
+    if type(value) is list:
+        return [copied(entry) for entry in value]
+    return value.copy() if isinstance(value, np.ndarray) else value
