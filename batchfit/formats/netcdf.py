@@ -1,6 +1,7 @@
 """NetCDF 3 and 4, through xarray, which unpacks integers, masks fill values and decodes dates."""
 
 import functools
+import math
 import re
 import tempfile
 import warnings
@@ -18,7 +19,11 @@ from batchfit.formats.cells import number
 from batchfit.formats.dates import SECONDS, Moments
 from batchfit.formats.source import MOST_ARRAY_BYTES, Source
 
-UNWRITTEN = 9.969209968386869e36  # NetCDF's fill for floats, where a variable declares none
+MOST_RUNS = 1_000_000
+# By type, what NetCDF holds in a place that was never written, unless a variable declares its own.
+UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i1": -127, "u1": 255}
+UNWRITTEN |= {"i2": -32767, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1}
+UNWRITTEN |= {"i8": 2 - 2**63, "u8": 2**64 - 2}
 
 
 def check_writer() -> None:
@@ -31,9 +36,11 @@ def read_netcdf(kind: str, source: Source, sd: Any) -> list[Data]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with _open(kind, source) as dataset:
+            with _open(kind, source) as store:
+                dataset = _decoded(store, source)
+                runs = _count_runs(dataset, source)
                 parts = _split(dataset, list(source.by), source.label, source)
-                return [_data(part, name, source, sd) for name, part in parts]
+                return [_data(part, name, source, sd, runs) for name, part in parts]
     except InputError:
         raise
     except Exception as error:  # the libraries raise many types for a broken file
@@ -45,37 +52,81 @@ def read_netcdf(kind: str, source: Source, sd: Any) -> list[Data]:
 
 
 def _open(kind: str, source: Source) -> Any:
+    """The file as one of xarray's stores, which loads nothing until it is asked."""
     purpose = f"{source.label} is {'an HDF5 or ' * (kind == 'hdf5') or 'a '}NetCDF file. Reading it"
-    xarray = extra("xarray", purpose)
-    # SciPy notices that a classic file is cut short, where the C library would read zeros.
-    options: dict[str, Any] = {"engine": "scipy", "mmap": False}
-    if kind != "netcdf3":
-        extra("netCDF4", purpose)
-        options = {"engine": "netcdf4", "auto_complex": True}
-    opening = functools.partial(
-        xarray.open_dataset, source.path.resolve(), decode_timedelta=False, **options
+    backends, path = extra("xarray", purpose).backends, str(source.path.resolve())
+    if kind == "netcdf3":  # SciPy notices that it is cut short; the C library would read zeros
+        return backends.ScipyDataStore(path, mmap=False)
+    extra("netCDF4", purpose)
+    return backends.NetCDF4DataStore.open(path, auto_complex=True)
+
+
+def _decoded(store: Any, source: Source) -> Any:
+    """The Dataset, in which whatever was never written is missing."""
+    import xarray
+
+    variables, attributes = store.load()
+    _check_sizes(variables, source)
+    for name, own in variables.items():
+        fill, packed = (
+            UNWRITTEN.get(own.dtype.str[1:]),
+            {"scale_factor", "add_offset"} & {*own.attrs},
+        )
+        # Every value of a plain byte may be meant. A whole coordinate stays one of integers.
+        if (
+            fill is not None
+            and "_FillValue" not in own.attrs
+            and (own.dtype.itemsize > 1 or packed)
+        ):
+            fill = own.dtype.type(fill)
+            if own.dims != (name,) or (own.values == fill).any():
+                own.attrs["_FillValue"] = fill
+    decode = functools.partial(
+        xarray.decode_cf, xarray.Dataset(variables, attrs=attributes), decode_timedelta=False
     )
     try:
-        return opening()
+        return decode()
     except (ValueError, OverflowError):  # a unit such as "months since 1960" stays a number
-        return opening(decode_times=False)
+        return decode(decode_times=False)
+
+
+def _check_sizes(variables: Mapping[str, Any], source: Source) -> None:
+    """Refuse what is loaded or searched before any variable is chosen, if it is too large."""
+    chosen = source.columns.values() if isinstance(source.columns, Mapping) else source.columns
+    others = [name for name in chosen or () if not match(name, variables, source.label)]
+    for name, own in variables.items():
+        early = own.dims == (name,) or name.endswith(("_real", "_imag"))
+        if early or chosen is None or others:
+            source.check_size(8 * own.size, MOST_ARRAY_BYTES, f'bytes unpacked, for "{name}" too')
+
+
+def _count_runs(dataset: Any, source: Source) -> int:
+    """How many experiments the dimensions `by` make."""
+    runs = math.prod(dataset.sizes[_dimension(dataset, word, source)] for word in source.by)
+    source.check_size(runs, MOST_RUNS, "runs")
+    return runs
+
+
+def _dimension(dataset: Any, word: str, source: Source) -> str:
+    if (dimension := match(word, dataset.sizes, source.label)) is None:
+        raise source.error(
+            f'{both("by")} must name a dimension ({listed(dataset.sizes)}), not "{word}".'
+        )
+    return dimension
 
 
 def _split(dataset: Any, by: list[str], name: str, source: Source) -> Iterator[tuple[str, Any]]:
     if not by:
         yield name, dataset
         return
-    dimension = match(by[0], dataset.sizes, source.label)
-    if dimension is None:
-        raise source.error(
-            f'{both("by")} must name a dimension ({listed(dataset.sizes)}), not "{by[0]}".'
-        )
+    dimension = _dimension(dataset, by[0], source)
     for index, value in enumerate(dataset[dimension].values):
         part = dataset.isel({dimension: index}, drop=True)
         yield from _split(part, by[1:], f"{name}, {dimension}={value}", source)
 
 
-def _data(dataset: Any, name: str, source: Source, sd: Any) -> Data:
+def _data(dataset: Any, name: str, source: Source, sd: Any, runs: int) -> Data:
+    """The experiment in one of so many `runs` of equal size."""
     found = Labelled(dataset, name, source.time, source.dt)
 
     def named(word: str, option: str) -> str:
@@ -108,12 +159,12 @@ def _data(dataset: Any, name: str, source: Source, sd: Any) -> Data:
     elif isinstance(sd, Mapping):
         raise source.error(f"for a field, {both('sd')} must be a number or a variable's name.")
     used = {*chosen.values(), *errors}
-    size = sum(8 * found.variables[key].size for key in used)
+    size = runs * sum(8 * found.variables[key].size for key in used)
     source.check_size(size, MOST_ARRAY_BYTES, "bytes unpacked")
     codes = [code for mark in source.missing if (code := number(mark, ".")) is not None]
     for key in used:
         array = found.variables[key].load()
-        for code in [*codes, UNWRITTEN]:
+        for code in [*codes, UNWRITTEN["f8"]]:
             if (gaps := array.values == code).any():
                 array = array.copy(data=np.where(gaps, np.nan, array.values))
         found.variables[key] = array

@@ -1,21 +1,14 @@
-"""From the bytes of a text file to rows of cells: the encoding, the separator, comments, quotes."""
+"""From a text file to rows of cells: the separator, comments, quotes."""
 
-import codecs
 import csv
 import re
 from collections import Counter
 
-from batchfit.data.names import both
 from batchfit.formats.cells import is_missing, is_value
+from batchfit.formats.decoding import decoded
 from batchfit.formats.layout import Grid, Row
 from batchfit.formats.source import MOST_CELLS, MOST_TEXT_BYTES, Source
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?])+|%+|//)")
 _RULE = re.compile(r"\s*(?:```\w*|[\s|+:]*[-=_]{4}[-=_\s|+:]*|\|[-\s|:]*---[-\s|:]*)\s*")
 # Ways to split aligned text: at any space, also between a date and its clock time, or, where
@@ -31,12 +24,12 @@ _SAMPLE = 60
 
 
 def read_text(source: Source) -> Grid:
-    if source.path.is_file():
+    if whole := source.path.is_file():  # and not a pipe
         source.check_size(source.path.stat().st_size, MOST_TEXT_BYTES)
     with source.path.open("rb") as file:
-        raw = file.read(MOST_TEXT_BYTES + 1)
+        raw = file.read(-1 if whole else MOST_TEXT_BYTES + 1)
     source.check_size(len(raw), MOST_TEXT_BYTES)
-    text = _decode(raw, source).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = decoded(raw, source).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if len(re.findall("[\0-\x08\x0e-\x19]", text[:4000])) > 2 + len(text[:4000]) / 50:
         raise source.error("this is not text, xlsx, NPY, NPZ or MAT. Save the data as CSV.")
     text = re.sub("\x1b\\[[0-9;]*m|[\0\x1a\ufeff]", "", text)
@@ -66,35 +59,6 @@ def read_text(source: Source) -> Grid:
             for _, cells in _split([line], separator, source)
         ],
         quoted={k + 1 for k, line in enumerate(lines[:1000]) if line.startswith('"')},
-    )
-
-
-def _decode(raw: bytes, source: Source) -> str:
-    encoding = source.encoding or next((e for bom, e in _BOMS.items() if raw.startswith(bom)), None)
-    start = raw[:400]
-    for name, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if not encoding and high.count(0) > len(high) / 2 and start.count(0) < 1.1 * len(high):
-            encoding = name
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (LookupError, UnicodeError) as error:
-        if encoding:
-            raise source.error(
-                f"it cannot be read as {encoding} ({error}). Name its {both('encoding')}."
-            ) from None
-    # Numbers are the same in every code page, so a wrong guess can only garble a name.
-    text = raw.decode("utf-8", "surrogateescape")
-    guess = None
-    if re.search("[\udc80-\udcff]{3}", text):  # whole words outside ASCII: not a Western language
-        from charset_normalizer import from_bytes
-
-        guess = from_bytes(raw[:100_000]).best()
-    encoding = guess.encoding if guess else "cp1252"
-    source.note(f"Read as {encoding}, since it is not UTF-8; {both('encoding')} says otherwise.")
-    if guess:
-        return raw.decode(encoding, "replace")
-    return re.sub(
-        "[\udc80-\udcff]", lambda c: bytes([ord(c[0]) & 255]).decode("cp1252", "replace"), text
     )
 
 

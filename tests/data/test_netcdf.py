@@ -138,3 +138,34 @@ def test_an_array_without_a_name_holds_the_states_in_order():
     (data,) = as_experiments(bf.models.lorenz63(), [array])
     assert_array_equal([data.t, data["z"]], [T, U[:, 2]])
     assert data.notes == ("Time is in d since 2020-02-28 06:00:00.",)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("NETCDF3_CLASSIC", dtype) for dtype in ("i1", "i2", "i4", "f4")]
+    + [("NETCDF4", dtype) for dtype in ("u1", "i2", "u2", "u4", "i8", "u8", "f8")],
+)
+def test_a_packed_value_that_was_never_written_is_missing(tmp_path, kind, dtype):
+    with extra("netCDF4", "This test").Dataset(tmp_path / "a.nc", "w", format=kind) as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "i4", "time")[:] = range(3)
+        packed, plain = (file.createVariable(name, dtype, "time") for name in "yz")
+        packed.scale_factor, packed.add_offset, plain[:] = 0.5, 1.0, [1, 2, 3]
+        packed[0], packed[2] = 2, 4
+    data = bf.read(tmp_path / "a.nc")
+    np.testing.assert_array_equal([data["y"], data["z"]], [[2, np.nan, 4], [1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("runs", "times", "options"),
+    [(1, 10**9, {}), (10**5, 10**6, {"by": "run"}), (10**5, 10**6, {"by": "run", "columns": "y"})]
+    + [(10**8, 2, {"by": "run"})],
+)
+def test_a_small_file_that_declares_too_much_is_refused(tmp_path, runs, times, options):
+    with extra("netCDF4", "This test").Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("run", runs), file.createDimension("time", times)
+        t = file.createVariable("time", "f8", "time", zlib=True)
+        t[: min(times, 10**6)] = np.arange(min(times, 10**6))
+        file.createVariable("y", "f4", ("run", "time"), zlib=True)
+    with pytest.raises(bf.InputError, match="the limit is"):
+        bf.read(tmp_path / "a.nc", **options)

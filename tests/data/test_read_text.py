@@ -299,3 +299,10 @@ def test_limits(reading, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MOST_CELLS", 5)
     with pytest.raises(InputError, match="limit is 5 cells"):
         reading(CLEAN)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-32-be"])
+@pytest.mark.parametrize("name", ["Größe", "a (µg)", "é"])
+def test_signs_and_spaces_outside_ascii_keep_their_numbers(reading, encoding, name):
+    data = reading(f"t;{name}\n0;–1,5\n1;1\xa0200,5\n2;–\n".encode(encoding))
+    np.testing.assert_array_equal(data.values[name], [-1.5, 1200.5, np.nan])
