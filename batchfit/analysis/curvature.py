@@ -82,7 +82,7 @@ def observed(
     root = directions @ (vectors / np.sqrt(values))
     variances = np.sum((_sparse(readings, point) @ root) ** 2, axis=1)
     variances = variances.reshape(expected.variances.shape)
-    return Covariance(root[size:] @ root[size:].T, expected.from_ridge, variances)
+    return Covariance(root[size:] @ root[size:].T, expected.from_ridge, variances, root[size:])
 
 
 def _split(linear: Linear, point: Point) -> tuple[Any, Any, np.ndarray]:

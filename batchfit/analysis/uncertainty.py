@@ -7,7 +7,7 @@ a likelihood, the covariance is the inverse of its information: see `curvature`.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from batchfit.analysis.curvature import Linear, observed
 from batchfit.analysis.standardised import Standardised
-from batchfit.compiling import compile_function
+from batchfit.compiling import Compiled, compile_function
 from batchfit.hints import Number, Rows
 from batchfit.linalg.square_root import Covariance, Windows, covariance
 from batchfit.linalg.term import Point
@@ -27,7 +27,6 @@ from batchfit.models.model import Parameters
 from batchfit.models.observation import LAPLACE
 from batchfit.problem.case import Case
 from batchfit.problem.course.tables import within_experiment
-from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.problem.noise import from_residuals
 from batchfit.problem.parameters import ParameterSpace
@@ -98,8 +97,8 @@ class _Linearised(NamedTuple):
     values: np.ndarray  # points x parts x (states + channels)
 
 
-_Program = tuple[Callable, list[tuple[int, int]]]  # with each term's first node and span
-# A result may be built long after its fit, when the key no longer holds. It still compiles once.
+_Program = tuple[Compiled, list[tuple[int, int]]]  # with each term's first node and span
+# A result may be built long after its fit, when the model has changed. See `pin_programs`.
 _programs: "weakref.WeakKeyDictionary[Problem, _Program]" = weakref.WeakKeyDictionary()
 
 
@@ -116,7 +115,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     noise, degrees, widening = np.nan, np.nan, 1.0
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
-    notes = _obstacles(row)
+    notes, every, places = _obstacles(row), problem.links.shares, None
     if "covariance" in row:  # a field's exact fit brings its own
         noise, degrees = row["noise"].mean(), np.isfinite(grid.y).sum() - row["freedom"]
         own = Covariance(row["covariance"], np.zeros(len(values)), row["spread"] ** 2)
@@ -140,6 +139,13 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
                         variances = unit.variances.reshape(variances.shape)
                 else:
                     noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
+                for shares in () if every is None else every[1:]:
+                    more = _linearise(problem, case | {"shares": shares}, point, row.get("noise"))
+                    own = np.sum((more.readings.jacobian[..., block:] @ unit.root) ** 2, axis=-1)
+                    readings = np.hstack([readings, more.values[:, 1:]])
+                    variances = np.hstack([variances, own.reshape(read.shape)[:, 1:]])
+            if every is not None:
+                places = np.append(0, every[:, 1:])
             spread = noise * np.sqrt(variances)
             largest = np.abs(row["states"]).max(axis=0)
             widest = WIDEST_ERROR * np.maximum(largest, layout.scales[record].size)
@@ -153,7 +159,7 @@ def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     labels = space.labels([data.name for data in layout.data(record)])
     flags = np.select([on_lower, on_upper, undetermined], [ON_LOWER, ON_UPPER, UNDETERMINED], "")
     matrix[flags != ""] = matrix[:, flags != ""] = np.nan
-    bands, curves = _bands(grid.points, grid.rows, readings, spread, size, len(layout.given.states))
+    bands, curves = _bands(layout, record, readings, spread, places)
     return Uncertainty(
         errors=space.named(np.sqrt(np.diag(matrix)), listing),
         labels=labels,
@@ -179,6 +185,21 @@ def _obstacles(row: Rows) -> list[str]:
     if nodes * block * (2 * block + len(row["theta"])) > MOST_ENTRIES:
         return [f"No standard errors: {nodes:,} nodes of {block:,} states are too many."]
     return []
+
+
+def pin_programs(answers: Sequence[Answer]) -> bool:
+    """Compile the errors' programs from the model as it is now, and keep them for these answers.
+
+    It returns whether that fixes the errors, which it does unless the model calls back into Python.
+    """
+    for answer in answers:
+        problem = answer.problem
+        if problem in _programs or "covariance" in answer.rows or _obstacles(row := answer.row):
+            continue
+        place = problem.links.exacting(problem.case(answer.record), row)
+        _programs[problem] = _program(problem, *place, row.get("noise"))
+    pinned = (_programs.get(problem) for problem in {answer.problem for answer in answers})
+    return not any(program.executable.calls_back for program, _ in filter(None, pinned))
 
 
 def prepare_uncertainty(problem: Problem, estimates_noise: bool) -> None:
@@ -275,17 +296,22 @@ def _of_parameters(
 
 
 def _bands(
-    points: Points,
-    rows: list[np.ndarray],
-    values: np.ndarray,
-    errors: np.ndarray,
-    size: int,
-    shown: int,
+    layout: Layout, record: int, values: np.ndarray, errors: np.ndarray, shares: np.ndarray | None
 ) -> tuple[list[Band], list[Band]]:
-    """Of the `size` states, the first are `shown`."""
+    """By experiment, the bands at the data's times and at every reading.
+
+    A point's readings lie at these `shares` of the way to the next, or else equally spaced.
+    """
+    points, rows = layout.grids[record].points, layout.grids[record].rows
+    size, shown = len(layout.model.states), len(layout.given.states)
     parts, within = values.shape[1], within_experiment(points)
     start = points.t if points.course is None else points.course["clock"]
-    t = start[:, None] + points.h[:, None] * np.arange(parts) / parts
+    if shares is None:
+        t = start[:, None] + points.h[:, None] * np.arange(parts) / parts
+    else:
+        order = np.argsort(shares)
+        t = start[:, None] + points.h[:, None] * shares[order]
+        values, errors = values[:, order], errors[:, order]
 
     def band(where: tuple | np.ndarray) -> Band:
         (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))

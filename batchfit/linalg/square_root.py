@@ -30,6 +30,7 @@ class Covariance(NamedTuple):
     theta: np.ndarray  # border x border
     from_ridge: np.ndarray  # the share of each variance of theta that only the ridge bounds
     variances: np.ndarray  # of the readings: windows x rows
+    root: np.ndarray | None = None  # of `theta`, which is root @ root.T
 
 
 def covariance(
@@ -84,7 +85,7 @@ def covariance(
     whole[np.ix_(~held, ~held)], share[~held] = theta, from_ridge / np.diag(theta)
     count = len(readings.jacobian)
     variances = variances.reshape(groups * group, -1)[readings.first : readings.first + count]
-    return Covariance(whole, share, variances)
+    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root)
 
 
 def _by_group(term: Windows, groups: int, group: int, block: int, held: np.ndarray) -> np.ndarray:

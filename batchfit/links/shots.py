@@ -28,6 +28,7 @@ from batchfit.links.shooting_grid import is_ode
 from batchfit.models.model import Forcing, Parameters
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.course.crossing import part_of
+from batchfit.problem.course.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, is_simulated, mapped
 
@@ -180,7 +181,8 @@ class Shots(Links):
         return self._term("reading", read, case)
 
     def _course_reading(self, case: Case, theta: Array, local: Window, start: Array) -> Array:
-        """Each part of the step is one of its own, with the events that fall in it."""
+        """Each part of the step is one of its own, with the events that fall in it. The last
+        reading is the state before the events at the step's end."""
         at = jax.tree.map(lambda column: column[0], local.points)
         forcing, single = self.layout.parameters_at(case, theta, at)[1], replace(self, substeps=1)
 
@@ -190,7 +192,14 @@ class Shots(Links):
             seen = jnp.concatenate([x, self.layout.observe(t, x, forcing(t))])
             return course_step(self.layout, single._onward, part, forcing, x, x), seen
 
-        return jax.lax.scan(advance, start, jnp.arange(self.substeps, dtype=float))[1].ravel()
+        parts = jnp.arange(self.substeps + (self.shares is not None), dtype=float)
+        return jax.lax.scan(advance, start, parts)[1].ravel()
+
+    @property
+    def shares(self) -> np.ndarray | None:
+        if not self.layout.course or self.layout.model.discrete:
+            return None
+        return np.append(np.arange(self.substeps) / self.substeps, JUST_BEFORE)[None]
 
     def influences(self, likelihood: Likelihood, case: Case) -> tuple[Term, Term]:
         """Each window's plain gap and then its weighted misfits; and the same with finer steps."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from batchfit.copies import copied
 from batchfit.errors import InputError, check_choice, listed
 from batchfit.events import STEADY, Dose, Happening, as_events
 from batchfit.hints import Number, State, UserFunction
@@ -235,6 +236,12 @@ class Model(ABC):
         model.parameters = {name: changes.get(name, old) for name, old in self.parameters.items()}
         model.initial = {s: changes.get(initial_name(s), old) for s, old in self.initial.items()}
         model._check_declarations()
+        return model
+
+    def snapshot(self) -> Self:
+        """A copy that shares no array, list or dict with this one."""
+        model = copy.copy(self)
+        vars(model).update(copied(vars(self)))
         return model
 
     def observing(self, observe: Mapping[str, Observation]) -> Self:

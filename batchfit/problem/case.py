@@ -66,6 +66,7 @@ class Case(TypedDict, total=False):
     bounds: Interval  # of theta
     background: tuple[Values, Values] | None  # the first state's mean and weight
     schedule: Any  # each kind of schedule has its own
+    shares: Values  # see `Links.shares`
     # Of a member.
     seed: Values
     number: Values  # among its record's starts

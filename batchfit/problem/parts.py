@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from batchfit.chain.chain import Advice, Chain
 from batchfit.chain.losses import Loss
 from batchfit.hints import Json, Number, Rows, Values
+from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
 from batchfit.models.model import Parameters
@@ -105,6 +106,11 @@ class Links(ABC):
         """How many gaps there are."""
         return self.layout.nodes - 1
 
+    @property
+    def functions(self) -> Key:
+        """The key of the model's functions, as these links call them."""
+        return self.layout.functions
+
     @abstractmethod
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain: ...
 
@@ -125,13 +131,21 @@ class Links(ABC):
 
     def reading(self, case: Case) -> Term:
         """Its residual holds the states and then the channels: for each point of the grid in turn,
-        and for any number of equally spaced times from there up to the next."""
+        and for any number of times from there up to the next. See `shares`."""
 
         def read(window: Array, theta: Array, at: Points) -> Array:
             x, p = self.layout.read(case, window[0], theta, at)
             return jnp.concatenate([x, self.layout.observe(at.t, x, p)])
 
         return Term("reading", read, self.layout.nodes, local=case["grid"].points)
+
+    @property
+    def shares(self) -> Float[np.ndarray, "passes parts"] | None:
+        """How far towards the next point each reading lies, unless they are equally spaced.
+
+        Links without nodes may take further passes, each with its row as the case's "shares".
+        """
+        return None
 
     def states_and_channels(self, backend: Backend, case: Case, point: Point) -> Outputs:
         values = mapped(backend, self.reading(case), point).reshape(len(case["y"]), -1)

@@ -1,6 +1,5 @@
 """Fit one model to many independent records, each from its own starts, in one pool."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.analysis.uncertainty import pin_programs
 from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.device import takes_device
@@ -58,7 +58,8 @@ def fit_many(
     for each group. The options are those of `fit`.
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
-    objective = checked_objective(objective)
+    # Results are built when they are read, so they rest on copies that no later edit reaches.
+    model, objective = model.snapshot(), checked_objective(objective)
     with no_collection():
         names, entries = _named(datasets)
         records, listings = zip(*(experiments_of(model, entry) for entry in entries), strict=True)
@@ -81,7 +82,11 @@ def fit_many(
             found.update(zip(group, answers, strict=True))
         fits = [partial(make_result, *found[k], own) for k, own in enumerate(listings)]
         chosen = [found[k][0] for k in range(len(records))]
-        results = runner.finish(Results({"name": np.array(names)} | _best_rows(chosen), fits))
+        results = Results({"name": np.array(names)} | _best_rows(chosen), fits)
+        if not pin_programs(chosen):
+            for result in results:
+                result.estimate = result.uncertainty
+        runner.finish(results)
     warn_if_contradicted(chosen, names)
     return results
 
@@ -105,9 +110,11 @@ def _named(datasets: object) -> tuple[list[str], list[Record]]:
         entry = from_frames(entry)
         name = str(key) if isinstance(datasets, Mapping) else getattr(entry, "name", None)
         names.append(name or f"record {key}")
-        if isinstance(entry, Data) and entry.name is None:
-            entry = copy.copy(entry)
-            entry.name = names[-1]
+        if isinstance(entry, Data):
+            entry = entry.snapshot()
+            entry.name = names[-1] if entry.name is None else entry.name
+        elif isinstance(entry, list | tuple):
+            entry = [one.snapshot() if isinstance(one, Data) else one for one in entry]
         entries.append(entry)
     return names, entries
 

@@ -184,3 +184,12 @@ def test_the_tube_and_the_thresholds_are_options_of_the_command():
         printed = CliRunner().invoke(app, [*words.split(), "--tube-radius", radius]).stdout
         success = json.loads(printed)["success"]["1"]
         assert (success["state"], success["parameter"]) == (expected, 1)
+
+
+@pytest.mark.parametrize("scale", ["log", "log10"])
+def test_a_logarithmic_scale_is_refused(scale):
+    model = bf.ODE(
+        lambda t, x, p: -x, states=["x"], observe={"y": bf.Observation("x", scale=scale)}
+    )
+    with pytest.raises(bf.InputError, match=f'scale="{scale}", which y has'):
+        bf.basin(model)

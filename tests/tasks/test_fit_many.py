@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
@@ -107,3 +108,24 @@ def test_bad_records_are_named_before_any_work(model, records, monkeypatch):
         bf.fit_many(model, [*records, other])
     with pytest.raises(bf.InputError, match="in left"):
         bf.fit_many(model, {"right": records[0], "left": other})
+
+
+@pytest.mark.parametrize("calls_back", [False, True])
+def test_results_do_not_change_with_the_model_or_the_data(calls_back):
+    setting, t = {"gain": 3.0}, np.arange(8.0)
+
+    def f(t, x, p):
+        gain = setting["gain"]
+        if calls_back:
+            gain = jax.pure_callback(lambda: np.float64(setting["gain"]), np.zeros(()))
+        return p["a"] / gain * x
+
+    model = bf.Map(f, states=["x"], parameters={"a": bf.Parameter(2.0)})
+    data = bf.Data(t, {"x": 0.8**t + 0.01 * np.sin(7 * t)}, name="cells")
+    results = bf.fit_many(model, [data] * 2, starts=2)
+    expected = plain([results[0].to_dict(), results[0].state_errors, results[0].t])
+    setting["gain"], model.initial["x"], data.t[:], data["x"][:] = 30.0, 5.0, 0, 0
+    assert plain([results[1].to_dict(), results[1].state_errors, results[1].t]) == expected
+    if not calls_back:
+        with pytest.warns(bf.BatchfitWarning, match="changed after the fit"):
+            results[1].predict([8])

@@ -6,7 +6,7 @@ The misfits' own derivatives then come point by point, and the chain rule joins 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
-from batchfit.hints import Json, Number, Rows
+from batchfit.hints import Json, Number, Rows, Values
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, Point, Term
@@ -32,6 +32,7 @@ from batchfit.models.model import Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.course.crossing import forcing_at
+from batchfit.problem.course.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import declared_state
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Refinement
@@ -40,7 +41,8 @@ from batchfit.problem.roles import dynamic_parameters
 from batchfit.problem.switches import prepared
 
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
-DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16  # of a curve; of all; between two points
+# Readings: of a curve; of all curves in one pass; between two points.
+DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
 
 
@@ -118,9 +120,17 @@ class Simulation(Links):
         return {name: unflatten(space.templates[name], p[name]) for name in space.templates}
 
     def walk(
-        self, case: Case, theta: Array, price: Price, derivatives: bool, parts: int = 1
+        self,
+        case: Case,
+        theta: Array,
+        price: Price,
+        derivatives: bool,
+        shares: Values | None = None,
     ) -> Walk:
+        """It arrives at each point, or else at these `shares` of the way to the next."""
         layout, legs = self.layout, self.layout.space.experiments
+        ends = np.ones(1) if shares is None else jnp.append(shares[1:], 1.0)
+        parts = len(ends)
         length = layout.nodes // legs
         final = FINAL._replace(tolerance=FINAL.tolerance * price.finer)
         loose = False if price.loose is None else price.loose
@@ -135,7 +145,7 @@ class Simulation(Links):
             return attempt(layout, *method, accuracy, control, x, row, p, given[1])
 
         points = jax.tree.map(by_leg, case["grid"].points)
-        rows = Stretch(points, jnp.tile(np.arange(1, parts + 1) / parts, (legs, length)))
+        rows = Stretch(points, jnp.tile(ends, (legs, length)))
         counts, varied = jnp.sum(points.h > 0, axis=1), self._natural(case, theta)[0]
         given = case["constants"], case["grid"].initial
         sizes = CONTROL + self.block, self.block
@@ -292,11 +302,26 @@ class Simulation(Links):
     def _read(self, t: Array, x: Array, forcing: Any, at: Points, later: Number = 0.0) -> Array:
         return jnp.concatenate([x, self.layout.observe(t + later, x, forcing(at.t + later))])
 
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """A pass holds a derivative by every unknown, so many experiments take several."""
+        layout, jumps = self.layout, bool(self.layout.course)
+        wanted = DRAWN_POINTS * layout.space.experiments // layout.nodes
+        if (inner := int(np.clip(wanted - 1, jumps, MOST_PARTS - 1))) == 0:
+            return np.zeros((1, 1))
+        each = int(np.clip(MOST_DRAWN // layout.nodes - 1, 1, inner))
+        count = each * (passes := -(-inner // each))
+        places = np.arange(1, count + 1) / (count + (not jumps))
+        places = np.minimum(places, JUST_BEFORE).reshape(each, passes).T
+        return np.column_stack([np.zeros(passes), places])
+
+    def exacting(self, case: Case, row: Rows) -> tuple[Case, Point]:
+        return super().exacting(case | {"shares": self.shares[0]}, row)
+
     def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
-        backend, legs = choose_backend(self.shape), layout.space.experiments
-        parts = int(np.clip(min(DRAWN_POINTS * legs, MOST_DRAWN) // layout.nodes, 1, MOST_PARTS))
-        walk = self.walk(case, theta, price, True, parts)
+        backend, parts = choose_backend(self.shape), len(case["shares"])
+        walk = self.walk(case, theta, price, True, case["shares"])
         fine = self._arrivals(backend.walk(walk, mode))
 
         def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:
@@ -311,7 +336,7 @@ class Simulation(Links):
             own = prior.over_windows(prior.linearise, point)
             terms.append((own.jacobian, own.residual))
         at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
-        later = np.tile(np.arange(parts) / parts, layout.nodes) * at.h
+        later = jnp.tile(case["shares"], layout.nodes) * at.h
         rows = jax.vmap(without_initial)(at, later), later
         reading = self._at_points("reading", self._read, case, theta, fine[:, 0], rows)
         return [(0, 1, *own) for own in [*terms, dense(*reading, fine, np.arange)]]

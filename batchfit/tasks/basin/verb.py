@@ -88,6 +88,12 @@ def basin(
     limits = _thresholds(noise, thresholds or {})
     objective = Weak4DVar(alpha, scheme, weights or {}, step=dt)
     refuse_all_but_least_squares("basin", model)
+    if logged := [column for column, seen in model.observe.items() if seen.logged]:
+        raise InputError(
+            f'basin cannot be used with scale="{model.observe[logged[0]].scale}", which '
+            f"{listed(logged)} has: its twins measure the states themselves, under additive noise. "
+            "Remove the scale, or write the model for the logarithms of the states."
+        )
     sets = observed_sets(model, observe)
     p = _true_parameters(model, truth or {})
 
