@@ -258,8 +258,11 @@ def test_twelve_decades_under_one_noise_are_right_or_said_to_be_wrong():
     model, t, exact, *_ = growth()
     y = exact(t, 2.76) + 0.2 * np.random.default_rng(0).normal(size=len(t))
     result = bf.fit(model, bf.Data(t, {"y": y}), starts=4)
-    really = np.sum((exact(t, result.parameters["a"]) - y) ** 2)
-    assert result.converged == (abs(result.sse / really - 1) < 0.01)
+    curve = exact(t, result.parameters["a"])
+    really = np.sum((curve - y) ** 2)
+    distance = np.linalg.norm(result.fitted["y"] - curve) / np.sqrt(really / len(t))
+    # Both of the check's tolerances. Rounding decides which are met, so that varies by processor.
+    assert result.converged == (abs(result.sse / really - 1) < 0.01 and distance < 0.2)
     assert result.parameters["a"] == pytest.approx(2.76, rel=1e-12)
 
 
