@@ -191,7 +191,13 @@ def _cached(lowered: jax.stages.Lowered) -> Executable:
 @contextlib.contextmanager
 def meanwhile(*works: Callable[[], object]) -> Iterator[None]:
     """Do the `works` when a core is spare: one while a program compiles, all in `catch_up`."""
-    token = _waiting.set([*works])
+    home = device.current()  # the program that they wait for may be a GPU's
+
+    def here(work: Callable[[], object]) -> None:
+        with device.on(home):
+            work()
+
+    token = _waiting.set([functools.partial(here, work) for work in works])
     try:
         yield
     finally:

@@ -14,7 +14,7 @@ from batchfit.forks import refuse_if_forked
 DEVICES = "auto", "cpu", "gpu"
 NO_GPU = (
     'JAX sees no GPU. For an NVIDIA card, run pip install "batchfit[cuda]"; `batchfit doctor` '
-    "says what else is missing."
+    "says whether the driver needs the extra cuda12 instead, and what else is missing."
 )
 Device = Any
 Arguments = ParamSpec("Arguments")
@@ -24,16 +24,25 @@ _current: contextvars.ContextVar[Device] = contextvars.ContextVar("current", def
 
 
 def cpus() -> tuple[Device, ...]:
-    """Or, if JAX_PLATFORMS leaves the CPU out, the devices that there are."""
+    """The CPU's devices. They check all that a GPU does, so JAX_PLATFORMS cannot leave them out."""
+    asked = jax.config.values["jax_platforms"]
+    if not asked or "cpu" in asked.split(","):
+        return tuple(jax.local_devices(backend="cpu"))
+    jax.config.update("jax_platforms", f"{asked},cpu")  # in time, unless JAX has started
     try:
         return tuple(jax.local_devices(backend="cpu"))
-    except RuntimeError:
-        return tuple(jax.local_devices())
+    except RuntimeError as error:
+        jax.config.update("jax_platforms", asked)
+        raise InputError(
+            f"JAX has no CPU under JAX_PLATFORMS={asked}, and batchfit needs one beside a GPU. "
+            f"Set JAX_PLATFORMS={asked},cpu, or unset it."
+        ) from error
 
 
 def gpus() -> tuple[Device, ...]:
     """Those like the first, as they are to run one program."""
-    found = [device for device in jax.local_devices() if device.platform != "cpu"]
+    home = cpus()
+    found = [device for device in jax.local_devices() if device not in home]
     return tuple(device for device in found if device.device_kind == found[0].device_kind)
 
 
@@ -62,6 +71,7 @@ def on(device: Device) -> Iterator[None]:
 def wanting(device: str, *, whole: bool = False) -> Iterator[None]:
     """With `whole`, a GPU that is asked for gets all the work, and not just the pools."""
     check_choice("device", device, DEVICES)
+    refuse_if_forked()
     if device == "gpu" and not gpus():
         raise InputError(f'The device "gpu" was asked for, but {NO_GPU} Or use the device "cpu".')
     token = _wanted.set(device)

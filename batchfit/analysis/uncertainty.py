@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit import device
 from batchfit.analysis.curvature import Linear, observed
 from batchfit.analysis.standardised import Standardised
 from batchfit.compiling import Compiled, compile_function
@@ -103,7 +104,12 @@ _programs: "weakref.WeakKeyDictionary[Problem, _Program]" = weakref.WeakKeyDicti
 
 
 def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
-    """Of its best member."""
+    """The uncertainty of its best member, worked out on the CPU whichever verb asks for it."""
+    with device.on(device.cpus()[0]):
+        return _estimate(answer, listing)
+
+
+def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     problem, layout, record, row = answer.problem, answer.problem.layout, answer.record, answer.row
     space, grid, case = layout.space, layout.grids[record], problem.case(record)
     values = space.to_natural(row["theta"])

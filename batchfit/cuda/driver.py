@@ -8,7 +8,6 @@ import ctypes
 from collections.abc import Sequence
 from typing import Any
 
-from batchfit.cuda import nvrtc
 from batchfit.errors import UnavailableError
 
 LIBRARY = "libcuda.so.1"
@@ -52,12 +51,7 @@ def cards() -> int:
 
 
 def target(ordinal: int) -> str:
-    """A card's architecture, if the driver can run what NVRTC makes for it."""
-    if (own := version())[0] < (needed := nvrtc.version()[0]):
-        raise UnavailableError(
-            f"NVIDIA's driver runs CUDA {own[0]}.{own[1]}, but the installed compiler is of CUDA "
-            f"{needed}. Update the driver."
-        )
+    """A card's architecture, such as sm_89."""
     _call("cuInit", 0)
     card = _number("cuDeviceGet", ordinal)
     return "sm_{}{}".format(*(_number("cuDeviceGetAttribute", k, card) for k in _CAPABILITY))

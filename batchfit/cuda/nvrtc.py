@@ -5,10 +5,10 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from batchfit.cuda import driver
 from batchfit.errors import UnavailableError
 
 OPTIONS = "--std=c++17", "--ptxas-options=-v", "--disable-warnings"
@@ -32,15 +32,21 @@ class Compiled(NamedTuple):
     usage: dict[str, Usage]  # by kernel
 
 
-def _candidates() -> Iterator[str]:
-    """Those that pip installed come first, as they do for JAX."""
+def _candidates() -> list[str]:
+    """The libraries to try: first those that the driver can run, and of them pip's."""
     folders = [
         Path(entry) / "nvidia" / part for entry in sys.path for part in ("cu13", "cuda_nvrtc")
     ]
     folders.append(Path(os.environ.get("CUDA_HOME") or "/usr/local/cuda"))
-    for folder in folders:
-        yield from map(str, sorted(folder.glob("lib*/libnvrtc.so.1[2-9]"), reverse=True))
-    yield from ("libnvrtc.so.13", "libnvrtc.so.12")
+    pattern = "lib*/libnvrtc.so.1[2-9]"
+    names = [str(path) for own in folders for path in sorted(own.glob(pattern), reverse=True)]
+    newest = driver.version()[0] if driver.cards() else 99
+    return sorted([*names, "libnvrtc.so.13", "libnvrtc.so.12"], key=lambda n: int(n[-2:]) > newest)
+
+
+def extra() -> str:
+    """The extra of batchfit that suits the installed driver."""
+    return "cuda12" if driver.cards() and driver.version()[0] == 12 else "cuda"
 
 
 @functools.cache
@@ -53,8 +59,8 @@ def _library() -> ctypes.CDLL:
         except OSError:
             continue
     raise UnavailableError(
-        'NVIDIA\'s compiler NVRTC is not installed. Run: pip install "batchfit[cuda]", or on a '
-        'machine without a GPU, pip install "batchfit[cuda-compile]"'
+        f'NVIDIA\'s compiler NVRTC is not installed. Run: pip install "batchfit[{extra()}]", or on '
+        'a machine without a GPU, pip install "batchfit[cuda-compile]"'
     )
 
 
@@ -62,6 +68,17 @@ def version() -> tuple[int, int]:
     major, minor = ctypes.c_int(), ctypes.c_int()
     _library().nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
     return major.value, minor.value
+
+
+def target_of(ordinal: int) -> str:
+    """A card's architecture, if the driver can run what NVRTC makes for it."""
+    if (own := driver.version())[0] < (needed := version()[0]):
+        other = f', or run: pip install "batchfit[{extra()}]"' * (own[0] == 12)
+        raise UnavailableError(
+            f"NVIDIA's driver runs CUDA {own[0]}.{own[1]}, but the installed compiler is of CUDA "
+            f"{needed}. Update the driver{other}."
+        )
+    return driver.target(ordinal)
 
 
 def compile_for(target: str, text: str) -> Compiled:
@@ -74,7 +91,8 @@ def compile_for(target: str, text: str) -> Compiled:
         library[f"nvrtcGet{what}"](program, buffer)
         return buffer.raw
 
-    options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture={target}")]
+    fresh = ["--no-cache"] * (version() >= (12, 9))  # a hit in its cache would give no log
+    options = [option.encode() for option in (*OPTIONS, *fresh, f"--gpu-architecture={target}")]
     library.nvrtcCreateProgram(ctypes.byref(program), text.encode(), b"batchfit.cu", 0, None, None)
     try:
         words = (ctypes.c_char_p * len(options))(*options)

@@ -20,6 +20,7 @@ from batchfit.linalg.backend import Backend
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.walks.walk import Walk
+from batchfit.solvers.correcting import Correcting
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Entries, Member
 from batchfit.solvers.status import CONVERGED
@@ -77,8 +78,10 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
 
     def probe(inner: Backend, case: Entries, member: Member, damping: Array, mode: Array) -> dict:
         backend, point = _Recorder(inner), member.point
-        if isinstance(job.solver, GaussNewton):
+        if isinstance(job.solver, GaussNewton | Correcting):
             chain = job.problem.chain(case, member.stage)
+            if isinstance(job.solver, Correcting):
+                chain = job.solver.holding(chain, member.solver)
             chain.step(backend, point, damping, mode)
             chain.cost_by(backend, point, mode)
         job.problem.next_stage(backend, case, member.stage, point, jnp.int32(CONVERGED), mode)

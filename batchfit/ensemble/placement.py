@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from batchfit import device, limits
-from batchfit.cuda import driver
+from batchfit.cuda import nvrtc
 from batchfit.cuda.backend import CudaBackend
 from batchfit.cuda.emit import TooLargeError, team_for
 from batchfit.cuda.loaders import OnCard, OnHost
@@ -31,8 +31,9 @@ from batchfit.linalg.memory import memory_at_hand, room_for_pools
 from batchfit.solvers.member import Entries
 from batchfit.tapes.assembly import Front
 
-# For each core, what makes a job worth a GPU and its compilation: problems, and their factors.
-MANY_PROBLEMS, MANY_BYTES = 100, 1e9
+# For each core, what makes a job worth a GPU and its compilation: problems, and the operations of
+# one iteration of them all. The second takes a core a second or more over a whole job.
+MANY_PROBLEMS, MANY_OPERATIONS = 100, 1.5e9
 LARGE_FIELD = 2**19  # unknowns, from which one matrix-free chain fills a GPU
 WIDEST, WIDEST_ON_HOST = 2**16, 64  # the first is more threads than a card runs at once
 GPU_SHARE = 0.8  # of the memory that JAX may use
@@ -60,6 +61,9 @@ class Placement:
         while True:
             try:
                 devices = local_devices(self.pool, shared)
+            except TooLargeError as error:  # of a kernel that the first use did not try
+                self._without_kernels(error, len(ids))
+                continue
             except (UnavailableError, *FAILURES) as error:
                 self.retreat(error)
                 continue
@@ -98,6 +102,19 @@ class Placement:
             _warn(f"The GPU path is not used for {cause}. That work is done on the CPU.")
         self.home.moved, self.home.settled = None, True
 
+    def _without_kernels(self, error: TooLargeError, problems: int) -> None:
+        if _takes_xla():
+            self.home.moved, self.home.settled = self._portable(self.pool.devices, problems), True
+        else:
+            self._go_home(error)
+
+    def _portable(self, devices: tuple, problems: int) -> Pool:
+        """The pool on these GPUs, without generated kernels."""
+        with device.on(devices[0]):
+            backend = choose_backend(self.home.shape, "gpu")
+        width = self._width(-(-problems // len(devices)), backend.width)
+        return self.home.variant(backend, width, devices, True)
+
     def _chosen(self, ids: np.ndarray, shared: Entries) -> Pool:
         home, forced = self.home, forced_backend()
         _check_agreement(forced)
@@ -108,25 +125,23 @@ class Placement:
         devices = device.cpus() if forced == "cuda-host" else device.gpus()
         if not devices:
             raise UnavailableError(device.NO_GPU)
-        with device.on(devices[0]):
-            portable = choose_backend(home.shape, "gpu")
+        portable = self._portable(devices, len(ids))
         generated = forced in ("cuda", "cuda-host") or (
-            forced == "auto" and portable.name != "matrix-free" and _is_nvidia(devices[0])
+            forced == "auto" and portable.backend.name != "matrix-free" and _is_nvidia(devices[0])
         )
-        each = -(-len(ids) // len(devices))
         try:
             if generated:
-                return self._with_kernels(devices, each, ids, shared)
+                return self._with_kernels(devices, -(-len(ids) // len(devices)), ids, shared)
         except TooLargeError:
-            if forced != "auto" or device.wanted() == "auto":
+            if not _takes_xla():
                 raise
-        return home.variant(portable, self._width(each, portable.width), devices, True)
+        return portable
 
     def _with_kernels(self, devices: tuple, each: int, ids: np.ndarray, shared: Entries) -> Pool:
         on_host, shape = forced_backend() == "cuda-host", self.home.shape
         walked = isinstance(shape, WalkedShape)
         team = team_for(Front(1, 1, 0) if walked else Front(shape.block, shape.span, shape.border))
-        loader = OnHost() if on_host else OnCard(driver.target(devices[0].local_hardware_id or 0))
+        loader = OnHost() if on_host else OnCard(nvrtc.target_of(devices[0].local_hardware_id or 0))
         with device.on(devices[0]):
             most = lanes_that_fit(shape, GPU_SHARE * memory_at_hand())
         width = self._width(each, min(most, WIDEST_ON_HOST) if on_host else most)
@@ -154,6 +169,11 @@ def room_for(pool: Pool) -> float:
         return GPU_SHARE * memory_at_hand() if pool.on_gpu else room_for_pools()
 
 
+def _takes_xla() -> bool:
+    """Whether what is beyond the generated kernels still goes to the GPU."""
+    return forced_backend() == "auto" and device.wanted() != "auto"
+
+
 def _insists() -> bool:
     return device.wanted() == "gpu" or forced_backend() in ("cuda", "cuda-host")
 
@@ -163,8 +183,11 @@ def _worth_it(pool: Pool, problems: int) -> bool:
         return False
     if pool.backend.name == "matrix-free":
         return problems * pool.shape.nodes * pool.shape.block >= LARGE_FIELD
-    each = problems / limits.cores().amount
-    return each >= MANY_PROBLEMS and each * pool.shape.factor_bytes >= MANY_BYTES
+    if (each := problems / limits.cores().amount) < MANY_PROBLEMS:
+        return False
+    # An iteration does at least one operation for each entry of a factor, which needs no tracing.
+    least = pool.shape.factor_bytes / 8
+    return each * least >= MANY_OPERATIONS or each * max(least, pool.operations) >= MANY_OPERATIONS
 
 
 def _is_nvidia(card: device.Device) -> bool:

@@ -31,6 +31,7 @@ from batchfit.linalg.backend import (
     has_sparse_blocks,
     pool_bytes,
 )
+from batchfit.linalg.counting import Counting
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
@@ -101,6 +102,7 @@ class Pool:
         self.job, self.given_width = job, width
         self.shared: Entries = {"start": Start(), **job.shared, "solver": job.solver.settings()}
         ticket = jax.tree.map(lambda column: column[0], job.tickets(np.zeros(1, int)))
+        self._ticket = ticket
         self._key = (
             (key or Key())
             .and_fields(job.solver)
@@ -168,6 +170,24 @@ class Pool:
         causes: dict[str, str] = {}
         with jax.enable_x64(True), fallbacks.collected(causes):
             return jax.eval_shape(first, self.shared, ticket), found[0], found[1], causes
+
+    @property
+    def operations(self) -> float:
+        """About how much arithmetic one iteration of one member takes, by its tapes."""
+
+        def count() -> float:
+            backend, job = Counting(), self.job
+
+            def step(shared: Entries, ticket: Entries, member: Member) -> Member:
+                case = shared | self.own(shared, ticket)
+                return iterate(job.problem, job.solver, backend, case, member)
+
+            with jax.enable_x64(True), fallbacks.collected({}):
+                jax.eval_shape(step, self.shared, self._ticket, self.member)
+            return sum(backend.operations)
+
+        with device.on(device.cpus()[0]):
+            return self._key.and_also("operations").recall(count)
 
     def own(self, shared: Entries, ticket: Entries) -> Entries:
         return {**ticket, **self.job.expand(shared | ticket)}

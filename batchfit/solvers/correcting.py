@@ -45,6 +45,11 @@ class Correcting:
     def restart(self, chain: Chain, state: State) -> State:
         return state._replace(plain=self.plain.restart(chain, state.plain))
 
+    def holding(self, chain: Chain, state: State) -> Chain:
+        """The chain whose steps it takes: theta stays put while a step is open."""
+        still = chain.still or Point(False, False)
+        return replace(chain, still=still._replace(theta=still.theta | (state.corrections > 0)))
+
     def step(
         self,
         backend: Backend,
@@ -54,8 +59,7 @@ class Correcting:
         settings: Mapping[str, Array],
         active: Array,
     ) -> Progress:
-        is_open, still = state.corrections > 0, chain.still or Point(False, False)
-        chain = replace(chain, still=still._replace(theta=still.theta | is_open))
+        is_open, chain = state.corrections > 0, self.holding(chain, state)
         tried = self.plain.attempt(backend, chain, point, state.plain, settings, active)
         step, here = tried.step, tried.step.cost
 

@@ -89,16 +89,16 @@ def _devices() -> Finding:
 
 def _gpu() -> Finding:
     from batchfit import device
-    from batchfit.cuda import driver
+    from batchfit.cuda import driver, nvrtc
 
     if gpus := device.gpus():
         return Finding(OK, f"{len(gpus)} x {gpus[0].device_kind}")
     if not (count := driver.cards()):
         return Finding(OK, "There is none, or it has no driver.")
-    cure = 'Run: pip install "batchfit[cuda]"'
+    cure = f'Run: pip install "batchfit[{nvrtc.extra()}]"'
     if "cuda" not in (os.environ.get("JAX_PLATFORMS") or "cuda"):
         cure = "Unset JAX_PLATFORMS."
-    elif driver.version()[0] < 13:
+    elif driver.version()[0] < 12:
         cure = f"Update the driver to one that runs CUDA 13. {cure}"
     return Finding(SLOW, f"NVIDIA's driver has {count}, but JAX sees none.", cure)
 
@@ -110,7 +110,7 @@ def _gpu_compiler() -> Finding:
     try:
         found = "NVRTC {}.{}".format(*nvrtc.version())
         if gpus := device.gpus():
-            target = driver.target(gpus[0].local_hardware_id or 0)
+            target = nvrtc.target_of(gpus[0].local_hardware_id or 0)
             found += " for {}, and a driver for CUDA {}.{}".format(target, *driver.version())
     except UnavailableError as error:
         if device.gpus():

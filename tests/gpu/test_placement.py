@@ -11,13 +11,17 @@ from gpu.rigs import HERE, assert_same_answers, small_study
 from typer.testing import CliRunner
 
 import batchfit as bf
-from batchfit import device, keys
+from batchfit import device, keys, limits
 from batchfit.cli.app import app
 from batchfit.cuda import backend, driver, emit, loaders, nvrtc
 from batchfit.ensemble import placement, runner, snapshots
+from batchfit.ensemble.pool import Pool
 from batchfit.errors import UnavailableError
 from batchfit.linalg import recurrences
+from batchfit.search.starts import starts_job
+from batchfit.solvers.correcting import Correcting
 from batchfit.tasks import doctor
+from experiments.headlines import sir
 from experiments.survival import study
 
 gpu = pytest.mark.gpu
@@ -78,8 +82,44 @@ def test_auto_keeps_a_small_job_on_the_cpu(card):
 @gpu
 def test_auto_sends_a_large_job_to_the_card(card, monkeypatch):
     monkeypatch.setattr(placement, "MANY_PROBLEMS", 1)
-    monkeypatch.setattr(placement, "MANY_BYTES", 1)
+    monkeypatch.setattr(placement, "MANY_OPERATIONS", 1)
     assert [small_study(device=name).device for name in ("auto", "cpu")] == ["gpu", "cpu"]
+
+
+def test_auto_weighs_what_a_simulation_takes(monkeypatch):
+    """A fit by single shooting has hardly any factor."""
+    monkeypatch.setattr(device, "gpus", device.cpus)
+    monkeypatch.setattr(limits, "cores", lambda: limits.Limit(16, "a workstation"))
+    pools = []
+
+    def note(self, pool, *rest):
+        pools.append(pool)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner.Runner, "run", note)
+    with pytest.raises(KeyboardInterrupt):
+        bf.fit(sir.model, bf.simulate(sir.model, np.arange(1.0, 21)))
+    assert [placement._worth_it(pools[0], 32 * count) for count in (100, 10_000)] == [False, True]
+
+
+def test_the_compiler_is_one_that_the_driver_runs(card, tmp_path, monkeypatch):
+    for name in ("cu13/lib/libnvrtc.so.13", "cuda_nvrtc/lib/libnvrtc.so.12"):
+        (path := tmp_path / "nvidia" / name).parent.mkdir(parents=True)
+        path.touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    for major in (12, 13):
+        card("version").value = 1000 * major + 40
+        assert nvrtc._candidates()[0].endswith(f"libnvrtc.so.{major}")
+
+
+@gpu
+def test_the_kernels_of_a_correcting_solver_are_checked(card, monkeypatch):
+    header, (name, old, new, _) = emit.header, FAULTS["damping"]
+    monkeypatch.setattr(emit, "header", lambda n: header(n).replace(old, new, int(n == name)))
+    problem = bf.Weak4DVar().discretise(DECAY, [[DATA]])
+    pool = Pool(starts_job(problem, Correcting(bf.GaussNewton()), 4, 0))
+    with device.wanting("gpu"), pytest.warns(bf.BatchfitWarning, match="check: the step"):
+        runner.Runner().run(pool, np.arange(4), "")
 
 
 FAULTS = {
@@ -207,6 +247,8 @@ def test_the_doctor_tries_the_card(card, monkeypatch):
     assert doctor._gpu_fit().state == "slow"
     monkeypatch.setattr(device, "gpus", tuple)
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    assert "batchfit[cuda12]" in doctor._gpu().cure
+    card("version").value = 13000
     assert "batchfit[cuda]" in doctor._gpu().cure
 
 
