@@ -8,7 +8,7 @@ NEWEST := $(VENV)-newest
 GPU := $(VENV)-gpu
 KERNEL := CMakeLists.txt $(wildcard batchfit/tapes/kernel/*)
 
-.PHONY: install demo test test-slow test-gpu install-newest test-newest hostile dist lint docs sanitize bench basin-study
+.PHONY: install demo test test-slow test-gpu gpu-check gpu-rehearsal install-newest test-newest hostile dist lint docs sanitize bench basin-study
 
 install: $(VENV)/.installed
 
@@ -38,6 +38,25 @@ $(GPU)/.installed: $(VENV)/.installed
 	$(PYTHON) -m venv --without-pip $(GPU)
 	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" > "$$($(GPU)/bin/python $(SITE))/main.pth"
 	$(GPU)/bin/python -m pip install --quiet "batchfit[cuda-compile]"
+	touch $@
+
+# Everything on a real GPU, and the same parts small without one: see docs/gpu.md. They install the
+# checkout beside what $(PYTHON) has, with no network.
+REPORT ?= out/gpu-check
+CHECKED := build/gpu-check
+GPU_CHECK = PYTHONPATH="$(abspath $(CHECKED))$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) experiments/gpu_check/run.py \
+	--report "$(REPORT)" --only "$(ONLY)" --fault "$(FAULT)"
+
+gpu-check: $(CHECKED)/.installed
+	$(GPU_CHECK)
+
+gpu-rehearsal: $(CHECKED)/.installed
+	JAX_PLATFORMS=cpu $(GPU_CHECK) --rehearsal
+
+$(CHECKED)/.installed: pyproject.toml $(KERNEL) $(shell find batchfit -name '*.py' -o -name '*.cuh')
+	rm -rf $(CHECKED)
+	$(PYTHON) -m pip install --quiet --no-index --no-deps --no-build-isolation \
+	--config-settings build-dir=$(CHECKED)-kernel --target $(CHECKED) .
 	touch $@
 
 # One hostile problem of each kind. experiments/hostile/run.py takes any number.
