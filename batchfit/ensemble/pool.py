@@ -19,6 +19,7 @@ from jaxtyping import Array, Int
 
 from batchfit import device
 from batchfit.compiling import Compiled, compile_function
+from batchfit.ensemble.counting import Counting
 from batchfit.hints import Tree
 from batchfit.keys import Key
 from batchfit.linalg.backend import (
@@ -31,7 +32,6 @@ from batchfit.linalg.backend import (
     has_sparse_blocks,
     pool_bytes,
 )
-from batchfit.linalg.counting import Counting
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import Point
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
