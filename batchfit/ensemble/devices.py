@@ -8,14 +8,16 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from batchfit.compiling import Compiled, compile_function
-from batchfit.ensemble.pool import Exit, Lanes, Pool
+from batchfit.ensemble.pool import Exit, Lanes, Pool, Queue
+from batchfit.hints import Tree
 from batchfit.solvers.member import Entries
 
-Offer = tuple[np.ndarray, bool]  # the ids that wait for a device, and whether they are its last
 _executables: WeakKeyDictionary[Pool, Compiled] = WeakKeyDictionary()
 
 
@@ -33,10 +35,21 @@ class OneDevice:
     def empty_lanes(self) -> Lanes:
         return self.pool.empty_lanes()
 
-    def enter(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple[Lanes, list[Exit]]:
-        """The new lanes, and each device's exit, with its finished rows on the host."""
-        out = self.executable(*self.pool.arguments(self.shared, lanes, *offers[0], budget))
-        return out.lanes, [self._fetched(out)]
+    def placed(self, queue: Queue, number: int) -> Queue:
+        """The queue with its ids and tickets on the device of that number."""
+        if self.count == 1 and not self.pool.away:
+            return queue
+        with jax.enable_x64(True):
+            ids, tickets = jax.device_put(queue[:2], self.pool.devices[number])
+        return queue._replace(ids=ids, tickets=tickets)
+
+    def arguments(self, lanes: Lanes, tickets: Entries, queues: list[Queue], budget: int) -> tuple:
+        """What the executable takes, for a placed queue on each device."""
+        return self.shared, lanes, tickets, queues[0], np.int64(budget)
+
+    def exits(self, out: Exit) -> list[Exit]:
+        """Each device's exit, with its finished rows on the host."""
+        return [self._fetched(out)]
 
     def _fetched(self, out: Exit) -> Exit:
         count, rows = int(out.finished), {}
@@ -56,19 +69,26 @@ class ManyDevices(OneDevice):
         with jax.enable_x64(True):
             self.shared = jax.device_put(shared, self.whole)
         if pool not in _executables:
-            idle = [(np.zeros(0, int), True)] * self.count
-            lanes = self.empty_lanes()
-            examples = pool.shared, lanes, self._queues(lanes, idle, 0)
+            _, lanes, tickets, queue, budget = pool.example_arguments()
+            examples = pool.shared, *map(self._repeated, (lanes, tickets, queue)), budget
             make = partial(compile_function, self.program, *examples)
             _executables[pool] = pool.compiled("on each device", make)
         self.executable = _executables[pool]
 
-    def program(self, shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
-        def on_one(shared: Entries, lanes: Lanes, queues: tuple) -> tuple[Lanes, Exit]:
-            out = self.pool.program(shared, lanes, *jax.tree.map(lambda a: a[0], queues))
-            return out.lanes, Exit(None, out.rows, *(count[None] for count in out[2:]))  # type: ignore[arg-type]
+    def program(
+        self, shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array
+    ) -> Exit:
+        """The pool's program, with the devices' arrays end to end, and a number from each."""
 
-        layout = self.whole, self.split, self.split
+        def on_one(
+            shared: Entries, lanes: Lanes, tickets: Entries, queue: Queue, budget: Array
+        ) -> Exit:
+            queue = Queue(*queue[:2], *(own[0] for own in queue[2:]))  # type: ignore[call-arg]
+            return jax.tree.map(
+                jnp.atleast_1d, self.pool.program(shared, lanes, tickets, queue, budget)
+            )
+
+        layout = self.whole, self.split, self.split, self.split, self.whole
         on_all = jax.shard_map(
             on_one,
             mesh=self.split.mesh,
@@ -76,30 +96,35 @@ class ManyDevices(OneDevice):
             out_specs=self.split.spec,
             check_vma=False,
         )
-        return on_all(*jax.lax.with_sharding_constraint((shared, lanes, queues), layout))
+        given = shared, lanes, tickets, queue, budget
+        return on_all(*jax.lax.with_sharding_constraint(given, layout))
+
+    def _repeated(self, tree: Tree) -> Tree:
+        return jax.tree.map(lambda a: np.concatenate([np.atleast_1d(a)] * self.count), tree)
 
     def empty_lanes(self) -> Lanes:
-        return jax.tree.map(lambda a: np.concatenate([a] * self.count), self.pool.empty_lanes())
+        return self._repeated(self.pool.empty_lanes())
 
-    def _queues(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple:
-        """The rest of the pool's arguments, with one row for each device."""
-        ids: list = np.split(np.asarray(lanes.ids), self.count)
-        each = [
-            self.pool.arguments({}, lanes._replace(ids=own), *offer, budget)[2:]
-            for own, offer in zip(ids, offers, strict=True)
-        ]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+    def arguments(self, lanes: Lanes, tickets: Entries, queues: list[Queue], budget: int) -> tuple:
+        def joined(*parts: Array) -> Array | np.ndarray:
+            if not parts[0].ndim:
+                return np.array(parts)
+            shape = self.count * len(parts[0]), *parts[0].shape[1:]
+            return jax.make_array_from_single_device_arrays(shape, self.split, list(parts))
 
-    def enter(self, lanes: Lanes, offers: list[Offer], budget: int) -> tuple[Lanes, list[Exit]]:
-        lanes, out = self.executable(self.shared, lanes, self._queues(lanes, offers, budget))
+        with jax.enable_x64(True):
+            return super().arguments(lanes, tickets, [jax.tree.map(joined, *queues)], budget)
+
+    def exits(self, out: Exit) -> list[Exit]:
         exits = []
         for k, own in enumerate(self.pool.devices):
             rows = {
                 name: next(shard.data for shard in column.addressable_shards if shard.device == own)
                 for name, column in out.rows.items()
             }
-            exits.append(self._fetched(Exit(lanes, rows, *(np.asarray(a)[k] for a in out[2:]))))
-        return lanes, exits
+            counts = (np.asarray(a)[k] for a in (out.finished, out.taken, out.iterations))
+            exits.append(self._fetched(Exit(out.lanes, rows, *counts)))
+        return exits
 
 
 def local_devices(pool: Pool, shared: Entries) -> OneDevice:

@@ -49,7 +49,7 @@ class Job(Generic[Case]):
     """Problems that share a structure, each known by a non-negative id.
 
     A member's case is `shared` with its own entries laid over it. Those are its ticket, which the
-    host makes from its id, or what `expand` makes of the ticket on the device.
+    host makes from its id, and the further entries that `expand` makes of that on the device.
     """
 
     problem: Continuation[Case]
@@ -80,6 +80,7 @@ class Lanes(NamedTuple):
 class Queue(NamedTuple):
     ids: Int[Array, " capacity"]
     tickets: Entries
+    taken: Int[Array, ""]  # in earlier entries
     length: Int[Array, ""]
     last: Array  # no problems wait behind these, so go on with empty lanes
 
@@ -90,6 +91,7 @@ class Exit(NamedTuple):
     finished: Int[Array, ""]  # rows written
     taken: Int[Array, ""]  # from the queue
     iterations: Int[Array, ""]
+    tickets: Entries | None = None  # the lanes', which stay on a GPU for the next entry
 
 
 class Pool:
@@ -200,20 +202,20 @@ class Pool:
         status = np.full_like(members.status, CONVERGED)
         return Lanes(np.full(self.width, EMPTY), members._replace(status=status))  # type: ignore[arg-type]
 
-    def arguments(
-        self, shared: Entries, lanes: Lanes, waiting: np.ndarray, last: bool, budget: int
-    ) -> tuple:
-        """What `program` takes, for at most `capacity` waiting ids."""
+    def tickets(self, ids: np.ndarray, filler: int) -> Entries:
+        """A row for each id, which is that of the id `filler` for an empty place."""
+        return self.job.tickets(np.where(ids == EMPTY, filler, ids))
+
+    def queue(self, waiting: np.ndarray, last: bool, filler: int) -> Queue:
+        """A queue of at most `capacity` ids, on the host."""
         ids = np.full(self.capacity, EMPTY)
         ids[: len(waiting)] = waiting
-        running = np.asarray(lanes.ids)
-        filler = max(0, ids.max(), running.max())
-        tickets = [self.job.tickets(np.where(i == EMPTY, filler, i)) for i in (running, ids)]
-        queue = Queue(ids, tickets[1], np.int64(len(waiting)), np.bool_(last))  # type: ignore[arg-type]
-        return shared, lanes, tickets[0], queue, np.int64(budget)
+        counts = np.int64(0), np.int64(len(waiting))
+        return Queue(ids, self.tickets(ids, filler), *counts, np.bool_(last))  # type: ignore[arg-type]
 
     def example_arguments(self) -> tuple:
-        return self.arguments(self.shared, self.empty_lanes(), np.zeros(0, int), True, 0)
+        lanes, queue = self.empty_lanes(), self.queue(np.zeros(0, int), True, 0)
+        return self.shared, lanes, self.tickets(np.asarray(lanes.ids), 0), queue, np.int64(0)
 
     @functools.cached_property
     def executable(self) -> Compiled:
@@ -322,11 +324,12 @@ class Pool:
         row_shapes = jax.eval_shape(score, *sample) | {"id": lanes.ids}
         rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), row_shapes)
         zero = jnp.zeros((), int)
-        return jax.lax.while_loop(
+        state, cases = jax.lax.while_loop(
             lambda carry: wanting(carry[0]).any() | may_iterate(carry[0]),
             work,
-            (Exit(lanes, rows, zero, zero, zero), cases),
-        )[0]
+            (Exit(lanes, rows, zero, queue.taken, zero), cases),
+        )
+        return state._replace(tickets={k: cases[k] for k in tickets}) if self.away else state
 
 
 def _only_lane(function: Callable) -> Callable:

@@ -8,14 +8,16 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import jax
 import numpy as np
 
 from batchfit import limits
-from batchfit.ensemble.devices import Offer, OneDevice
+from batchfit.ensemble.devices import OneDevice
 from batchfit.ensemble.pool import EMPTY, Lanes, Pool
 from batchfit.ensemble.snapshots import Table, leaf_names
+from batchfit.ensemble.supply import Offer, Supply
 from batchfit.hints import Rows
 from batchfit.linalg.memory import room_for_pools
 
@@ -55,7 +57,8 @@ class Workers:
     ) -> None:
         self.devices, self.pool = devices, devices.pool
         self.longest_entry, self.tell = longest_entry, tell
-        self.fresh, self.returned, self.parked = fresh, fresh[:0], parked
+        self.fresh, self.parked = fresh, parked
+        self.filler = int(np.concatenate([fresh[:1], parked["id"]])[0])
         total = len(fresh) + len(parked["id"])
         groups = math.ceil(total / self.pool.abreast)
         self.count = max(1, min(groups, worker_count(self.pool)) // devices.count)
@@ -73,32 +76,45 @@ class Workers:
         return pieces, [parked, *map(as_table, lanes)]
 
     def serve(self, worker: int) -> None:
-        lanes, budget = self.devices.empty_lanes(), 1
         try:
-            while not self.stop.is_set():
-                with self.lock:
-                    self.lanes[worker] = lanes = self._unpark(lanes)
-                    busy = self._busy(lanes).sum(axis=1).tolist()
-                    offers = [self._draw(count) for count in busy]
-                if not any(busy) and not any(len(waiting) for waiting, _ in offers):
-                    return
-                started = time.perf_counter()
-                lanes, exits = self.devices.enter(lanes, offers, budget)
-                if iterations := max(int(out.iterations) for out in exits):
-                    rate = iterations / (time.perf_counter() - started)
-                    wanted = max(ENTRY_SECONDS * rate, ENTRY_ITERATIONS)
-                    budget = max(1, int(min(8 * budget, wanted, self.longest_entry * rate)))
-                pieces: list = [out.rows for out in exits if out.rows]
-                left = [ids[int(out.taken) :] for (ids, _), out in zip(offers, exits, strict=True)]
-                with self.lock:
-                    self.returned = np.concatenate([*left, self.returned])
-                    self.lanes[worker] = lanes
-                    self.pieces += pieces
-                    self.done += sum(len(piece["id"]) for piece in pieces)
-                    self.tell(self.done)
+            with ThreadPoolExecutor(1) as helper:
+                self._serve(worker, helper)
         except BaseException:
             self.stop.set()
             raise
+
+    def _serve(self, worker: int, helper: Executor) -> None:
+        devices, pool = self.devices, self.pool
+        supplies = [Supply(devices, k, self.filler, self._draw) for k in range(devices.count)]
+        lanes, tickets, budget = devices.empty_lanes(), None, 1
+        while not self.stop.is_set():
+            with self.lock:
+                tickets = None if len(self.parked["id"]) else tickets
+                self.lanes[worker] = lanes = self._unpark(lanes)
+            busy = self._busy(lanes).sum(axis=1).tolist()
+            queues = [own.queue(count) for own, count in zip(supplies, busy, strict=True)]
+            if not any(busy) and all(queue.taken == queue.length for queue in queues):
+                return
+            if tickets is None:
+                tickets = pool.tickets(np.asarray(lanes.ids), self.filler)
+            if pool.away and self.share > pool.width and not len(self.parked["id"]):
+                for own in supplies:
+                    own.prepare(helper)
+            started = time.perf_counter()
+            out = devices.executable(*devices.arguments(lanes, tickets, queues, budget))
+            lanes, tickets, exits = out.lanes, out.tickets, devices.exits(out)
+            if iterations := max(int(own.iterations) for own in exits):
+                rate = iterations / (time.perf_counter() - started)
+                wanted = max(ENTRY_SECONDS * rate, ENTRY_ITERATIONS)
+                budget = max(1, int(min(8 * budget, wanted, self.longest_entry * rate)))
+            for supply, left in zip(supplies, exits, strict=True):
+                supply.taken = int(left.taken)
+            pieces: list = [own.rows for own in exits if own.rows]
+            with self.lock:
+                self.lanes[worker] = lanes
+                self.pieces += pieces
+                self.done += sum(len(piece["id"]) for piece in pieces)
+                self.tell(self.done)
 
     def _busy(self, lanes: Lanes) -> np.ndarray:
         return np.asarray(lanes.ids).reshape(self.devices.count, -1) != EMPTY
@@ -122,11 +138,11 @@ class Workers:
     def _draw(self, busy: int) -> Offer:
         """Enough to fill one pool's lanes, and more while that leaves the other pools plenty."""
         width, small = self.pool.width, self.share <= self.pool.width
-        if len(self.parked["id"]) and busy == width:  # return as soon as a lane is free for one
-            return self.fresh[:0], False
-        pending = len(self.returned) + len(self.fresh)
-        wanted = max(width - busy, pending // (2 * self.count * self.devices.count))
-        count = min(wanted, self.pool.capacity, self.share - busy, pending)
-        again, self.returned = np.split(self.returned, [count])
-        new, self.fresh = np.split(self.fresh, [count - len(again)])
-        return np.concatenate([again, new]), small or count == pending
+        with self.lock:
+            if len(self.parked["id"]) and busy == width:  # return as soon as a lane is free for one
+                return self.fresh[:0], False
+            pending = len(self.fresh)
+            wanted = max(width - busy, pending // (2 * self.count * self.devices.count))
+            count = min(wanted, self.pool.capacity, self.share - busy, pending)
+            drawn, self.fresh = np.split(self.fresh, [count])
+        return drawn, small or count == pending

@@ -52,13 +52,13 @@ def entered_and_run(self, own, ids, label, shared=None, table=None):
     if devices.pool.on_gpu:
         widths.append([len(ids), devices.pool.width])
         (ctypes.c_int * 8).in_dll(mock, "truths")[:] = [4] * 8
-        offers = [(np.asarray(ids)[: devices.pool.width], True)] * devices.count
-        if devices.count == 1:
-            arguments = devices.pool.arguments(devices.shared, devices.empty_lanes(), *offers[0], 1)
-        else:
-            lanes = devices.empty_lanes()
-            arguments = devices.shared, lanes, devices._queues(lanes, offers, 1)
-        jax.block_until_ready(devices.executable(*arguments))
+        waiting, lanes = np.asarray(ids)[: devices.pool.width], devices.empty_lanes()
+        queue = devices.pool.queue(waiting, True, ids[0])
+        queues = [devices.placed(queue, k) for k in range(devices.count)]
+        tickets = devices.pool.tickets(lanes.ids, ids[0])
+        out = devices.executable(*devices.arguments(lanes, tickets, queues, 1))
+        again = devices.arguments(out.lanes, out.tickets, queues, 1)  # all on the cards by now
+        jax.block_until_ready(devices.executable(*again))
         self._note(devices.pool)
     with device.wanting("cpu"):
         return run(self, pool.Pool(own.job, key=own._key), ids, label, shared, table)
