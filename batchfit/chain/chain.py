@@ -29,14 +29,13 @@ class Advice(NamedTuple):
 
     tolerance: Number = 1e-4  # on the relative decrease of the cost
     negligible: Number = 0.0  # a cost that is as good as zero
-    precise: bool | Values = (
-        False  # confirm convergence with less damping, and never factorise in float32
-    )
+    precise: bool | Values = False  # confirm convergence with less damping; factorise in float64
     restart: bool = True  # each stage forgets the damping of the one before
     damping: Number = 1e-3  # the first, over the largest diagonal entry
     stiffness: Number = 1.0  # a guess at that entry, which is right at least in how it varies
     absolute: bool = False  # the first damping is as it stands, so no step need measure that entry
     passing: bool | Values = False  # it only leads on, so a first step as foreseen ends it
+    narrow: bool | Values = False  # it is precise, but may simulate in float32 until its last step
 
 
 @dataclass(frozen=True)

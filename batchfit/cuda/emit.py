@@ -22,7 +22,7 @@ MOST_INSTRUCTIONS = 40_000  # in a program's tapes; the compilers' time grows fa
 MOST_WRITTEN_PRODUCTS = 6000
 MOST_OPERANDS = 120  # a kernel's arguments must fit in 4 KB
 WARP = 32
-STEP, EVALUATE = ("step_mixed", "step_double"), ("evaluate",)
+STEP, EVALUATE, WALK = ("step_mixed", "step_double"), ("evaluate",), ("walk_single", "walk_double")
 _NAMES = list(OPCODES)
 _FORMS = {
     "copy": "{0}",
@@ -35,9 +35,9 @@ _FORMS = {
     "select": "{0} != 0 ? {2} : {1}",
     "max": "{0} != {0} || {0} > {1} ? {0} : {1}",
     "min": "{0} != {0} || {0} < {1} ? {0} : {1}",
-    "lt": "{0} < {1} ? {2} : 0.0",
-    "le": "{0} <= {1} ? {2} : 0.0",
-    "eq": "{0} == {1} ? {2} : 0.0",
+    "lt": "{0} < {1} ? {2} : 0",
+    "le": "{0} <= {1} ? {2} : 0",
+    "eq": "{0} == {1} ? {2} : 0",
     "abs": "fabs({0})",
     "rem": "fmod({0}, {1})",
 }
@@ -199,7 +199,7 @@ def loaded_from(loads: Sequence[int], first_array: int, row: str) -> dict[int, s
     }
 
 
-def statements(code: Sequence[int], value: Callable[[int], str]) -> list[str]:
+def statements(code: Sequence[int], value: Callable[[int], str], real: str = "double") -> list[str]:
     """`value` names an address. Memory is read once, as a store might seem to change it."""
     lines, loaded = [], dict[int, str]()
     for name, to, operands in _instructions(code):
@@ -208,7 +208,7 @@ def statements(code: Sequence[int], value: Callable[[int], str]) -> list[str]:
                 ("m.", "kept", "from")
             ):
                 loaded[address] = f"v{len(loaded)}"
-                lines.append(f"const double {loaded[address]} = {text};")
+                lines.append(f"const {real} {loaded[address]} = {text};")
         values = [loaded.get(address) or value(address) for address in operands]
         lines.append(f"{value(to)} = {_expression(name, values)};")
     return lines

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from batchfit.cuda.emit import (
     MOST_INSTRUCTIONS,
     MOST_OPERANDS,
+    WALK,
     WARP,
     Source,
     TooLargeError,
@@ -27,7 +28,7 @@ def emit_walk(program: WalkProgram) -> Source:
     if len(program.arrays) > MOST_OPERANDS - 9:
         raise TooLargeError(f"a simulation that reads {len(program.arrays)} arrays")
     legs, rows, width, values = program.walk.shape
-    fixed = {k: literal(value) for k, value in enumerate(program.constants, 1)}
+    fixed = {k: f"Real({literal(value)})" for k, value in enumerate(program.constants, 1)}
     fixed |= loaded_from(program.leg_loads, INPUTS, "leg * {} + ")
     local = loaded_from(program.row_loads, INPUTS, "row * {} + ")
 
@@ -40,14 +41,16 @@ def emit_walk(program: WalkProgram) -> Source:
         return local[k] if area == LOCAL else f"s{k}" if area == SCRATCH else f"to[{k}]"
 
     def function(name: str, code: Sequence[int]) -> str:
-        lines = [f"[[maybe_unused]] double s{k};" for k in range(program.scratch)]
-        lines += statements(code, value)
-        strips = "Strip<double> kept, Strip<double> from, Strip<double> to"
-        return braced(f"DEVICE void {name}(const Member& m, int leg, int row, {strips})", lines)
+        lines = [f"[[maybe_unused]] Real s{k};" for k in range(program.scratch)]
+        lines += statements(code, value, "Real")
+        strips = "Strip<Real> kept, Strip<Real> from, Strip<Real> to"
+        head = f"DEVICE void {name}(const Member& m, int leg, int row, {strips})"
+        return braced(f"template <class Real>\n{head}", lines)
 
     size, pitch = 1 + program.walk.control + values, values + width - 1
     slot = 8 * (program.kept + 2 * size + 2 * (width - 1) * pitch)
-    sizes = {"Mode": 0, "X": 1, "Out": INPUTS + len(program.arrays) + 1}
+    sizes = {"Mode": 0, "X": 1, "Report": INPUTS + len(program.arrays)}
+    sizes["Out"] = sizes["Report"] + 1
     sizes |= {"Workspace": sizes["Out"] + 1, "Operands": sizes["Out"] + 2, "Sections": 0}
     sizes |= {"Threads": WARP, "Tile": WARP, "Legs": legs, "Rows": rows, "Values": values}
     sizes |= {"Directions": width - 1, "Size": size, "Kept": program.kept, "SlotBytes": slot}
@@ -56,4 +59,4 @@ def emit_walk(program: WalkProgram) -> Source:
     # NVRTC wants all that the header declares. Here each leg has its own prologue.
     parts += [header("member"), "DEVICE void Prologue(const Member&) {}"]
     parts += [*(function(*own) for own in tapes.items()), header("walk")]
-    return Source("\n".join(parts), ("walk",), (slot,))
+    return Source("\n".join(parts), WALK, (slot, slot))

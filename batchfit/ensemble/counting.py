@@ -25,24 +25,34 @@ class Counting(TapedBackend):
     width: int = 1
 
     def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
-        pairs = zip(program.sections, program.tapes().codes, strict=True)
-        words = sum(own.term.count * len(code.body) for own, code in pairs)
-        self.operations.append(WIDE * words / WORDS)
+        self.operations.append(WIDE * tape_operations(program))
         return [jnp.zeros(size) for size in sizes]
 
     def _solve(
         self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
     ) -> Sequence[Array]:
-        front, sections = program.front, program.sections
-        products = sum(
-            own.term.count * len(row.columns) ** 2 for own in sections for row in own.rows
-        )
-        elimination = len(program.point.x) * front.block * front.unknowns**2
-        self.operations.append((products + elimination) / 2)
+        self.operations.append(step_operations(program))
         return self._evaluate(program, mode, sizes)
 
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
-        legs, length, width, _ = program.walk.shape
-        attempt = (len(program.attempt) + (width - 1) * len(program.tangent)) / WORDS
-        self.operations.append(WIDE * legs * (length + ATTEMPTS) * attempt)
+        legs, length, _, _ = program.walk.shape
+        self.operations.append(WIDE * legs * (length + ATTEMPTS) * walk_operations(program))
         return [jnp.zeros(size) for size in sizes]
+
+
+def tape_operations(program: Program) -> float:
+    """The instructions of the terms' tapes, over all their windows."""
+    pairs = zip(program.sections, program.tapes().codes, strict=True)
+    return sum(own.term.count * len(code.body) for own, code in pairs) / WORDS
+
+
+def step_operations(program: Program) -> float:
+    """The multiply-adds that make J'J and eliminate it."""
+    front, sections = program.front, program.sections
+    products = sum(own.term.count * len(row.columns) ** 2 for own in sections for row in own.rows)
+    return (products + len(program.point.x) * front.block * front.unknowns**2) / 2
+
+
+def walk_operations(program: WalkProgram) -> float:
+    """The instructions of one attempt, with its tangents."""
+    return (len(program.attempt) + (program.walk.shape[2] - 1) * len(program.tangent)) / WORDS

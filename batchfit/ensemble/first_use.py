@@ -16,7 +16,7 @@ from batchfit import device
 from batchfit.compiling import compile_function
 from batchfit.ensemble.pool import Pool
 from batchfit.errors import UnavailableError
-from batchfit.linalg.backend import Backend
+from batchfit.linalg.backend import Backend, WalkedShape
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.walks.walk import Walk
@@ -113,7 +113,8 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
     for name, wanted in expected.items():
         for mode in TOLERANCE:
             own = modes == mode
-            _judge(name[3:], np.asarray(found[name])[own], wanted[own], mode)
+            narrow = name[3:].startswith("step") or isinstance(pool.shape, WalkedShape)
+            _judge(name[3:], np.asarray(found[name])[own], wanted[own], mode if narrow else DOUBLE)
 
 
 @np.errstate(all="ignore")
@@ -123,7 +124,7 @@ def _judge(what: str, found: np.ndarray, wanted: np.ndarray, mode: int) -> None:
     usable = (size < LARGEST) & (~np.isnan(wanted)).any(axis=1)
     if what.startswith("step") and not usable.any() and mode == DOUBLE:
         raise UnavailableError("Its kernels could not be checked, as no start has a finite step.")
-    tolerance = TOLERANCE[mode if what.startswith("step") else DOUBLE]
+    tolerance = TOLERANCE[mode]
     same = (np.abs(found - wanted) <= tolerance * size[:, None] + 1e-14) | (found == wanted)
     same |= np.isnan(found) & np.isnan(wanted)
     if (wrong := np.sum(usable & ~same.all(axis=1))) > WILD_SHARE * usable.sum():

@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import prod
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from batchfit.linalg.program import Program, step_program
-from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
+from batchfit.linalg.term import DOUBLE, IDLE, Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.walks.program import WalkProgram, program_of
 from batchfit.linalg.walks.walk import Walk, Walked, in_xla
 from batchfit.tapes import fallbacks
@@ -31,7 +32,7 @@ class TapedBackend(ABC):
 
     @abstractmethod
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
-        """A number without meaning, and what the walk gives."""
+        """How many attempts it took, and what the walk gives."""
 
     def walk(self, walk: Walk, mode: Array) -> Walked:
         try:
@@ -39,6 +40,7 @@ class TapedBackend(ABC):
         except UnsupportedError as error:
             fallbacks.note("simulation", error)
             return in_xla(walk, mode)
+        mode = mode if program.narrows else jnp.where(mode == IDLE, IDLE, DOUBLE)
         return self._walk(program, mode, [1, prod(walk.shape)])[1].reshape(walk.shape)
 
     def map(

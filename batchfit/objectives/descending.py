@@ -127,7 +127,7 @@ class Descending(Schedule[Stage]):
             whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
             tolerance = jnp.where(phase <= ROUGH, tolerance, absolute / whole)
         damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
-        return Advice(tolerance, 1e-13, precise=True, damping=damping, absolute=True)
+        return Advice(tolerance, 1e-13, True, damping=damping, absolute=True, narrow=phase < FINAL)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array

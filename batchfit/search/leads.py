@@ -62,23 +62,26 @@ class Leads(NamedTuple):
         return found
 
 
-def _followed(rows: Rows, wanted: np.ndarray, same: float, most: int) -> np.ndarray:
-    """Mirror solutions have one cost, so members are alike only if their parameters are too."""
+def alike(rows: Rows, wanted: np.ndarray, same: float, most: int) -> np.ndarray:
+    """By record and start, the best start of the same optimum, for the `most` lowest; else -1.
+
+    Mirror solutions have one cost, so members are alike only if their parameters are too.
+    """
     cost, theta, followed = rows["cost"], rows["theta"], np.full(wanted.shape, -1)
     for _ in range(most):
         if not (left := wanted & (followed < 0)).any():
             break
         leader = np.argmin(np.where(left, cost, np.inf), axis=1)
         at = np.arange(len(leader)), leader
-        alike = left & (cost <= (1 + same) * cost[at][:, None])
-        alike &= np.isclose(theta, theta[at][:, None], same**0.5, same).all(axis=2)
-        followed = np.where(alike, leader[:, None], followed)
+        same_fit = left & (cost <= (1 + same) * cost[at][:, None])
+        same_fit &= np.isclose(theta, theta[at][:, None], same**0.5, same).all(axis=2)
+        followed = np.where(same_fit, leader[:, None], followed)
     return followed
 
 
 def distinct_optima(rows: Rows, run: np.ndarray) -> Leads:
     """Among the members that have `run`, and converged."""
-    followed = _followed(rows, run & (rows["status"] == CONVERGED), SAME_COST, run.shape[1])
+    followed = alike(rows, run & (rows["status"] == CONVERGED), SAME_COST, run.shape[1])
     earlier = {name: rows[name] for name in FIGURES}
     return Leads(followed, earlier | {"cost": rows.get("deviance", rows["cost"])})
 
@@ -101,7 +104,7 @@ def scout(problem: Problem, effort: Effort) -> tuple[Leads, dict[int, Origin]]:
     rows = {name: a.reshape(len(records), starts, *a.shape[1:]) for name, a in rows.items()}
     cost = np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)
     promising = np.isfinite(cost) & (cost <= PROMISING * cost.min(axis=1, keepdims=True))
-    followed = _followed(rows, promising, SAME_SCOUTED, MOST_LEADS)
+    followed = alike(rows, promising, SAME_SCOUTED, MOST_LEADS)
     earlier = {name: rows[name] for name in FIGURES} | {"cost": np.full(cost.shape, np.nan)}
     earlier["status"] = np.where(np.isfinite(cost), ABANDONED, NON_FINITE)
     leads = Leads(followed, earlier)

@@ -20,6 +20,7 @@ from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Descend
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import SAME_COST, Answer, Problem, row_of
+from batchfit.search.leads import MOST_LEADS, alike
 from batchfit.search.rounds import POOR, judged, poor_fits
 from batchfit.search.starts import Effort, best_members, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares, ranked
@@ -154,6 +155,17 @@ class Simulated:
     def _onward(self, label: str, ids: np.ndarray, most: float = np.inf, **orders: Any) -> Rows:
         return self._run(label, ids, self.flat["theta"][ids], Orders(FINAL, **orders), most=most)
 
+    def _polish(self, ids: np.ndarray, most: float) -> Rows:
+        """A row for each id. Members that found one optimum share the row of their best."""
+        if self.effort.runner.goes_on_with("polishing"):
+            return self._onward("polishing", ids, most=most)
+        wanted = np.isin(self.rows["id"], ids)
+        followed = alike(self.rows, wanted, SAME_COST, MOST_LEADS).ravel()[ids]
+        leaders = np.where(followed < 0, ids, ids - ids % self.effort.starts + followed)
+        distinct, places = np.unique(leaders, return_inverse=True)
+        rows = self._onward("polishing the optima", distinct, most=most)
+        return row_of(rows, places) | {"id": ids}
+
     def _finish(self, records: np.ndarray) -> None:
         """A member that a short polish does not end is in a flat valley. Only the best goes on.
 
@@ -163,7 +175,7 @@ class Simulated:
         for _ in range(MOST_POLISHES):
             if not len(ids := np.flatnonzero(self._near(NEAR).ravel() & ~self.polished)):
                 break
-            rows = self._onward("polishing", ids, most=most)
+            rows = self._polish(ids, most)
             cut = rows["status"] == ITERATION_LIMIT
             self.crawling[ids] = cut
             rows["status"] = np.where(cut, self.flat["status"][ids], rows["status"])

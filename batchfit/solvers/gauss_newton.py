@@ -22,6 +22,8 @@ from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
 # As a fraction of the largest diagonal entry.
 LEAST_DAMPING = {SINGLE: 1e-7, DOUBLE: 1e-22}
 REJECTIONS_TO_STALL = 6  # by then the damping has grown two-millionfold
+CONFIRMATIONS, TRUSTING = 3, 1e-3  # small steps that end a precise stage; each one's factor
+HANDED_OVER = -1  # in place of their count: float32 has ended, and one small step will do
 FORESEEN = 0.03  # of the tolerance: how near a gain must come to its promise to end a passing stage
 FAILURES_TO_WIDEN = 3  # of a float32 factorisation, in a row
 CRAWLS_TO_WIDEN = 30  # steps in a row that gain all they promise, at float32's least damping
@@ -93,7 +95,11 @@ class GaussNewton:
         active: Array,
     ) -> Progress:
         tried = self.attempt(backend, chain, point, state, settings, active)
-        return self.judge(chain.advice, point, state, tried)
+        if chain.advice.narrow is False:
+            return self.judge(chain.advice, point, state, tried)
+        # Only the simulation is in float32, so the damping may fall as far as in float64.
+        judged = self.judge(chain.advice, point, state, tried._replace(double=jnp.bool_(True)))
+        return select(tried.double, judged, _unsettled(judged, state, tried))
 
     def attempt(
         self,
@@ -105,7 +111,8 @@ class GaussNewton:
         active: Array,
     ) -> Attempt:
         advice, fresh = chain.advice, state.damping == 0
-        double = settings["double"] | advice.precise | state.widened
+        double = settings["double"] | jnp.where(advice.narrow, False, advice.precise)
+        double |= state.widened
         mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
         expected = state.curvature * advice.stiffness
         first = advice.damping if advice.absolute else advice.damping * expected
@@ -117,7 +124,7 @@ class GaussNewton:
         damping = jnp.where(fresh, advice.damping * step.curvature, damping)
         trial = chain.clip(step.trial)
         solved = active & ~measuring & jnp.isfinite(step.decrease)
-        cost = chain.cost_by(backend, trial, jnp.where(solved, DOUBLE, IDLE))
+        cost = chain.cost_by(backend, trial, jnp.where(solved, mode, IDLE))
         if chain.mend is not None:
             failed = solved & ~(cost < step.cost)
             again = jnp.where(failed, DOUBLE, IDLE)
@@ -139,10 +146,13 @@ class GaussNewton:
         threshold = tolerance * (step.cost + advice.negligible)
         small = solved & (step.decrease <= threshold) & (~accepted | (gain <= threshold))
         # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
-        confirmations = jnp.where(small, state.confirmations + 1, 0)
+        so_far = jnp.where(state.confirmations == HANDED_OVER, CONFIRMATIONS, state.confirmations)
+        confirmations = jnp.where(small, so_far + 1, 0)
         refuted = (state.confirmations > 0) & ~accepted
         foreseen = passing & accepted & (jnp.abs(gain - step.decrease) <= FORESEEN * threshold)
-        settled = jnp.where(advice.precise, refuted | (confirmations > 2), small | foreseen)
+        settled = jnp.where(
+            advice.precise, refuted | (confirmations >= CONFIRMATIONS), small | foreseen
+        )
 
         rejections = jnp.where(accepted | measuring, 0, state.rejections + 1)
         hopeless = rejections > 2 * REJECTIONS_TO_STALL
@@ -155,7 +165,7 @@ class GaussNewton:
 
         wanted = 1 - (2 * gain / step.decrease - 1) ** 3
         shrink = jnp.maximum(1 / 3, wanted)
-        factor = jnp.where(small, 1e-3, jnp.where(accepted, shrink, 2.0**rejections))
+        factor = jnp.where(small, TRUSTING, jnp.where(accepted, shrink, 2.0**rejections))
         least = jnp.where(double, LEAST_DAMPING[DOUBLE], LEAST_DAMPING[SINGLE]) * step.curvature
         # Samples that are very close give a curvature beside which that floor is a heavy damping.
         crawling = ~double & accepted & (wanted < 1 / 3) & (damping < 1.1 * least)
@@ -171,6 +181,21 @@ class GaussNewton:
         )
         cost = jnp.where(accepted, cost, step.cost)
         return Progress(select(accepted, step.trial, point), state, cost, outcome)
+
+
+def _unsettled(judged: Progress, before: State, tried: Attempt) -> Progress:
+    """The progress of a simulation in float32, which may not end a stage.
+
+    Float64 takes the last step, with no less damping than was last trusted, and goes on if that
+    step is not small. It also repeats any step that failed, as the cause may be float32's range.
+    """
+    after = judged.state
+    failed = ~jnp.isfinite(tried.cost + tried.step.decrease) | (judged.outcome > CONVERGED)
+    last = judged.outcome == CONVERGED
+    damping = jnp.where(after.confirmations > 0, after.damping, tried.damping / TRUSTING)
+    handed = after._replace(damping=damping, rejections=0, confirmations=HANDED_OVER)
+    state = select(failed, before, select(last, handed, after))._replace(widened=failed | last)
+    return judged._replace(state=state, outcome=jnp.asarray(RUNNING))
 
 
 def _growth(rejections: Array) -> Array:

@@ -17,7 +17,7 @@ import batchfit as bf
 from batchfit.cuda import nvrtc
 from batchfit.cuda.backend import CudaBackend
 from batchfit.cuda.cards import CARDS, Collected, compiled_for
-from batchfit.cuda.emit import STEP, team_for
+from batchfit.cuda.emit import STEP, WALK, team_for
 from batchfit.cuda.listing import Listing
 from batchfit.ensemble.pool import Pool
 from batchfit.linalg.backend import choose_backend
@@ -85,14 +85,18 @@ def stiff_walks():
         CudaBackend(64, team_for(Front(1, 1, 3)), collected), 64, home.devices, True
     )
     jax.eval_shape(pool.program, *pool.example_arguments())
-    return [source.text for source in collected.sources if source.kernels == ("walk",)]
+    return [source.text for source in collected.sources if source.kernels == WALK]
 
 
 @pytest.mark.parametrize("target", CARDS)
 def test_single_shooting_hardly_spills(target):
-    usages = [nvrtc.compile_for(target, text).usage["walk"] for text in stiff_walks()]
+    built = [nvrtc.compile_for(target, text) for text in stiff_walks()]
+    usages = [own.usage[kernel] for own in built for kernel in WALK]
     print(target, usages)
     assert usages and all(max(own.spill_bytes, own.stack_bytes) < 512 for own in usages)
+    for own in built:
+        (single,) = (text for text in own.ptx.split(".entry ") if text.startswith("walk_single"))
+        assert not re.findall(r"\b(?:add|sub|mul|fma|div|sqrt|rcp)[\w.]*\.f64", single)
 
 
 def one_iteration(model, data, objective):

@@ -7,20 +7,20 @@ import pytest
 
 from batchfit.integrate.embedded import embedded_step, sparing_order
 from batchfit.linalg.backend import WalkedShape, choose_backend
-from batchfit.linalg.term import DOUBLE, IDLE
+from batchfit.linalg.term import DOUBLE, IDLE, SINGLE
 from batchfit.linalg.walks.walk import Walk
 from batchfit.tapes import library
 
 pytestmark = pytest.mark.usefixtures("float64")
-MEMBERS, COUNTS, ROWS = 11, np.array([4.0, 1, 3]), 4
+MEMBERS, COUNTS, ROWS = 19, np.array([4.0, 1, 3]), 4
 
 
-def check_walk(backend):
+def check_walk(backend, narrows=True):
     """Each attempt takes x to a x + b c. A row takes as many as its number times the member's."""
     random = np.random.default_rng(0)
     rows, b = random.integers(1, 4, (3, ROWS)).astype(float), random.normal(size=3)
     varied, paces = random.uniform(0.3, 0.9, (MEMBERS, 3, 2)), random.integers(1, 4, MEMBERS)
-    modes = np.resize([DOUBLE, DOUBLE, IDLE], MEMBERS)
+    modes = np.resize([DOUBLE, SINGLE, DOUBLE, IDLE, SINGLE], MEMBERS)
 
     def member(varied, pace, mode):
         def attempt(control, x, row, b, own):
@@ -35,7 +35,9 @@ def check_walk(backend):
     total = (1 - a**n) / (1 - a)
     by_a = b * c * (total - n * a ** (n - 1)) / (1 - a)
     expected = np.stack([b * c * total, by_a, b * total], axis=-1)
-    np.testing.assert_allclose(found[modes != IDLE], expected[modes != IDLE], 1e-11, 1e-13)
+    np.testing.assert_allclose(found[modes == DOUBLE], expected[modes == DOUBLE], 1e-11, 1e-13)
+    np.testing.assert_allclose(found[modes == SINGLE], expected[modes == SINGLE], 1e-5, 1e-5)
+    assert (np.float32(found[modes == SINGLE]) == found[modes == SINGLE]).all() == narrows
 
 
 @pytest.mark.parametrize("instructions", library.INSTRUCTION_SETS)
@@ -46,8 +48,38 @@ def test_the_kernel_walks(monkeypatch, instructions):
     check_walk(backend)
 
 
+def one_attempt(function, x):
+    """In float32, on the CPU's kernel."""
+    backend = choose_backend(WalkedShape(1, 1, 1, 1))
+
+    def member(x):
+        def attempt(control, _, row, leg, own):
+            return control[0] == 0, control, function(own)
+
+        walk = Walk(attempt, 1, 1, np.ones((1, 1)), np.ones(1), np.ones(1), x[None, None], False)
+        return backend.walk(walk, jnp.asarray(SINGLE)).ravel()[0]
+
+    return np.asarray(jax.jit(jax.vmap(member))(x))
+
+
+@pytest.mark.parametrize("instructions", library.INSTRUCTION_SETS)
+def test_the_kernel_has_the_c_librarys_functions_in_float32(monkeypatch, instructions):
+    def function(x, xp=jnp):
+        return xp.where(x < 1, xp.exp(x) + xp.floor(3 * x), x**x / xp.tanh(x)) + xp.sqrt(abs(-x))
+
+    monkeypatch.setenv("BATCHFIT_ISA", instructions)
+    x = np.linspace(0.11, 2.3, 37)
+    np.testing.assert_allclose(one_attempt(function, x), function(x, np), 2e-6)
+
+
+def test_the_kernel_keeps_to_float64_for_a_function_of_its_bits():
+    x = np.array([0.1, 3.0])
+    found = one_attempt(lambda x: jnp.nextafter(x, 9.0), x)
+    np.testing.assert_array_equal(found, np.nextafter(x, 9))
+
+
 def test_xla_walks():
-    check_walk(choose_backend(WalkedShape(ROWS, 1, 2, 1), "gpu"))
+    check_walk(choose_backend(WalkedShape(ROWS, 1, 2, 1), "gpu"), narrows=False)
 
 
 def test_the_step_has_order_five_and_damps_the_stiffest_decay():

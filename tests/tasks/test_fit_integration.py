@@ -83,7 +83,7 @@ def fit_spiral(**options):
 def test_a_grid_that_is_too_coarse_is_refined(single, monkeypatch):
     monkeypatch.setattr(choices, "simulates", lambda *_: single)
     result, distance, labels = fit_spiral()
-    assert ("polishing" if single else "refining the optima") in labels
+    assert ("polishing the optima" if single else "refining the optima") in labels
     assert distance < 0.02
     assert not result.notes
 

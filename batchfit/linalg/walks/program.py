@@ -17,6 +17,8 @@ from batchfit.tapes.nodes import UnsupportedError
 from batchfit.tapes.scalarise import constants, scalarise
 from batchfit.tapes.tape import KEPT, TARGET, WINDOW, Delivery, address
 
+ON_BITS = "high_half", "low_half", "from_halves", "common_bits", "nextafter"  # of a float64
+
 
 class WalkProgram(NamedTuple):
     """A state is `onward`, the control and the values. A tangent is followed by its seed."""
@@ -32,6 +34,12 @@ class WalkProgram(NamedTuple):
     kept: int
     locals: int
     scratch: int
+
+    @property
+    def narrows(self) -> bool:
+        """Whether its tapes mean the same in float32."""
+        opcodes = {*self.prologue[::5], *self.attempt[::5], *self.tangent[::5]}
+        return opcodes.isdisjoint(tape.OPCODES[name] for name in ON_BITS)
 
     def encode(self) -> tuple[np.ndarray, np.ndarray, list[jax.Array]]:
         """In the fields of a chain's program, which kernel/walker.h names anew."""

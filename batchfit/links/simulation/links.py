@@ -18,7 +18,7 @@ from batchfit.chain.chain import Chain
 from batchfit.hints import Json, Number, Rows, Values
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
-from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term
 from batchfit.linalg.walks.dense import Dense
 from batchfit.linalg.walks.walk import Walk
 from batchfit.links.checking import compare, findings
@@ -43,6 +43,8 @@ from batchfit.problem.switches import prepared
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
 # Readings: of a curve; of all curves in one pass; between two points.
 DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16
+NARROW = 0.25  # of the attempts: rounding can hold up stiff kinetics, which then take float64
+MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandth of one
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
 
 
@@ -87,7 +89,15 @@ class Simulation(Links):
 
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
         priors, parts = self.layout.space.prior_terms(case, price.priors), (case, likelihood, price)
-        return SimulatedChain(priors, None, case["bounds"], price.advice, links=self, parts=parts)
+        advice = price.advice._replace(narrow=self._may_narrow(case, price))
+        return SimulatedChain(priors, None, case["bounds"], advice, links=self, parts=parts)
+
+    def _may_narrow(self, case: Case, price: Price) -> bool | Values:
+        """Whether float32 tells the times apart. Events and switches need all of float64."""
+        if self.layout.course or self.switching:
+            return False
+        at = case["grid"].points
+        return price.advice.narrow & jnp.all((abs(at.t) <= MOST_INTERVALS * at.h) | (at.h == 0))
 
     @property
     def dynamic(self) -> set[str]:
@@ -125,6 +135,7 @@ class Simulation(Links):
         theta: Array,
         price: Price,
         derivatives: bool,
+        mode: Array,
         shares: Values | None = None,
     ) -> Walk:
         """It arrives at each point, or else at these `shares` of the way to the next."""
@@ -135,7 +146,10 @@ class Simulation(Links):
         final = FINAL._replace(tolerance=FINAL.tolerance * price.finer)
         loose = False if price.loose is None else price.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
-        accuracy = accuracy._replace(attempts=accuracy.attempts + 20 * length * parts)
+        attempts = accuracy.attempts + 20 * length * parts
+        accuracy = accuracy._replace(
+            attempts=jnp.where(mode == SINGLE, NARROW * attempts, attempts)
+        )
 
         def by_leg(column: Array) -> Array:
             return jnp.repeat(column.reshape(legs, length, *column.shape[1:]), parts, axis=1)
@@ -212,7 +226,7 @@ class Simulation(Links):
         theta: Array,
         mode: Array,
     ) -> tuple[Term, Point]:
-        walked = backend.walk(self.walk(case, theta, price, False), mode)
+        walked = backend.walk(self.walk(case, theta, price, False, mode), mode)
         return self._misfits(case, likelihood, price, theta, self._arrivals(walked)[:, 0])
 
     def _chained(
@@ -260,7 +274,7 @@ class Simulation(Links):
     ) -> Dense:
         theta = point.theta
         if nodes is None:
-            nodes = self._arrivals(backend.walk(self.walk(case, theta, price, True), mode))
+            nodes = self._arrivals(backend.walk(self.walk(case, theta, price, True, mode), mode))
         term, at = self._misfits(case, likelihood, price, theta, nodes[:, 0])
         through = _visited(case, nodes)[:, 1:]
         cost, rows = self._chained(backend, term, at, through, mode, self._pulling)
@@ -289,7 +303,7 @@ class Simulation(Links):
         self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
     ) -> Outputs:
         mode, size = jnp.asarray(DOUBLE if price.mode is None else price.mode), self.block
-        walk = self.walk(case, point.theta, price, True)
+        walk = self.walk(case, point.theta, price, True, mode)
         walked = self._arrivals(backend.walk(walk, mode))
         rows = (case["grid"].points,)
         term, nodes = self._at_points("outputs", self._read, case, point.theta, walked[:, 0], rows)
@@ -321,7 +335,7 @@ class Simulation(Links):
     def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
         backend, parts = choose_backend(self.shape), len(case["shares"])
-        walk = self.walk(case, theta, price, True, case["shares"])
+        walk = self.walk(case, theta, price, True, mode, case["shares"])
         fine = self._arrivals(backend.walk(walk, mode))
 
         def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:

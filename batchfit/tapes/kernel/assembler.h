@@ -54,8 +54,8 @@ class Assembler {
   }
 
   void Blend(int to, int no, Operand yes) {
-    if (avx512_) return Emit({0x65, 2, true, true, kMask}, to, no, yes);
-    Emit({0x4B, 3, true, false}, to, no, yes);
+    if (avx512_) return Emit({0x65, 2, true, doubles_, kMask}, to, no, yes);
+    Emit({doubles_ ? 0x4B : 0x4A, 3, true, false}, to, no, yes);
     code_.push_back(Spare() << 4);
   }
 

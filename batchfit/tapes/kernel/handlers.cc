@@ -41,15 +41,15 @@ void* Reserve(size_t bytes) {
 }
 
 // Each thread also keeps the programs that it has run, by the digest of their integers.
-const Program& Load(const ffi::Buffer<ffi::S32>& integers, int64_t digest, int instruction_set, bool is_step) {
+const Program& Load(const ffi::Buffer<ffi::S32>& integers, int64_t digest, int instruction_set, Kind kind) {
   constexpr size_t kMostBytes = 1 << 26, kMostPrograms = 256;
-  thread_local std::map<std::tuple<int64_t, int, bool>, LoadedProgram> programs;
-  const std::tuple key = {digest, instruction_set, is_step};
+  thread_local std::map<std::tuple<int64_t, int, Kind>, LoadedProgram> programs;
+  const std::tuple key = {digest, instruction_set, kind};
   if (const auto found = programs.find(key); found != programs.end()) return found->second.program();
   size_t bytes = 0;
   for (const auto& entry : programs) bytes += entry.second.bytes();
   if (bytes > kMostBytes || programs.size() >= kMostPrograms) programs.clear();
-  return programs.try_emplace(key, integers.typed_data(), integers.element_count(), instruction_set, is_step)
+  return programs.try_emplace(key, integers.typed_data(), integers.element_count(), instruction_set, kind)
       .first->second.program();
 }
 
@@ -63,15 +63,14 @@ int BestInstructionSet() {
 
 // Operands: mode, x, for a step also damping and two sides, and then the tapes' arrays.
 // Results: the report, then x plus the step and theta's step, or else the windows' outputs.
-// A walk has its counts in the place of x.
-enum Kind { kStep, kEvaluate, kWalk };
+// A walk has its counts in the place of x, and reports its attempts.
 template <Kind Which>
 ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constants,
                   ffi::RemainingArgs operands, ffi::RemainingRets results, int64_t digest,
                   int32_t instruction_set) {
   constexpr bool IsStep = Which == kStep;
   Job job = {};
-  job.program = Load(integers, digest, instruction_set, IsStep);
+  job.program = Load(integers, digest, instruction_set, Which);
   job.constants = constants.typed_data();
   job.workspace = Reserve;
 

@@ -49,20 +49,20 @@ struct Memory {
   }
 };
 
+template <class V>
 __attribute__((noinline)) void CallLibrary(const Instruction& op, const Memory& memory) {
-  const double* a = &memory.At<Doubles>(op.from[0])[0];
-  const double* b = op.opcode < kPow ? a : &memory.At<Doubles>(op.from[1])[0];
-  double* result = &memory.At<Doubles>(op.to)[0];
+  const V a = memory.At<V>(op.from[0]), b = op.opcode < kPow ? a : memory.At<V>(op.from[1]);
+  V& result = memory.At<V>(op.to);
   for (int i = 0; i < memory.active; ++i)
     result[i] = op.opcode < kPow ? kUnary[op.opcode - kFloor](a[i]) : kBinary[op.opcode - kPow](a[i], b[i]);
-  for (int i = memory.active; i < kWidth; ++i) result[i] = result[0];
+  for (int i = memory.active; i < int(sizeof a / sizeof a[0]); ++i) result[i] = result[0];
 }
 
+template <class V>
 INLINE void CallVectorForm(void* function, const Instruction& op, const Memory& memory) {
-  const Doubles a = memory.At<Doubles>(op.from[0]);
-  memory.At<Doubles>(op.to) =
-      op.opcode < kPow ? reinterpret_cast<Doubles (*)(Doubles)>(function)(a)
-                       : reinterpret_cast<Doubles (*)(Doubles, Doubles)>(function)(a, memory.At<Doubles>(op.from[1]));
+  const V a = memory.At<V>(op.from[0]);
+  memory.At<V>(op.to) = op.opcode < kPow ? reinterpret_cast<V (*)(V)>(function)(a)
+                                         : reinterpret_cast<V (*)(V, V)>(function)(a, memory.At<V>(op.from[1]));
 }
 
 // V is the type of the tape's values.
@@ -90,7 +90,7 @@ void Interpret(Range<Instruction> code, const Memory& memory) {
       case kLessEqual: to = a <= b() ? c() : zero; break;
       case kEqual: to = a == b() ? c() : zero; break;
       case kDiv: to = a / b(); break;
-      default: CallLibrary(*op, memory);
+      default: CallLibrary<V>(*op, memory);
     }
   }
 }
@@ -102,8 +102,8 @@ INLINE void Run(const Tape& tape, const Memory& memory) {
   for (void* const* area = memory.area;; ++piece) {
     piece->run(area[kScratch], area[kKept], area[kWindow], area[kLocal], area[kTarget]);
     if (!piece->call) return;
-    if (piece->vector_form) CallVectorForm(piece->vector_form, *piece->call, memory);
-    else CallLibrary(*piece->call, memory);
+    if (piece->vector_form) CallVectorForm<V>(piece->vector_form, *piece->call, memory);
+    else CallLibrary<V>(*piece->call, memory);
   }
 }
 

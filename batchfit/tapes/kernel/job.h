@@ -41,7 +41,7 @@ struct Range {
 
 struct Tape {
   Range<Instruction> code;
-  const Piece* pieces[2];  // beside a factorisation in float64, and in float32; null if not compiled
+  const Piece* pieces[2];  // for a member in float64, and in float32; null if not compiled
 };
 
 // Puts the values that an array has for one window, or for all, into an area from `first` on.
@@ -73,6 +73,9 @@ struct Rows {
   double* data;
   int64_t stride;
 };
+
+enum Kind { kStep, kEvaluate, kWalk };
+constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
 
 struct Job {
   Program program;

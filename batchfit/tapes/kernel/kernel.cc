@@ -9,8 +9,6 @@
 namespace batchfit {
 namespace {
 
-constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
-
 // The work on one node, specialised for common block sizes.
 template <class V>
 struct Routines {
@@ -202,6 +200,15 @@ bool ForGroups(const Job& job, double low, double high) {
   return true;
 }
 
+template <class Precision>
+bool WalkAll(const Job& job, double mode) {
+  Arena measure{nullptr};
+  Walker<Precision>{job, mode, measure};
+  Arena arena{static_cast<char*>(job.workspace(measure.used))};
+  if (arena.base) Walker<Precision>{job, mode, arena}.Work();
+  return arena.base;
+}
+
 }  // namespace
 
 bool BATCHFIT_ISA::Step(const Job& job) {
@@ -211,12 +218,6 @@ bool BATCHFIT_ISA::Step(const Job& job) {
 
 bool BATCHFIT_ISA::Evaluate(const Job& job) { return ForGroups<Evaluator>(job, kSingle, kDouble); }
 
-bool BATCHFIT_ISA::Walk(const Job& job) {
-  Arena measure{nullptr};
-  Walker{job, measure};
-  Arena arena{static_cast<char*>(job.workspace(measure.used))};
-  if (arena.base) Walker{job, arena}.Work();
-  return arena.base;
-}
+bool BATCHFIT_ISA::Walk(const Job& job) { return WalkAll<Single>(job, kSingle) && WalkAll<Double>(job, kDouble); }
 
 }  // namespace batchfit

@@ -15,24 +15,25 @@ namespace batchfit {
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
 
 // The form of a C library function that takes whole vectors, where glibc has one.
-inline void* VectorForm(int opcode, bool avx512) {
+inline void* VectorForm(int opcode, bool avx512, bool floats) {
   static const char* const kUnaryNames[kPow - kFloor] = {
       "floor", "exp",  "expm1", "log",  "log1p", "sin",   "cos",   "tan",  "tanh", "sinh", "cosh",
       "asin",  "acos", "atan",  "erf",  "erfc",  "asinh", "acosh", "atanh", "cbrt", "exp2", "log2"};
   static const char* const kBinaryNames[kOpcodes - kPow] = {"pow", "atan2"};
   static void* const library = dlopen("libmvec.so.1", RTLD_NOW);
   const char* const name = opcode < kPow ? kUnaryNames[opcode - kFloor] : kBinaryNames[opcode - kPow];
-  const std::string prefix = std::string(avx512 ? "_ZGVeN8" : "_ZGVdN4") + (opcode < kPow ? "v_" : "vv_");
-  return library && name ? dlsym(library, (prefix + name).c_str()) : nullptr;
+  const std::string lanes = std::to_string(4 << (avx512 + floats));
+  const std::string prefix = (avx512 ? "_ZGVeN" : "_ZGVdN") + lanes + (opcode < kPow ? "v_" : "vv_");
+  return library && name ? dlsym(library, (prefix + name + (floats ? "f" : "")).c_str()) : nullptr;
 }
 
 class LoadedProgram {
  public:
-  // Only a step may be in float32. If the system forbids new code, the tapes are interpreted.
-  LoadedProgram(const int32_t* integers, size_t count, int instruction_set, bool is_step)
+  // If the system forbids new code, the tapes are interpreted.
+  LoadedProgram(const int32_t* integers, size_t count, int instruction_set, Kind kind)
       : integers_(integers, integers + count), at_(integers_.data()) {
     Parse();
-    if (instruction_set != kBaseline) Compile(instruction_set == kAvx512, is_step ? 2 : 1);
+    if (instruction_set != kBaseline) Compile(instruction_set == kAvx512, kind);
   }
   LoadedProgram(const LoadedProgram&) = delete;
   ~LoadedProgram() {
@@ -62,22 +63,24 @@ class LoadedProgram {
     program_.section = sections_.data();
   }
 
-  void Compile(bool avx512, int precisions) {
+  // In float32 are all of a walk's tapes, and a step's assembly.
+  void Compile(bool avx512, Kind kind) {
     std::vector<uint8_t> code;
     std::vector<size_t> starts;
     std::vector<const Piece**> owners;
     auto add = [&](Tape& tape, bool single, bool is_assembly) {
-      Translator translator(tape.code, Assembler(code, avx512, !(single && is_assembly)), single);
+      const bool floats = single && (is_assembly || kind == kWalk);
+      Translator translator(tape.code, Assembler(code, avx512, !floats), single);
       std::vector<Piece>& pieces = pieces_.emplace_back();
       for (const Instruction* op = tape.code.begin; pieces.empty() || pieces.back().call;) {
         starts.push_back(code.size());
         op = translator.Stretch(op);
-        pieces.push_back(op < tape.code.end ? Piece{nullptr, op, VectorForm(op->opcode, avx512)} : Piece{});
+        pieces.push_back(op < tape.code.end ? Piece{nullptr, op, VectorForm(op->opcode, avx512, floats)} : Piece{});
         op += op < tape.code.end;
       }
       owners.push_back(&tape.pieces[single]);
     };
-    for (int single = 0; single < precisions; ++single) {
+    for (int single = 0; single <= (kind != kEvaluate); ++single) {
       add(program_.prologue, single, false), add(program_.assembly, single, true);
       for (Section& s : sections_) add(s.setup, single, false), add(s.body, single, false), add(s.assembly, single, true);
     }
