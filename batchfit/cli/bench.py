@@ -20,7 +20,7 @@ Target = Annotated[
     str | None,
     typer.Option(
         metavar="sm_89",
-        help="Time nothing: compile for an absent card (sm_80, 86, 89 or 90), and estimate.",
+        help="Time nothing: compile for an absent card (sm_80, 86, 89, 90, 120), and estimate.",
     ),
 ]
 Out = Annotated[

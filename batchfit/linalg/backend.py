@@ -39,7 +39,7 @@ WALKED_WIDTH, WALKED_COPIES, WALKED_POOL_BYTES = 64, 3, 2**28
 class Backend(Protocol):
     """Each method is written for one member, and is meant to run under `jax.vmap`.
 
-    `mode` is IDLE, SINGLE (the factorisation may be in float32) or DOUBLE.
+    `mode` is IDLE, SINGLE (a factorisation or a walk may be in float32) or DOUBLE.
     """
 
     @property

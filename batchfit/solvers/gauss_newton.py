@@ -55,8 +55,9 @@ class GaussNewton:
     tolerance: a stage ends when a step lowers the cost by less than this fraction. By default the
         objective chooses: loose in early stages and in a basin study, tight at the end of a fit.
     max_iterations: of one member, over all its stages.
-    precision: "mixed" factorises in float32 where the objective allows it, with residuals and
-        costs in float64, and falls back for each member; "double" never uses float32.
+    precision: "mixed" searches in float32 where the objective allows it: the factorisation, or
+        single shooting's simulation. A member falls back on float64 when float32 fails it.
+        "double" never uses float32.
     """
 
     tolerance: float | None = None
@@ -124,7 +125,8 @@ class GaussNewton:
         damping = jnp.where(fresh, advice.damping * step.curvature, damping)
         trial = chain.clip(step.trial)
         solved = active & ~measuring & jnp.isfinite(step.decrease)
-        cost = chain.cost_by(backend, trial, jnp.where(solved, mode, IDLE))
+        costing = DOUBLE if advice.narrow is False else mode  # as the step's own cost was found
+        cost = chain.cost_by(backend, trial, jnp.where(solved, costing, IDLE))
         if chain.mend is not None:
             failed = solved & ~(cost < step.cost)
             again = jnp.where(failed, DOUBLE, IDLE)

@@ -47,7 +47,7 @@ def test_so_it_does_in_other_shapes(shape, monkeypatch):
 def test_a_walk_equals_its_closed_form(rung, tmp_path):
     loaders = {"host": OnHost(), "address": Replayed(tmp_path, ADDRESS)}
     loaders["ptx"] = Replayed(tmp_path, ["-O0", "-fwrapv"], through_ptx)
-    check_walk(backend.CudaBackend(19, Team(True, 32), loaders[rung]))
+    check_walk(backend.CudaBackend(64, Team(True, 32), loaders[rung]))
 
 
 def through_ptx(text):

@@ -3,6 +3,7 @@
 import ctypes
 import json
 import subprocess
+import threading
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ import batchfit as bf
 from batchfit import device, keys, limits
 from batchfit.cli.app import app
 from batchfit.cuda import backend, driver, emit, loaders, nvrtc
-from batchfit.ensemble import placement, runner, snapshots
+from batchfit.ensemble import placement, runner, snapshots, workers
 from batchfit.ensemble.pool import Pool
 from batchfit.errors import UnavailableError
 from batchfit.linalg import recurrences
@@ -183,6 +184,29 @@ def test_when_memory_runs_out_the_pool_halves_and_goes_on(card, expected, monkey
     whole = small_study(device="gpu")
     for name in ("cost", "iterations"):
         np.testing.assert_array_equal(result.rows[name], whole.rows[name])
+
+
+@gpu
+def test_only_the_first_tickets_are_built_while_the_card_waits(card, monkeypatch):
+    whole, built, tickets = small_study(device="gpu"), [], Pool.tickets
+    serving, serve = [], workers.Workers.serve
+
+    def noted(self, ids, filler):
+        built.extend((k, threading.get_ident() in serving) for k in ids[ids >= 0])
+        return tickets(self, ids, filler)
+
+    def served(self, worker):
+        serving.append(threading.get_ident())
+        serve(self, worker)
+
+    monkeypatch.setattr(Pool, "tickets", noted)
+    monkeypatch.setattr(workers.Workers, "serve", served)
+    monkeypatch.setattr(placement, "WIDEST", 16)
+    monkeypatch.setattr(runner, "LONGEST_ENTRY", 1e-4)
+    result = small_study(device="gpu")
+    assert sorted(k for k, _ in built) == [*range(90)]
+    assert [k for k, waited in built if waited] == [*range(45)]
+    np.testing.assert_array_equal(result.rows["cost"], whole.rows["cost"])
 
 
 @gpu

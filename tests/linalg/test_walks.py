@@ -12,7 +12,7 @@ from batchfit.linalg.walks.walk import Walk
 from batchfit.tapes import library
 
 pytestmark = pytest.mark.usefixtures("float64")
-MEMBERS, COUNTS, ROWS = 19, np.array([4.0, 1, 3]), 4
+MEMBERS, COUNTS, ROWS = 300, np.array([4.0, 1, 3]), 4
 
 
 def check_walk(backend, narrows=True):

@@ -145,3 +145,38 @@ def test_rates_of_different_conditions_share_one_derivative():
     np.testing.assert_allclose([*result.parameters.values()], best.x, rtol=1e-5)
     errors = np.diag(np.linalg.inv(best.jac.T @ best.jac)) ** 0.5
     np.testing.assert_allclose([*result.errors.values()], errors, rtol=1e-3)
+
+
+def decay(size=1.0, t0=0.0):
+    """A forced decay from `size`, its data, and the rate that fits their closed form best."""
+
+    def slope(t, x, p):
+        return size * jnp.cos(t - t0) - p["k"] * x
+
+    def closed(k):
+        return np.exp(-k * t) + (k * np.cos(t) + np.sin(t) - k * np.exp(-k * t)) / (1 + k**2)
+
+    t = np.linspace(0.2, 4, 20)
+    y = np.random.default_rng(0).normal(closed(0.7), 0.02)
+    unknown = {"k": bf.Parameter(1.0, lower=0.01, upper=10)}
+    model = bf.ODE(slope, states=["x"], parameters=unknown, initial={"x": size}, t0=t0)
+    best = least_squares(lambda k: closed(k) - y, 1.0, xtol=1e-14, ftol=1e-14)
+    return model, bf.Data(t0 + t, {"x": size * y}), best.x[0]
+
+
+@pytest.mark.parametrize(("size", "t0"), [(1, 0), (1e45, 0), (1e-50, 0), (1, 1e7)])
+def test_the_search_loses_nothing_beyond_the_range_and_digits_of_float32(size, t0):
+    model, data, best = decay(size, t0)
+    runs = {}
+    result = bf.fit(model, data, starts=8, progress=lambda run, _, n: runs.update({run: n}))
+    assert result.converged and result.reached_best == 8
+    assert abs(result.parameters["k"] - best) < 0.01 * result.errors["k"]
+    assert runs == {"simulating": 8, "polishing the optima": 1}
+
+
+def test_mixed_precision_gives_the_answer_of_float64(stiff):
+    data, _, mixed = stiff
+    double = bf.fit(kinetics(), data, solver=bf.GaussNewton(precision="double"))
+    for name, error in double.errors.items():
+        assert abs(mixed.parameters[name] - double.parameters[name]) < 0.01 * error
+    assert mixed.members[0].cost != double.members[0].cost

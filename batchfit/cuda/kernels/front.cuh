@@ -28,22 +28,22 @@ struct Front {
     if (r == kLast) gradient[c] += sum;
   }
 
-  // The first node leaves, and an empty one enters.
+  // The first node leaves, and an empty one enters. Each node's loops have constant bounds, without
+  // which the compiler for sm_120 leaves them rolled, and the front in memory.
+  template <int First = 0>
   DEVICE void Shift() {
-    FOR(node, 0, kSpan) {
-      const int first = node * kBlock;
-      EACH(k, 0, (kRows - first) * kBlock) {
-        const int r = first + k / kBlock, c = first + k % kBlock;
-        if (c > r) continue;
-        const bool enters = c >= kLater || (r >= kLater && r < kBand);
-        At(r, c) = enters ? kZero : At(r < kBand ? r + kBlock : r, c + kBlock);
-      }
-      EACH(c, first, first + kBlock) {
-        diagonal[c] = c < kLater ? diagonal[c + kBlock] : kZero;
-        gradient[c] = c < kLater ? gradient[c + kBlock] : kZero;
-      }
-      Sync();
+    EACH(k, 0, (kRows - First) * kBlock) {
+      const int r = First + k / kBlock, c = First + k % kBlock;
+      if (c > r) continue;
+      const bool enters = c >= kLater || (r >= kLater && r < kBand);
+      At(r, c) = enters ? kZero : At(r < kBand ? r + kBlock : r, c + kBlock);
     }
+    EACH(c, First, First + kBlock) {
+      diagonal[c] = c < kLater ? diagonal[c + kBlock] : kZero;
+      gradient[c] = c < kLater ? gradient[c + kBlock] : kZero;
+    }
+    Sync();
+    if constexpr (First < kLater) Shift<First + kBlock>();
   }
 
   // Eliminates the unknowns from First to End. The later rows get their gains in those columns.

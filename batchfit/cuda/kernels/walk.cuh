@@ -1,10 +1,24 @@
 // A member's legs, one after another. It is one flat loop, so a warp's threads take their attempts
 // together whichever rows they are at.
 
+constexpr int kGroup = 256;
+
+// This thread's member, or -1. Those of one mode move up to the first threads of their group, because
+// a warp with one busy thread takes as long as a full one. Modes are compared as integers, for speed.
+DEVICE Long MemberIn(const Arguments& arguments, double mode) {
+  const Long first = Slot() / kGroup * kGroup;
+  int before = Slot() - first;
+  ROLLED for (Long number = first; number < first + kGroup && number < arguments.members; ++number) {
+    const double own = Member{arguments, number, 0}.At(kMode, 0);
+    if (__double_as_longlong(own) == __double_as_longlong(mode) && before-- == 0) return number;
+  }
+  return -1;
+}
+
 template <class Real>
 DEVICE void Walk(const Arguments& arguments, double mode) {
-  const Member m = {arguments, Slot(), kSlotBytes};
-  if (m.number >= arguments.members || m.At(kMode, 0) != mode) return;
+  const Member m = {arguments, MemberIn(arguments, mode), kSlotBytes};
+  if (m.number < 0) return;
   constexpr int kPitch = kValues + kDirections, kHalf = kSize + kDirections * kPitch;
   const Strip<Real> kept = m.Workspace<Real>(0);
   Strip<Real> from = kept + kKept, to = from + kHalf;

@@ -10,12 +10,16 @@ import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from batchfit.errors import InputError, check_choice
 from batchfit.tasks.bench.study import in_own_process, lorenz96_study
 
 if TYPE_CHECKING:
+    from batchfit.cuda.cards import Card, Collected
+    from batchfit.cuda.emit import Team
+    from batchfit.cuda.listing import Work
+    from batchfit.ensemble.pool import Pool
     from batchfit.hints import Json
 
 STATES, NODES, TRAJECTORIES, HORIZON = 9, 1501, 18, 300
@@ -64,24 +68,36 @@ def for_absent_card(target: str, out: Path | None) -> Estimate:
     return Estimate(figures)
 
 
-def count(target: str, out: str | None) -> "Json":
+class Passes(NamedTuple):
+    """What a pool's program launches and moves on a card."""
+
+    pool: "Pool"
+    memory: int
+    iteration: "Work"
+    refill: "Work"
+
+    def seconds(self, card: "Card", share: float, iterations: float, cycles: float) -> float:
+        """The time of a problem of so many `iterations`, each of so many `cycles` of a core."""
+        lanes, batch = self.pool.width, self.pool.batch
+        traffic = self.iteration.bytes / lanes / card.bandwidth
+        step = max(traffic, cycles / card.cores / card.gigahertz / 1e9) / share
+        step += self.iteration.kernels * LAUNCH_SECONDS / lanes
+        serving = self.refill.bytes / card.bandwidth / share + self.refill.kernels * LAUNCH_SECONDS
+        busy = 1 - batch / lanes / 2  # a lane waits for its batch
+        return iterations * step / busy + serving / batch
+
+
+def passes_on(target: str, home: "Pool", team: "Team", collected: "Collected") -> Passes:
+    """Compile the pool for that card, as wide as it would be there."""
     import jax
 
     from batchfit.compiling import bytes_of
-    from batchfit.cuda import nvrtc
     from batchfit.cuda.backend import CudaBackend
-    from batchfit.cuda.cards import CARDS, Collected, compiled_for
-    from batchfit.cuda.emit import team_for
+    from batchfit.cuda.cards import CARDS, compiled_for
     from batchfit.cuda.listing import Listing
     from batchfit.ensemble.placement import GPU_SHARE, lanes_that_fit
-    from batchfit.ensemble.pool import Pool
-    from batchfit.solvers.gauss_newton import GaussNewton
-    from batchfit.tapes.assembly import Front
 
-    card, collected = CARDS[target], Collected()
-    home = Pool(lorenz96_study(STATES, NODES, TRAJECTORIES, HORIZON).job(GaussNewton()))
-    lanes = lanes_that_fit(home.shape, GPU_SHARE * JAX_SHARE * card.gibibytes * 2**30)
-    team = team_for(Front(home.shape.block, home.shape.span, home.shape.border))
+    lanes = lanes_that_fit(home.shape, GPU_SHARE * JAX_SHARE * CARDS[target].gibibytes * 2**30)
     pool = home.variant(CudaBackend(lanes, team, collected), lanes, home.devices, True)
     with jax.enable_x64(True):
         program = compiled_for(target, pool.program, *pool.example_arguments())
@@ -89,37 +105,54 @@ def count(target: str, out: str | None) -> "Json":
     inner = next(w for w in listing.loops() if any(i.launches > 1 for i in listing.inside(w)))
     outer = next(w for w in listing.loops() if inner in listing.inside(w))
     iteration = listing.one_pass(inner)
-    refill = listing.one_pass(outer).plus(iteration, -1)
+    return Passes(pool, bytes_of(program), iteration, listing.one_pass(outer).plus(iteration, -1))
 
-    usage, operations = dict[str, nvrtc.Usage](), list[str]()
+
+def cycles_of(ptx: str, card: "Card") -> dict[str, float]:
+    """By kernel, the cycles of a core in which one thread runs each instruction once."""
+    found = {}
+    for entry in ptx.split(".entry ")[1:]:
+        operations = _OPERATION.findall(entry)
+        wide = sum(".f64" in o and not o.startswith(("ld.", "st.", "mov.")) for o in operations)
+        found[entry.split("(")[0]] = wide / card.double + (len(operations) - wide) / card.single
+    return found
+
+
+def count(target: str, out: str | None) -> "Json":
+    from batchfit.cuda import nvrtc
+    from batchfit.cuda.cards import CARDS, Collected
+    from batchfit.cuda.emit import team_for
+    from batchfit.ensemble.pool import Pool
+    from batchfit.solvers.gauss_newton import GaussNewton
+    from batchfit.tapes.assembly import Front
+
+    card, collected = CARDS[target], Collected()
+    home = Pool(lorenz96_study(STATES, NODES, TRAJECTORIES, HORIZON).job(GaussNewton()))
+    team = team_for(Front(home.shape.block, home.shape.span, home.shape.border))
+    passes = passes_on(target, home, team, collected)
+    lanes, iteration = passes.pool.width, passes.iteration
+
+    usage, cycles = dict[str, nvrtc.Usage](), 0.0
     for source in collected.sources:
         built, name = nvrtc.compile_for(target, source.text), source.kernels[0].split("_")[0]
         usage |= built.usage
-        for entry in built.ptx.split(".entry ")[1:]:
-            operations += _OPERATION.findall(entry) * (not entry.startswith("step_double"))
+        each = cycles_of(built.ptx, card)  # every instruction is taken to run at every node
+        cycles += NODES * sum(each[kernel] for kernel in each.keys() - {"step_double"})
         if out is not None:
             (Path(out) / f"{name}.cu").write_text(source.text, encoding="utf-8")
             (Path(out) / f"{name}.ptx").write_text(built.ptx, encoding="utf-8")
-    # Each instruction is taken to run at every node.
-    wide = sum(".f64" in o and not o.startswith(("ld.", "st.", "mov.")) for o in operations)
-    cycles = NODES * (wide / card.double + (len(operations) - wide) / card.single) / card.cores
 
     def solves_per_second(share: float) -> float:
-        traffic = iteration.bytes / lanes / card.bandwidth
-        step = max(traffic, cycles / card.gigahertz / 1e9) / share
-        step += iteration.kernels * LAUNCH_SECONDS / lanes
-        serving = refill.bytes / card.bandwidth / share + refill.kernels * LAUNCH_SECONDS
-        busy = 1 - pool.batch / lanes / 2  # a lane waits for its batch
-        return 1 / (ITERATIONS * step / busy + serving / pool.batch)
+        return 1 / passes.seconds(card, share, ITERATIONS, cycles)
 
     return {
         "target": target,
         "card": card.name,
         "lanes": lanes,
-        "memory_bytes": bytes_of(program),
+        "memory_bytes": passes.memory,
         "kernels_per_iteration": iteration.kernels,
         "bytes_per_member_iteration": round(iteration.bytes / lanes),
-        "kernels_per_refill": refill.kernels,
+        "kernels_per_refill": passes.refill.kernels,
         "registers": usage["step_mixed"].registers,
         "spill_bytes": usage["step_mixed"].spill_bytes,
         "kernels": {name: each._asdict() for name, each in usage.items()},
