@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +43,7 @@ def test_every_format_version_and_stored_class_has_a_fixture():
     assert all((FIXTURES / f"interrupted-{k + 1}").is_dir() for k in range(checkpoint.VERSION))
     text = "".join((folder / "result.json").read_text() for folder in SAVED)
     missing = {name.rpartition(".")[2] for name in STORED if f'"$class": "{name}"' not in text}
-    unreleased = {"Nudged", "Strong4DVar", "Weak4DVar", "RKConsistency", "Axis", "Coordinates"}
-    unreleased |= {"Column", "Dose", "Event"}
-    assert missing == unreleased
+    assert missing == set()
     assert {path.stem for path in STOPPED} == {n for n, (_, label) in STUDIES.items() if label}
 
 
@@ -79,6 +78,25 @@ def parked(monkeypatch):
     return found
 
 
+def rows_in(folder):
+    """By run, the id of every saved row."""
+    found = defaultdict(list)
+    for path in sorted(folder.glob("runs/*/rows-*.npz")):
+        with np.load(path) as arrays:
+            found[path.parent.name] += arrays["rows.id"].tolist()
+    return found
+
+
+def test_a_study_that_leaves_saved_runs_unread_says_so(tmp_path):
+    study = STUDIES["simulated"][0]
+    study(checkpoint=tmp_path)
+    last = max(path for path in (tmp_path / "runs").glob("0*"))
+    last.rename(last.with_name("0001-another"))
+    with pytest.warns(bf.BatchfitWarning, match="1 of its saved runs were not used"):
+        study(checkpoint=tmp_path)
+    study(checkpoint=tmp_path)  # which solves nothing, and so loses nothing
+
+
 def test_a_stopped_basin_study_resumes(tmp_path, parked):
     copy = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "copy")
     partial = bf.load(copy)
@@ -99,10 +117,17 @@ SOONER = {"weak": 45, "central": 34, "alpha": 37, "delay-weak": 47}
 SOONER |= {"basin-spliced": 29, "basin-tube": 90}
 
 
+# Rounding decides which of these studies' starts leave a plateau, and how long they crawl at the
+# limit of float64. So their best answers are compared, and not their members.
+BY_ROUNDING = {"revived", "growth"}
+
+
 def assert_as_recorded(name, result, iterations=None):
     """Another processor rounds otherwise, and a few members then take other paths."""
     found, old = outcome(result), json.loads((FIXTURES / "record-1" / f"{name}.json").read_text())
     np.testing.assert_allclose(found["best"], old["best"], rtol=1e-4)
+    if name in BY_ROUNDING:
+        return
     assert np.mean(np.isclose(found["costs"], old["costs"], 1e-3, 1e-6, equal_nan=True)) >= 0.75
     most = iterations or sum(old["iterations"])
     assert 0.8 * SOONER.get(name, most) <= sum(found["iterations"]) <= 1.2 * most
@@ -117,7 +142,11 @@ def test_a_study_gives_the_recorded_costs_and_its_checkpoint_resumes(name, tmp_p
         folder = tmp_path / archive.parent.name
         shutil.unpack_archive(archive, folder)
         parked.clear()
+        held = {path.name for path in folder.glob("runs/0*")}
         assert_as_recorded(name, study(checkpoint=folder))
         # Had a label or a column changed, an earlier run would have been solved again, from
         # nothing.
         assert parked[0] > 0
+        saved = rows_in(folder)
+        assert held == {*sorted(saved)[: len(held)]}
+        assert all(len(ids) == len(set(ids)) for ids in saved.values())

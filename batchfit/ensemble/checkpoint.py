@@ -39,6 +39,7 @@ def read_header(folder: Path) -> Json | None:
 class Checkpoint:
     def __init__(self, folder: Path, every: float) -> None:
         self.folder, self.every = folder, every
+        self._opened: set[Path] = set()
 
     @classmethod
     @contextlib.contextmanager
@@ -69,12 +70,22 @@ class Checkpoint:
                 raise
 
     def run(self, name: str, label: str, problems: int) -> "SavedRun":
-        folder = self.folder / RUNS / name
+        self._opened.add(folder := self.folder / RUNS / name)
         if hosts.index() == 0:
             plan = files.json_bytes({"label": label, "problems": problems})
             with files.writing(self.folder, _KEPT):
                 files.write_files(folder, {"run.json": plan})
         return SavedRun(folder)
+
+    def warn_of_unread_runs(self) -> None:
+        """Say so if the folder holds finished rows of runs that this study never came to."""
+        saved = {path.parent for path in self.folder.glob(f"{RUNS}/*/rows-*.npz")}
+        if count := len(saved - self._opened):
+            _warn(
+                f"The study took another course than the checkpoint in {self.folder}, so {count} of "
+                "its saved runs were not used, and the work was done anew. The answer is not "
+                "affected. Another version of batchfit, or another processor, can cause this."
+            )
 
     def recall(self, name: str) -> Table | None:
         path = self.folder / RUNS / f"{name}.npz"

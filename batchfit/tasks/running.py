@@ -80,7 +80,12 @@ def open_runner(
     if folder is not None or hosts.count() > 1:
         study["functions"] = probe_functions(model, data)
 
+    freely_changed: list[str] = []
+
     def check(old: Json) -> None:
+        freely_changed[:] = (
+            differences(old | {"free": []}, study | {"free": []}, data) if free else []
+        )
         if found := differences(old, study, data):
             raise InputError(
                 f"The checkpoint in {folder} is of another study: {'; '.join(found[:8])}. It is "
@@ -94,7 +99,9 @@ def open_runner(
         opened = None
         if folder is not None:
             opened = stack.enter_context(Checkpoint.open(folder, checkpoint_every, study, check))
-        yield StudyRunner(study, progress, opened)
+        yield (runner := StudyRunner(study, progress, opened))
+        if opened and runner.solve_seconds and not freely_changed and hosts.index() == 0:
+            opened.warn_of_unread_runs()
 
 
 def _agree(study: Json, data: Sequence[Data], folder: str) -> None:
