@@ -28,7 +28,7 @@ _HOMES = {
     "RKConsistency": "objectives.consistency",
     "GaussNewton": "solvers.gauss_newton",
     "LBFGS": "solvers.lbfgs",
-    "Splice": "ensemble.splice",
+    "Splice": "search.splice.search",
     "connect": "ensemble.hosts",
     "fit": "tasks.fit",
     "fit_many": "tasks.fit_many",

@@ -5,6 +5,7 @@ import numpy as np
 from batchfit.analysis.standardised import Standardised
 from batchfit.analysis.verdict import bad_points, verdict
 from batchfit.hints import Json, Rows
+from batchfit.problem.check import contradicts
 from batchfit.problem.course.tables import within_experiment
 from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Answer, Problem
@@ -70,7 +71,7 @@ def bad_nodes(problem: Problem, record: int, row: Rows, y: np.ndarray | None = N
 
 
 def verdict_on(answer: Answer) -> Json:
-    if not answer.check.get("agrees", True):
+    if contradicts(answer.check):
         return {"at_noise_level": False, "windows": [], "text": answer.check["text"]}
     layout, record, exact = answer.problem.layout, answer.record, answer.problem.schedule.exact
     grid, bad = layout.grids[record], judge(answer.problem, record, answer.row)

@@ -82,8 +82,8 @@ class Checkpoint:
         saved = {path.parent for path in self.folder.glob(f"{RUNS}/*/rows-*.npz")}
         if count := len(saved - self._opened):
             _warn(
-                f"The study took another course than the checkpoint in {self.folder}, so {count} of "
-                "its saved runs were not used, and the work was done anew. The answer is not "
+                f"The study took another course than the checkpoint in {self.folder}, so {count} "
+                "of its saved runs were not used, and the work was done anew. The answer is not "
                 "affected. Another version of batchfit, or another processor, can cause this."
             )
 

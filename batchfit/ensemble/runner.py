@@ -23,6 +23,7 @@ from batchfit.ensemble.checkpoint import RUNS, Checkpoint, SavedRun
 from batchfit.ensemble.files import npz_arrays, npz_bytes
 from batchfit.ensemble.placement import FAILURES, Placement
 from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
 from batchfit.ensemble.workers import Workers, as_table, core_count
@@ -50,7 +51,8 @@ class Runner:
         self.solve_seconds = 0.0
         self.resumed = 0  # problems whose rows the checkpoint held
         self.gpu: Device | None = None  # if a run took place on one
-        self._runs, self._history = 0, hashlib.sha256()
+        self.runs: list[Run] = []  # that are finished
+        self._history = hashlib.sha256()
         self._backends: dict[str, None] = {}
         self._off_tape: dict[str, str] = {}
 
@@ -75,7 +77,7 @@ class Runner:
 
     def _next_name(self, label: str) -> str:
         (history := self._history.copy()).update(label.encode())
-        return f"{self._runs:04d}-{history.hexdigest()[:12]}"
+        return f"{len(self.runs):04d}-{history.hexdigest()[:12]}"
 
     def keep(self, name: str, compute: Callable[[], Table]) -> Table:
         """Arrays that are computed once, and are the same in every process and after resuming."""
@@ -93,7 +95,7 @@ class Runner:
         self,
         pool: Pool,
         ids: np.ndarray,
-        label: str,
+        run: Run,
         shared: Entries | None = None,
         table: Callable[[Rows], Rows] | None = None,
     ) -> Rows:
@@ -101,7 +103,7 @@ class Runner:
 
         `table` turns rows into the columns that a reader of the unfinished study sees.
         """
-        ids = np.asarray(ids)
+        ids, label = np.asarray(ids), run.label
         own = hosts.own_part(ids)
         saved, pieces, members = None, [], []
         if self.checkpoint is not None:
@@ -146,7 +148,7 @@ class Runner:
             started = time.perf_counter()
             rows = join_rows([*filter(None, map(npz_arrays, hosts.exchange(npz_bytes(rows))))])
             self.solve_seconds += time.perf_counter() - started
-        self._runs += 1
+        self.runs.append(run._replace(problems=len(ids)))
         for name in sorted(rows) if saved is not None else ():
             self._history.update(np.where(rows[name] == rows[name], rows[name], 0).tobytes())
         return rows

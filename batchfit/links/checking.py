@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchfit.hints import Json, Rows
+from batchfit.hints import Rows
 from batchfit.links.resimulation import Simulated
+from batchfit.problem.check import Check
 from batchfit.problem.course.following import fault_text
 from batchfit.problem.layout import Layout, misfits, sides_of
 from batchfit.solvers.status import ITERATION_LIMIT, STALLED
@@ -111,8 +112,8 @@ def _noise(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
 @np.errstate(all="ignore")
 def findings(
     layout: Layout, which: np.ndarray, best: Rows, found: Comparison, fixed: bool | None
-) -> list[Json]:
-    """As plain data: whether it "agrees", its own "sse", "stretches" and "distance", and a text.
+) -> list[Check]:
+    """The check of each of these records.
 
     With `fixed`, the user chose the steps. It is None for single shooting, which has no gaps.
     """
@@ -132,7 +133,7 @@ def findings(
         else:
             text += f" does not confirm the fit: {_difference(layout, record, best, found, k, sse)}"
             text += " " + _remedy(best["status"][record], fixed)
-        own = {"agrees": agrees, "sse": float(sse[k]), "stretches": stretches[k]}
+        own = Check(agrees=agrees, sse=float(sse[k]), stretches=stretches[k])
         each.append(own | {"distance": float(found.distance[k]), "text": text})
     return each
 

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.chain.chain import Chain
-from batchfit.hints import Json, Number, Rows
+from batchfit.hints import Number, Rows
 from batchfit.integrate.events import Switching
 from batchfit.integrate.schemes import one_step
 from batchfit.integrate.switches import smooth
@@ -42,6 +42,7 @@ from batchfit.links.resimulation import no_answer
 from batchfit.models.dde import DDE
 from batchfit.models.model import Parameters, Range
 from batchfit.problem.case import Case, common_weight
+from batchfit.problem.check import Check
 from batchfit.problem.covariances import apply_root
 from batchfit.problem.grid import Points, rows_of
 from batchfit.problem.layout import Finish, Origin, Paths
@@ -166,7 +167,7 @@ class Delayed(Links):
 
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
-    ) -> tuple[list[Json], Refinement | None]:
+    ) -> tuple[list[Check], Refinement | None]:
         if not self.exact:
             return super().checked(likelihood, best, which)
         simulate = partial(simulate_delayed, self.layout, self.lead)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from batchfit.hints import Json, Rows
+from batchfit.hints import Rows
 from batchfit.linalg.term import Point
 from batchfit.links.checking import compare, findings
 from batchfit.links.probe import balanced
@@ -17,6 +17,7 @@ from batchfit.links.resimulation import no_answer, simulate_again
 from batchfit.links.shooting_grid import Plan, first_plan, is_checked, is_ode, shooting_layout
 from batchfit.links.shots import Shots
 from batchfit.problem.case import Case
+from batchfit.problem.check import Check
 from batchfit.problem.grid import knots
 from batchfit.problem.parts import Likelihood, Refinement
 from batchfit.problem.records import Records
@@ -51,7 +52,7 @@ class Shooting(Shots):
 
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
-    ) -> tuple[list[Json], Refinement | None]:
+    ) -> tuple[list[Check], Refinement | None]:
         layout, windows = self.layout, partial(self.influences, likelihood)
         if not is_checked(layout.model):
             return super().checked(likelihood, best, which)

@@ -73,10 +73,9 @@ class Strong4DVar:
         read.check_priors("of a DDE")
         return self._problem(read, delayed(read, Spacing(substeps=self.substeps)))
 
-    def by_simulation(self, read: Records) -> Problem | None:
-        """Single shooting, if the records allow it."""
-        if (links := simulation(read, bool(self.stiff))) is None:
-            return None
+    def by_simulation(self, read: Records) -> Problem:
+        """The problem of single shooting, for records whose route allows it."""
+        links = simulation(read, bool(self.stiff))
         problem = self._problem(read, links)
         closing = cast(Closing, problem.schedule)
         jumps = bool(links.timed or read.course and read.course.shifts)

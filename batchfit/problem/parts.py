@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 
 from batchfit.chain.chain import Advice, Chain
 from batchfit.chain.losses import Loss
-from batchfit.hints import Json, Number, Rows, Values
+from batchfit.hints import Number, Rows, Values
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
+from batchfit.problem.check import Check
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout, Origin, Paths
 
@@ -183,7 +184,7 @@ class Links(ABC):
 
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
-    ) -> tuple[list[Json], Refinement | None]:
+    ) -> tuple[list[Check], Refinement | None]:
         """What an independent simulation finds for some records, and better links if it objects."""
         return [{} for _ in which], None
 

@@ -13,18 +13,21 @@ from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
 from batchfit.data.data import Data
-from batchfit.hints import Json, Rows, Values
+from batchfit.hints import Rows, Values
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, IDLE, Point
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
+from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin, at_places
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Schedule
 from batchfit.solvers.member import Member
 from batchfit.solvers.status import NON_FINITE, RUNNING
 
-SAME_COST = 1e-4  # members whose costs differ by less than this fraction found the same fit
+# Members whose costs differ by less than this fraction found the same fit. The search's other
+# tolerances are in search/members.py.
+SAME_COST = 1e-4
 
 
 class Objective(Protocol):
@@ -120,7 +123,7 @@ class Answer:
     record: int  # its place in the problem
     rows: Rows  # one for each start
     best: int
-    check: Json = field(default_factory=dict)  # see `Links.checked`
+    check: Check = field(default_factory=Check)
 
     @property
     def row(self) -> Rows:

@@ -78,6 +78,12 @@ class Records:
     def without_grid(self) -> "Records":
         return Records(**{part.name: getattr(self, part.name) for part in fields(Records)})
 
+    @property
+    def size(self) -> int:
+        """The number of states at all the samples of the longest record."""
+        samples = max(sum(len(one.y) for one in record) for record in self.series)
+        return samples * len(self.model.states)
+
     def only(self, records: Sequence[int]) -> Self:
         series, scales = [self.series[k] for k in records], [self.scales[k] for k in records]
         return replace(self, series=series, scales=scales)

@@ -10,6 +10,7 @@ import numpy as np
 from batchfit.analysis.judging import verdict_lines
 from batchfit.data.coordinates import Axis, Coordinates
 from batchfit.data.estimate import Estimate
+from batchfit.ensemble.route import Route, joint_route
 from batchfit.errors import InputError, listed
 from batchfit.formats.dataset import to_dataset
 from batchfit.formats.netcdf import check_writer, write_netcdf
@@ -17,8 +18,9 @@ from batchfit.formats.write import write_csv
 from batchfit.hints import Json
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import flatten
+from batchfit.problem.check import Check, contradicts
 from batchfit.results.fit_tables import labelled
-from batchfit.results.saveable import Saveable, Tables
+from batchfit.results.saveable import Saveable, Tables, route_sections
 from batchfit.solvers.status import explain
 
 if TYPE_CHECKING:
@@ -70,11 +72,12 @@ class Denoised(Saveable):
     errors: Parameters = field(default_factory=dict)  # standard errors, laid out as `parameters`
     # Shaped like `states`. Of a complex field, the errors of the two parts are its two parts.
     state_errors: np.ndarray | None = field(default=None, repr=False)
-    check: Json = field(default_factory=dict, repr=False)  # as in a Result
+    check: Check = field(default_factory=Check, repr=False)  # as in a Result
     waves: int | None = None  # the unknown ones: of the first state if exact, else at each time
     points: tuple[int, ...] | None = None  # of the grid on which a PDE was solved
     notes: tuple[str, ...] = ()
     coordinates: Coordinates | None = field(default=None, repr=False)  # the data's
+    route: Route | None = field(default=None, repr=False)  # as in a Result
 
     @property
     def converged(self) -> bool:
@@ -83,7 +86,7 @@ class Denoised(Saveable):
     @property
     def contradicted(self) -> bool:
         """Whether the final check disagrees with the answer."""
-        return not self.check.get("agrees", True)
+        return contradicts(self.check)
 
     @property
     def exact(self) -> bool:
@@ -102,6 +105,7 @@ class Denoised(Saveable):
         figures |= {"verdict": self.verdict, "splice_rounds": self.splice_rounds}
         figures |= {name: getattr(self, name) for name in ("errors", "exact", "check", "notes")}
         figures |= {"waves": self.waves, "points": self.points}
+        figures["route"] = self.route and self.route.to_dict()
         figures |= {"state_errors": self._typical_errors()}
         return figures | {"shape": self.states.shape, "trials": [t._asdict() for t in self.trials]}
 
@@ -136,7 +140,7 @@ class Denoised(Saveable):
             lines.append("Check its terms, parameters and units.")
         lines += [self.check["text"]] if self.check.get("text") else []
         lines += [] if self.converged or self.contradicted else explain([self.status])
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*lines, *self.notes, *([self.route.line()] if self.route else [])])
 
     def _grid_line(self) -> list[str]:
         parts = [" x ".join(map(str, self.points)) + " points"] if self.points else []
@@ -219,6 +223,7 @@ class Denoised(Saveable):
             cut = [f"These are {MOST_TABULATED} of {len(rows):,}."] * (len(rows) > MOST_TABULATED)
             table = Table(["parameter", "estimate", "standard error"], rows[:MOST_TABULATED])
             page.sections.insert(0, Section("Parameters", cut, tables=[table]))
+        page.sections += route_sections(self.route)
         return page
 
     def _parameter_table(self) -> dict[str, list]:
@@ -319,6 +324,11 @@ class DenoisedBatch(Saveable):
     def contradicted(self) -> bool:
         return any(result.contradicted for result in self)
 
+    @property
+    def route(self) -> Route | None:
+        """The route of all the records together."""
+        return joint_route([result.route for result in self])
+
     def to_dict(self) -> Json:
         return {"results": [result.to_dict() for result in self]}
 
@@ -344,4 +354,5 @@ class DenoisedBatch(Saveable):
             for number, result in enumerate(self, start=1)
             for caution in result._cautions()
         ]
+        page.sections += route_sections(self.route)
         return page

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from batchfit.ensemble.route import Route
 from batchfit.hints import Json
 from batchfit.problem.problem import Answer
 from batchfit.results.error_curve import ErrorCurve
@@ -104,6 +105,7 @@ class Findings(NamedTuple):
     delay_scan: DelayScan | None = None
     curve: ErrorCurve | None = None
     variance: np.ndarray | None = None
+    route: Route | None = None
 
 
 def model_error(answer: Answer, found: Findings, listing: bool) -> ModelError | None:

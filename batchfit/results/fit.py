@@ -121,6 +121,7 @@ class Result(FitData, Saveable):
             "reached_best": self.reached_best,
             "verdict": self.verdict,
             "check": self.check,
+            "route": self.route and self.route.to_dict(),
             "initial_states": self.initial_states,
             "splice_rounds": self.splice_rounds,
             "optima": [optimum._asdict() for optimum in self.optima],
@@ -201,6 +202,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         check=answer.check,
         free_states=free,
         **likelihood_fields(answer, found_noise, listing),
+        route=found.route,
         doses=doses_of(layout, record, row["theta"]),
     )
     actions = layout.course.actions if layout.course else ()

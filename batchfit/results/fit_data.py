@@ -10,10 +10,12 @@ from batchfit.analysis.describing import Column
 from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.estimate import Estimate
+from batchfit.ensemble.route import Route
 from batchfit.errors import InputError
 from batchfit.events import Event
 from batchfit.hints import Json
 from batchfit.models.model import Model, Parameters
+from batchfit.problem.check import Check, contradicts
 from batchfit.problem.problem import Objective
 from batchfit.results.findings import DelayScan, ModelError
 
@@ -74,9 +76,7 @@ class FitData:
     splice_rounds: int | None = None  # if there was a search, whose answer is the last member
     # None in a folder of the first release.
     objective: Objective | None = field(default=None, repr=False)
-    # Of an independent simulation: whether it "agrees", its "sse", its "stretches" and a "text".
-    # Empty where there is none.
-    check: Json = field(default_factory=dict, repr=False)
+    check: Check = field(default_factory=Check, repr=False)
     # By label, each first state that is estimated: its experiment, its state's place and its time.
     free_states: dict[str, tuple[int, int, float]] = field(default_factory=dict, repr=False)
     # With every constant, for the data on their own scale. NaN for a cost that is no likelihood.
@@ -91,6 +91,7 @@ class FitData:
     censored: Any = field(default=None, repr=False)
     # By experiment, each dose and timed event: the state that it goes to, or "", its start and end.
     doses: list[list[tuple[str, float, float]]] = field(default_factory=list, repr=False)
+    route: Route | None = field(default=None, repr=False)  # None in a folder of an earlier release
 
     @property
     def noise_errors(self) -> dict[str, float]:
@@ -101,7 +102,7 @@ class FitData:
     @property
     def contradicted(self) -> bool:
         """Whether an independent simulation gives another misfit."""
-        return not self.check.get("agrees", True)
+        return contradicts(self.check)
 
     @property
     def converged(self) -> bool:

@@ -16,6 +16,7 @@ from batchfit.results.advice import on_starts, on_verdict
 from batchfit.results.fit_data import FitData
 from batchfit.results.fit_summary import initial_rows, on_likelihood, summarise
 from batchfit.results.fit_tables import labelled
+from batchfit.results.saveable import route_sections
 
 MOST_EXPERIMENTS, MOST_PARAMETERS, MOST_CORRELATED, MOST_OPTIMA, MOST_COLUMNS = 12, 60, 30, 10, 8
 
@@ -125,6 +126,7 @@ def fit_page(result: FitData) -> Page:
         if found is not None:
             picture = Picture(found.plot(), caption)
             sections.append(Section(title, found.lines(), pictures=[picture]))
+    sections += route_sections(result.route)
     sections.append(Section("The summary as text", verbatim=summary, folded=True))
     unnamed = names == [f"experiment {number}" for number in range(len(names))]
     return Page("Fit" if unnamed else f"Fit to {listed(names, 4)}", lead, cautions, sections)

@@ -37,6 +37,7 @@ def summarise(result: FitData) -> str:
         *on_starts(result),
         *result.notes,
         *uncertainty.notes,
+        *([result.route.line()] if result.route else []),
     ]
     return "\n".join(lines)
 

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from batchfit.ensemble.route import Route
 from batchfit.errors import listed
 from batchfit.hints import Json
 from batchfit.results.fit import Result
 from batchfit.results.fit_tables import labelled
-from batchfit.results.saveable import MOST_DRAWN, Saveable
+from batchfit.results.saveable import MOST_DRAWN, Saveable, route_sections
 from batchfit.solvers import status
 from batchfit.store.storage import stamp
 
@@ -35,6 +36,7 @@ class Results(Saveable, Sequence[Result]):
 
     rows: dict[str, np.ndarray]
     fits: list[Any] = field(metadata={"saved": "_built"})  # a Result, or a function that makes it
+    route: Route | None = None  # of all the records together; each result has its own
 
     def __len__(self) -> int:
         return len(self.fits)
@@ -131,7 +133,8 @@ class Results(Saveable, Sequence[Result]):
             lines.append(table.to_string(float_format="{:.6g}".format))
         if not good.all():
             lines.append(f"It did not in {listed(self.rows['name'][~good])}:")
-        return "\n".join(lines + status.explain(self.rows["status"][~good].tolist()))
+        lines += status.explain(self.rows["status"][~good].tolist())
+        return "\n".join(lines + ([self.route.line()] if self.route else []))
 
     def plot(self) -> "Figure":
         """Each parameter's estimates, by record."""
@@ -160,5 +163,6 @@ class Results(Saveable, Sequence[Result]):
             Section("Estimates", pictures=[Picture(self.plot(), "")], verbatim=rest),
             Section(fits, pictures=[Picture(self[k].plot(), rows["name"][k]) for k in drawn]),
             Section(records, tables=[Table(header, cells)], folded=True),
+            *(route_sections(self.route)),
         ]
         return Page(f"Fits to {len(self):,} records", [lead], sections=sections)

@@ -8,15 +8,16 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from batchfit.ensemble import files
+from batchfit.ensemble.route import Route
 from batchfit.errors import InputError
 from batchfit.hints import Json
 from batchfit.store import storage
 
 if TYPE_CHECKING:
-    from batchfit.report.page import Page
+    from batchfit.report.page import Page, Section
 
 MARK = b'<meta name="generator" content="batchfit">'
-MOST_DRAWN = 6
+MOST_DRAWN, MOST_RUNS = 6, 60
 Tables = Mapping[str, Mapping[str, object]]
 
 
@@ -88,6 +89,18 @@ class Saveable(ABC):
             table = Table(["entry", "value"], rows, words=[1])
             page.sections.append(Section("How this was computed", tables=[table], folded=True))
         return page
+
+
+def route_sections(route: Route | None) -> list["Section"]:
+    """The part of a report that tells the route, if the result has one."""
+    from batchfit.report.page import Section, Table
+
+    if route is None:
+        return []
+    rows = [[run.label, f"{run.problems:,}", run.reason] for run in route.runs[:MOST_RUNS]]
+    lines = [f"The method was {route.method}, as {route.reason}."]
+    lines += [f"These are the first {MOST_RUNS} runs."] * (len(route.runs) > MOST_RUNS)
+    return [Section("Route", lines, tables=[Table(["run", "members", "why"], rows, words=[2])])]
 
 
 def _replaceable(path: Path) -> bool:

@@ -27,7 +27,9 @@ from batchfit.problem.case import Case
 from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.results.error_curve import ErrorCurve, Scorer
 from batchfit.results.findings import Findings
-from batchfit.search.starts import Effort, best_members, given_point, starts_job
+from batchfit.search import runs
+from batchfit.search.members import best_members
+from batchfit.search.starts import Effort, given_point, starts_job
 from batchfit.solvers.member import SOLVED, Member, Solver, Start
 
 WARM_DAMPING, SEARCH_TOLERANCE = 1e-8, 1e-5
@@ -72,7 +74,7 @@ class WarmFits:
 
     def __call__(self, origins: list[Rows], alphas: np.ndarray, precise: bool = False) -> Rows:
         self.table.rows = self._tickets(origins, alphas, precise)
-        return self.runner.run(self.pool, np.arange(len(origins)), "choosing alpha")
+        return self.runner.run(self.pool, np.arange(len(origins)), runs.CHOOSING_ALPHA)
 
 
 def walk(fits: WarmFits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], ErrorCurve]:
@@ -136,4 +138,4 @@ def _warn_of_edge(alpha: float, lowest: bool) -> None:
         "correlated in time, or the model is far off."
     )
     edge = f"The best alpha, {alpha:.8g}, is at the edge of the range that was searched."
-    warnings.warn(f"{edge} {cause}", BatchfitWarning, stacklevel=6)
+    warnings.warn(f"{edge} {cause}", BatchfitWarning, stacklevel=7)

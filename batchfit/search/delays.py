@@ -27,6 +27,8 @@ from batchfit.problem.parameters import ParameterSpace, seed_key
 from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME
 from batchfit.results.findings import DelayScan, Findings
+from batchfit.search import runs
+from batchfit.search.members import NEAR, overwrite
 from batchfit.search.starts import Effort, starts_job
 from batchfit.search.working import without_likelihood
 from batchfit.solvers.member import COLD, SOLVED, Start
@@ -81,7 +83,7 @@ def solve_with_scan(
             f"The best delay {name} = {end:g} is at the edge of its range, {low:g} to {high:g}. "
             "A better one may lie beyond: widen its bounds.",
             BatchfitWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     natural = space.to_natural(origin.theta)
     refined = np.array([natural[space.slices[name]].mean() for name in names])
@@ -109,7 +111,7 @@ def _scan(scan: Problem, pins: Interval, shape: list[int], effort: Effort) -> Ro
     settings["max_iterations"] = np.minimum(settings["max_iterations"], MOST_ITERATIONS)
 
     def run(ids: np.ndarray) -> Rows:
-        rows = effort.runner.run(pool, ids, "scanning delays")
+        rows = effort.runner.run(pool, ids, runs.SCANNING_DELAYS)
         return rows | {"cost": np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)}
 
     rows, own = run(numbers), np.arange(count)
@@ -124,10 +126,8 @@ def _scan(scan: Problem, pins: Interval, shape: list[int], effort: Effort) -> Ro
         origins = Point(rows["x"][source], rows["theta"][source])
         table.rows["start"] = Start(origins, np.full(count, SOLVED))
         again = run(ids)
-        better = again["cost"] < 0.99 * rows["cost"][ids]
-        for name, column in rows.items():
-            column[ids[better]] = again[name][better]
-        untried = (untried & (source[:, None] != own)) | (adjacent & np.isin(own, ids[better]))
+        better = overwrite(rows, ids, again, again["cost"] < (1 - NEAR) * rows["cost"][ids])
+        untried = (untried & (source[:, None] != own)) | (adjacent & np.isin(own, better))
         offers = np.where(untried, rows["cost"], np.inf)
         source = np.where(np.isfinite(offers).any(axis=1), offers.argmin(axis=1), own)
     return rows

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from batchfit.analysis.observability.intervals import Axis, Profile, crossing, is_flat
 from batchfit.chain.chain import Interval
 from batchfit.ensemble.pool import Job, Pool, Table
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
 from batchfit.errors import InputError
 from batchfit.hints import Rows
@@ -24,7 +25,7 @@ from batchfit.linalg.term import Point
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin, Paths
 from batchfit.problem.problem import Problem
-from batchfit.search.rounds import improvements
+from batchfit.search.rounds import follow_ups
 from batchfit.search.starts import given_point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import SOLVED, Member, Start
@@ -58,9 +59,9 @@ class Refitter:
     """
 
     def __init__(
-        self, problem: Problem, fixed: np.ndarray, noise: float, runner: Runner, label: str
+        self, problem: Problem, fixed: np.ndarray, noise: float, runner: Runner, run: Run
     ) -> None:
-        self.problem, self.fixed, self.runner, self.label = problem, fixed, runner, label
+        self.problem, self.fixed, self.runner, self.run = problem, fixed, runner, run
         self.rows: Rows = {}
 
         def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
@@ -92,7 +93,7 @@ class Refitter:
         held = self.fixed | np.array([np.isin(np.arange(len(self.fixed)), p) for p in pinned])
         self._table.rows = self._tickets(np.array([start.x for start in starts]), theta, held)
         limit = {"solver": GaussNewton(max_iterations=most).settings()}
-        rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), self.label, limit)
+        rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), self.run, limit)
         costs = np.where(np.isin(rows["status"], [CONVERGED, STALLED]), rows["cost"], np.nan)
         natural = np.where(held, [s.parameters for s in starts], space.to_natural(rows["theta"]))
         return [Refit(*row) for row in zip(rows["x"], natural, costs, strict=True)]
@@ -110,13 +111,14 @@ def polish(
 ) -> tuple[Refitter, Refit]:
     """The exact model's fit from the paths of another."""
     origin = fitted = Origin(paths, parameters)
-    label += " across switches" * problem.links.switched
+    run = Run(label).across_switches(problem.links.switched)
     while True:
-        refitter = Refitter(problem, fixed, noise, runner, label)
+        refitter = Refitter(problem, fixed, noise, runner, run)
         (best,) = refitter([Refit(problem.point(origin).x, parameters)], [pivots])
-        if not (steps := improvements(problem, refitter.rows)[1]):
+        if not (further := follow_ups(problem, refitter.rows)[1]):
             break
-        (finer,), label = steps.values(), label + ", repaired" * ("repairing" in steps)
+        ((_, finer, _, repairs),) = further
+        run = Run(run.label + ", repaired" * repairs)
         problem, origin = replace(problem, links=finer.links), finer.origins[0] or fitted
         parameters = parameters if np.isnan(best.cost) else best.parameters
     if np.isnan(best.cost):

@@ -18,10 +18,10 @@ from batchfit.models.parameter import as_value, flatten
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin, Paths, misfits
 from batchfit.problem.parameters import ParameterSpace, seed_key
-from batchfit.problem.problem import SAME_COST, Problem
+from batchfit.problem.problem import Problem
 from batchfit.problem.records import Records
 from batchfit.solvers.member import COLD, GIVEN, NEAR, Member, Solver, Start
-from batchfit.solvers.status import CONVERGED, NAMES
+from batchfit.solvers.status import NAMES
 
 
 class Effort(NamedTuple):
@@ -86,12 +86,6 @@ def given_point(case: Case) -> Point:
     """The draw of a job whose starts are given whole, which saves compiling the generator."""
     assert case["start"].point is not None
     return case["start"].point
-
-
-def best_members(cost: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """Along the last axis, the lowest cost; among near ties, a member that converged."""
-    cost = np.where(np.isnan(cost), np.inf, cost)
-    return np.argmin(cost * np.where(status == CONVERGED, 1, 1 + SAME_COST), axis=-1)
 
 
 def parameter_columns(space: ParameterSpace, natural: np.ndarray) -> Rows:

@@ -15,19 +15,10 @@ from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.models.model import Model, Observation
 from batchfit.problem.case import Weights
 from batchfit.problem.measurements import Series
-from batchfit.problem.problem import SAME_COST, Problem
+from batchfit.problem.problem import Problem
 from batchfit.problem.records import Records
 
 NOISELESS = 1e-5  # of a measurement: the integration need not be finer than for this noise
-SAME_LIKELIHOOD = 0.01  # members whose log-likelihoods differ by less found the same fit
-
-
-def ranked(rows: Rows) -> Rows:
-    """By record and start. The costs move to "deviance", and are shifted so that they can be
-    compared by their ratios, as sums of squares are."""
-    cost = rows["cost"]
-    least = np.min(cost, axis=-1, where=np.isfinite(cost), initial=1e300, keepdims=True)
-    return rows | {"deviance": cost, "cost": cost - least + 2 * SAME_LIKELIHOOD / SAME_COST}
 
 
 def without_likelihood(model: Model, records: Records) -> tuple[Model, list[list[Data]]]:

@@ -28,6 +28,8 @@ STORED = {
     "batchfit.analysis.uncertainty.Uncertainty": "analysis.uncertainty",
     "batchfit.data.coordinates.Axis": "data.coordinates",
     "batchfit.data.coordinates.Coordinates": "data.coordinates",
+    "batchfit.ensemble.route.Route": "ensemble.route",
+    "batchfit.ensemble.route.Run": "ensemble.route",
     "batchfit.events.Dose": "events",
     "batchfit.events.Event": "events",
     "batchfit.objectives.consistency.RKConsistency": "objectives.consistency",

@@ -6,13 +6,14 @@ from pathlib import Path
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener
-from batchfit.ensemble.splice import Splice
 from batchfit.models.model import Model
 from batchfit.problem.problem import Objective
 from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.fit import Result, make_result
 from batchfit.results.nudge import Nudged
-from batchfit.search.choices import solve_choosing
+from batchfit.search.request import Request
+from batchfit.search.solve import solve
+from batchfit.search.splice.search import Splice
 from batchfit.search.starts import Effort
 from batchfit.solvers.member import Solver
 from batchfit.tasks.options import checked, checked_objective, experiments_of
@@ -55,7 +56,7 @@ def fit(
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit", model, experiments, settings, *saving) as runner:
         effort = Effort(solver, starts, seed, runner)
-        (found,) = solve_choosing(model, [experiments], objective, effort, start, search)
+        (found,) = solve(Request(model, [experiments], objective, effort, start, search))
         result = make_result(*found, listing)
         result.estimate = result.uncertainty  # now, before the model's globals can change
         runner.finish(result)

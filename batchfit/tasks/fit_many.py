@@ -11,8 +11,8 @@ from batchfit.analysis.uncertainty import pin_programs
 from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.device import takes_device
+from batchfit.ensemble.route import joint_route
 from batchfit.ensemble.runner import Listener
-from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError
 from batchfit.formats.frames import is_frame
 from batchfit.formats.read import from_frames
@@ -25,8 +25,10 @@ from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.findings import Findings
 from batchfit.results.fit import make_result
 from batchfit.results.many import Results
-from batchfit.search.choices import solve_choosing
 from batchfit.search.grouping import group_records
+from batchfit.search.request import Request
+from batchfit.search.solve import solve
+from batchfit.search.splice.search import Splice
 from batchfit.search.starts import Effort, parameter_columns
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
@@ -78,11 +80,12 @@ def fit_many(
         effort, found = Effort(solver, starts, seed, runner), dict[int, tuple[Answer, Findings]]()
         for group in groups:
             some = [records[number] for number in group]
-            answers = solve_choosing(model, some, objective, effort, None, search)
+            answers = solve(Request(model, some, objective, effort, search=search))
             found.update(zip(group, answers, strict=True))
         fits = [partial(make_result, *found[k], own) for k, own in enumerate(listings)]
         chosen = [found[k][0] for k in range(len(records))]
-        results = Results({"name": np.array(names)} | _best_rows(chosen), fits)
+        route = joint_route([findings.route for _, findings in found.values()])
+        results = Results({"name": np.array(names)} | _best_rows(chosen), fits, route)
         if not pin_programs(chosen):
             for result in results:
                 result.estimate = result.uncertainty

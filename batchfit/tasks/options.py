@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from batchfit.data.data import Data
-from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_count, check_seed
 from batchfit.formats.read import from_frames
 from batchfit.models.checks import checked_model
@@ -15,6 +14,7 @@ from batchfit.problem.measurements import as_experiments
 from batchfit.problem.problem import Objective
 from batchfit.problem.records import refuse
 from batchfit.problem.spreads import beyond_least_squares
+from batchfit.search.splice.search import Splice
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 

@@ -69,6 +69,7 @@ def run_batchfit(scheme: str, path: Path, guesses: int, seed: int) -> Iterator[d
     """Its time includes drawing the guesses and scoring a forecast, which the peers are spared."""
     import batchfit as bf
     from batchfit.ensemble.pool import Pool
+    from batchfit.ensemble.route import Run
     from batchfit.ensemble.runner import Runner
 
     study, ids = make_study(scheme, seed), np.arange(TRAJECTORIES * guesses)
@@ -77,7 +78,7 @@ def run_batchfit(scheme: str, path: Path, guesses: int, seed: int) -> Iterator[d
     pool.executable  # noqa: B018
     yield {"setup": time.process_time(), "library": f"{pool.backend.name} back end"}
     started = time.process_time()
-    rows = Runner().run(pool, ids, "solving")
+    rows = Runner().run(pool, ids, Run("solving"))
     seconds = (time.process_time() - started) / len(ids)
     for error in rows["state_error"]:
         yield {"seconds": seconds, "correct": bool(error <= SUCCESS)}

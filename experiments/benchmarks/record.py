@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "fixtures"))
 from studies import STUDIES, outcome
 
 
+@np.errstate(invalid="ignore")  # an infinite weight
 def compared(new: dict, old: dict) -> str:
     if len(new["costs"]) != len(old["costs"]):
         return f"{len(new['costs'])} costs, and there were {len(old['costs'])}"

@@ -15,6 +15,7 @@ from batchfit.ensemble import runner as running
 from batchfit.ensemble import snapshots, workers
 from batchfit.ensemble.checkpoint import Checkpoint
 from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.route import Run
 from batchfit.tasks.basin.job import Study
 from batchfit.tasks.basin.twins import make_twins
 from experiments.survival import study
@@ -32,7 +33,7 @@ def pool():
 
 @pytest.fixture(scope="module")
 def expected(pool):
-    return running.Runner().run(pool, IDS, "solving")
+    return running.Runner().run(pool, IDS, Run("solving"))
 
 
 @pytest.fixture(autouse=True)
@@ -52,12 +53,12 @@ def stop_at(pool, folder, count):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt), opened(folder, progress) as runner:
-        runner.run(pool, IDS, "solving")
+        runner.run(pool, IDS, Run("solving"))
 
 
 def assert_resumes(pool, folder, expected):
     with opened(folder) as runner:
-        rows = runner.run(pool, IDS, "solving")
+        rows = runner.run(pool, IDS, Run("solving"))
     assert {k: a.tobytes() for k, a in rows.items()} == {
         k: a.tobytes() for k, a in expected.items()
     }
@@ -154,7 +155,7 @@ def test_signals_save_and_exit(pool, expected, tmp_path, number, ending):
             time.sleep(4 * running.POLL)  # or this short study would end before the signal is seen
 
     with pytest.raises(ending), opened(tmp_path, progress) as runner:
-        runner.run(pool, IDS, "solving")
+        runner.run(pool, IDS, Run("solving"))
     assert signal.getsignal(number) is handler and study.snapshots(tmp_path)
     assert 0 < assert_resumes(pool, tmp_path, expected).resumed < len(IDS)
 
@@ -162,8 +163,8 @@ def test_signals_save_and_exit(pool, expected, tmp_path, number, ending):
 def test_a_later_run_is_reused_only_after_the_same_rows(pool, tmp_path):
     def resumed(first):
         with opened(tmp_path) as runner:
-            runner.run(pool, IDS[:first], "first")
-            runner.run(pool, IDS[:7], "second", {"seed": np.int64(first)})
+            runner.run(pool, IDS[:first], Run("first"))
+            runner.run(pool, IDS[:7], Run("second"), {"seed": np.int64(first)})
         return runner.resumed
 
     assert [resumed(3), resumed(3), resumed(5)] == [0, 3 + 7, 3]

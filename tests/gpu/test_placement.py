@@ -17,6 +17,7 @@ from batchfit.cli.app import app
 from batchfit.cuda import backend, driver, emit, loaders, nvrtc
 from batchfit.ensemble import placement, runner, snapshots, workers
 from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.route import Run
 from batchfit.errors import UnavailableError
 from batchfit.linalg import recurrences
 from batchfit.search.starts import starts_job
@@ -120,7 +121,7 @@ def test_the_kernels_of_a_correcting_solver_are_checked(card, monkeypatch):
     problem = bf.Weak4DVar().discretise(DECAY, [[DATA]])
     pool = Pool(starts_job(problem, Correcting(bf.GaussNewton()), 4, 0))
     with device.wanting("gpu"), pytest.warns(bf.BatchfitWarning, match="check: the step"):
-        runner.Runner().run(pool, np.arange(4), "")
+        runner.Runner().run(pool, np.arange(4), Run(""))
 
 
 FAULTS = {

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 import batchfit as bf
 from batchfit.chain.chain import Advice, Chain, Interval
 from batchfit.ensemble.pool import Job, Pool
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
 from batchfit.linalg.term import Point, Term
 from batchfit.solvers import status
@@ -58,7 +59,7 @@ def pool():
 
 def solve(pool, ids=(0, 1, 2), **changes):
     changes = {k: v if isinstance(v, dict) else np.asarray(v)[()] for k, v in changes.items()}
-    return Runner().run(pool, np.array(ids), "", changes)
+    return Runner().run(pool, np.array(ids), Run(""), changes)
 
 
 def reference(top=9.0, cap=9.0, steep=10.0):
@@ -128,7 +129,7 @@ def test_bad_options_are_named(options):
 def test_corrections_reach_the_same_end_of_a_steep_valley_sooner():
     def solve(solver):
         job = replace(JOB, solver=solver, shared=JOB.shared | {"steep": np.float64(3000)})
-        return Runner().run(Pool(job), np.arange(8, 40), "solving")
+        return Runner().run(Pool(job), np.arange(8, 40), Run("solving"))
 
     plain, corrected = solve(bf.GaussNewton()), solve(Correcting(bf.GaussNewton()))
 

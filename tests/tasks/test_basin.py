@@ -13,6 +13,7 @@ import batchfit as bf
 from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.cli.app import app
 from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
 from batchfit.linalg.backend import choose_backend
 from batchfit.results.basin import wilson_interval
@@ -86,7 +87,7 @@ def test_the_errors_are_the_papers():
     study = small_study()
     job = study.job(bf.GaussNewton())
     score = lambda *args: job.score(*args) | {"x": args[2].point.x}  # noqa: E731
-    rows = Runner().run(Pool(type(job)(**vars(job) | {"score": score})), np.arange(2), "")
+    rows = Runner().run(Pool(type(job)(**vars(job) | {"score": score})), np.arange(2), Run(""))
 
     def field(t, x, forcing):
         return np.roll(x, 1) * (np.roll(x, -1) - np.roll(x, 2)) - x + forcing
@@ -134,7 +135,7 @@ def test_the_gpu_path_gives_the_same_rows(monkeypatch):
         monkeypatch.setenv("BATCHFIT_BACKEND", backend)
         pool = Pool(small_study([tuple(range(0, 9, 2))], "tube").job(bf.GaussNewton()))
         assert pool.backend.name == backend
-        return Runner().run(pool, np.arange(4), "")
+        return Runner().run(pool, np.arange(4), Run(""))
 
     native, xla = rows("native"), rows("xla")
     for name in ("cost", "theta", "state_error"):

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize
 
 import batchfit as bf
-from batchfit.search import choices
+from batchfit.search import route
 
 
 def robertson(x, k1, k2, k3):
@@ -17,7 +17,7 @@ def robertson(x, k1, k2, k3):
 @pytest.mark.slow
 @pytest.mark.parametrize("single", [True, False], ids=["single shooting", "multiple shooting"])
 def test_a_stiff_model_is_integrated_implicitly_and_gives_scipys_fit(single, monkeypatch):
-    monkeypatch.setattr(choices, "simulates", lambda *_: single)
+    monkeypatch.setattr(route, "MOST_UNKNOWNS", route.MOST_UNKNOWNS * single)
     t, truth = np.logspace(-3, 4, 22), np.array([0.04, 3e7, 1e4])
 
     def logarithms(factors):
@@ -81,7 +81,7 @@ def fit_spiral(**options):
 @pytest.mark.slow
 @pytest.mark.parametrize("single", [True, False], ids=["single shooting", "multiple shooting"])
 def test_a_grid_that_is_too_coarse_is_refined(single, monkeypatch):
-    monkeypatch.setattr(choices, "simulates", lambda *_: single)
+    monkeypatch.setattr(route, "MOST_UNKNOWNS", route.MOST_UNKNOWNS * single)
     result, distance, labels = fit_spiral()
     assert ("polishing the optima" if single else "refining the optima") in labels
     assert distance < 0.02

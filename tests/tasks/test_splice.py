@@ -11,10 +11,10 @@ from typer.testing import CliRunner
 import batchfit as bf
 from batchfit.chain.chain import Chain
 from batchfit.cli.app import app
-from batchfit.ensemble.legs import plan_legs
-from batchfit.ensemble.paths import Lattice, Piece
-from batchfit.ensemble.sweep import Sweep
 from batchfit.linalg.term import Point, Term
+from batchfit.search.splice.legs import plan_legs
+from batchfit.search.splice.paths import Lattice, Piece
+from batchfit.search.splice.sweep import Sweep
 
 HARD = {"observe": ["1,5"], "trajectories": 3, "steps": 900, "horizon": 10, "guesses": 3}
 

@@ -1,7 +1,7 @@
-"""Which records can be simulated from their parameters alone, and their grid.
+"""The structure and the grid of records that are simulated from their parameters alone.
 
-It has only the points that must be: samples, events and switches. Each experiment is padded to the
-same number of them, and is one leg of the walk.
+The grid has only the points that must be: samples, events and switches. Each experiment is
+padded to the same number of them, and is one leg of the walk.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from batchfit.collector import no_collection
 from batchfit.integrate.embedded import sparing_order
 from batchfit.linalg.program import jacobian_pattern
-from batchfit.links.shooting_grid import is_ode, within_knots
+from batchfit.links.shooting_grid import within_knots
 from batchfit.models.parameter import flatten, unflatten
 from batchfit.problem.course.tables import with_tables
 from batchfit.problem.grid import Grid, knots, lay_out, replicate_of
@@ -22,7 +22,6 @@ from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
 from batchfit.problem.switches import Stepping
 
-MOST_STATES, MOST_ENTRIES, MOST_UNKNOWNS = 64, 1000, 256  # the second, in the factors of a step
 SPARSE = 0.25  # the share of points x replicates x channels up to which measurements are listed
 
 
@@ -32,14 +31,8 @@ class Structure(NamedTuple):
 
 
 def structure_of(records: Records) -> Structure | None:
-    """None unless it is an ODE of moderate size, with a tape, whose every first state is known."""
-    model, every = records.model, [one for record in records.series for one in record]
-    if not is_ode(model) or model.algebraic or records.background is not None:
-        return None
-    if len(model.states) > MOST_STATES or not 0 < len(records.space.guess) <= MOST_UNKNOWNS:
-        return None
-    if (left := set(model.states) - set(model.initial)) and any(_open(left, records, every)):
-        return None
+    """The sparsity of an implicit step of the ODE, or None if its function has no tape."""
+    model = records.model
     values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
 
     def field(x: jax.Array, t: jax.Array, numbers: dict) -> jax.Array:
@@ -50,15 +43,18 @@ def structure_of(records: Records) -> Structure | None:
         pattern = jacobian_pattern(field, np.zeros(len(model.states)), np.float64(0), numbers)
         return None if pattern is None else Structure(*sparing_order(pattern))
 
-    found = records.functions.and_also("structure", len(model.states)).recall(find)
-    return found if found and found.entries <= MOST_ENTRIES else None
+    return records.functions.and_also("structure", len(model.states)).recall(find)
 
 
-def _open(states: set[str], records: Records, every: Sequence[Series]) -> list[bool]:
-    def steady(one: Series, state: str) -> bool:
-        return bool(one.timeline and one.line.steady[records.model.states.index(state)])
-
-    return [not steady(one, state) for one in every for state in states - one.data.initial.keys()]
+def open_state(records: Records) -> str | None:
+    """A state whose first value, in some experiment, is neither declared nor steady."""
+    model = records.model
+    undeclared = [(k, state) for k, state in enumerate(model.states) if state not in model.initial]
+    for one in (one for record in records.series for one in record):
+        for place, state in undeclared:
+            if state not in one.data.initial and not (one.timeline and one.line.steady[place]):
+                return state
+    return None
 
 
 @no_collection()

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
-from batchfit.hints import Json, Number, Rows, Values
+from batchfit.hints import Number, Rows, Values
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term
@@ -31,6 +31,7 @@ from batchfit.links.simulation.slots import Slot, slots_of
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
+from batchfit.problem.check import Check
 from batchfit.problem.course.crossing import forcing_at
 from batchfit.problem.course.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
@@ -48,9 +49,9 @@ MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandt
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
 
 
-def simulation(records: Records, stiff: bool) -> "Simulation | None":
-    if (structure := structure_of(records)) is None:
-        return None
+def simulation(records: Records, stiff: bool) -> "Simulation":
+    structure = structure_of(records)
+    assert structure is not None
     records, stepping, notes = prepared(records, adaptive=True)
     slots = slots_of(records, dynamic_parameters(records))
     layout = simulation_layout(records, stepping, all(len(slot) == 1 for slot in sum(slots, ())))
@@ -357,7 +358,7 @@ class Simulation(Links):
 
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
-    ) -> tuple[list[Json], Refinement | None]:
+    ) -> tuple[list[Check], Refinement | None]:
         layout, stiff, first = self.layout, self.stiff, int(which[0])
         if not stiff and layout.space.wide.any() and np.any(layout.grids[first].points.h):
             stiff = stiffness(layout, first, best["states"][first], best["theta"][first]) > STIFF

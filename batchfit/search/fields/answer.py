@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 
 from batchfit.data.data import Data
-from batchfit.hints import Json
 from batchfit.linalg.backend import VECTOR_COPIES
 from batchfit.linalg.memory import check_memory
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.links.runge_kutta_grid import with_offsets
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
+from batchfit.problem.check import Check, checked_status
 from batchfit.problem.problem import Answer
 from batchfit.problem.records import Records, read_records
 from batchfit.problem.switches import warn_of_switches
@@ -21,14 +21,6 @@ from batchfit.search.fields.errors import standard_errors
 from batchfit.search.fields.exact import ExactFit, Wishes
 from batchfit.search.fields.sizing import StepTrial
 from batchfit.search.starts import Effort
-from batchfit.solvers.status import CONVERGED, UNCONFIRMED
-
-FEWEST_POINTS = 16  # along an axis. A smaller grid has no waves to spare.
-
-
-def suits_waves(model: Model) -> bool:
-    """Bounds hold pixel by pixel, and a subclass may step in a way of its own."""
-    return type(model) is PDE and not model.bounds and min(model.grid.points) >= FEWEST_POINTS
 
 
 def read_field(model: Model, record: list[Data], offset: bool = False) -> Records:
@@ -69,7 +61,7 @@ def _answer(search: ExactFit) -> Answer:
         "fitted": fitted,
         "sse": sse,
         "cost": fit.misfit() * np.mean(fit.sd**2),
-        "status": fit.status if check["agrees"] or fit.status != CONVERGED else UNCONFIRMED,
+        "status": checked_status(np.asarray(fit.status), check),
         "iterations": fit.iterations,
         "bad": search.bad(),
         "noise": fit.noise(),
@@ -93,7 +85,7 @@ def _answer(search: ExactFit) -> Answer:
     return Answer(replace(fit.problem, links=links), 0, rows, 0, check | {"sse": sse})
 
 
-def _check(search: ExactFit) -> Json:
+def _check(search: ExactFit) -> Check:
     coarse, fine = (r.describe(search.model) for r in (search.coarse, search.reference))
     text = f"The answer on {fine} is the same as on {coarse}."
     if not search.agrees:
@@ -115,7 +107,5 @@ def checked_steps(answer: Answer) -> Answer:
     trial = StepTrial(layout)
     trial.aim(answer.record, row["states"], row["theta"])
     check = trial.check(layout.model.grid.points, None, trial.noise(answer.record, row["fitted"]))
-    status = np.where(
-        (rows["status"] == CONVERGED) & (not check["agrees"]), UNCONFIRMED, rows["status"]
-    )
+    status = checked_status(rows["status"], check)
     return replace(answer, rows=rows | {"status": status}, check=check | {"sse": float(row["sse"])})

@@ -16,6 +16,7 @@ from batchfit.analysis.whiteness import Structure, structure
 from batchfit.chain.chain import Interval
 from batchfit.compiling import compile_function, meanwhile
 from batchfit.ensemble.pool import Job, Pool
+from batchfit.ensemble.route import Run
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.memory import check_memory
 from batchfit.linalg.term import Point
@@ -30,7 +31,8 @@ from batchfit.problem.case import Case
 from batchfit.problem.noise import by_quantile, from_residuals
 from batchfit.problem.problem import Problem
 from batchfit.search.fields.resolution import Resolution
-from batchfit.search.starts import Effort, best_members, given_point
+from batchfit.search.members import best_members
+from batchfit.search.starts import Effort, given_point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Member, Start
 
@@ -309,6 +311,7 @@ class Descent:
             min(left, LONGEST_RUN * (1 + 20 * (not isinstance(self.effort.solver, GaussNewton))))
         )
         label = f"{self.used} first waves, {self.wanted.sum()} of {len(self.wanted)} times"
+        run = Run(label, "other parameters are tried" if thetas is not None else "the fit goes on")
         arguments = case, self.x.ravel(), self.theta
         with meanwhile(
             lambda: (
@@ -316,7 +319,7 @@ class Descent:
             )
         ):
             rows = self.effort.runner.run(
-                pool, np.arange(len(self._thetas)), label, case | {"solver": settings}
+                pool, np.arange(len(self._thetas)), run, case | {"solver": settings}
             )
         best = int(best_members(rows["cost"], rows["status"]))
         self.x, self.theta = rows["x"][best].reshape(self.x.shape), rows["theta"][best]

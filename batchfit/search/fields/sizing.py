@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function
-from batchfit.hints import Json
 from batchfit.linalg.backend import Shape, needs_matrix_free
 from batchfit.links.runge_kutta_grid import channel_groups
 from batchfit.links.waves.layout import channel_spread, field_spread
@@ -20,6 +19,7 @@ from batchfit.links.waves.spectrum import QUIETEST
 from batchfit.links.waves.steps import Sizing
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
+from batchfit.problem.check import Check
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.search.fields.resolution import Ladder, Resolution, distance
@@ -105,7 +105,7 @@ class StepTrial:
 
     def check(
         self, points: tuple[int, ...], substeps: int | None, noise: float, weight: float = np.inf
-    ) -> Json:
+    ) -> Check:
         """Of steps on these points. Without `substeps`, the grid alone is in question.
 
         A step may be off by as much as the weight allows, or by the noise that averaging leaves.

@@ -17,7 +17,6 @@ from batchfit.analysis.observed_sets import Positions
 from batchfit.data.data import Data
 from batchfit.ensemble.pool import Job
 from batchfit.ensemble.runner import Runner
-from batchfit.ensemble.splice import Ground, Search, Splice
 from batchfit.hints import Rows, Values
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
@@ -27,6 +26,7 @@ from batchfit.problem.case import Case
 from batchfit.problem.parameters import seed_key
 from batchfit.problem.problem import uniform_states
 from batchfit.problem.scales import correlation_lag
+from batchfit.search.splice.search import Ground, Search, Splice
 from batchfit.solvers.member import Member, Solver
 from batchfit.tasks.basin.twins import Twins, orbit, spin_up
 

@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.device import takes_device
 from batchfit.ensemble.pool import Pool
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Listener
-from batchfit.ensemble.splice import Splice
 from batchfit.errors import InputError, check_choice, check_count, check_positive, listed
 from batchfit.hints import Rows
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import flatten
 from batchfit.objectives.weak import Weak4DVar
 from batchfit.results.basin import BasinResult
+from batchfit.search.splice.search import Splice
 from batchfit.search.starts import parameter_columns
 from batchfit.solvers import status
 from batchfit.solvers.member import Solver
@@ -114,7 +115,7 @@ def basin(
         table = functools.partial(_table, study, flatten([p[name] for name in model.unknowns]))
         if search is None:
             ids = np.arange(trajectories * len(sets) * guesses)
-            rows = runner.run(Pool(study.job(solver)), ids, "solving", table=table)
+            rows = runner.run(Pool(study.job(solver)), ids, Run("solving"), table=table)
         else:
             rows = study.spliced(search, solver, guesses, runner)
         times = runner.compile_seconds, runner.solve_seconds

@@ -110,6 +110,7 @@ def measure(setting: "Json", seconds: float) -> "Json":
     from batchfit import LBFGS, GaussNewton, device
     from batchfit.ensemble.placement import WIDEST, Placement
     from batchfit.ensemble.pool import Pool
+    from batchfit.ensemble.route import Run
     from batchfit.ensemble.runner import Runner
     from batchfit.ensemble.workers import worker_count
     from batchfit.linalg.backend import forced_backend
@@ -128,7 +129,7 @@ def measure(setting: "Json", seconds: float) -> "Json":
         limit = {"solver": pool.shared["solver"] | {"max_iterations": np.int64(iterations)}}
         marks.clear()
         runner = Runner(progress=lambda _, done, total: marks.append((time.perf_counter(), done)))
-        return runner.run(pool, np.arange(problems), "", limit), runner
+        return runner.run(pool, np.arange(problems), Run(""), limit), runner
 
     with device.wanting(where):
         pool, plenty = Pool(job), np.arange(WIDEST * max(1, len(device.gpus())))

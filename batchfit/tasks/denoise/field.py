@@ -14,17 +14,10 @@ from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.problem import Answer
 from batchfit.results.denoise import Denoised, WeightTrial
-from batchfit.search.fields.answer import exact_answer, read_field, suits_waves
+from batchfit.search.fields.answer import exact_answer, read_field
 from batchfit.search.fields.exact import Wishes
 from batchfit.search.starts import Effort
 from batchfit.solvers.status import NAMES
-
-
-def chooses_waves(model: Model, objective: RKConsistency) -> bool:
-    """Whoever sets the weight or the scheme gets just that, on the model's own grid."""
-    given = objective.weight, objective.scheme, objective.substeps, objective.smoothness or None
-    free = objective.form == "eliminated" and all(option is None for option in given)
-    return free and suits_waves(model)
 
 
 def exactly(model: Model, data: Data, objective: RKConsistency, effort: Effort) -> Denoised | None:

@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from batchfit.hints import Rows
 from batchfit.problem.problem import SAME_COST, row_of
+from batchfit.search.members import overwrite
 
 LEAST_WEIGHT, LIGHTER = 1e3, 100.0
 STANDS_OUT = 3.0  # times the typical model cost
@@ -83,8 +84,7 @@ def repaired(rows: Rows, suspects: list[Suspect], failures: np.ndarray, solve: S
             x[:] = mirrored(x, light[k], places[k][: 1 if tries[k] else None], REACHES[tries[k]])
         new = solve(starts, 1.0)
         better = new["cost"] < starts["cost"] * (1 - SAME_COST) - least[chosen]
-        for name, column in rows.items():
-            column[chosen[better]] = new[name][better]
+        overwrite(rows, chosen, new, better)
         tries[chosen] = np.where(better, 0, tries[chosen] + 1)
         failures[np.array(pieces)[chosen[~better]]] += 1
     return rows

@@ -8,8 +8,9 @@ from batchfit.data.data import Data
 from batchfit.links.runge_kutta_grid import OFFSET, group_names
 from batchfit.links.waves.steps import WaveSteps
 from batchfit.models.pde import PDE
+from batchfit.problem.check import checked_status
 from batchfit.results.denoise import Denoised, WeightTrial
-from batchfit.solvers.status import CONVERGED, NAMES, UNCONFIRMED
+from batchfit.solvers.status import NAMES
 from batchfit.tasks.denoise import segments as segmenting
 from batchfit.tasks.denoise.verdict import bad_points_of, doubts
 from batchfit.tasks.denoise.weighted import Answer
@@ -67,9 +68,7 @@ def denoised(answer: Answer, data: Data, places: list[slice]) -> Denoised:
         offsets=dict(zip(names, offsets.tolist(), strict=True)) if offsets.any() else {},
         weight=trial.weight,
         trials=trials,
-        status=NAMES[
-            UNCONFIRMED if status == CONVERGED and not check.get("agrees", True) else status
-        ],
+        status=NAMES[int(checked_status(status, check))],
         check=check,
         iterations=int(rounds.iterations[record]),
         scheme=links.scheme.name,

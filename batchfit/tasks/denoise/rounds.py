@@ -15,6 +15,7 @@ from jaxtyping import Array
 from batchfit.analysis.judging import EXACT, points_per_time
 from batchfit.analysis.out_of_sample import hat_trace
 from batchfit.ensemble.pool import Pool, Table
+from batchfit.ensemble.route import Run
 from batchfit.hints import Rows
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.streamed import StreamedBackend
@@ -26,7 +27,8 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Problem, row_of
-from batchfit.search.starts import Effort, best_members, starts_job
+from batchfit.search.members import best_members
+from batchfit.search.starts import Effort, starts_job
 from batchfit.solvers.member import COLD, NEAR, SOLVED, Member, Start
 from batchfit.tasks.denoise.noise import Noise, Residuals
 from batchfit.tasks.denoise.repair import LEAST_WEIGHT, Suspect, repaired
@@ -36,6 +38,9 @@ from batchfit.tasks.denoise.tuning import Tuner
 # each state. An exact model has one, so the error is then within twice the least possible.
 ENOUGH_FREEDOM = 4
 LARGE_FIELD = 1024  # states, beyond which that grows in proportion, to keep the time within minutes
+WEIGHING = "the model's weight is tried on the way to the best or the given one"
+REPAIRING = "a stretch's model error stands out"
+JOINING = Run("joining", "the segments are fitted at their median parameters")
 
 
 class Rounds:
@@ -117,7 +122,7 @@ class Rounds:
                     self._resume(ids, tuner.trials[tuner.best].answer)
                 self._aim(ids, tuner.weight, tuner.noise)
             heaviest = max(self.tuners[record].weight for record in records)
-            solved = dict(self._run(records, f"weight {heaviest:g}"))
+            solved = dict(self._run(records, Run(f"weight {heaviest:g}", WEIGHING)))
             self._repair(solved)
             for record, rows in solved.items():
                 best = self.best(rows)
@@ -134,7 +139,7 @@ class Rounds:
                 self._aim(ids, tuner.trials[tuner.best].weight, tuner.noise)
                 for end in self._own.rows["bounds"]:
                     end[ids] = np.median(self.best(own)["theta"], axis=0)
-            rows = [own for _, own in self._run(list(range(len(rows))), "joining")]
+            rows = [own for _, own in self._run(list(range(len(rows))), JOINING)]
         return [self.best(own) for own in rows]
 
     def case(self, record: int, segment: int) -> Case:
@@ -177,7 +182,7 @@ class Rounds:
         ids, schedule = starts["id"], self._own.rows["schedule"]
         self._resume(ids, starts)
         schedule[ids] *= factor
-        rows = self.runner.run(self.pool, ids, f"{self._prefix}repairing")
+        rows = self.runner.run(self.pool, ids, Run(f"{self._prefix}repairing", REPAIRING))
         schedule[ids] /= factor
         spent = np.zeros_like(self.iterations)
         np.maximum.at(spent, ids // self.ids[0].size, rows["iterations"])
@@ -193,8 +198,9 @@ class Rounds:
         for column, value in zip(self._noise.rows, noise, strict=True):
             column[ids] = value
 
-    def _run(self, records: list[int], label: str) -> Iterator[tuple[int, Rows]]:
-        rows = self.runner.run(self.pool, self.ids[records].ravel(), self._prefix + label)
+    def _run(self, records: list[int], run: Run) -> Iterator[tuple[int, Rows]]:
+        run = run._replace(label=self._prefix + run.label)
+        rows = self.runner.run(self.pool, self.ids[records].ravel(), run)
         for place, record in enumerate(records):
             own = {name: np.split(column, len(records))[place] for name, column in rows.items()}
             self._resume(own["id"], own)

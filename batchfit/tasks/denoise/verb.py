@@ -9,8 +9,7 @@ import numpy as np
 
 from batchfit.data.data import Data
 from batchfit.device import takes_device
-from batchfit.ensemble.runner import Listener
-from batchfit.ensemble.splice import Splice
+from batchfit.ensemble.runner import Listener, Runner
 from batchfit.errors import InputError
 from batchfit.formats.read import from_frames
 from batchfit.hints import Json
@@ -23,19 +22,21 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.measurements import as_data, as_experiments, find_channels, to_series
 from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch
-from batchfit.search.splicing import splice
+from batchfit.search.request import Request
+from batchfit.search.route import SPECTRAL, choose_route, fallback, nodes_hold_waves
+from batchfit.search.splice.search import Splice
+from batchfit.search.splice.weak import splice
 from batchfit.search.starts import Effort
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.tasks.denoise import segments as segmenting
-from batchfit.tasks.denoise.field import chooses_waves, exactly
+from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import denoised
 from batchfit.tasks.denoise.weighted import Weighing
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
 STARTS_WHEN_HIDDEN, FIELD_STARTS = 16, 32
-FIRST_LABEL = "weight 10"
 
 
 @takes_device()
@@ -86,8 +87,11 @@ def denoise(
         [[segmenting.cut(r, rows)] for rows in own] for r, own in zip(records, places, strict=True)
     ]
     every = [piece for own in pieces for piece in own]
-    in_waves, draws = search is None and chooses_waves(model, objective), starts or FIELD_STARTS
-    weighing = None if in_waves else Weighing(model, every, objective, False)
+    draws = starts or FIELD_STARTS
+    asked = Request(
+        model, every, objective, Effort(solver, 1, seed, Runner()), None, search, segments
+    )
+    weighing = None if nodes_hold_waves(asked) else Weighing(model, every, objective, False)
     small = len(model.states) <= LARGEST_SMALL_BLOCK
     starts = starts or (STARTS_WHEN_HIDDEN if small and _hides_states(model, every) else 1)
     settings: Json = {"objective": objective, "solver": solver, "segments": segments}
@@ -95,13 +99,11 @@ def denoise(
     saving = checkpoint, checkpoint_every, progress
     with open_runner("denoise", model, records, settings, *saving) as runner, single_blas_thread():
         effort = Effort(solver, starts, seed, runner)
-        in_waves &= not runner.began_with(FIRST_LABEL)  # a study begun on the pixels ends there
-        results = [
-            exactly(model, record, objective, effort._replace(starts=draws))
-            if in_waves and segments == 1
-            else None
-            for record in records
-        ]
+        request = replace(asked, effort=effort)
+        route, in_waves = choose_route(request), nodes_hold_waves(request)
+        results: list[Denoised | None] = [None] * len(records)
+        for k, record in enumerate(records if route.method == SPECTRAL else []):
+            results[k] = exactly(model, record, objective, effort._replace(starts=draws))
         if left := [k for k, result in enumerate(results) if result is None]:
             every = [piece for k in left for piece in pieces[k]]
             weighing = weighing or Weighing(model, every, objective, in_waves)
@@ -112,6 +114,9 @@ def denoise(
             for k, answer in zip(left, answers, strict=True):
                 results[k] = denoised(answer, records[k], places[k])
         finished = cast(list[Denoised], results)
+        for k, result in enumerate(finished):
+            own = fallback(route, True) if k in left and route.method == SPECTRAL else route
+            result.route = own._replace(runs=tuple(runner.runs))
         return runner.finish(finished[0] if isinstance(data, Data) else DenoisedBatch(finished))
 
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from batchfit.data.data import Data
-from batchfit.hints import Json, Rows
+from batchfit.hints import Rows
 from batchfit.links.waves.steps import Sizing, WaveSteps
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
+from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.problem import Problem
 from batchfit.search.fields.sizing import HEAVIEST_RUNG, StepTrial
@@ -32,7 +33,7 @@ class Answer(NamedTuple):
     bars: ErrorBars  # with the rounds that found it
     record: int  # its place in those
     best: Rows  # a row for each segment
-    check: Json
+    check: Check
 
     @property
     def tuner(self) -> Tuner:
@@ -106,7 +107,7 @@ class Weighing:
                 sizing = Sizing(*map(max, sizing, trial.sizing(noise) or least))  # type: ignore[arg-type]
         return sizing
 
-    def _check(self, answer: Answer) -> Json:
+    def _check(self, answer: Answer) -> Check:
         if (aimed := self._aimed(answer)) is None:
             return {}
         (trial, noise), links = aimed, answer.bars.rounds.links

@@ -7,8 +7,8 @@ one that grows out of a good stretch begins with the nodes beyond a random cut d
 
 import numpy as np
 
-from batchfit.ensemble.sweep import Leg, Sweep
 from batchfit.linalg.term import Point
+from batchfit.search.splice.sweep import Leg, Sweep
 from batchfit.solvers.member import COLD, NEAR, Entries, Start
 
 GROWING, GROWING_FAR = 0.8, 0.4  # the share of sweeps, if one can cross the bad stretch or cannot

@@ -13,16 +13,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.ensemble.legs import plan_legs
-from batchfit.ensemble.paths import Lattice, Piece
 from batchfit.ensemble.pool import Job, Pool
+from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
-from batchfit.ensemble.sweep import Sweep, near_stage
 from batchfit.errors import check_count, check_positive
 from batchfit.hints import Rows
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
+from batchfit.search import legacy, runs
+from batchfit.search.splice.legs import plan_legs
+from batchfit.search.splice.paths import Lattice, Piece
+from batchfit.search.splice.sweep import Sweep, near_stage
 from batchfit.solvers.member import NEAR, Entries, Member, Start
 
 GROUP_BYTES = 2**26  # of the trajectories of the records that are searched together
@@ -64,13 +66,13 @@ class Splice:
 class _Manner(NamedTuple):
     """What a checkpoint's rows depend on, beside the options."""
 
-    label: str  # of the run of the plain starts, by which a checkpoint's manner is known
+    run: Run  # of the plain starts
     rough: float  # the tolerance of those starts. If there is one, the answer is finished tightly.
     quick: bool  # windows are rounded, and many states get brisk sweeps
 
 
-QUICK = _Manner("scattering", ROUGH, True)
-PLAIN = _Manner("starting", 0.0, False)  # without rounds, and in the first release's checkpoints
+QUICK = _Manner(runs.SCATTERING, ROUGH, True)
+PLAIN = _Manner(runs.STARTING, 0.0, False)  # without rounds, and in the first release's checkpoints
 
 
 class Ground(NamedTuple):
@@ -119,7 +121,8 @@ class Search:
         self._plan: list[tuple[int, int, Entries]] = [(0, 0, {"start": Start(self.blank)})]
         whole = replace(job, tickets=self._tickets, score=score)
         self.whole = Pool(whole, key=ground.key.and_also("whole"))
-        self.manner = QUICK if options.rounds and not runner.goes_on_with(PLAIN.label) else PLAIN
+        quick = options.rounds and not legacy.goes_on_with(runner, PLAIN.run)
+        self.manner = QUICK if quick else PLAIN
         wanted = options.window * ground.lag
         wanted = _rounded(wanted) if self.manner.quick else wanted
         length = min(max(round(wanted), 4 * span), self.nodes // 2)
@@ -136,13 +139,13 @@ class Search:
         return self.ground.tickets(np.array(records), np.array(guesses)) | own
 
     def _run(
-        self, pool: Pool, plans: list[list[tuple]], label: str, tolerance: float = 0
+        self, pool: Pool, plans: list[list[tuple]], run: Run, tolerance: float = 0
     ) -> list[Rows]:
         """For each list of (record, guess number, ticket entries), its members' rows."""
         self._plan = [member for plan in plans for member in plan]
         settings = pool.shared["solver"]
         settings = settings | {"tolerance": np.float64(max(settings["tolerance"], tolerance))}
-        rows = self.runner.run(pool, np.arange(len(self._plan)), label, {"solver": settings})
+        rows = self.runner.run(pool, np.arange(len(self._plan)), run, {"solver": settings})
         ends = np.cumsum([0, *map(len, plans)])
         return [
             {name: a[i:j] for name, a in rows.items()} for i, j in zip(ends, ends[1:], strict=False)
@@ -162,7 +165,7 @@ class Search:
             [(n, *ticket) for ticket in enumerate(tickets)] for n in numbers
         ]
         records, rough = [], self.manner.rough
-        found = self._run(self.whole, plans, self.manner.label, rough)
+        found = self._run(self.whole, plans, self.manner.run, rough)
         for number, rows in zip(numbers, found, strict=True):
             best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
             bad = self.ground.bad_nodes(number, best)
@@ -172,7 +175,7 @@ class Search:
                 self._sweep(sweep, [one for one in active if self._next_sweep(one) is sweep])
             plans = [self._paths(record) for record in active]
             early = active[0].rounds == 0 and self.options.rounds > 1
-            polished = self._run(self.whole, plans, "splicing", early * rough / 3)
+            polished = self._run(self.whole, plans, runs.SPLICING, early * rough / 3)
             for record, rows in zip(active, polished, strict=True):
                 self._update(record, rows)
         if rough and (good := [record for record in records if not record.bad.any()]):
@@ -184,7 +187,7 @@ class Search:
         starts = (Start(Point(one.best["x"], one.best["theta"]), NEAR) for one in records)
         plans = [self._numbered(r, [{"start": s}]) for r, s in zip(records, starts, strict=True)]
         for record, rows in zip(
-            records, self._run(self.whole, plans, "finishing", FINE), strict=True
+            records, self._run(self.whole, plans, runs.FINISHING, FINE), strict=True
         ):
             if (best := _best(rows))["cost"] < record.best["cost"]:
                 record.best = best | {"iterations": best["iterations"] + record.best["iterations"]}
@@ -199,7 +202,7 @@ class Search:
         if sweep.length not in self._pools:
             key = self.ground.key.and_also("sweeps", sweep.length, sweep.moves, sweep.tolerance)
             self._pools[sweep.length] = Pool(sweep.job(self.ground.job, self._tickets), key=key)
-        swept = self._run(self._pools[sweep.length], plans, "sweeping")
+        swept = self._run(self._pools[sweep.length], plans, runs.SWEEPING)
         for record, plan, rows in zip(records, plans, swept, strict=True):
             record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
 

@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from batchfit.analysis.judging import bad_nodes, points_per_time
-from batchfit.ensemble.splice import Ground, Search, Splice
 from batchfit.links.delays import Delayed
 from batchfit.models.model import Model
 from batchfit.objectives.weak import weak_version
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Problem
+from batchfit.search.splice.search import Ground, Search, Splice
 from batchfit.search.starts import Effort, starts_job
 from batchfit.search.working import without_likelihood
 from batchfit.solvers.gauss_newton import GaussNewton

@@ -8,44 +8,48 @@ polished with fine steps, and the best is checked. All runs share one program.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
-from batchfit.hints import Json, Rows
+from batchfit.ensemble.route import Run
+from batchfit.hints import Number, Rows
 from batchfit.linalg.term import Point
 from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Descending, Orders
 from batchfit.problem.case import Case
+from batchfit.problem.check import Check
 from batchfit.problem.layout import Origin
-from batchfit.problem.problem import SAME_COST, Answer, Problem, row_of
-from batchfit.search.leads import MOST_LEADS, alike
-from batchfit.search.rounds import POOR, judged, poor_fits
-from batchfit.search.starts import Effort, best_members, starts_job, unfinished_table
-from batchfit.search.working import as_least_squares, ranked
+from batchfit.problem.problem import Answer, Problem, row_of
+from batchfit.search import legacy, runs
+from batchfit.search.doubts import unexplained, with_check
+from batchfit.search.members import NEAR, NO_MISFIT, Members, overwrite
+from batchfit.search.single import decisions
+from batchfit.search.starts import Effort, starts_job, unfinished_table
+from batchfit.search.working import as_least_squares
 from batchfit.solvers.member import Start
-from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT
+from batchfit.solvers.status import ITERATION_LIMIT
 
-REVIVALS, ENOUGH = 3, 1 / 3  # rounds; and the share of agreeing starts that needs none
+# These four serve reaction networks whose rates are unknown over many decades.
+REVIVALS = 3  # rounds, at most
 OPEN = 1 / 9  # of an unknown's range: the standard error from which the data leave it open
-UNBOUNDED_RANGE = 10.0
-SEARCH_SHARE = 0.2  # of max_iterations
-AGREEING, NEAR = 1e-3, 1e-2  # of the best cost. For a likelihood, they are 0.1 and 1 of its log.
-MOST_POLISHES, POLISH_ITERATIONS = 6, 20  # rounds; and for all but the best member
-FINER = 1e-4  # times the tolerance, for an answer that its check contradicts
-FEW_STARTS = 8  # below which a best start may well be alone
-MIDDLING = 0.5  # the most of the variance that a fit may leave, if many starts agree on it
-OUTSIDE = 1e-6  # of a state's size, beyond its bounds
+UNBOUNDED_RANGE = 10.0  # taken for an entry of theta that has no bounds
+SEARCH_SHARE = 0.2  # of max_iterations, after which a start on a plateau is better drawn anew
+# A polish may change which members are near the best, and so takes several rounds. In the flat
+# valley of a sloppy model, only the best gets more iterations than these.
+MOST_POLISHES, POLISH_ITERATIONS = 6, 20
+FINER = 1e-4  # times the tolerance, for growth over many decades under noise of one size
+OUT_OF_BOUNDS = 1e200  # the handicap of a member whose states leave their bounds
 
 
-class Simulated:
-    """Member `id` is start `id % starts` of record `id // starts`."""
+class Multistart:
+    """Single shooting from all starts of all records. Making one runs the search."""
 
     def __init__(self, problem: Problem, effort: Effort, origin: Origin | None) -> None:
         self.problem, self.effort, self.count = problem, effort, len(problem.layout.series)
         self.job = starts_job(problem, effort.solver, effort.starts, effort.seed)
-        self.checks: dict[int, Json] = {}
+        self.checks: dict[int, Check] = {}
         ids, space = np.arange(self.count * effort.starts), problem.layout.space
         theta = np.full((len(ids), len(space.guess)), np.nan)
         theta[0] = theta[0] if origin is None else origin.theta
@@ -54,7 +58,7 @@ class Simulated:
         self.polished, self.crawling = np.full(len(ids), last == FINAL), np.zeros(len(ids), bool)
         with meanwhile(problem.links.prepare_check):
             orders = Orders(np.where(trusted, NOISE, SCALES), last)
-            self.flat = self._run("simulating", ids, theta, orders)
+            self.flat = self._run(runs.SIMULATING, ids, theta, orders)
         self._rank()
         for number in range(1, 1 + REVIVALS * (last == SEARCH)):
             self._revive(number)
@@ -62,14 +66,14 @@ class Simulated:
 
     def _run(
         self,
-        label: str,
+        run: Run,
         ids: np.ndarray,
         theta: np.ndarray,
         orders: Orders,
         turn: int = 0,
         most: float = np.inf,
     ) -> Rows:
-        """What is NaN in `theta` is drawn, anew for each `turn`. `most` limits the iterations."""
+        """The rows of a run of `most` iterations. NaN in `theta` is drawn, anew for each `turn`."""
         layout, starts = self.problem.layout, self.effort.starts
         pulled = (ids % starts // 2 + turn) % 2 == 0
         each = np.broadcast_arrays(*orders._replace(pulled=pulled))
@@ -87,54 +91,41 @@ class Simulated:
         allowed = settings["max_iterations"] * (SEARCH_SHARE if orders.last < FINAL else 1)
         settings["max_iterations"] = np.int64(np.ceil(min(allowed, most)))
         unfinished = partial(unfinished_table, layout, np.arange(self.count), starts)
-        return self.effort.runner.run(pool, ids, label, {"solver": settings}, unfinished)
+        return self.effort.runner.run(pool, ids, run, {"solver": settings}, unfinished)
 
     def _take(self, rows: Rows, wanted: np.ndarray | None = None) -> np.ndarray:
-        """By default those that are lower. Returns their ids."""
+        """Keep some new rows, by default those that are lower, and return their ids."""
         ids, own = rows["id"], self.flat
         if wanted is None:
             wanted = rows["cost"] < np.nan_to_num(own["cost"][ids], nan=np.inf)
         own["iterations"][ids] += rows["iterations"]
-        for name in rows.keys() - {"iterations"}:
-            own[name][ids[wanted]] = rows[name][wanted]
+        taken = overwrite(own, ids, rows | {"iterations": own["iterations"][ids]}, wanted)
         self._rank()
-        return ids[wanted]
+        return taken
 
     def _rank(self) -> None:
-        shape = self.count, self.effort.starts
-        rows = {name: a.reshape(*shape, *a.shape[1:]) for name, a in self.flat.items()}
-        self.rows = ranked(rows) if self.problem.layout.likely else rows
-        self.inside = self._within_bounds()
-        cost = np.where(self.inside, self.rows["cost"], 1e200 + self.rows["cost"])
-        self.best = best_members(cost, self.rows["status"])
-        self.row = row_of(self.rows, (np.arange(self.count), self.best))
+        model = self.problem.layout.model
+        rows = Members.of(self.flat, self.effort.starts, self.problem.layout.likely).rows
+        self.inside = np.ones(rows["cost"].shape, bool)
+        if model.bounds:
+            ends = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states])
+            self.inside = decisions.within_bounds(rows["states"], *ends.T)
+        self.members = Members(rows, OUT_OF_BOUNDS * ~self.inside)
 
-    def _within_bounds(self) -> np.ndarray:
-        model, states = self.problem.layout.model, self.rows["states"]
-        if not model.bounds:
-            return np.ones(states.shape[:2], bool)
-        lower, upper = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states]).T
-        least, most = states.min(axis=2), states.max(axis=2)
-        slack = OUTSIDE * np.maximum(most, -least)
-        return ~((least + slack < lower) | (most - slack > upper)).any(axis=2)
-
-    def _near(self, share: float, floor: float = 1e-7) -> np.ndarray:
-        """By record and start. `floor` is the cost that is as good as none, for data of size 1."""
+    @property
+    def _floor(self) -> Number:
+        """The cost that is as good as none, by record."""
         layout = self.problem.layout
-        none = 0.0 if layout.likely else floor * layout.cases["noise"].unit ** 2
-        return self.rows["cost"] <= ((1 + share) * self.row["cost"] + none)[:, None]
+        return 0.0 if layout.likely else NO_MISFIT * layout.cases["noise"].unit ** 2
 
     def _revive(self, number: int) -> None:
-        agreeing = self._near(AGREEING)
-        counts = agreeing.sum(axis=1, keepdims=True)
-        wanted = (counts < max(ENOUGH * self.effort.starts, 2)) & ~(agreeing & (counts > 1))
-        if len(ids := np.flatnonzero(wanted)):
+        if len(ids := decisions.to_revive(self.members, self._floor)):
             theta = self._redrawn(ids, np.random.default_rng([self.effort.seed, number]))
-            self._take(self._run("reviving", ids, theta, Orders(last=SEARCH), number))
+            self._take(self._run(runs.REVIVING, ids, theta, Orders(last=SEARCH), number))
 
     @np.errstate(all="ignore")  # a failed member holds infinities
     def _redrawn(self, ids: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """NaN for a member that failed, or of which the data leave nothing open."""
+        """New starts: NaN for a member that failed, or of which the data leave nothing open."""
         layout, (starts, rows) = self.problem.layout, (self.effort.starts, row_of(self.flat, ids))
         (lower, upper), guess = layout.shared["bounds"], layout.shared["theta"].guess
         bounded = np.isfinite(upper - lower)
@@ -152,28 +143,27 @@ class Simulated:
         usable &= np.abs(change / width).max(axis=1) > OPEN / 4
         return np.where(usable[:, None], np.clip(rows["theta"] + change, lower, upper), np.nan)
 
-    def _onward(self, label: str, ids: np.ndarray, most: float = np.inf, **orders: Any) -> Rows:
-        return self._run(label, ids, self.flat["theta"][ids], Orders(FINAL, **orders), most=most)
+    def _onward(self, run: Run, ids: np.ndarray, orders: Orders, most: float = np.inf) -> Rows:
+        return self._run(run, ids, self.flat["theta"][ids], orders, most=most)
 
     def _polish(self, ids: np.ndarray, most: float) -> Rows:
         """A row for each id. Members that found one optimum share the row of their best."""
-        if self.effort.runner.goes_on_with("polishing"):
-            return self._onward("polishing", ids, most=most)
-        wanted = np.isin(self.rows["id"], ids)
-        followed = alike(self.rows, wanted, SAME_COST, MOST_LEADS).ravel()[ids]
-        leaders = np.where(followed < 0, ids, ids - ids % self.effort.starts + followed)
-        distinct, places = np.unique(leaders, return_inverse=True)
-        rows = self._onward("polishing the optima", distinct, most=most)
+        if legacy.goes_on_with(self.effort.runner, legacy.POLISHING_ALL):
+            return self._onward(legacy.POLISHING_ALL, ids, Orders(FINAL), most)
+        distinct, places = np.unique(decisions.polished_for(self.members, ids), return_inverse=True)
+        rows = self._onward(runs.POLISHING, distinct, Orders(FINAL), most)
         return row_of(rows, places) | {"id": ids}
 
     def _finish(self, records: np.ndarray) -> None:
-        """A member that a short polish does not end is in a flat valley. Only the best goes on.
+        """Polish the members near the best, and check the best of these records.
 
-        Where the noise's size is still to settle, a cost from half way would not compare.
+        One that a short polish does not end is in a flat valley, and goes on only if it is the
+        best. Where the noise's size is still to settle, a cost from half way would not compare.
         """
         most = np.inf if cast(Descending, self.problem.schedule).estimates else POLISH_ITERATIONS
         for _ in range(MOST_POLISHES):
-            if not len(ids := np.flatnonzero(self._near(NEAR).ravel() & ~self.polished)):
+            near = self.members.within(NEAR, self._floor).ravel()
+            if not len(ids := np.flatnonzero(near & ~self.polished)):
                 break
             rows = self._polish(ids, most)
             cut = rows["status"] == ITERATION_LIMIT
@@ -181,21 +171,21 @@ class Simulated:
             rows["status"] = np.where(cut, self.flat["status"][ids], rows["status"])
             self.polished[self._take(rows, np.ones(len(ids), bool))] = True
         for _ in range(MOST_POLISHES):
-            best = records * self.effort.starts + self.best[records]
+            best = self.members.best_ids[records]
             if not len(ids := best[self.crawling[best]]):
                 break
             self.crawling[ids] = False
-            rows = self._onward("polishing the best", ids, crawling=True)
+            rows = self._onward(runs.POLISHING_BEST, ids, Orders(FINAL, crawling=True))
             self._take(rows, np.isfinite(rows["cost"]))
         if len(wrong := self._check(records)):
-            ids = wrong * self.effort.starts + self.best[wrong]
-            rows = self._onward("refining", ids, finer=FINER)
+            ids = self.members.best_ids[wrong]
+            rows = self._onward(runs.INTEGRATING_FINER, ids, Orders(FINAL, finer=FINER))
             self._take(rows, np.isfinite(rows["cost"]))
             self._check(wrong)
 
     def _check(self, records: np.ndarray) -> np.ndarray:
-        """Returns those that it contradicts."""
-        problem, best = self.problem, self.row
+        """Check these records, and return those that the check contradicts."""
+        problem, best = self.problem, self.members.best_rows
         if not len(records := records[np.isfinite(best["cost"][records])]):
             return records
         if problem.layout.likely:
@@ -205,7 +195,7 @@ class Simulated:
         return records[[not own["agrees"] for own in found]]
 
     def challenge(self, shots: dict[int, Answer]) -> None:
-        """With the members of multiple shooting, by record."""
+        """Simulate from where the members of multiple shooting ended, and keep what is lower."""
         given = {
             record * self.effort.starts + k: theta
             for record, shot in sorted(shots.items())
@@ -214,36 +204,29 @@ class Simulated:
         }
         if given:
             ids, theta = np.array([*given]), np.array([*given.values()])
-            taken = self._take(self._run("simulating again", ids, theta, Orders(NOISE, SEARCH)))
+            taken = self._take(self._run(runs.SIMULATING_AGAIN, ids, theta, Orders(NOISE, SEARCH)))
             self.polished[taken] = False
             self._finish(np.unique(taken // self.effort.starts))
 
     def failed(self) -> np.ndarray:
-        """By record: no member is finite and within the states' bounds."""
-        return ~np.isfinite(self.row["cost"]) | ~self.inside[np.arange(self.count), self.best]
+        """Whether each record lacks a member that is finite and within the states' bounds."""
+        inside = self.inside.ravel()[self.members.best_ids]
+        return ~np.isfinite(self.members.best_rows["cost"]) | ~inside
 
     def sound(self) -> np.ndarray:
+        """Whether each record has a best member that its check confirms."""
         agrees = [self.checks.get(k, {}).get("agrees", False) for k in range(self.count)]
         return np.array(agrees) & ~self.failed()
 
     @np.errstate(all="ignore")  # a failed member holds infinities
     def doubts(self) -> tuple[np.ndarray, np.ndarray]:
-        """By record. Grave: it fits poorly, or a state's bounds would move it. Slight: no other
-        start vouches for it, or many do although its fit is middling.
-
-        Rates from wide bounds overwhelm a shared grid, so there a poor fit is only a slight doubt.
-        """
-        agreeing, several = self._near(AGREEING).sum(axis=1), self.effort.starts >= FEW_STARTS
-        slight = (agreeing < 2) & (several | (self.row["status"] != CONVERGED))
-        lowest = np.fmin.reduce(np.where(self.inside, np.inf, self.rows["cost"]), axis=1)
-        grave = (lowest < (1 - SAME_COST) * self.row["cost"]) | ~self.sound()
-        poor = poor_fits(self.problem, self.row, np.flatnonzero(~grave))
-        common = several & (agreeing[poor] >= ENOUGH * self.effort.starts)
-        if not self.problem.layout.space.wide.any():
-            grave[poor_fits(self.problem, self.row, poor, np.where(common, MIDDLING, POOR))] = True
-        slight[poor] = True
-        return grave, slight & ~grave
+        """Whether each record is in grave doubt, and whether in slight doubt."""
+        members, shares = self.members, np.zeros(self.count)
+        unsound = decisions.is_pressed(members, self.inside) | ~self.sound()
+        shares[~unsound] = unexplained(self.problem, members.best_rows, np.flatnonzero(~unsound))
+        wide = bool(self.problem.layout.space.wide.any())
+        return decisions.doubts(members, self._floor, unsound, shares, wide)
 
     def answer(self, record: int) -> Answer:
-        found = Answer(self.problem, record, row_of(self.rows, record), int(self.best[record]))
-        return judged(found, self.checks.get(record, {}))
+        rows, best = row_of(self.members.rows, record), int(self.members.best[record])
+        return with_check(Answer(self.problem, record, rows, best), self.checks.get(record, {}))

@@ -1,0 +1,41 @@
+"""The spectral route of `fit`: one solution from a few first waves, or else multiple shooting."""
+
+from typing import cast
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.likelihoods.gaussian import Gaussian
+from batchfit.objectives.strong import Strong4DVar
+from batchfit.problem.problem import Answer
+from batchfit.search import runs
+from batchfit.search.fields.answer import exact_answer, read_field
+from batchfit.search.fields.exact import Wishes
+from batchfit.search.request import Request
+from batchfit.search.rounds import solve_records
+
+# Pixels at all times, up to which multiple shooting is worth a try on a field that the waves fit
+# badly, such as one whose first state has a jump.
+SMALL_FIELD = 4096
+
+
+def solve_fields(request: Request) -> list[Answer]:
+    """Each record's answer."""
+    return [_solve_field(request, list(record)) for record in request.records]
+
+
+def _solve_field(request: Request, record: list[Data]) -> Answer:
+    model, objective, effort = request.model, cast(Strong4DVar, request.objective), request.effort
+    records = read_field(model, record)
+    origin, likelihood = request.origin(records), Gaussian(objective.loss)
+    wishes = Wishes(
+        objective, likelihood, 0.0, False, by_field=False, insistent=True, origin=origin
+    )
+    found = exact_answer(records, wishes, effort)
+    if found and not (found.row["bad"].any() and found.row["states"].size <= SMALL_FIELD):
+        return found
+    problem = objective.discretise(model, [record])
+    (shot,) = solve_records(problem, effort, origin, run=runs.CHALLENGING)
+    # Each pixel that is free lowers the cost by about one variance, and is charged two.
+    charge = 1 + 2 * len(record) * len(model.states) / np.isfinite(problem.layout.grids[0].y).sum()
+    return shot if found is None or charge * shot.row["cost"] < found.row["cost"] else found

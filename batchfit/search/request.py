@@ -1,0 +1,161 @@
+"""What a verb was asked to solve. It supplies the `Facts` by which a route is chosen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from batchfit.data.data import Data
+from batchfit.links.shooting import Shooting
+from batchfit.links.shooting_grid import is_ode
+from batchfit.links.simulation.layout import open_state, structure_of
+from batchfit.models.model import Model
+from batchfit.models.pde import PDE
+from batchfit.objectives.consistency import RKConsistency
+from batchfit.objectives.strong import Strong4DVar
+from batchfit.objectives.weak import Weak4DVar
+from batchfit.problem.course.timeline import features
+from batchfit.problem.layout import Origin
+from batchfit.problem.problem import Objective, Problem
+from batchfit.problem.records import Records
+from batchfit.search import legacy
+from batchfit.search.route import CONSISTENCY, CUSTOM, STRONG, WEAK
+from batchfit.search.splice.search import Splice
+from batchfit.search.starts import Effort, read_start
+from batchfit.solvers.gauss_newton import GaussNewton
+
+COSTS = {Strong4DVar: STRONG, Weak4DVar: WEAK, RKConsistency: CONSISTENCY}
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    model: Model
+    records: Sequence[Sequence[Data]]
+    objective: Objective
+    effort: Effort
+    start: object = None  # an earlier result, for a single record
+    search: Splice | None = None
+    segments: int = 0  # of a denoising
+    second_look: Records | None = None  # at records that single shooting left in doubt
+
+    @cached_property
+    def read(self) -> Records:
+        """The records as a `Strong4DVar` reads them."""
+        return self.second_look or cast(Strong4DVar, self.objective).read(self.model, self.records)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The objective's problem with a node at every sample, for all the records."""
+        if isinstance(self.objective, Strong4DVar) and "discretise" not in self.options:
+            return self.objective.by_shooting(self.read)
+        return self.objective.discretise(self.model, self.records)
+
+    def origin(self, records: Records) -> Origin | None:
+        """The given start, in the terms of these records."""
+        return None if self.start is None else read_start(records, self.start)
+
+    def again(self, which: np.ndarray, starts: int) -> "Request":
+        """The request for some records that single shooting left in doubt."""
+        records, effort = [self.records[k] for k in which], self.effort._replace(starts=starts)
+        return replace(
+            self, records=records, effort=effort, second_look=self.read.only(which.tolist())
+        )
+
+    @property
+    def kind(self) -> str:
+        model = self.model
+        if isinstance(model, PDE):  # a subclass may step in a way of its own
+            return "a PDE" if type(model) is PDE else "a subclass of PDE"
+        if is_ode(model):
+            return "an ODE"
+        return "a delay equation" if model.delays else "a map" if model.discrete else "custom"
+
+    @property
+    def cost(self) -> str:
+        return next(
+            (own for kind, own in COSTS.items() if isinstance(self.objective, kind)), CUSTOM
+        )
+
+    @cached_property
+    def options(self) -> set[str]:
+        objective = self.objective
+        given = {"search": self.search is not None, "start": self.start is not None}
+        given["solver"] = type(self.effort.solver) is not GaussNewton
+        if isinstance(objective, Strong4DVar | RKConsistency):
+            for own in fields(Strong4DVar if isinstance(objective, Strong4DVar) else RKConsistency):
+                value = getattr(objective, own.name)
+                given[own.name] = value is not None if own.default is None else value != own.default
+        if isinstance(objective, Strong4DVar):
+            given[f"stiff={objective.stiff}"] = given.pop("stiff")
+            given["discretise"] = type(objective).discretise is not Strong4DVar.discretise
+        return {name for name, differs in given.items() if differs}
+
+    @property
+    def starts(self) -> int:
+        return self.effort.starts
+
+    @property
+    def states(self) -> int:
+        return len(self.read.model.states)
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.read.space.guess)
+
+    @property
+    def points(self) -> int:
+        return min(cast(PDE, self.model).grid.points)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(self.model.bounds)
+
+    @property
+    def _experiments(self) -> list[Data]:
+        return [data for record in self.records for data in record]
+
+    @property
+    def has_likelihood(self) -> bool:
+        if self.kind == "an ODE":
+            return self.read.likely
+        declared = any(seen.beyond_least_squares for seen in self.model.observe.values())
+        return declared or any(data.censored for data in self._experiments)
+
+    @cached_property
+    def features(self) -> list[str]:
+        return features(self.model, self.model.observe, self._experiments)
+
+    @cached_property
+    def open_state(self) -> str | None:
+        return open_state(self.read)
+
+    @cached_property
+    def entries(self) -> int | None:
+        return None if (found := structure_of(self.read)) is None else found.entries
+
+    @property
+    def size(self) -> int:
+        return self.read.size
+
+    @property
+    def smooth(self) -> bool:
+        links = cast(Shooting, self.problem.links)
+        return not (links.stiff or links.switched or links.layout.course)
+
+    @property
+    def density(self) -> float:
+        return cast(Shooting, self.problem.links).plan.lag
+
+    @property
+    def doubted(self) -> bool:
+        return self.second_look is not None
+
+    @property
+    def began_with_nodes(self) -> bool:
+        return legacy.began_with_nodes(self.effort.runner)
+
+    @property
+    def screened_before(self) -> bool | None:
+        return legacy.screened(self.effort.runner)

@@ -1,0 +1,186 @@
+"""The choice of a route: which method searches for a fit, and why.
+
+A route is taken if none of its obstacles applies. docs/architecture.md has them as a table.
+"""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from batchfit.ensemble.route import Route
+
+SINGLE, MULTIPLE = "single shooting", "multiple shooting"
+SCREENED, SPECTRAL = "screened", "spectral"
+WEAK, CONSISTENCY, CUSTOM = "weak 4D-Var", "Runge-Kutta consistency", "custom"
+STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
+
+# A step of single shooting is one tape, with a derivative for each unknown. Larger reaction
+# networks take too long to compile. The last counts the entries in the factors of a step.
+MOST_STATES, MOST_UNKNOWNS, MOST_ENTRIES = 64, 256, 1000
+FEWEST_POINTS = 16  # along an axis of a field. A smaller grid has no waves to spare.
+# Screening pays for long records of chaotic or oscillating systems, from so many states at all
+# samples and so many starts. With more samples per correlation time, as of a slow decay, its node
+# at every sample costs more than it saves.
+LARGE, FEWEST_SCREENED, DENSEST_SCREENED = 2000, 8, 120
+
+# The options that a route cannot honour.
+AGAINST_SINGLE = "search", "substeps", "stiff=False", "background", "solver", "discretise"
+AGAINST_SCREENED = "search", "start", "loss", "solver", "discretise"
+AGAINST_SPECTRAL = "search", "substeps", "stiff=True", "background", "covariances"
+AGAINST_SPECTRAL_DENOISING = "search", "substeps", "weight", "scheme", "smoothness", "form"
+
+
+class Facts(Protocol):
+    """Plain numbers and flags. Some take work to find, so each is read only when it matters."""
+
+    @property
+    def kind(self) -> str:
+        """The kind of model: "an ODE", "a PDE", "a map" or the like."""
+
+    @property
+    def cost(self) -> str:
+        """The kind of objective: STRONG, WEAK, CONSISTENCY or CUSTOM."""
+
+    @property
+    def segments(self) -> int:
+        """The segments of a denoising, or zero in a fit."""
+
+    @property
+    def options(self) -> set[str]:
+        """The options that differ from their defaults."""
+
+    @property
+    def starts(self) -> int: ...
+    @property
+    def states(self) -> int: ...
+    @property
+    def unknowns(self) -> int: ...
+    @property
+    def points(self) -> int:
+        """The fewest along an axis of a field."""
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the states have bounds."""
+
+    @property
+    def has_likelihood(self) -> bool: ...
+    @property
+    def features(self) -> list[str]:
+        """By name, whatever the experiments have beside the equation, such as events."""
+
+    @property
+    def open_state(self) -> str | None:
+        """A state whose first value is unknown."""
+
+    @property
+    def entries(self) -> int | None:
+        """The entries in the factors of an implicit step, or None if the model has no tape."""
+
+    @property
+    def size(self) -> int:
+        """The states at all samples of the longest record."""
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the grid of multiple shooting met neither stiffness nor a switch."""
+
+    @property
+    def density(self) -> float:
+        """The samples per correlation time."""
+
+    @property
+    def doubted(self) -> bool:
+        """Whether single shooting has been tried, and has left a doubt."""
+
+    @property
+    def began_with_nodes(self) -> bool:
+        """Whether the checkpoint did."""
+
+    @property
+    def screened_before(self) -> bool | None:
+        """What the checkpoint did at this point, if it came so far."""
+
+
+def choose_route(facts: Facts) -> Route:
+    """The method with which the search begins, and the reason."""
+    if facts.kind == "a PDE" and (facts.segments or facts.cost == STRONG):
+        cut = "the option segments is set" * (facts.segments > 1)
+        if reason := next(_against_spectral(facts), cut):
+            return Route(CONSISTENCY if facts.segments else MULTIPLE, reason)
+        return Route(SPECTRAL, "the field may be one solution from a few first waves")
+    if facts.cost != STRONG:
+        return Route(facts.cost, "the objective asks for it")
+    if not (reason := next(_against_single(facts), "")):
+        return Route(SINGLE, "every first state is known")
+    if _is_screened(facts):
+        return Route(SCREENED, f"{reason}, and the record is long")
+    return Route(MULTIPLE, reason)
+
+
+def fallback(route: Route, denoising: bool = False) -> Route:
+    """The route of a record whose first method gave way to one with a node at every sample."""
+    if route.method == SINGLE:
+        return Route(MULTIPLE, "single shooting left a doubt, and did no better")
+    method = CONSISTENCY if denoising else MULTIPLE
+    return Route(method, "no single solution from a few first waves describes the data")
+
+
+def _given(facts: Facts, options: tuple[str, ...]) -> Iterator[str]:
+    for option in (option for option in options if option in facts.options):
+        own = {"discretise": "the objective has its own discretise"}
+        own["solver"] = "the solver is not the plain GaussNewton"
+        yield own.get(option, f"the option {option} is set")
+
+
+def _against_single(facts: Facts) -> Iterator[str]:
+    if facts.doubted:
+        yield "single shooting left a doubt"
+    if facts.kind != "an ODE":
+        yield f"the model is {facts.kind}"
+    yield from _given(facts, AGAINST_SINGLE)
+    if "algebraic states" in facts.features:
+        yield "the model has algebraic states"
+    if facts.open_state:
+        yield f"the first state of {facts.open_state} is unknown"
+    if not facts.unknowns:
+        yield "no parameter is unknown"
+    if facts.states > MOST_STATES:
+        yield f"the model has over {MOST_STATES} states"
+    if facts.unknowns > MOST_UNKNOWNS:
+        yield f"the model has over {MOST_UNKNOWNS} unknowns"
+    if facts.began_with_nodes:
+        yield "the checkpoint was begun that way"
+    if facts.entries is None:
+        yield "the model's function has no tape"
+    elif facts.entries > MOST_ENTRIES:
+        yield "the states are too densely coupled for single shooting"
+
+
+def _against_spectral(facts: Facts) -> Iterator[str]:
+    yield from _given(facts, AGAINST_SPECTRAL_DENOISING if facts.segments else AGAINST_SPECTRAL)
+    if facts.bounded:
+        yield "the states' bounds hold pixel by pixel"
+    if facts.points < FEWEST_POINTS:
+        yield f"the grid has under {FEWEST_POINTS} points along an axis"
+    if facts.has_likelihood:
+        yield "the observations declare a likelihood"
+    if facts.features:
+        yield f"the experiments have {facts.features[0]}"
+    if facts.began_with_nodes:
+        yield "the checkpoint was begun that way"
+
+
+def nodes_hold_waves(facts: Facts) -> bool:
+    """Whether a denoising by weights may keep a field's waves, and not its pixels, at each node."""
+    return facts.kind == "a PDE" and not any(_against_spectral(facts))
+
+
+def _is_screened(facts: Facts) -> bool:
+    """Whether weak 4D-Var on an even grid sees what the exact fit does, and saves time."""
+    if facts.kind != "an ODE" or facts.options.intersection(AGAINST_SCREENED):
+        return False
+    if facts.has_likelihood or facts.features or facts.starts < FEWEST_SCREENED or not facts.smooth:
+        return False
+    if facts.screened_before is not None:
+        return facts.screened_before
+    return facts.size >= LARGE and facts.density <= DENSEST_SCREENED

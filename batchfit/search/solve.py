@@ -1,0 +1,92 @@
+"""Solve a request by its route, with the choices that no descent makes: delays, alpha, splices."""
+
+from collections.abc import Callable
+from functools import partial
+
+from batchfit.analysis.judging import bad_nodes
+from batchfit.links.shooting import Shooting
+from batchfit.problem.layout import Origin
+from batchfit.problem.problem import Answer, Problem
+from batchfit.problem.records import refuse
+from batchfit.results.findings import Findings
+from batchfit.search.alpha import search_alpha
+from batchfit.search.delays import solve_with_scan
+from batchfit.search.fields.answer import checked_steps
+from batchfit.search.fields.search import solve_fields
+from batchfit.search.request import Request
+from batchfit.search.rounds import solve_records
+from batchfit.search.route import SCREENED, SINGLE, SPECTRAL, choose_route, fallback
+from batchfit.search.screened import solve_screened
+from batchfit.search.single.search import solve_simulating
+from batchfit.search.splice.weak import splice
+
+# Unknown states, up to which the plain starts always join a spliced one. In a short record they are
+# cheap, and the verdict is too blunt to do without them.
+SMALL_FIT = 500
+
+_SEARCHES: dict[str, Callable[[Request], list[Answer]]] = {
+    SINGLE: solve_simulating,
+    SPECTRAL: solve_fields,
+    SCREENED: lambda request: solve_screened(request.problem, request.effort),
+}
+
+
+def solve(request: Request) -> list[tuple[Answer, Findings]]:
+    """Each record's answer, and what else its search found."""
+    if request.search is not None:
+        refuse("search=Splice()", request.features)
+    route, runner = choose_route(request), request.effort.runner
+    earlier = len(runner.runs)
+    if route.method in _SEARCHES:
+        found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
+    else:
+        found = _solve_with_nodes(request)
+    runs = tuple(runner.runs[earlier:])
+    own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
+
+    def gave_way(answer: Answer) -> bool:
+        return route.method in (SINGLE, SPECTRAL) and isinstance(answer.problem.links, Shooting)
+
+    return [
+        (checked_steps(answer), findings._replace(route=other if gave_way(answer) else own))
+        for answer, findings in found
+    ]
+
+
+def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:
+    """The answers on the objective's own grid. Records that need a choice are solved one by one."""
+    model, effort = request.model, request.effort
+    automatic = getattr(request.objective, "automatic", False)
+    scanned = request.start is None and any(name in model.unknowns for name in model.delays)
+    if not automatic and not scanned and request.search is None:
+        answers = solve_records(request.problem, effort, request.origin(request.problem.layout))
+        return [(answer, Findings()) for answer in answers]
+    each, from_starts = [], partial(_from_starts, request)
+    for record in request.records:
+        problem = request.objective.discretise(model, [record])
+        if scanned:
+            found = solve_with_scan(problem, effort, from_starts)
+        else:
+            found = from_starts(problem, request.origin(problem.layout))
+        each.append(search_alpha(*found, effort) if automatic else found)
+    return each
+
+
+def _from_starts(
+    request: Request, problem: Problem, origin: Origin | None
+) -> tuple[Answer, Findings]:
+    """The answer of one record. Start 0 begins at `origin`, and a search adds one more start.
+
+    The search has tried the guesses already, so a large fit repeats them only if the search's
+    answer does not bring it to the noise level.
+    """
+    model, effort = request.model, request.effort
+    if request.search is None:
+        return solve_records(problem, effort, origin)[0], Findings()
+    ((spliced, rounds),) = splice(problem, model, request.search, effort, origin)
+    if problem.layout.nodes * len(model.states) > SMALL_FIT:
+        (answer,) = solve_records(problem, effort._replace(starts=1), last=spliced)
+        if not bad_nodes(answer.problem, 0, answer.row).any():
+            return answer, Findings(rounds)
+    (answer,) = solve_records(problem, effort._replace(starts=effort.starts + 1), last=spliced)
+    return answer, Findings(rounds)
