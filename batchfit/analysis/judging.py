@@ -35,8 +35,6 @@ def judge(
     y = grid.y if y is None else y
     if not np.isfinite(row["cost"]):
         return np.ones(len(y), bool)
-    if "bad" in row:  # a field's exact fit is judged over space as well
-        return row["bad"]
     if layout.likely:
         return _by_distribution(layout, record, row)
     known = bool(np.isfinite(grid.sd).any())
@@ -74,7 +72,9 @@ def verdict_on(answer: Answer) -> Json:
     if contradicts(answer.check):
         return {"at_noise_level": False, "windows": [], "text": answer.check["text"]}
     layout, record, exact = answer.problem.layout, answer.record, answer.problem.schedule.exact
-    grid, bad = layout.grids[record], judge(answer.problem, record, answer.row)
+    grid, bad = layout.grids[record], answer.bad
+    if bad is None or not np.isfinite(answer.row["cost"]):
+        bad = judge(answer.problem, record, answer.row)
     rows = np.concatenate(grid.rows)
     t = np.concatenate([data.t for data in layout.data(record)])
     found = verdict(None if bad is None else bad[rows], t, grid.points.experiment[rows], exact)

@@ -11,18 +11,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from batchfit import device
 from batchfit.analysis.curvature import Linear, observed
+from batchfit.analysis.linearisation import Linearisation
 from batchfit.analysis.standardised import Standardised
-from batchfit.compiling import Compiled, compile_function
 from batchfit.hints import Number, Rows
 from batchfit.linalg.square_root import Covariance, Windows, covariance
-from batchfit.linalg.term import Point
+from batchfit.linalg.term import Point, TermJacobian
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Parameters
 from batchfit.models.observation import LAPLACE
@@ -98,9 +97,8 @@ class _Linearised(NamedTuple):
     values: np.ndarray  # points x parts x (states + channels)
 
 
-_Program = tuple[Compiled, list[tuple[int, int]]]  # with each term's first node and span
 # A result may be built long after its fit, when the model has changed. See `pin_programs`.
-_programs: "weakref.WeakKeyDictionary[Problem, _Program]" = weakref.WeakKeyDictionary()
+_programs: "weakref.WeakKeyDictionary[Problem, Linearisation]" = weakref.WeakKeyDictionary()
 
 
 def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
@@ -122,11 +120,10 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
     notes, every, places = _obstacles(row), problem.links.shares, None
-    if "covariance" in row:  # a field's exact fit brings its own
+    if answer.covariance is not None:
         noise, degrees = row["noise"].mean(), np.isfinite(grid.y).sum() - row["freedom"]
-        own = Covariance(row["covariance"], np.zeros(len(values)), row["spread"] ** 2)
-        matrix, undetermined = _of_parameters(space, values, own, 1.0)
-        spread = row["spread"][:, None]
+        matrix, undetermined = parameter_covariance(space, values, answer.covariance, 1.0)
+        spread = np.sqrt(answer.covariance.variances)[:, None]
     elif not notes:
         case, point = problem.links.exacting(case, row)
         linear, jacobian, read = _linearise(problem, case, point, row.get("noise"))
@@ -153,12 +150,9 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             if every is not None:
                 places = np.append(0, every[:, 1:])
             spread = noise * np.sqrt(variances)
-            largest = np.abs(row["states"]).max(axis=0)
-            widest = WIDEST_ERROR * np.maximum(largest, layout.scales[record].size)
-            matrix, undetermined = _of_parameters(space, values, unit, noise)
-            vague = spread[..., :size] > widest
-            # A state that trades off against a parameter is open where it is small, too.
-            spread[..., :size][vague | (undetermined.any() & vague.any(axis=(0, 1)))] = np.nan
+            matrix, undetermined = parameter_covariance(space, values, unit, noise)
+            known = row["states"], layout.scales[record].size, undetermined.any()
+            spread[..., :size] = without_vague(spread[..., :size], *known)
         else:
             notes = ["No standard errors: the model's derivative is not finite at the best fit."]
 
@@ -184,6 +178,17 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     )
 
 
+def without_vague(
+    errors: np.ndarray, states: np.ndarray, typical: np.ndarray, undetermined: np.bool_
+) -> np.ndarray:
+    """The states' errors, by point, reading and state, with NaN for those that say nothing.
+
+    If a parameter is `undetermined`, a state that trades off against it is open where it is small.
+    """
+    vague = errors > WIDEST_ERROR * np.maximum(np.abs(states).max(axis=0), typical)
+    return np.where(vague | (undetermined & vague.any(axis=(0, 1))), np.nan, errors)
+
+
 def _obstacles(row: Rows) -> list[str]:
     nodes, block = row["x"].shape
     if not np.isfinite(row["cost"]):
@@ -200,12 +205,12 @@ def pin_programs(answers: Sequence[Answer]) -> bool:
     """
     for answer in answers:
         problem = answer.problem
-        if problem in _programs or "covariance" in answer.rows or _obstacles(row := answer.row):
+        if problem in _programs or answer.covariance or _obstacles(row := answer.row):
             continue
         place = problem.links.exacting(problem.case(answer.record), row)
         _programs[problem] = _program(problem, *place, row.get("noise"))
     pinned = (_programs.get(problem) for problem in {answer.problem for answer in answers})
-    return not any(program.executable.calls_back for program, _ in filter(None, pinned))
+    return not any(program.calls_back for program in filter(None, pinned))
 
 
 def prepare_uncertainty(problem: Problem, estimates_noise: bool) -> None:
@@ -216,30 +221,27 @@ def prepare_uncertainty(problem: Problem, estimates_noise: bool) -> None:
     _program(problem, *problem.links.exacting(problem.case(0), row), noise)
 
 
-def _program(problem: Problem, *arguments: object) -> _Program:
-    """One serves all the records of a problem."""
-    places: list[tuple[int, int]] = []
+def _program(problem: Problem, *examples: object) -> Linearisation:
+    """The linearisation that serves all the records of a problem, in units of a weighted misfit."""
 
-    def jacobians(case: Case, point: Point, noise: Array | None) -> tuple:
+    def jacobians(case: Case, point: Point, noise: Array | None) -> list[TermJacobian]:
         price = problem.schedule.last(case, problem.likelihood, noise)
-        *parts, read = problem.links.linearised(
-            case, price.likelihood or problem.likelihood, price, point
-        )
-        places[:] = [part[:2] for part in (*parts, read)]
-        factor = jnp.ravel(price.data)[0]
-        residuals = [part[3] / factor for part in parts if problem.layout.likely]
-        return [*(part[2] / factor for part in parts), read[2]], residuals, read[3]
+        likelihood, factor = price.likelihood or problem.likelihood, jnp.ravel(price.data)[0]
+        *terms, reading = problem.links.linearised(case, likelihood, price, point)
+        for k, (*_, jacobian, residual) in enumerate(terms):  # only a likelihood reads residuals
+            residual = residual / factor if problem.layout.likely and residual is not None else None
+            terms[k] = terms[k]._replace(jacobian=jacobian / factor, residual=residual)
+        return [*terms, reading]
 
-    key = problem.key.and_shapes(arguments).and_also("errors")
-    return key.recall(lambda: (compile_function(jacobians, *arguments), places))
+    return Linearisation(jacobians, *examples, key=problem.key.and_also("errors"))
 
 
 def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
     if problem not in _programs:
         _programs[problem] = _program(problem, case, point, noise)
-    program, places = _programs[problem]
-    blocks, residuals, values = jax.tree.map(np.asarray, program(case, point, noise))
-    *terms, readings = (Windows(*at, block) for at, block in zip(places, blocks, strict=True))
+    _, (*terms, readings), (*residuals, values) = zip(
+        *_programs[problem].terms(case, point, noise), strict=True
+    )
     shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)
     return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape))
 
@@ -289,7 +291,7 @@ def _noise(
     return np.nan, np.nan, ["No standard errors: too few measurements to judge the noise. Give sd."]
 
 
-def _of_parameters(
+def parameter_covariance(
     space: ParameterSpace, values: np.ndarray, unit: Covariance, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance in the user's units, and which entries the data leave open."""

@@ -12,6 +12,7 @@ on that quadratic lowers the loss.
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -35,20 +36,20 @@ def check_loss(name: object) -> None:
     check_choice("loss", name, LOSSES)
 
 
-def loss_function(name: str, scale: Number = 1.0) -> Loss | None:
+def loss_function(name: str, scale: Number = 1.0, xp: ModuleType = jnp) -> Loss | None:
     """A `Term.loss`, which is None for "l2". `scale` may be traced, and may differ by row."""
     check_loss(name)
 
     def huber(squares: Array) -> Array:
-        beyond = 2 * scale * jnp.sqrt(jnp.maximum(squares, scale**2)) - scale**2
-        return jnp.where(squares > scale**2, beyond, squares)
+        beyond = 2 * scale * xp.sqrt(xp.maximum(squares, scale**2)) - scale**2
+        return xp.where(squares > scale**2, beyond, squares)
 
     def l1(squares: Array) -> Array:
         corner = L1_CORNER * scale
-        return 2 * scale * squares / (jnp.sqrt(squares + corner**2) + corner)
+        return 2 * scale * squares / (xp.sqrt(squares + corner**2) + corner)
 
     def cauchy(squares: Array) -> Array:
-        return scale**2 * jnp.log1p(squares / scale**2)
+        return scale**2 * xp.log1p(squares / scale**2)
 
     return {"l2": None, "l1": l1, "huber": huber, "cauchy": cauchy}[name]
 

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from batchfit.hints import Values
+
 # How a member's step is computed. An idle member's results are meaningless, and may cost nothing.
 IDLE, SINGLE, DOUBLE = 0, 1, 2
 # Where an unknown stands: between its bounds, on one of them, or on both.
@@ -55,6 +57,16 @@ class Linearised(NamedTuple):
     cost: Float[Array, ""]
     residual: Float[Array, " rows"]
     jacobian: Float[Array, "rows span*block+border"]
+
+
+class TermJacobian(NamedTuple):
+    """A term's Jacobian and residuals at each of its windows."""
+
+    name: str
+    first: int
+    span: int
+    jacobian: Values
+    residual: Values | None
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,11 @@ class Term:
         if self.loss is None:
             return Linearised(cost, residual, jacobian)
         return Linearised(cost, root * residual, root[:, None] * jacobian)
+
+    def jacobians(self, point: Point) -> TermJacobian:
+        """The term linearised at all its windows."""
+        own = self.over_windows(self.linearise, point)
+        return TermJacobian(self.name, self.first, self.span, own.jacobian, own.residual)
 
     def reweighting(self, residual: Array) -> tuple[Float[Array, ""], Any]:
         """The residuals' cost, and the factors on them that make the loss a sum of squares."""

@@ -18,7 +18,7 @@ from batchfit.chain.losses import Loss
 from batchfit.hints import Number, Rows, Values
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
-from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.linalg.term import DOUBLE, Point, Term, TermJacobian
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.check import Check
@@ -210,11 +210,12 @@ class Links(ABC):
         """Where to linearise this answer for its errors."""
         return case, Point(row["x"], row["theta"])
 
-    def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
-        """For each term and then for `reading`: its first node, span, Jacobian and residuals."""
+    def linearised(
+        self, case: Case, likelihood: Likelihood, price: Price, point: Point
+    ) -> list[TermJacobian]:
+        """The Jacobians of each term, and then of `reading`."""
         terms = [*self.chain(case, likelihood, price).terms, self.reading(case)]
-        parts = ((term, term.over_windows(term.linearise, point)) for term in terms)
-        return [(term.first, term.span, own.jacobian, own.residual) for term, own in parts]
+        return [term.jacobians(point) for term in terms]
 
     def notes(self, record: int, row: Rows) -> list[str]:
         return []

@@ -16,6 +16,7 @@ from batchfit.data.data import Data
 from batchfit.hints import Rows, Values
 from batchfit.keys import Key
 from batchfit.linalg.backend import Backend
+from batchfit.linalg.square_root import Covariance
 from batchfit.linalg.term import DOUBLE, IDLE, Point
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
@@ -124,6 +125,10 @@ class Answer:
     rows: Rows  # one for each start
     best: int
     check: Check = field(default_factory=Check)
+    # The spectral route works these out itself: the best member's covariance, with the variances of
+    # its states and channels; and the points that are above the noise level, judged over space too.
+    covariance: Covariance | None = None
+    bad: np.ndarray | None = None
 
     @property
     def row(self) -> Rows:

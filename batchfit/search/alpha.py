@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.analysis.out_of_sample import hat_trace
-from batchfit.ensemble.pool import Pool, Table
 from batchfit.ensemble.runner import Runner
 from batchfit.errors import BatchfitWarning
 from batchfit.hints import Rows
@@ -29,13 +28,15 @@ from batchfit.results.error_curve import ErrorCurve, Scorer
 from batchfit.results.findings import Findings
 from batchfit.search import runs
 from batchfit.search.members import best_members
+from batchfit.search.refits import Refits
 from batchfit.search.starts import Effort, given_point, starts_job
-from batchfit.solvers.member import SOLVED, Member, Solver, Start
+from batchfit.solvers.member import Member, Solver
 
+# A refit begins near its answer, and the curve of errors needs only a few digits.
 WARM_DAMPING, SEARCH_TOLERANCE = 1e-8, 1e-5
 RUNG = np.sqrt(10)  # the ratio of neighbouring odds
 LOWEST, HIGHEST = -10, 12  # rungs from the start: odds of about 1e-4 and 1e7
-OVERSHOOT = 3  # rungs
+OVERSHOOT = 3  # rungs beyond the lowest error, as the curve of a short record is not smooth
 
 
 def alpha_at(rung: np.ndarray | float) -> np.ndarray:
@@ -43,48 +44,44 @@ def alpha_at(rung: np.ndarray | float) -> np.ndarray:
     return odds / (1 + odds)
 
 
-class WarmFits:
-    """One executable that fits a problem's record from given points, each at its own alpha."""
+def refits_by_alpha(problem: Problem, solver: Solver, runner: Runner) -> Refits:
+    """Refits whose rows also hold what the out-of-sample error needs."""
+    job = starts_job(problem, solver, 1, 0)
 
-    def __init__(self, problem: Problem, solver: Solver, runner: Runner, like: Rows) -> None:
-        self.runner, job = runner, starts_job(problem, solver, 1, 0)
-        self.table = Table(self._tickets([like], np.array([SEARCH_START]), False))
-
-        def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
-            chain = problem.chain(case, member.stage)
-            misfit = backend.cost([chain.term("data")], member.point, jnp.asarray(DOUBLE))
-            return job.score(backend, case, member) | {
-                "tracking": misfit * case["model_error"].points / case["schedule"].alpha[0],
-                "trace": hat_trace(chain, member.point),
-            }
-
-        self.pool = Pool(replace(job, tickets=self.table, draw=given_point, score=score))
-        # Small alphas are too ill-conditioned for float32.
-        if "double" in self.pool.shared["solver"]:
-            self.pool.shared["solver"]["double"] = np.True_
-
-    @staticmethod
-    def _tickets(origins: list[Rows], alphas: np.ndarray, precise: bool) -> Case:
-        rung = FINAL_TOLERANCE if precise else SEARCH_TOLERANCE, precise, WARM_DAMPING
-        points = Point(*(np.stack([row[name] for row in origins]) for name in Point._fields))
-        return {
-            "schedule": Rungs(*np.broadcast_arrays(alphas[:, None], *rung)),
-            "start": Start(points, np.full(len(origins), SOLVED)),
+    def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
+        chain = problem.chain(case, member.stage)
+        misfit = backend.cost([chain.term("data")], member.point, jnp.asarray(DOUBLE))
+        return job.score(backend, case, member) | {
+            "tracking": misfit * case["model_error"].points / case["schedule"].alpha[0],
+            "trace": hat_trace(chain, member.point),
         }
 
-    def __call__(self, origins: list[Rows], alphas: np.ndarray, precise: bool = False) -> Rows:
-        self.table.rows = self._tickets(origins, alphas, precise)
-        return self.runner.run(self.pool, np.arange(len(origins)), runs.CHOOSING_ALPHA)
+    own, example = replace(job, draw=given_point, score=score), _at(np.array([SEARCH_START]), False)
+    refits = Refits(own, runner, runs.CHOOSING_ALPHA, problem.point(None), example)
+    if "double" in refits.pool.shared["solver"]:  # small alphas are too ill-conditioned for float32
+        refits.pool.shared["solver"]["double"] = np.True_
+    return refits
 
 
-def walk(fits: WarmFits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], ErrorCurve]:
+def _at(alphas: np.ndarray, precise: bool) -> Case:
+    rung = FINAL_TOLERANCE if precise else SEARCH_TOLERANCE, precise, WARM_DAMPING
+    return {"schedule": Rungs(*np.broadcast_arrays(alphas[:, None], *rung))}
+
+
+def fits_at(refits: Refits, origins: list[Rows], alphas: np.ndarray, precise: bool = False) -> Rows:
+    """The fit from each of these rows, at its own alpha."""
+    points = Point(*(np.stack([row[name] for row in origins]) for name in Point._fields))
+    return refits(points, _at(alphas, precise))
+
+
+def walk(fits: Refits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], ErrorCurve]:
     """The fit at each rung that was visited, in order, and their curve."""
     visited: dict[int, Rows] = {}
     # Idle lanes cost as much as busy ones, so a wide pool takes several rungs at once.
     ahead = np.arange(1, 1 + (OVERSHOOT if fits.pool.width > 2 else 1))
     wanted = {int(rung): origin for rung in (*-ahead, 0, *ahead)}
     while wanted:
-        rows = fits(list(wanted.values()), alpha_at(np.array(list(wanted))))
+        rows = fits_at(fits, list(wanted.values()), alpha_at(np.array(list(wanted))))
         visited |= {rung: row_of(rows, k) for k, rung in enumerate(wanted)}
         visited = dict(sorted(visited.items()))
         steps = np.array(list(visited))
@@ -101,13 +98,13 @@ def walk(fits: WarmFits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows],
 
 
 def search_alpha(answer: Answer, findings: Findings, effort: Effort) -> tuple[Answer, Findings]:
-    """Every start of `answer`, carried to the chosen alpha."""
+    """The answer with every start carried to the chosen alpha, and the curve that chose it."""
     problem, rows = answer.problem, answer.rows
     assert isinstance(problem.schedule, Ladder)
     if not np.isfinite(answer.row["cost"]):
         return answer, findings
     origins = [row_of(rows, start) for start in range(len(rows["cost"]))]
-    fits = WarmFits(problem, effort.solver, effort.runner, origins[0])
+    fits = refits_by_alpha(problem, effort.solver, effort.runner)
     scorer = Scorer(problem.layout)
     visited, curve = walk(fits, scorer, answer.row)
 
@@ -121,7 +118,7 @@ def search_alpha(answer: Answer, findings: Findings, effort: Effort) -> tuple[An
             curve.chosen = float(alpha_at(rung + (below - above) / (below + above - 2 * at) / 2))
 
     origins[answer.best] = visited[rung]
-    final = fits(origins, np.full(len(origins), curve.chosen), True)
+    final = fits_at(fits, origins, np.full(len(origins), curve.chosen), True)
     final["iterations"] = final["iterations"] + rows["iterations"]
     ladder = replace(problem.schedule, rungs=rungs(np.array([curve.chosen]), True))
     variance = ladder.implied_variance(problem.layout, curve.noise**2 * scorer.mean_weight)

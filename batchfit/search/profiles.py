@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from batchfit.analysis.observability.intervals import Axis, Profile, crossing, is_flat
 from batchfit.chain.chain import Interval
-from batchfit.ensemble.pool import Job, Pool, Table
+from batchfit.ensemble.pool import Job
 from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
 from batchfit.errors import InputError
@@ -25,10 +25,11 @@ from batchfit.linalg.term import Point
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin, Paths
 from batchfit.problem.problem import Problem
+from batchfit.search.refits import Refits
 from batchfit.search.rounds import follow_ups
 from batchfit.search.starts import given_point
 from batchfit.solvers.gauss_newton import GaussNewton
-from batchfit.solvers.member import SOLVED, Member, Start
+from batchfit.solvers.member import Member
 from batchfit.solvers.status import CONVERGED, STALLED
 
 LANES = 8  # refits differ widely in their iterations, and idle lanes cost as much as busy ones
@@ -61,14 +62,13 @@ class Refitter:
     def __init__(
         self, problem: Problem, fixed: np.ndarray, noise: float, runner: Runner, run: Run
     ) -> None:
-        self.problem, self.fixed, self.runner, self.run = problem, fixed, runner, run
+        self.problem, self.fixed = problem, fixed
         self.rows: Rows = {}
 
         def score(backend: Backend, case: Case, member: Member) -> dict[str, Array]:
             return problem.outputs(backend, case, member) | member.point._asdict()
 
         blank = problem.point(None)
-        self._table = Table(self._tickets(blank.x[None], blank.theta[None], fixed[None]))
         shared = problem.case(0) | {"schedule": np.float64(noise), "number": np.int64(0)}
 
         def completed(case: Case) -> Point:
@@ -77,13 +77,12 @@ class Refitter:
             return problem.links.started(case, blanks, jnp.zeros((), int))
 
         draw = completed if problem.layout.course else given_point
-        job: Job = Job(problem, GaussNewton(), shared, self._table, draw, score)
-        self._pool = Pool(replace(job, width=LANES))
+        job: Job = Job(problem, GaussNewton(), shared, lambda ids: {}, draw, score, width=LANES)
+        self._refits = Refits(job, runner, run, blank, self._pinned(blank.theta[None], fixed[None]))
 
-    def _tickets(self, x: np.ndarray, theta: np.ndarray, held: np.ndarray) -> Case:
+    def _pinned(self, theta: np.ndarray, held: np.ndarray) -> Case:
         bounds = (np.where(held, theta, end) for end in self.problem.shared["bounds"])
-        start = Start(Point(x, theta), np.full(len(x), SOLVED))
-        return {"start": start, "bounds": Interval(*bounds)}
+        return {"bounds": Interval(*bounds)}
 
     def __call__(
         self, starts: list[Refit], pinned: Sequence[Sequence[int]], most: int = MOST_ITERATIONS
@@ -91,9 +90,9 @@ class Refitter:
         space = self.problem.layout.space
         theta = space.to_theta(np.array([start.parameters for start in starts]))
         held = self.fixed | np.array([np.isin(np.arange(len(self.fixed)), p) for p in pinned])
-        self._table.rows = self._tickets(np.array([start.x for start in starts]), theta, held)
+        points = Point(np.array([start.x for start in starts]), theta)
         limit = {"solver": GaussNewton(max_iterations=most).settings()}
-        rows = self.rows = self.runner.run(self._pool, np.arange(len(starts)), self.run, limit)
+        rows = self.rows = self._refits(points, self._pinned(theta, held), limit)
         costs = np.where(np.isin(rows["status"], [CONVERGED, STALLED]), rows["cost"], np.nan)
         natural = np.where(held, [s.parameters for s in starts], space.to_natural(rows["theta"]))
         return [Refit(*row) for row in zip(rows["x"], natural, costs, strict=True)]
@@ -111,14 +110,16 @@ def polish(
 ) -> tuple[Refitter, Refit]:
     """The exact model's fit from the paths of another."""
     origin = fitted = Origin(paths, parameters)
-    run = Run(label).across_switches(problem.links.switched)
+    run = Run(label, "each parameter is pinned at other values").across_switches(
+        problem.links.switched
+    )
     while True:
         refitter = Refitter(problem, fixed, noise, runner, run)
         (best,) = refitter([Refit(problem.point(origin).x, parameters)], [pivots])
         if not (further := follow_ups(problem, refitter.rows)[1]):
             break
         ((_, finer, _, repairs),) = further
-        run = Run(run.label + ", repaired" * repairs)
+        run = run._replace(label=run.label + ", repaired" * repairs)
         problem, origin = replace(problem, links=finer.links), finer.origins[0] or fitted
         parameters = parameters if np.isnan(best.cost) else best.parameters
     if np.isnan(best.cost):

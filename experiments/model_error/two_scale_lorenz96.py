@@ -16,7 +16,7 @@ from systems import FORCING, SAMPLING, timed, two_scale
 
 import batchfit as bf
 from batchfit.ensemble.runner import Runner
-from batchfit.search.alpha import WarmFits
+from batchfit.search.alpha import fits_at, refits_by_alpha
 
 # The noise's sd, which is also the fast variables' coupling; and every how-manyth is observed.
 SCENARIOS = {"a": (0.01, 1), "b": (1.0, 1), "c": (0.01, 2), "d": (1.0, 2)}
@@ -35,12 +35,12 @@ def along_the_grid(data: bf.Data, result: bf.Result) -> dict[float, dict]:
     """The fit at each alpha of the curve, walking outwards from the chosen one."""
     problem = objective.discretise(model, [[data]])
     origin = {"x": result.states, "theta": np.zeros(0)}
-    fits, curve = WarmFits(problem, bf.GaussNewton(), Runner(), origin), result.model_error.curve
+    fits, curve = refits_by_alpha(problem, bf.GaussNewton(), Runner()), result.model_error.curve
     above, found = curve.values > curve.chosen, {}
     for alphas in curve.values[above], curve.values[~above][::-1]:
         row = origin
         for alpha in alphas:
-            row = {name: rows[0] for name, rows in fits([row], np.array([alpha])).items()}
+            row = {name: rows[0] for name, rows in fits_at(fits, [row], np.array([alpha])).items()}
             found[alpha] = row
     return dict(sorted(found.items()))
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import batchfit as bf
-from batchfit.analysis import uncertainty
+from batchfit.analysis import linearisation
 
 T = np.linspace(0, 30, 1000)
 MODEL = bf.ODE(
@@ -47,8 +47,8 @@ def test_both_mirror_optima_are_followed_to_the_closed_form(tmp_path):
 
 def test_a_prior_gets_errors_from_one_program(monkeypatch):
     """It brings an estimate of the noise, which the errors' program takes as one more argument."""
-    compiling = Mock(wraps=uncertainty.compile_function)
-    monkeypatch.setattr(uncertainty, "compile_function", compiling)
+    compiling = Mock(wraps=linearisation.compile_function)
+    monkeypatch.setattr(linearisation, "compile_function", compiling)
     monkeypatch.setenv("BATCHFIT_CACHE", "off")
     y = np.random.default_rng(0).normal(exact(1.7, 1, 0.5), 0.2)
     model = MODEL.with_parameters({"w": bf.Parameter(lower=0, upper=4, prior=(1.7, 1))})

@@ -18,7 +18,7 @@ from batchfit.chain.chain import Chain
 from batchfit.hints import Number, Rows, Values
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
-from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term
+from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term, TermJacobian
 from batchfit.linalg.walks.dense import Dense
 from batchfit.linalg.walks.walk import Walk
 from batchfit.links.checking import compare, findings
@@ -333,7 +333,9 @@ class Simulation(Links):
     def exacting(self, case: Case, row: Rows) -> tuple[Case, Point]:
         return super().exacting(case | {"shares": self.shares[0]}, row)
 
-    def linearised(self, case: Case, likelihood: Likelihood, price: Price, point: Point) -> list:
+    def linearised(
+        self, case: Case, likelihood: Likelihood, price: Price, point: Point
+    ) -> list[TermJacobian]:
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
         backend, parts = choose_backend(self.shape), len(case["shares"])
         walk = self.walk(case, theta, price, True, mode, case["shares"])
@@ -346,15 +348,14 @@ class Simulation(Links):
 
         misfits = self._misfits(case, likelihood, price, theta, fine[::parts, 0])
         jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
-        terms = [(jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1))))]
-        for prior in layout.space.prior_terms(case, price.priors):
-            own = prior.over_windows(prior.linearise, point)
-            terms.append((own.jacobian, own.residual))
+        padded = jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1)))
+        priors = [term.jacobians(point) for term in layout.space.prior_terms(case, price.priors)]
         at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
         later = jnp.tile(case["shares"], layout.nodes) * at.h
         rows = jax.vmap(without_initial)(at, later), later
         reading = self._at_points("reading", self._read, case, theta, fine[:, 0], rows)
-        return [(0, 1, *own) for own in [*terms, dense(*reading, fine, np.arange)]]
+        read = TermJacobian("reading", 0, 1, *dense(*reading, fine, np.arange))
+        return [TermJacobian("data", 0, 1, *padded), *priors, read]
 
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray

@@ -9,6 +9,7 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.linalg.backend import VECTOR_COPIES
 from batchfit.linalg.memory import check_memory
+from batchfit.linalg.square_root import Covariance
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.links.runge_kutta_grid import with_offsets
 from batchfit.models.model import Model
@@ -63,14 +64,13 @@ def _answer(search: ExactFit) -> Answer:
         "cost": fit.misfit() * np.mean(fit.sd**2),
         "status": checked_status(np.asarray(fit.status), check),
         "iterations": fit.iterations,
-        "bad": search.bad(),
         "noise": fit.noise(),
         "correlation": fit.correlation,
         "waves": len(fit.x) * fit.used,
         "wide": fit.links.wide,
         "points": search.reference.points(model),
         "substeps": search.reference.substeps,
-        **errors._asdict(),
+        "freedom": errors.freedom,
     }
     waves = f"The first state has {fit.used} waves, under a prior on their spectrum from the data."
     starts = f"It tried {search.screened} draws of the parameters." if search.screened else ""
@@ -82,7 +82,9 @@ def _answer(search: ExactFit) -> Answer:
         )
     links = replace(fit.links, points=search.reference.points(model), remarks=notes)
     rows = {name: np.asarray(value)[None] for name, value in row.items()}
-    return Answer(replace(fit.problem, links=links), 0, rows, 0, check | {"sse": sse})
+    covariance = Covariance(errors.covariance, np.zeros(len(fit.theta)), errors.spread**2)
+    check["sse"] = sse
+    return Answer(replace(fit.problem, links=links), 0, rows, 0, check, covariance, search.bad())
 
 
 def _check(search: ExactFit) -> Check:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchfit.analysis.variances import Probed
+from batchfit.analysis.linearisation import Probed
 from batchfit.chain.chain import Chain
 from batchfit.linalg.term import Point, Term
 from batchfit.links.waves.spectrum import inverse
@@ -54,7 +54,7 @@ def _sampled(fit: Descent) -> Errors:
     def terms(case: Case) -> tuple[Chain, Term]:
         return problem.chain(case, None), problem.links.reading(case)
 
-    unit = Probed(terms, case, point, groups, soft=1.0)(case, point, held)
+    unit = Probed(terms, case, point, groups, soft=1.0).covariance(case, point, held)
     variances = unit.variances.reshape(len(fit.y), -1)
     spent = variances[:, None, model.size :] * np.isfinite(fit.y) * (fit.weight / fit.sd) ** 2
     memory = (1 + fit.correlation) / (1 - fit.correlation)

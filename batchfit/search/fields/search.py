@@ -32,7 +32,7 @@ def _solve_field(request: Request, record: list[Data]) -> Answer:
         objective, likelihood, 0.0, False, by_field=False, insistent=True, origin=origin
     )
     found = exact_answer(records, wishes, effort)
-    if found and not (found.row["bad"].any() and found.row["states"].size <= SMALL_FIELD):
+    if found and not (np.any(found.bad) and found.row["states"].size <= SMALL_FIELD):
         return found
     problem = objective.discretise(model, [record])
     (shot,) = solve_records(problem, effort, origin, run=runs.CHALLENGING)

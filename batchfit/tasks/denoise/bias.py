@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from batchfit.analysis.variances import Factorised
+from batchfit.analysis.linearisation import Linearisation
 from batchfit.chain.losses import CURVATURE, TUNING
 from batchfit.hints import Rows
 from batchfit.linalg.square_root import Windows, covariance
@@ -61,13 +61,13 @@ def offsets_help(plain: Tuner, fitted: Tuner) -> bool:
 def _fall(bars: ErrorBars, record: int, segment: int, row: Rows) -> float:
     """What the offsets add to the fall of one segment's cost. Zero without a factorisation."""
     case, point, held = bars.place(record, segment, row)
-    if not isinstance(method := bars.method(case, point), Factorised):
+    if not isinstance(method := bars.method(case, point), Linearisation):
         return 0.0
     tuner, root = bars.rounds.tuners[record], np.sqrt(CURVATURE[bars.loss])
     slopes = root * _offset_slopes(tuner, bars.rounds.segments, segment)
     slopes = bars.rounds.links.as_misfits(slopes.swapaxes(1, 2)).swapaxes(1, 2)
     count, terms = slopes.shape[-1], []
-    for name, residual, (first, span, jacobian) in method.linearised(case, point)[:-1]:
+    for name, (first, span, jacobian), residual in method.terms(case, point)[:-1]:
         columns = np.zeros((*residual.shape, count))
         if name in DATA_TERMS:
             columns = slopes[span - 1 :][: len(residual)]

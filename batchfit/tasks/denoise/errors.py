@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.analysis.uncertainty import MOST_ENTRIES, WIDEST_ERROR, _of_parameters
-from batchfit.analysis.variances import Factorised, Probed
+from batchfit.analysis.linearisation import Linearisation, Probed
+from batchfit.analysis.uncertainty import MOST_ENTRIES, parameter_covariance, without_vague
 from batchfit.chain.chain import Chain
 from batchfit.chain.losses import CURVATURE, EFFICIENCY
 from batchfit.hints import Rows
-from batchfit.linalg.term import Point, Term
+from batchfit.linalg.term import Point, Term, TermJacobian
 from batchfit.links.fields import state_groups
 from batchfit.problem.case import Case
 from batchfit.problem.problem import row_of
@@ -38,7 +38,7 @@ class ErrorBars:
     def __init__(self, rounds: Rounds) -> None:
         self.rounds, self.layout = rounds, rounds.problem.layout
         self.loss = rounds.tuners[0].objective.loss
-        self._method: Factorised | Probed | None = None
+        self._method: Linearisation | Probed | None = None
 
     def of(self, record: int, best: Rows, places: list[slice]) -> Errors:
         """`best` has a row for each segment, and `places` their rows of the record."""
@@ -55,7 +55,7 @@ class ErrorBars:
         held = (values <= space.lower) | (values >= space.upper)
         return self.rounds.case(record, segment), Point(row["x"], row["theta"]), held
 
-    def method(self, case: Case, point: Point) -> Factorised | Probed:
+    def method(self, case: Case, point: Point) -> Linearisation | Probed:
         """Compiled at the first call."""
         self._method = self._method or self._compiled(case, point)
         return self._method
@@ -65,22 +65,26 @@ class ErrorBars:
         if not np.isfinite(row["cost"] + noise):
             return Errors(np.nan * row["theta"], np.nan * row["states"])
         case, point, held = self.place(record, segment, row)
-        unit = self.method(case, point)(case, point, held)
-        matrix, undetermined = _of_parameters(space, space.to_natural(point.theta), unit, noise)
-        states = noise * np.sqrt(unit.variances)
-        largest = np.maximum(np.abs(row["states"]).max(axis=0), self.layout.scales[piece].size)
-        vague = states > WIDEST_ERROR * largest
-        # A state that trades off against a parameter is open where it is small, too.
-        states[vague | (undetermined.any() & vague.any(axis=0))] = np.nan
+        unit = self.method(case, point).covariance(case, point, held)
+        matrix, undetermined = parameter_covariance(
+            space, space.to_natural(point.theta), unit, noise
+        )
+        states = noise * np.sqrt(unit.variances)[:, None]
+        size = self.layout.scales[piece].size
+        states = without_vague(states, row["states"], size, undetermined.any())[:, 0]
         return Errors(np.where(held | undetermined, np.nan, np.sqrt(np.diag(matrix))), states)
 
-    def _compiled(self, case: Case, point: Point) -> Factorised | Probed:
+    def _compiled(self, case: Case, point: Point) -> Linearisation | Probed:
         pool, tuners = self.rounds.pool, self.rounds.tuners
         if pool.backend.name != "matrix-free" and pool.shape.factor_bytes <= 8 * MOST_ENTRIES:
-            return Factorised(self._terms, case, point)
+            return Linearisation(self._jacobians, case, point)
         spent = np.fmin.reduce([tuner.trials[tuner.best].sensitivity for tuner in tuners])
         soft = float(np.fmax(spent, 1)) / (self.rounds.segments * point.x.size)
         return Probed(self._terms, case, point, state_groups(self.layout.model), soft)
+
+    def _jacobians(self, case: Case, point: Point) -> list[TermJacobian]:
+        chain, reading = self._terms(case)
+        return [term.jacobians(point) for term in [*chain.terms, reading]]
 
     def _terms(self, case: Case) -> tuple[Chain, Term]:
         """The chain, and the term that maps a node to its states: the start of its reading."""

@@ -60,7 +60,7 @@ def _result(answer: Answer, data: Data) -> Denoised:
         scheme="etdrk4",
         substeps=int(row["substeps"]),
         backend="matrix-free" if row["wide"] else "blocked",
-        doubts=("its best solution leaves a misfit that is no noise",) * bool(row["bad"].any()),
+        doubts=("its best solution leaves a misfit that is no noise",) * bool(np.any(answer.bad)),
         verdict=verdict,
         check=answer.check,
         hidden=False,

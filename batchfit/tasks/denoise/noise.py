@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from batchfit.chain.losses import L1_CORNER, TUNING
+from batchfit.chain.losses import TUNING, loss_function
 from batchfit.links.runge_kutta import whiten_in_time
 from batchfit.problem.noise import by_quantile, from_residuals
 
@@ -51,14 +51,9 @@ class Residuals:
 
     def tracking(self, noise: Noise) -> float:
         """The sum of the losses."""
-        size, scale = np.abs(self.whitened(noise)), TUNING[self.loss] * noise.sd
-        costs = {
-            "l2": lambda: size**2,
-            "l1": lambda: 2 * scale * (np.hypot(size, L1_CORNER * scale) - L1_CORNER * scale),
-            "huber": lambda: size**2 - np.maximum(size - scale, 0) ** 2,
-            "cauchy": lambda: scale**2 * np.log1p((size / scale) ** 2),
-        }
-        return float(np.nansum(costs[self.loss]()))
+        loss = loss_function(self.loss, TUNING[self.loss] * noise.sd, np)
+        squares: Array = self.whitened(noise) ** 2  # type: ignore[assignment]
+        return float(np.nansum(squares if loss is None else loss(squares)))
 
     def by_group(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """The variance of each channel's group."""

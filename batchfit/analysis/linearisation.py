@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool
 from batchfit.analysis.out_of_sample import RIDGE
 from batchfit.chain.chain import Chain
 from batchfit.compiling import compile_function
+from batchfit.keys import Key
 from batchfit.linalg.matrix_free import Jacobian
 from batchfit.linalg.square_root import Covariance, Windows, covariance
-from batchfit.linalg.term import Point, Term, held_by
+from batchfit.linalg.term import Point, Term, TermJacobian, held_by
 from batchfit.problem.case import Case
 
 POOLED_DRAWS = 1024  # readings times draws, that a pooled variance should rest on
@@ -29,30 +30,46 @@ DRAW_TOLERANCE, THETA_TOLERANCE = 0.05, 1e-3
 Terms = Callable[[Case], tuple[Chain, Term]]  # a case's chain, and the term of its readings
 
 
-class Factorised:
-    """One program, compiled for the example, gives every case's Jacobian to a QR on the host."""
+class Linearisation:
+    """A program that gives the Jacobians of some terms at an answer, and last that of the readings.
 
-    def __init__(self, terms: Terms, case: Case, point: Point) -> None:
-        self._places: list[tuple[str, int, int]] = []
+    It is compiled for the `examples`, or found by its `key`, and serves all arguments like those.
+    """
 
-        def jacobians(case: Case, point: Point) -> list[tuple]:
-            chain, reading = terms(case)
-            every = [*chain.terms, reading]
-            self._places[:] = [(term.name, term.first, term.span) for term in every]
-            return [term.over_windows(term.linearise, point)[1:] for term in every]
+    def __init__(
+        self,
+        jacobians: Callable[..., list[TermJacobian]],
+        *examples: object,
+        key: Key = Key(),  # noqa: B008
+    ) -> None:
+        places: list[tuple[str, int, int]] = []
 
-        self._program = compile_function(jacobians, case, point)
+        def linearised(*arguments: object) -> list[tuple]:
+            found = jacobians(*arguments)
+            places[:] = [own[:3] for own in found]
+            return [own[3:] for own in found]
 
-    def linearised(self, case: Case, point: Point) -> list[tuple[str, np.ndarray, Windows]]:
-        """Each term's name, residuals and Jacobian. The readings come last."""
-        pairs = zip(self._places, self._program(case, point), strict=True)
+        key = key.and_shapes(examples)
+        self._program, self._places = key.recall(
+            lambda: (compile_function(linearised, *examples), places)
+        )
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether the model calls back into Python, so that the program alone does not fix it."""
+        return self._program.executable.calls_back
+
+    def terms(self, *arguments: object) -> list[tuple[str, Windows, np.ndarray]]:
+        """Each term's name, Jacobian and residuals."""
+        found = jax.tree.map(np.asarray, self._program(*arguments))
         return [
-            (name, np.asarray(residual), Windows(first, span, np.asarray(jacobian)))
-            for (name, first, span), (residual, jacobian) in pairs
+            (name, Windows(first, span, jacobian), residual)
+            for (name, first, span), (jacobian, residual) in zip(self._places, found, strict=True)
         ]
 
-    def __call__(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
-        *terms, readings = (windows for *_, windows in self.linearised(case, point))
+    def covariance(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
+        """The covariance by a QR factorisation on the host; NaN if a derivative is not finite."""
+        *terms, readings = (windows for _, windows, _ in self.terms(case, point))
         if not all(np.isfinite(term.jacobian).all() for term in terms):
             shapes = (len(held), len(held)), len(held), readings.jacobian.shape[:2]
             return Covariance(*(np.full(shape, np.nan) for shape in shapes))
@@ -60,7 +77,9 @@ class Factorised:
 
 
 class Probed:
-    """Readings with the same label in `groups` share one variance at each node.
+    """The covariance of a chain that is too large to factorise, from conjugate gradients.
+
+    Readings with the same label in `groups` share one variance at each node.
 
     `soft` is the fraction of the unknowns that the data determine, and not the other terms. Those
     hold nearly all the variance, but only that fraction of what conjugate gradients minimise.
@@ -87,7 +106,7 @@ class Probed:
         examples = np.zeros(len(point.theta), bool), point.theta, np.int64(0), np.float64(0)
         self._program = compile_function(solved, case, point, *examples)
 
-    def __call__(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
+    def covariance(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
         def solved(unit: np.ndarray, draw: int) -> list[np.ndarray]:
             tolerance = np.float64(DRAW_TOLERANCE * self._soft if draw else THETA_TOLERANCE)
             arguments = case, point, held, unit, np.int64(draw), tolerance
