@@ -225,7 +225,7 @@ def _program(problem: Problem, *examples: object) -> Linearisation:
     """The linearisation that serves all the records of a problem, in units of a weighted misfit."""
 
     def jacobians(case: Case, point: Point, noise: Array | None) -> list[TermJacobian]:
-        price = problem.schedule.last(case, problem.likelihood, noise)
+        price = problem.schedule.last(case, problem.likelihood, noise)._replace(for_errors=True)
         likelihood, factor = price.likelihood or problem.likelihood, jnp.ravel(price.data)[0]
         *terms, reading = problem.links.linearised(case, likelihood, price, point)
         for k, (*_, jacobian, residual) in enumerate(terms):  # only a likelihood reads residuals

@@ -121,7 +121,7 @@ class Collocation(Links):
         else:
             terms.append(self._step_term(case, doubt * case["model_error"].model, self.scheme))
         terms += layout.background_terms(case, price.background)
-        terms += layout.space.prior_terms(case, price.priors)
+        terms += layout.space.prior_terms(case, price.priors, price.for_errors)
         return Chain(terms, layout.x_bounds(case), case["bounds"], price.advice)
 
     def outputs(

@@ -307,4 +307,9 @@ class Delayed(Links):
             history = [prior]
         data = replace(self._data_term(case, likelihood, price.data), loss=price.loss)
         background = self.layout.background_terms(case, price.background)
-        return [[data], background, history, self.layout.space.prior_terms(case, price.priors)]
+        return [
+            [data],
+            background,
+            history,
+            self.layout.space.prior_terms(case, price.priors, price.for_errors),
+        ]

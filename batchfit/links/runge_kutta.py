@@ -90,7 +90,7 @@ class RungeKutta(Links):
 
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
         terms = [*self._data_terms(case, likelihood, price), *self._model_terms(case, price.gaps)]
-        terms += self.layout.space.prior_terms(case, price.priors)
+        terms += self.layout.space.prior_terms(case, price.priors, price.for_errors)
         if self.smoothness:
             terms.append(self._smoothness_term(case))
         bounds, extra = self.layout.x_bounds(case), self.block - len(self.layout.model.states)

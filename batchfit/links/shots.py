@@ -106,7 +106,7 @@ class Shots(Links):
         return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
     def _priors(self, case: Case, price: Price) -> list[Term]:
-        parameters = self.layout.space.prior_terms(case, price.priors)
+        parameters = self.layout.space.prior_terms(case, price.priors, price.for_errors)
         return [*parameters, *self.layout.background_terms(case, price.background)]
 
     def _x_bounds(self, case: Case, price: Price) -> Interval | None:

@@ -128,6 +128,13 @@ class Parameter:
         mean, sd = (np.broadcast_to(np.asarray(a, float), self._shape).ravel() for a in parts)
         return mean, sd
 
+    def prior_sd(self, values: np.ndarray) -> np.ndarray:
+        """The sd that its prior, of any kind, stands for at these values; infinite without one."""
+        if not isinstance(self.prior, Density):
+            return self.belief[1] * (values if self.log else 1)
+        with np.errstate(divide="ignore"):
+            return np.asarray(self.prior.precision(values)) ** -0.5
+
     @property
     def _shape(self) -> tuple[int, ...]:
         if self.guess is None:

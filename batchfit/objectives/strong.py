@@ -88,7 +88,7 @@ class Strong4DVar:
     def _problem(self, read: Records, links: Links) -> Problem:
         model = read.model
         likelihood, space, course = Gaussian(self.loss, read.correlation), read.space, read.course
-        needs_noise = (likelihood.robust or len(space.believed) > 0) and not any(read.has_sd)
+        needs_noise = (likelihood.robust or space.has_priors) and not any(read.has_sd)
         free = len(read.model.states) - len(links.layout.declared)
         unknowns = len(space.guess) + free * space.experiments
         rough = is_ode(model) and not (course and (course.triggers or course.algebraic))

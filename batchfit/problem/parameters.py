@@ -23,6 +23,7 @@ from batchfit.problem.case import Case, ThetaMap
 
 MOST_UNKNOWNS = 5_000  # their part of the normal matrix is dense
 SOFT = 0.1  # added to the cost of a density, so that its root has a slope at the mode
+FAINT = 1e-20  # the weight of a density that has no curvature, which still has a slope to carry
 WIDE = 1e3  # between the bounds of a logarithm, from which it may reach where it does not matter
 DECADES = 6  # below a wide upper bound, over which starts are spread
 
@@ -165,22 +166,50 @@ class ParameterSpace:
             lower[self.slices[name]], upper[self.slices[name]] = ends
         return Interval(self.to_theta(lower), self.to_theta(upper))
 
-    def prior_terms(self, case: Case, factor: Number) -> list[Term]:
-        """(theta - mean) / sd times `factor`, if there are priors; and the like for densities."""
+    @property
+    def has_priors(self) -> bool:
+        return bool(len(self.believed) or self.densities)
+
+    def prior_terms(self, case: Case, factor: Number, for_errors: bool = False) -> list[Term]:
+        """The priors' terms, with residuals such as (theta - mean) / sd times `factor`.
+
+        The root of a density's cost has no slope at its mode, and so says nothing of its width.
+        `for_errors`, it gives way to the parabola that has the density's slope and precision.
+        """
 
         def gaussian(window: Array, theta: Array, local: None) -> Array:
             mean, weight = case["theta"].prior
             return (factor * weight) * (theta[self.believed] - mean)
 
-        def other(window: Array, theta: Array, local: None) -> Array:
-            costs = []
-            for k, density in self.densities.items():
-                value = jnp.exp(theta[k]) if self.log[k] else theta[k] * case["theta"].scale[k]
-                costs.append(density.cost(value) - density.least(self.lower[k], self.upper[k]))
-            return jnp.sqrt(2 * jnp.maximum(jnp.stack(costs), -SOFT / 4) + SOFT) * factor
+        def root(window: Array, theta: Array, local: None) -> Array:
+            least = [own.least(self.lower[k], self.upper[k]) for k, own in self.densities.items()]
+            costs = self._density_costs(case, theta) - np.array(least)
+            return jnp.sqrt(2 * jnp.maximum(costs, -SOFT / 4) + SOFT) * factor
+
+        def parabola(window: Array, theta: Array, local: None) -> Array:
+            here = jax.lax.stop_gradient(theta)
+            slope, precision = self.density_slopes(case, here)
+            weight, entries = jnp.sqrt(precision) + FAINT, np.array([*self.densities])
+            return (slope / weight + weight * (theta - here))[entries] * factor
 
         terms = [Term("prior", gaussian, 1)] * bool(len(self.believed))
-        return terms + [Term("density", other, 1)] * bool(self.densities)
+        return terms + [Term("density", parabola if for_errors else root, 1)] * bool(self.densities)
+
+    def _density_costs(self, case: Case, theta: Array) -> Array:
+        costs = [own.cost(self._value(case, theta, k)) for k, own in self.densities.items()]
+        return jnp.stack(costs)
+
+    def _value(self, case: Case, theta: Array, k: int) -> Array:
+        return jnp.exp(theta[k]) if self.log[k] else theta[k] * case["theta"].scale[k]
+
+    def density_slopes(self, case: Case, theta: Array) -> tuple[Array, Array]:
+        """The slope of the densities' costs by each entry of theta, and their precision in it."""
+        precision = jnp.zeros(len(theta))
+        for k, density in self.densities.items():
+            value = self._value(case, theta, k)
+            unit = value if self.log[k] else case["theta"].scale[k]
+            precision = precision.at[k].set(density.precision(value) * unit**2)
+        return jax.grad(lambda own: self._density_costs(case, own).sum())(theta), precision
 
     def constants(self, experiments: Sequence[Data]) -> dict[str, Values]:
         """Each known parameter's numbers in each experiment."""

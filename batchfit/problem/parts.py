@@ -80,6 +80,7 @@ class Price(NamedTuple):
     finer: Number = 1.0  # the factor on an integrator's last tolerance
     pull: Array | None = None  # towards the middle of wide bounds, under single shooting
     mode: Array | None = None  # IDLE if nobody will read the outputs
+    for_errors: bool = False  # the terms are only linearised, for a covariance
 
 
 class Refinement(NamedTuple):

@@ -90,7 +90,7 @@ class Records:
 
     def check_priors(self, fit: str) -> None:
         """For an objective that does not estimate the noise as it goes."""
-        if len(self.space.believed) and not all(self.has_sd):
+        if self.space.has_priors and not all(self.has_sd):
             raise InputError(
                 f"A Parameter has a prior, which a fit {fit} can only weigh against data of known "
                 "noise. Give the data an sd, as in Data(..., sd=0.1), or remove the prior."

@@ -83,7 +83,7 @@ class Information:
                 continue
             values = flatten(record.values[name])
             sizes = np.maximum(np.abs(values), np.abs(flatten(declared[name].value)))
-            sds = declared[name].belief[1] * (values if declared[name].log else 1)
+            sds = declared[name].prior_sd(values)
             for label, value, size, sd in zip(labels, values, sizes, sds, strict=True):
                 own = label if declared[name].shared else self._own(label, record)
                 places.append(self._place(Unknown(name, own, value, size, False, sd)))

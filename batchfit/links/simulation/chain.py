@@ -31,9 +31,12 @@ class SimulatedChain(Chain):
         lower, upper = (end - point.theta for end in self.theta_bounds)
         return dense_step(backend, normal, point, damping, Room(side, lower, upper, reach), mode)
 
+    def cost(self, point: Point) -> Array:
+        raise NotImplementedError("A simulation's cost needs a back end. Use cost_by.")
+
     def cost_by(self, backend: Backend, point: Point, mode: Array) -> Array:
         term, nodes = self.links.misfits(backend, *self.parts, point.theta, mode)
-        cost = backend.cost([term], nodes, mode) + self.cost(point)
+        cost = backend.cost([term], nodes, mode) + super().cost(point)
         return cost * pull.factor if (pull := self._pull(point.theta)) else cost
 
     def _pull(self, theta: Array) -> Pull | None:

@@ -89,7 +89,10 @@ class Simulation(Links):
         return jnp.zeros((1, 1))
 
     def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
-        priors, parts = self.layout.space.prior_terms(case, price.priors), (case, likelihood, price)
+        priors, parts = (
+            self.layout.space.prior_terms(case, price.priors, price.for_errors),
+            (case, likelihood, price),
+        )
         advice = price.advice._replace(narrow=self._may_narrow(case, price))
         return SimulatedChain(priors, None, case["bounds"], advice, links=self, parts=parts)
 
@@ -286,7 +289,7 @@ class Simulation(Links):
         else:
             chain = self._to_theta(case, theta)
             products = jnp.einsum("eai,era,erb,ebj->ij", chain, rows, rows, chain)
-        for prior in self.layout.space.prior_terms(case, price.priors):
+        for prior in self.layout.space.prior_terms(case, price.priors, price.for_errors):
             own = prior.linearise(point.x, theta, None)
             both = jnp.column_stack([own.jacobian[:, 1:], own.residual])
             cost, products = cost + own.cost, products + both.T @ both
@@ -349,7 +352,10 @@ class Simulation(Links):
         misfits = self._misfits(case, likelihood, price, theta, fine[::parts, 0])
         jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
         padded = jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1)))
-        priors = [term.jacobians(point) for term in layout.space.prior_terms(case, price.priors)]
+        priors = [
+            term.jacobians(point)
+            for term in layout.space.prior_terms(case, price.priors, price.for_errors)
+        ]
         at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
         later = jnp.tile(case["shares"], layout.nodes) * at.h
         rows = jax.vmap(without_initial)(at, later), later

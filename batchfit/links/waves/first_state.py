@@ -227,7 +227,7 @@ class FirstState(Links):
             StructuredTerm(
                 "waves", lambda x, *_: aim.prior * x[0], 1, 1, 0, None, None, (0,), preconditioner
             ),
-            *self.layout.space.prior_terms(case, price.priors),
+            *self.layout.space.prior_terms(case, price.priors, price.for_errors),
         ]
         if len(aim.anchor):
             terms.append(Term("anchor", lambda _, theta, at: aim.grip * (theta - aim.anchor), 1))

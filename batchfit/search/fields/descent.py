@@ -14,7 +14,7 @@ from jaxtyping import Array
 from batchfit.analysis.judging import EXACT
 from batchfit.analysis.whiteness import Structure, structure
 from batchfit.chain.chain import Interval
-from batchfit.compiling import compile_function, meanwhile
+from batchfit.compiling import compile_function, evaluate, meanwhile
 from batchfit.ensemble.pool import Job, Pool
 from batchfit.ensemble.route import Run
 from batchfit.linalg.backend import Backend
@@ -92,11 +92,18 @@ class Descent:
         waves = np.arange(self.links.block).reshape(len(self.x), -1)[:, : self.used]
         return np.concatenate([waves.ravel(), self.links.block + np.arange(len(self.theta))])
 
+    def _densities(self) -> np.ndarray:
+        """The slope and the precision that priors other than Gaussian give each entry of theta."""
+        if not (space := self.layout.space).densities:
+            return np.zeros((2, len(self.theta)))
+        return np.array(evaluate(space.density_slopes, Case(theta=self.base["theta"]), self.theta))
+
     @property
     def precision(self) -> np.ndarray:
         """Of the priors on those unknowns."""
         theta = np.full(len(self.theta), self.grip**2)
         theta[self.layout.space.believed] += self.base["theta"].prior[1] ** 2
+        theta += self._densities()[1]
         return np.concatenate([np.tile(1 / self.belief.variance[: self.used], len(self.x)), theta])
 
     def case(self, directions: np.ndarray | None = None, held: bool = False) -> Case:
@@ -234,7 +241,7 @@ class Descent:
     def decrement(self, found: Survey) -> float:
         """By how much an undamped step would lower the cost, were the model linear."""
         believed, (mean, weight) = self.layout.space.believed, self.base["theta"].prior
-        pull = self.grip**2 * (self.theta - self.anchor)
+        pull = self.grip**2 * (self.theta - self.anchor) + self._densities()[0]
         pull[believed] += weight**2 * (self.theta[believed] - mean)
         waves = self.x[:, : self.used] / self.belief.variance[: self.used]
         gradient = found.gradient + np.concatenate([waves.ravel(), pull])

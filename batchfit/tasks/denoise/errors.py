@@ -90,7 +90,9 @@ class ErrorBars:
         """The chain, and the term that maps a node to its states: the start of its reading."""
         problem, size = self.rounds.problem, len(self.layout.model.states)
         price = problem.schedule.last(case, problem.likelihood, None)
-        price = price._replace(data=price.data * np.sqrt(CURVATURE[self.loss]), loss=None)
+        price = price._replace(
+            data=price.data * np.sqrt(CURVATURE[self.loss]), loss=None, for_errors=True
+        )
         reading = problem.links.reading(case)
 
         def states(window: Array, theta: Array, local: object) -> Array:
