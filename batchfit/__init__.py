@@ -34,7 +34,7 @@ _HOMES = {
     "fit_many": "tasks.fit_many",
     "denoise": "tasks.denoise.verb",
     "basin": "tasks.basin.verb",
-    "simulate": "analysis.simulate",
+    "simulate": "forward.simulate",
     "log_likelihood": "tasks.log_likelihood",
     "identify": "tasks.identify.verb",
     "observability": "tasks.observability",

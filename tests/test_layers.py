@@ -23,9 +23,10 @@ ALLOWED = {
     "formats": {"data", "models"},
     "problem": PROBLEM,
     "likelihoods": PROBLEM,
-    "links": PROBLEM,
+    "forward": PROBLEM,
+    "links": PROBLEM | {"forward"},
     "objectives": PROBLEM | {"likelihoods", "links"},
-    "analysis": PROBLEM,
+    "analysis": PROBLEM | {"forward"},
     "store": {"ensemble", "formats", "models", "data"},
 }
 ALLOWED["results"] = set(ALLOWED) - {"likelihoods", "links", "objectives"}

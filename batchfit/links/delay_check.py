@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.forward.resimulation import Itinerary, Simulated, simulate_again
 from batchfit.hints import Number, Rows
 from batchfit.integrate.switches import smooth
 from batchfit.links.delay_grid import cubic_weights
-from batchfit.links.resimulation import Course, Simulated, simulate_again
 from batchfit.models.dde import DDE
 from batchfit.models.model import Parameters
 from batchfit.problem.grid import Points
@@ -31,7 +31,7 @@ def simulate_delayed(
     order = np.array(orders)
     points, pasts = jax.tree.map(lambda *rows: np.stack(rows), *zip(points, pasts, strict=True))
     states = np.take_along_axis(best["states"][which], order[..., None], axis=1)
-    course = Course(points, states, pasts)
+    course = Itinerary(points, states, pasts)
     slope = partial(_slope, cast(DDE, layout.model), bool(layout.declared))
     run = simulate_again(layout, False, which, best, tolerance, growth, course, slope)
     back = np.argsort(order, axis=1)

@@ -22,13 +22,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.chain.chain import Chain
+from batchfit.forward.checking import compare, findings
+from batchfit.forward.resimulation import no_answer
 from batchfit.hints import Number, Rows
 from batchfit.integrate.events import Switching
 from batchfit.integrate.schemes import one_step
 from batchfit.integrate.switches import smooth
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
-from batchfit.links.checking import compare, findings
 from batchfit.links.collocation import weak_cost
 from batchfit.links.delay_check import simulate_delayed
 from batchfit.links.delay_grid import (
@@ -38,7 +39,6 @@ from batchfit.links.delay_grid import (
     delayed_layout,
     whole_range,
 )
-from batchfit.links.resimulation import no_answer
 from batchfit.models.dde import DDE
 from batchfit.models.model import Parameters, Range
 from batchfit.problem.case import Case, common_weight

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError
-from batchfit.links.resimulation import simulate_roughly
+from batchfit.forward.resimulation import simulate_roughly
 from batchfit.problem.case import Case
 from batchfit.problem.course.following import SETTLING_STEPS, fault_text
 from batchfit.problem.grid import Points

@@ -19,12 +19,12 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function
+from batchfit.forward.checking import Comparison
+from batchfit.forward.resimulation import moving_landmarks
 from batchfit.hints import Rows
 from batchfit.integrate.landmarks import Landmarks
 from batchfit.linalg.term import Point, Term
-from batchfit.links.checking import Comparison
 from batchfit.links.refinement import Replan, fineness_for, may_refine
-from batchfit.links.resimulation import moving_landmarks
 from batchfit.links.shooting_grid import Fineness, Plan, paths_of
 from batchfit.problem.case import Case
 from batchfit.problem.grid import knots

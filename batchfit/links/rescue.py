@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.compiling import compile_function
+from batchfit.forward.resimulation import simulate_roughly
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
 from batchfit.links.refinement import Replan
 from batchfit.links.rehearsal import first_states
-from batchfit.links.resimulation import simulate_roughly
 from batchfit.links.shooting_grid import Plan, paths_of
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from batchfit.forward.checking import compare, findings
+from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
-from batchfit.links.checking import compare, findings
 from batchfit.links.probe import balanced
 from batchfit.links.refinement import Replan, integration_notes, may_refine, refine
 from batchfit.links.rehearsal import rehearsed
 from batchfit.links.repair import repair
 from batchfit.links.rescue import rescue
-from batchfit.links.resimulation import no_answer, simulate_again
 from batchfit.links.shooting_grid import Plan, first_plan, is_checked, is_ode, shooting_layout
 from batchfit.links.shots import Shots
 from batchfit.problem.case import Case

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from batchfit.analysis.describing import doses_of, likelihood_fields
 from batchfit.analysis.evidence import evidence
 from batchfit.analysis.judging import verdict_on
-from batchfit.analysis.simulate import Simulation
 from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.events import Happening
 from batchfit.formats.dataset import to_dataset
+from batchfit.forward.simulate import Simulation
 from batchfit.hints import Json
 from batchfit.models.model import initial_name
 from batchfit.models.pde import PDE

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.analysis.simulate import Simulation, inputs_at, simulate
 from batchfit.data.data import Data
 from batchfit.errors import BatchfitWarning, InputError, listed
 from batchfit.events import Dose, Event, Happening, as_events
+from batchfit.forward.simulate import Simulation, inputs_at, simulate
 from batchfit.models.functions import model_key
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.course.timeline import features

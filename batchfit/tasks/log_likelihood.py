@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.runs import Runs
 from batchfit.compiling import evaluate
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.errors import InputError, listed
+from batchfit.forward.experiments import Runs
 from batchfit.models.checks import checked_model
 from batchfit.models.distributions import log_density
 from batchfit.models.model import Model, Parameters, initial_name

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from batchfit.analysis.runs import Runs
 from batchfit.ensemble import files, hosts
 from batchfit.errors import InputError, listed
 from batchfit.formats.cells import number
 from batchfit.formats.petab.read import PetabProblem
 from batchfit.formats.petab.tables import Row
 from batchfit.formats.write import guarded
+from batchfit.forward.experiments import Runs
 from batchfit.problem.measurements import to_series
 
 PARAMETERS, SIMULATIONS = "parameters.tsv", "simulations.tsv"

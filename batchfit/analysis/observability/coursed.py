@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.forward import Forward
 from batchfit.analysis.observability.tangent import Diverged, Linearisation, Record
 from batchfit.analysis.observability.unknowns import Layout
 from batchfit.compiling import compile_function
+from batchfit.forward.with_events import Forward
 from batchfit.integrate.adaptive import Method, Run, begin
 from batchfit.integrate.events import Switching
 from batchfit.problem.course.following import fault_text

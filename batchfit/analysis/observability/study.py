@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batchfit.analysis.forward import Forward
 from batchfit.analysis.observability import dependency, starts
 from batchfit.analysis.observability.coursed import CourseTangent
 from batchfit.analysis.observability.information import Information, Root
@@ -20,6 +19,7 @@ from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
 from batchfit.analysis.observability.unknowns import Layout
 from batchfit.compiling import evaluate
 from batchfit.errors import InputError, listed
+from batchfit.forward.with_events import Forward
 from batchfit.models.distributions import resolution
 from batchfit.models.model import Observation, Parameters
 from batchfit.models.observation import AUTO

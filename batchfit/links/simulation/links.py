@@ -15,15 +15,15 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.chain.chain import Chain
+from batchfit.forward.checking import compare, findings
+from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Number, Rows, Values
 from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term, TermJacobian
 from batchfit.linalg.walks.dense import Dense
 from batchfit.linalg.walks.walk import Walk
-from batchfit.links.checking import compare, findings
 from batchfit.links.probe import stiffness
-from batchfit.links.resimulation import no_answer, simulate_again
 from batchfit.links.simulation.attempts import CONTROL, Accuracy, Stretch, attempt, without_initial
 from batchfit.links.simulation.chain import SimulatedChain
 from batchfit.links.simulation.layout import simulation_layout, structure_of

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.analysis.simulate import initial_state
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError
+from batchfit.forward.simulate import initial_state
 from batchfit.hints import Number
 from batchfit.integrate.integrators import RK4, explicit_step, march
 from batchfit.links.shooting_grid import is_ode

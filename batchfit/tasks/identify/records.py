@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from batchfit.analysis.forward import Forward
 from batchfit.analysis.observability.tangent import Record
 from batchfit.data.data import Data
 from batchfit.data.labelled import is_labelled
 from batchfit.errors import InputError, listed
 from batchfit.formats.frames import is_frame
+from batchfit.forward.with_events import Forward
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.ode import ODE

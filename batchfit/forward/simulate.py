@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.analysis.measuring import measured
-from batchfit.analysis.runs import Runs
 from batchfit.data.data import Data
 from batchfit.device import current_name, takes_device
 from batchfit.errors import InputError, check_seed, listed
 from batchfit.events import Happening
+from batchfit.forward.experiments import Runs
+from batchfit.forward.measuring import measured
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.problem.matching import numbered

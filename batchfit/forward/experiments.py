@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from batchfit.analysis.forward import Forward
 from batchfit.compiling import evaluate
 from batchfit.errors import BatchfitWarning
+from batchfit.forward.with_events import Forward
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.course.timeline import features
 from batchfit.problem.grid import knots

@@ -43,7 +43,7 @@ class Simulated(NamedTuple):
     faults: np.ndarray  # see `course.following`
 
 
-class Course(NamedTuple):
+class Itinerary(NamedTuple):
     """By record: where to simulate, the fit's states there, and whatever else its slope reads."""
 
     points: Points
@@ -52,7 +52,7 @@ class Course(NamedTuple):
 
 
 class _Given(NamedTuple):
-    course: Course
+    course: Itinerary
     constants: dict
     theta: Values
     stops: Values  # experiments x times
@@ -80,11 +80,11 @@ def simulate_again(
     best: Rows,
     tolerance: np.ndarray,
     growth: float,
-    course: Course | None = None,
+    course: Itinerary | None = None,
     slope: Slope | None = None,
 ) -> Simulated:
     """For the records `which`. `best` and `tolerance` have a row for every record."""
-    course = course or Course(_rows(layout.cases["grid"].points, which), best["states"][which])
+    course = course or Itinerary(_rows(layout.cases["grid"].points, which), best["states"][which])
     limits = tolerance[which], np.full(len(which), growth)
     given = _given(layout, which, best["theta"][which], course, *limits)
     sudden = timing(layout)
@@ -125,7 +125,7 @@ def simulate_roughly(
     for first in range(0, len(theta), size):  # each run has a copy of the record's points
         some = theta[first : first + size]
         which, limits = np.full(len(some), record), np.tile([[1e-6], [np.inf]], len(some))
-        course = Course(_rows(layout.cases["grid"].points, which), states[first : first + size])
+        course = Itinerary(_rows(layout.cases["grid"].points, which), states[first : first + size])
         given = _given(layout, which, some, course, *limits)
         found.append(_in_batches(layout, method, None, given, size))
     return Simulated(*map(np.concatenate, zip(*found, strict=True)))
@@ -135,7 +135,7 @@ def _given(
     layout: Layout,
     which: np.ndarray,
     theta: np.ndarray,
-    course: Course,
+    course: Itinerary,
     tolerance: np.ndarray,
     growth: np.ndarray,
 ) -> _Given:

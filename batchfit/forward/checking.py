@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchfit.forward.resimulation import Simulated
 from batchfit.hints import Rows
-from batchfit.links.resimulation import Simulated
 from batchfit.problem.check import Check
 from batchfit.problem.course.following import fault_text
 from batchfit.problem.layout import Layout, misfits, sides_of
