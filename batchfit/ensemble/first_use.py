@@ -19,7 +19,7 @@ from batchfit.errors import UnavailableError
 from batchfit.linalg.backend import Backend, WalkedShape
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction
-from batchfit.linalg.walks.walk import Walk
+from batchfit.linalg.walks.walk import Integration
 from batchfit.solvers.correcting import Correcting
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Entries, Member
@@ -52,7 +52,7 @@ class _Recorder:
     def cost(self, terms: Any, point: Point, mode: Array) -> Array:
         return self._keep("cost", self.inner.cost(terms, point, mode))
 
-    def walk(self, walk: Walk, mode: Array) -> Array:
+    def walk(self, walk: Integration, mode: Array) -> Array:
         return self._keep("simulation", self.inner.walk(walk, mode))
 
     def step(self, terms: Any, point: Point, damping: Array, sides: Sides, mode: Array) -> Step:

@@ -17,7 +17,7 @@ from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
 from batchfit.linalg.program import count_products
 from batchfit.linalg.streamed import StreamedBackend
 from batchfit.linalg.term import Point, Sides, Step, Term, WindowFunction
-from batchfit.linalg.walks.walk import Walk, Walked
+from batchfit.linalg.walks.walk import Integration, Walked
 from batchfit.linalg.xla import XLABackend
 from batchfit.tapes.library import load_kernel
 
@@ -61,7 +61,7 @@ class Backend(Protocol):
     ) -> Step:
         """The damped Gauss-Newton step. `sides` says which unknowns are on a bound."""
 
-    def walk(self, walk: Walk, mode: Array) -> Walked: ...
+    def walk(self, walk: Integration, mode: Array) -> Walked: ...
 
 
 class Shape(NamedTuple):

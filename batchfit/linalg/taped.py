@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from batchfit.linalg.program import Program, step_program
 from batchfit.linalg.term import DOUBLE, IDLE, Point, Sides, Step, Term, WindowFunction
 from batchfit.linalg.walks.program import WalkProgram, program_of
-from batchfit.linalg.walks.walk import Walk, Walked, in_xla
+from batchfit.linalg.walks.walk import Integration, Walked, in_xla
 from batchfit.tapes import fallbacks
 from batchfit.tapes.nodes import UnsupportedError
 
@@ -34,7 +34,7 @@ class TapedBackend(ABC):
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
         """How many attempts it took, and what the walk gives."""
 
-    def walk(self, walk: Walk, mode: Array) -> Walked:
+    def walk(self, walk: Integration, mode: Array) -> Walked:
         try:
             program = program_of(walk)
         except UnsupportedError as error:

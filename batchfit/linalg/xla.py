@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from batchfit.linalg.normal import Normal, assemble, ungrouped
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, WindowFunction, held_by
-from batchfit.linalg.walks.walk import Walk, Walked, in_xla
+from batchfit.linalg.walks.walk import Integration, Walked, in_xla
 
 DOUBLE_SHARE = 8  # the members that need float64 are gathered in batches of 1 / this of the lanes
 
@@ -28,7 +28,7 @@ class Evaluating:
     def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
         return sum((term.over_windows(term.cost, point).sum() for term in terms), jnp.zeros(()))
 
-    def walk(self, walk: Walk, mode: Array) -> Walked:
+    def walk(self, walk: Integration, mode: Array) -> Walked:
         return in_xla(walk, mode)
 
 

@@ -24,7 +24,7 @@ from batchfit.integrate.schemes import (
 )
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import DOUBLE, Point, Term
-from batchfit.links.shooting_grid import is_ode
+from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.covariances import apply_root
 from batchfit.problem.grid import Points, knots, lay_out, rows_of

@@ -23,9 +23,9 @@ from batchfit.errors import InputError, check_choice, check_count, check_positiv
 from batchfit.hints import Number, Rows
 from batchfit.integrate.tableaux import as_tableau
 from batchfit.likelihoods.gaussian import Gaussian
+from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.links.runge_kutta import RungeKutta
 from batchfit.links.runge_kutta_grid import checked_scheme, consistency_layout, with_offsets
-from batchfit.links.shooting_grid import is_ode
 from batchfit.links.steps import FORMS, named_scheme
 from batchfit.links.waves.steps import Sizing, WaveSteps, keeps_misfit
 from batchfit.models.model import Model

@@ -16,9 +16,9 @@ from batchfit.likelihoods.declared import declared
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.links.delay_grid import Spacing
 from batchfit.links.delays import delayed
-from batchfit.links.shooting import shooting
-from batchfit.links.shooting_grid import is_ode
-from batchfit.links.simulation.links import simulation
+from batchfit.links.multiple_shooting.grid import is_ode
+from batchfit.links.multiple_shooting.links import shooting
+from batchfit.links.single_shooting.links import simulation
 from batchfit.models.model import Model
 from batchfit.objectives.closing import Closing
 from batchfit.objectives.descending import Descending

@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 
 from batchfit.data.data import Data
-from batchfit.links.shooting import Shooting
-from batchfit.links.shooting_grid import is_ode
-from batchfit.links.simulation.layout import open_state, structure_of
+from batchfit.links.multiple_shooting.grid import is_ode
+from batchfit.links.multiple_shooting.links import MultipleShooting
+from batchfit.links.single_shooting.layout import open_state, structure_of
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
@@ -141,12 +141,12 @@ class Request:
 
     @property
     def smooth(self) -> bool:
-        links = cast(Shooting, self.problem.links)
+        links = cast(MultipleShooting, self.problem.links)
         return not (links.stiff or links.switched or links.layout.course)
 
     @property
     def density(self) -> float:
-        return cast(Shooting, self.problem.links).plan.lag
+        return cast(MultipleShooting, self.problem.links).plan.lag
 
     @property
     def doubted(self) -> bool:

@@ -15,7 +15,7 @@ from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
 from batchfit.hints import Rows
-from batchfit.links.refinement import BIAS
+from batchfit.links.multiple_shooting.refinement import BIAS
 from batchfit.objectives.closing import Closing
 from batchfit.problem.check import Check
 from batchfit.problem.layout import Origin

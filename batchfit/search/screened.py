@@ -11,7 +11,7 @@ import numpy as np
 
 from batchfit.analysis.judging import judge
 from batchfit.ensemble.pool import Pool
-from batchfit.links.shooting import Shooting
+from batchfit.links.multiple_shooting.links import MultipleShooting
 from batchfit.objectives.weak import weak_version
 from batchfit.problem.check import contradicts
 from batchfit.problem.problem import Answer, Problem
@@ -41,7 +41,7 @@ def solve_screened(problem: Problem, effort: Effort) -> list[Answer]:
     leads = promising_optima(members)
     if not (leads.followed >= 0).any(axis=1).all():
         return solve_records(problem, effort, run=runs.CHALLENGING)
-    finer = replace(problem, links=cast(Shooting, problem.links).doubled())
+    finer = replace(problem, links=cast(MultipleShooting, problem.links).doubled())
     origins = leads.origins(weak, members.rows, everything)
     answers = solve_rounds(Round(finer, everything, runs.CLOSING, origins, leads, True), effort)
     if doubtful := [k for k, own in answers.items() if not _is_convincing(own)]:

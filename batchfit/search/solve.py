@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from batchfit.analysis.judging import bad_nodes
-from batchfit.links.shooting import Shooting
+from batchfit.links.multiple_shooting.links import MultipleShooting
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem
 from batchfit.problem.records import refuse
@@ -45,7 +45,9 @@ def solve(request: Request) -> list[tuple[Answer, Findings]]:
     own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
 
     def gave_way(answer: Answer) -> bool:
-        return route.method in (SINGLE, SPECTRAL) and isinstance(answer.problem.links, Shooting)
+        return route.method in (SINGLE, SPECTRAL) and isinstance(
+            answer.problem.links, MultipleShooting
+        )
 
     return [
         (checked_steps(answer), findings._replace(route=other if gave_way(answer) else own))

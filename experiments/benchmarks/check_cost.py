@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import batchfit as bf
-from batchfit.links.shooting import Shooting
-from batchfit.links.simulation.links import Simulation
+from batchfit.links.multiple_shooting.links import MultipleShooting
+from batchfit.links.single_shooting.links import SingleShooting
 from batchfit.problem import switches
 from batchfit.problem.parts import Links
 
@@ -50,7 +50,7 @@ def jobs() -> dict[str, Callable]:
 def switch_off() -> None:
     """For single and multiple shooting. A patch fails if its target has moved."""
     passed = {"agrees": True, "distance": 0.0, "text": ""}
-    for links in (Shooting, Simulation):
+    for links in (MultipleShooting, SingleShooting):
         mock.patch.multiple(
             links,
             checked=lambda self, _, best, which: ([passed] * len(which), None),

@@ -8,7 +8,7 @@ import pytest
 from batchfit.integrate.embedded import embedded_step, sparing_order
 from batchfit.linalg.backend import WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, IDLE, SINGLE
-from batchfit.linalg.walks.walk import Walk
+from batchfit.linalg.walks.walk import Integration
 from batchfit.tapes import library
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -27,7 +27,7 @@ def check_walk(backend, narrows=True):
             done = control[0] + 1 >= row * pace
             return done, jnp.where(done, 0, control + 1), own[0] * x + b * own[1]
 
-        return backend.walk(Walk(attempt, 1, 1, rows, COUNTS, b, varied, True), mode)
+        return backend.walk(Integration(attempt, 1, 1, rows, COUNTS, b, varied, True), mode)
 
     found = np.asarray(jax.jit(jax.vmap(member))(varied, 1.0 * paces, modes))[..., 0]
     n = paces[:, None, None] * np.cumsum(rows * (np.arange(ROWS) < COUNTS[:, None]), axis=1)
@@ -56,7 +56,9 @@ def one_attempt(function, x):
         def attempt(control, _, row, leg, own):
             return control[0] == 0, control, function(own)
 
-        walk = Walk(attempt, 1, 1, np.ones((1, 1)), np.ones(1), np.ones(1), x[None, None], False)
+        walk = Integration(
+            attempt, 1, 1, np.ones((1, 1)), np.ones(1), np.ones(1), x[None, None], False
+        )
         return backend.walk(walk, jnp.asarray(SINGLE)).ravel()[0]
 
     return np.asarray(jax.jit(jax.vmap(member))(x))

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import batchfit as bf
 from batchfit.cli.app import app
-from batchfit.links import refinement, repair
+from batchfit.links.multiple_shooting import refinement, repair
 from batchfit.problem.layout import Origin
 from batchfit.results.advice import on_starts
 from batchfit.results.fit_data import Start

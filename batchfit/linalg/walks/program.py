@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchfit.linalg.program import LARGEST_UNIFORM, Input, Placing
-from batchfit.linalg.walks.walk import Walk
+from batchfit.linalg.walks.walk import Integration
 from batchfit.tapes import tape
 from batchfit.tapes.graph import LOCAL, UNIFORM, VARYING, Graph
 from batchfit.tapes.nodes import UnsupportedError
@@ -23,7 +23,7 @@ ON_BITS = "high_half", "low_half", "from_halves", "common_bits", "nextafter"  # 
 class WalkProgram(NamedTuple):
     """A state is `onward`, the control and the values. A tangent is followed by its seed."""
 
-    walk: Walk
+    walk: Integration
     constants: np.ndarray
     arrays: list[jax.Array]
     leg_loads: list[int]
@@ -52,7 +52,7 @@ class WalkProgram(NamedTuple):
         return integers.astype(np.int32), self.constants, self.arrays
 
 
-def program_of(walk: Walk) -> WalkProgram:
+def program_of(walk: Integration) -> WalkProgram:
     """Raises UnsupportedError if it has no scalar form."""
     graph, legs = Graph(), walk.shape[0]
 

@@ -20,7 +20,7 @@ Attempt = Callable[[Array, Array, Any, Any, Array], tuple[Array, Array, Array]]
 Walked = Float[Array, "legs length 1+directions values"]  # after each row, and their derivatives
 
 
-class Walk(NamedTuple):
+class Integration(NamedTuple):
     attempt: Attempt
     control: int
     values: int
@@ -46,7 +46,7 @@ class Walk(NamedTuple):
         return found, tangent
 
 
-def in_xla(walk: Walk, mode: Array) -> Walked:
+def in_xla(walk: Integration, mode: Array) -> Walked:
     _, length, width, _ = walk.shape
     seeds = jnp.eye(walk.varied.shape[1])
 

@@ -14,7 +14,7 @@ from batchfit.errors import InputError
 from batchfit.forward.simulate import initial_state
 from batchfit.hints import Number
 from batchfit.integrate.integrators import RK4, explicit_step, march
-from batchfit.links.shooting_grid import is_ode
+from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.models.model import Model, Parameters
 from batchfit.models.timing import timing_of
 

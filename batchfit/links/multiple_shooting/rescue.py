@@ -16,9 +16,9 @@ from batchfit.compiling import compile_function
 from batchfit.forward.resimulation import simulate_roughly
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
-from batchfit.links.refinement import Replan
-from batchfit.links.rehearsal import first_states
-from batchfit.links.shooting_grid import Plan, paths_of
+from batchfit.links.multiple_shooting.grid import Plan, paths_of
+from batchfit.links.multiple_shooting.refinement import Replan
+from batchfit.links.multiple_shooting.rehearsal import first_states
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parameters import seed_key

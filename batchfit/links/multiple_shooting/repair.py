@@ -24,8 +24,8 @@ from batchfit.forward.resimulation import moving_landmarks
 from batchfit.hints import Rows
 from batchfit.integrate.landmarks import Landmarks
 from batchfit.linalg.term import Point, Term
-from batchfit.links.refinement import Replan, fineness_for, may_refine
-from batchfit.links.shooting_grid import Fineness, Plan, paths_of
+from batchfit.links.multiple_shooting.grid import Fineness, Plan, paths_of
+from batchfit.links.multiple_shooting.refinement import Replan, fineness_for, may_refine
 from batchfit.problem.case import Case
 from batchfit.problem.grid import knots
 from batchfit.problem.layout import Layout, Origin

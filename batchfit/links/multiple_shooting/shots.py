@@ -23,8 +23,8 @@ from batchfit.integrate.rosenbrock import backward_euler_near, rosenbrock_step
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point, Term, WindowFunction
-from batchfit.links.course_shots import course_step, mended, simulated
-from batchfit.links.shooting_grid import is_ode
+from batchfit.links.multiple_shooting.events import course_step, mended, simulated
+from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.models.model import Forcing, Parameters
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.course.crossing import part_of

@@ -9,13 +9,24 @@ from batchfit.forward.checking import compare, findings
 from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
-from batchfit.links.probe import balanced
-from batchfit.links.refinement import Replan, integration_notes, may_refine, refine
-from batchfit.links.rehearsal import rehearsed
-from batchfit.links.repair import repair
-from batchfit.links.rescue import rescue
-from batchfit.links.shooting_grid import Plan, first_plan, is_checked, is_ode, shooting_layout
-from batchfit.links.shots import Shots
+from batchfit.links.multiple_shooting.grid import (
+    Plan,
+    first_plan,
+    is_checked,
+    is_ode,
+    shooting_layout,
+)
+from batchfit.links.multiple_shooting.probe import balanced
+from batchfit.links.multiple_shooting.refinement import (
+    Replan,
+    integration_notes,
+    may_refine,
+    refine,
+)
+from batchfit.links.multiple_shooting.rehearsal import rehearsed
+from batchfit.links.multiple_shooting.repair import repair
+from batchfit.links.multiple_shooting.rescue import rescue
+from batchfit.links.multiple_shooting.shots import Shots
 from batchfit.problem.case import Case
 from batchfit.problem.check import Check
 from batchfit.problem.grid import knots
@@ -31,7 +42,7 @@ SLACK, MOST_FIRMNESS = 100, 1e4  # the growth that the last weight allows for; t
 ASIDE = 1e-8  # of a state's size: more than any closed gap
 
 
-def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "Shooting":
+def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "MultipleShooting":
     plan = first_plan(records, stiff, substeps)
     if not is_ode(records.model) and not records.model.discrete:
         warn_of_switches(records, "A fit of this kind of model")
@@ -40,11 +51,11 @@ def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "Sho
     layout, steps = shooting_layout(records, plan)
     if is_ode(records.model) and (scales := rehearsed(layout, plan.stiff) or balanced(layout)):
         layout, steps = shooting_layout(replace(records, scales=scales), plan)
-    return Shooting(layout, steps, plan.stiff, plan.stepping.switching, plan)
+    return MultipleShooting(layout, steps, plan.stiff, plan.stepping.switching, plan)
 
 
 @dataclass(frozen=True, eq=False)
-class Shooting(Shots):
+class MultipleShooting(Shots):
     plan: Plan = field(compare=False)
 
     def refined(self, best: Rows) -> Refinement | None:
@@ -71,14 +82,14 @@ class Shooting(Shots):
             return None
         return self._replanned(rescue(self.layout, self.plan, which, best, seed))
 
-    def doubled(self) -> "Shooting":
+    def doubled(self) -> "MultipleShooting":
         """With twice the points, which for a few members costs less than a round of refinement."""
         layout, model = self.layout, self.layout.model
         if not may_refine(layout, self.plan):
             return self
         twice = [[np.full(len(knots(model, s)) - 1, 2.0) for s in own] for own in layout.series]
         plan = replace(self.plan, fineness=twice)
-        return Shooting(
+        return MultipleShooting(
             *shooting_layout(layout.without_grid(), plan), plan.stiff, self.switching, plan
         )
 
@@ -87,7 +98,7 @@ class Shooting(Shots):
             return None
         earlier = better.rivals or better.origins
         layout, substeps = shooting_layout(better.records, better.plan, earlier)
-        links = Shooting(layout, substeps, better.plan.stiff, self.switching, better.plan)
+        links = MultipleShooting(layout, substeps, better.plan.stiff, self.switching, better.plan)
         return Refinement(links, better.places, better.origins, better.rivals, better.slight)
 
     @property

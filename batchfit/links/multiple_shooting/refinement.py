@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from batchfit.hints import Rows
-from batchfit.links.probe import MOST_STATES, stiffness
-from batchfit.links.shooting_grid import Fineness, Plan, intervals_of, is_checked
+from batchfit.links.multiple_shooting.grid import Fineness, Plan, intervals_of, is_checked
+from batchfit.links.multiple_shooting.probe import MOST_STATES, stiffness
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import row_of

@@ -22,12 +22,18 @@ from batchfit.integrate.events import Switching
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term, TermJacobian
 from batchfit.linalg.walks.dense import Dense
-from batchfit.linalg.walks.walk import Walk
-from batchfit.links.probe import stiffness
-from batchfit.links.simulation.attempts import CONTROL, Accuracy, Stretch, attempt, without_initial
-from batchfit.links.simulation.chain import SimulatedChain
-from batchfit.links.simulation.layout import simulation_layout, structure_of
-from batchfit.links.simulation.slots import Slot, slots_of
+from batchfit.linalg.walks.walk import Integration
+from batchfit.links.multiple_shooting.probe import stiffness
+from batchfit.links.single_shooting.attempts import (
+    CONTROL,
+    Accuracy,
+    Stretch,
+    attempt,
+    without_initial,
+)
+from batchfit.links.single_shooting.chain import SimulatedChain
+from batchfit.links.single_shooting.layout import simulation_layout, structure_of
+from batchfit.links.single_shooting.slots import Slot, slots_of
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
@@ -49,7 +55,7 @@ MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandt
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
 
 
-def simulation(records: Records, stiff: bool) -> "Simulation":
+def simulation(records: Records, stiff: bool) -> "SingleShooting":
     structure = structure_of(records)
     assert structure is not None
     records, stepping, notes = prepared(records, adaptive=True)
@@ -57,11 +63,11 @@ def simulation(records: Records, stiff: bool) -> "Simulation":
     layout = simulation_layout(records, stepping, all(len(slot) == 1 for slot in sum(slots, ())))
     stiff |= bool(records.course and records.course.settles)
     parts = structure.order, stepping.switching, slots, stepping.timed
-    return Simulation(layout, *parts, stiff, notes)
+    return SingleShooting(layout, *parts, stiff, notes)
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation(Links):
+class SingleShooting(Links):
     """Where few of a point's channels are measured, its entry of a case lists the measurements."""
 
     order: tuple[int, ...]
@@ -141,7 +147,7 @@ class Simulation(Links):
         derivatives: bool,
         mode: Array,
         shares: Values | None = None,
-    ) -> Walk:
+    ) -> Integration:
         """It arrives at each point, or else at these `shares` of the way to the next."""
         layout, legs = self.layout, self.layout.space.experiments
         ends = np.ones(1) if shares is None else jnp.append(shares[1:], 1.0)
@@ -167,7 +173,9 @@ class Simulation(Links):
         counts, varied = jnp.sum(points.h > 0, axis=1), self._natural(case, theta)[0]
         given = case["constants"], case["grid"].initial
         sizes = CONTROL + self.block, self.block
-        return Walk(one, *sizes, rows, counts, given, varied[self._entries(True)], derivatives)
+        return Integration(
+            one, *sizes, rows, counts, given, varied[self._entries(True)], derivatives
+        )
 
     def _arrivals(self, walked: Array) -> Array:
         """By row: what led there, which an initial value may yet replace; and its derivatives."""

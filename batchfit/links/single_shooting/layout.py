@@ -13,7 +13,7 @@ import numpy as np
 from batchfit.collector import no_collection
 from batchfit.integrate.embedded import sparing_order
 from batchfit.linalg.program import jacobian_pattern
-from batchfit.links.shooting_grid import within_knots
+from batchfit.links.multiple_shooting.grid import within_knots
 from batchfit.models.parameter import flatten, unflatten
 from batchfit.problem.course.tables import with_tables
 from batchfit.problem.grid import Grid, knots, lay_out, replicate_of
