@@ -68,7 +68,7 @@ def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[st
 def doses_of(
     layout: Layout, record: int, theta: np.ndarray
 ) -> list[list[tuple[str, float, float]]]:
-    if not layout.course:
+    if not layout.events:
         return []
     space, found = layout.space, []
     fitted = space.named(space.to_natural(theta), per_experiment=True)

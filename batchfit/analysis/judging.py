@@ -6,7 +6,7 @@ from batchfit.analysis.standardised import Standardised
 from batchfit.analysis.verdict import bad_points, verdict
 from batchfit.hints import Json, Rows
 from batchfit.problem.check import contradicts
-from batchfit.problem.course.tables import within_experiment
+from batchfit.problem.events.tables import within_experiment
 from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Answer, Problem
 from batchfit.solvers.status import CONVERGED

@@ -26,7 +26,7 @@ from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Parameters
 from batchfit.models.observation import LAPLACE
 from batchfit.problem.case import Case
-from batchfit.problem.course.tables import within_experiment
+from batchfit.problem.events.tables import within_experiment
 from batchfit.problem.layout import Layout
 from batchfit.problem.noise import from_residuals
 from batchfit.problem.parameters import ParameterSpace
@@ -313,7 +313,7 @@ def _bands(
     points, rows = layout.grids[record].points, layout.grids[record].rows
     size, shown = len(layout.model.states), len(layout.given.states)
     parts, within = values.shape[1], within_experiment(points)
-    start = points.t if points.course is None else points.course["clock"]
+    start = points.t if points.events is None else points.events["clock"]
     if shares is None:
         t = start[:, None] + points.h[:, None] * np.arange(parts) / parts
     else:
@@ -329,8 +329,8 @@ def _bands(
         wanted, own = np.zeros(t.shape, bool), points.experiment == experiment
         wanted[own & within] = True
         last = rows[experiment][-1]
-        if points.course is not None:  # the state before the first events comes first
-            opening = np.flatnonzero(own & (points.course["length"] == 0))[0]
+        if points.events is not None:  # the state before the first events comes first
+            opening = np.flatnonzero(own & (points.events["length"] == 0))[0]
             wanted[opening, 0], last = True, opening + 1 + np.sum(own & within)
         wanted[last, 0] = True
         return wanted

@@ -12,7 +12,7 @@ import numpy as np
 from batchfit.forward.resimulation import Simulated
 from batchfit.hints import Rows
 from batchfit.problem.check import Check
-from batchfit.problem.course.following import fault_text
+from batchfit.problem.events.following import fault_text
 from batchfit.problem.layout import Layout, misfits, sides_of
 from batchfit.solvers.status import ITERATION_LIMIT, STALLED
 

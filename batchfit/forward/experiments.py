@@ -10,7 +10,7 @@ from batchfit.compiling import evaluate
 from batchfit.errors import BatchfitWarning
 from batchfit.forward.with_events import Forward
 from batchfit.models.model import Model, Parameters
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.grid import knots
 from batchfit.problem.measurements import Channels, Series, input_ends
 
@@ -22,13 +22,13 @@ class Runs:
         self, model: Model, channels: Channels, series: Sequence[Series], values: Parameters
     ) -> None:
         self.model, self.channels, self.series, self.values = model, channels, series, values
-        self.coursed = bool(features(model, channels, [one.data for one in series]))
-        if self.coursed:
+        self.eventful = bool(features(model, channels, [one.data for one in series]))
+        if self.eventful:
             self._forward = Forward(model, channels, series, values)
             self.series = self._forward.series
 
     def free(self, experiment: int) -> list[str]:
-        if self.coursed:
+        if self.eventful:
             return self._forward.free(experiment)
         given = {*self.model.initial, *self.series[experiment].data.initial}
         recalled = getattr(self.model, "history", None) is not None
@@ -57,7 +57,7 @@ class Runs:
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
         """At each row: the states and the channels, NaN once it has failed; and why, if known."""
         model, series = self.model, self.series[experiment]
-        if self.coursed:
+        if self.eventful:
             names = {name for event in (*model.events, *series.data.events) for name in event.names}
             if all(p[name] == self.values[name] for name in names - series.data.constants.keys()):
                 return self._forward.run(experiment, p, free)

@@ -22,7 +22,7 @@ from batchfit.integrate.landmarks import Landmarks
 from batchfit.limits import cores
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
-from batchfit.problem.course.following import ENDLESS, UNSOLVED, follow
+from batchfit.problem.events.following import ENDLESS, UNSOLVED, follow
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.problem.switches import landmarks, timing
@@ -40,7 +40,7 @@ class Simulated(NamedTuple):
     states: np.ndarray
     fitted: np.ndarray
     restarted: np.ndarray
-    faults: np.ndarray  # see `course.following`
+    faults: np.ndarray  # see `events.following`
 
 
 class Itinerary(NamedTuple):
@@ -52,7 +52,7 @@ class Itinerary(NamedTuple):
 
 
 class _Given(NamedTuple):
-    course: Itinerary
+    events: Itinerary
     constants: dict
     theta: Values
     stops: Values  # experiments x times
@@ -80,13 +80,13 @@ def simulate_again(
     best: Rows,
     tolerance: np.ndarray,
     growth: float,
-    course: Itinerary | None = None,
+    events: Itinerary | None = None,
     slope: Slope | None = None,
 ) -> Simulated:
     """For the records `which`. `best` and `tolerance` have a row for every record."""
-    course = course or Itinerary(_rows(layout.cases["grid"].points, which), best["states"][which])
+    events = events or Itinerary(_rows(layout.cases["grid"].points, which), best["states"][which])
     limits = tolerance[which], np.full(len(which), growth)
-    given = _given(layout, which, best["theta"][which], course, *limits)
+    given = _given(layout, which, best["theta"][which], events, *limits)
     sudden = timing(layout)
     first, *others = methods(stiff, sudden.between_stops, sudden.has())
     size = min(BATCH, len(layout.series))
@@ -94,7 +94,7 @@ def simulate_again(
     for method in [] if layout.model.discrete else others:
         # Only a run that gave up with moderate states may fare better under another method.
         largest = np.fmax.reduce(np.abs(found.states), axis=(1, 2))
-        tame = largest < 1e3 * np.abs(course.states).max(axis=(1, 2))
+        tame = largest < 1e3 * np.abs(events.states).max(axis=(1, 2))
         tame &= ~np.isin(found.faults, [ENDLESS, UNSOLVED]).any(axis=1)
         if len(left := np.flatnonzero(np.isnan(found.states).any(axis=(1, 2)) & tame)):
             with contextlib.suppress(TypeError):  # a custom_vjp has no Jacobian for implicit steps
@@ -125,8 +125,8 @@ def simulate_roughly(
     for first in range(0, len(theta), size):  # each run has a copy of the record's points
         some = theta[first : first + size]
         which, limits = np.full(len(some), record), np.tile([[1e-6], [np.inf]], len(some))
-        course = Itinerary(_rows(layout.cases["grid"].points, which), states[first : first + size])
-        given = _given(layout, which, some, course, *limits)
+        events = Itinerary(_rows(layout.cases["grid"].points, which), states[first : first + size])
+        given = _given(layout, which, some, events, *limits)
         found.append(_in_batches(layout, method, None, given, size))
     return Simulated(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -135,12 +135,12 @@ def _given(
     layout: Layout,
     which: np.ndarray,
     theta: np.ndarray,
-    course: Itinerary,
+    events: Itinerary,
     tolerance: np.ndarray,
     growth: np.ndarray,
 ) -> _Given:
     stops = _stops(layout, moving_landmarks(layout, which, theta))
-    return _Given(course, _rows(layout.cases["constants"], which), theta, stops, tolerance, growth)
+    return _Given(events, _rows(layout.cases["constants"], which), theta, stops, tolerance, growth)
 
 
 def _stops(layout: Layout, found: Sequence[Sequence[Landmarks]]) -> np.ndarray:
@@ -186,8 +186,8 @@ def _simulation(
     def cross(pair: Run, row: tuple) -> tuple[Run, tuple]:
         at, fit = row
         p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
-        if layout.course and layout.course.steady:
-            pair = pair._replace(x=jnp.where(at.course["fresh"] > 0, fit, pair.x))
+        if layout.events and layout.events.steady:
+            pair = pair._replace(x=jnp.where(at.events["fresh"] > 0, fit, pair.x))
         size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300
         apart = jnp.abs(pair.x[1] - pair.x[0]) / size
         distance = jnp.max(apart[: len(layout.given.states)]) / NUDGE  # counters only follow
@@ -203,12 +203,12 @@ def _simulation(
         def f(t: Number, x: Array) -> Array:
             if slope is None:
                 return model.field(t, x, forcing(t))
-            return slope(given.course.extra, at, t, x, forcing(t))
+            return slope(given.events.extra, at, t, x, forcing(t))
 
         def onward(run: Run) -> tuple[Run, Number]:
-            if layout.course:
+            if layout.events:
                 return follow(
-                    layout.course, model, method, at, forcing, run, stops, given.tolerance
+                    layout.events, model, method, at, forcing, run, stops, given.tolerance
                 )
             if model.discrete:
                 x = model.step(at.t, run.x, at.h, forcing)
@@ -216,8 +216,8 @@ def _simulation(
             return advance(method, f, at.t, at.h, run, stops, given.tolerance), 0.0
 
         pair, faults = jax.vmap(onward)(pair)
-        t = at.course["clock"] if layout.course else at.t
+        t = at.events["clock"] if layout.events else at.t
         return pair, (here, layout.observe(t, here, p), parted, jnp.asarray(faults)[0])
 
-    first = jax.vmap(begin)(jnp.stack([given.course.states[0]] * 2))
-    return jax.lax.scan(cross, first, given.course[:2])[1]
+    first = jax.vmap(begin)(jnp.stack([given.events.states[0]] * 2))
+    return jax.lax.scan(cross, first, given.events[:2])[1]

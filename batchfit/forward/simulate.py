@@ -81,7 +81,7 @@ def simulate(
     noisy = np.where(np.isnan(runs.series[0].y), 0, noisy)
     columns = dict(zip(channels, noisy.T, strict=True)) | recorded
     simulation = Simulation(given.t, columns, events=given.events, before=before)
-    if runs.coursed and (given.steady or model.steady):
+    if runs.eventful and (given.steady or model.steady):
         simulation.initial, simulation.steady = given.initial, given.steady
     simulation.states = states
     simulation.device = current_name()

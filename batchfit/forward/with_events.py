@@ -1,4 +1,4 @@
-"""Run experiments that have a course, from given parameters and by error-controlled steps."""
+"""Run experiments that have events, from given parameters and by error-controlled steps."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -16,10 +16,10 @@ from batchfit.models.model import Model, Parameters
 from batchfit.models.ode import TOLERANCE
 from batchfit.models.parameter import Parameter, flatten, unflatten
 from batchfit.models.timing import landmarks_of, timing_of
-from batchfit.problem.course.crossing import forcing_at
-from batchfit.problem.course.following import ENDLESS, UNSOLVED, fault_text, follow
-from batchfit.problem.course.tables import with_tables
-from batchfit.problem.course.timeline import with_course
+from batchfit.problem.events.crossing import forcing_at
+from batchfit.problem.events.following import ENDLESS, UNSOLVED, fault_text, follow
+from batchfit.problem.events.tables import with_tables
+from batchfit.problem.events.timeline import with_events
 from batchfit.problem.grid import Points, knots, lay_out, padded
 from batchfit.problem.layout import declared_state
 from batchfit.problem.measurements import Channels, Series
@@ -37,13 +37,13 @@ class Forward:
         unknowns: Mapping[str, Parameter] | None = None,
     ) -> None:
         self.size, self.values = len(model.states), values
-        coursed = with_course(model, channels, series, unknowns or {}, values)
-        self.model, self.channels, self.course, self.series = coursed
+        eventful = with_events(model, channels, series, unknowns or {}, values)
+        self.model, self.channels, self.events, self.series = eventful
         self.timing = timing_of(self.model, values)
         records = [[one] for one in self.series]
         pieces = [[np.ones(len(knots(self.model, one)) - 1)] for one in self.series]
         grids = list(map(partial(lay_out, self.model), records, pieces))
-        grids = with_tables(self.model, self.course, records, grids)
+        grids = with_tables(self.model, self.events, records, grids)
         self.lengths = [len(grid.y) for grid in grids]
         self.grids = [padded(grid, max(self.lengths), grid.y.shape[1]) for grid in grids]
         self._programs: dict[tuple, Callable] = {}
@@ -63,7 +63,7 @@ class Forward:
         return np.array(given), np.nan_to_num(x)
 
     def methods(self) -> Iterator[Method]:
-        return methods(self.course.settles, self.timing.between_stops, self.timing.has())
+        return methods(self.events.settles, self.timing.between_stops, self.timing.has())
 
     def stops(self, experiment: int, p: Parameters) -> np.ndarray:
         if self.model.discrete or not self.timing.has():
@@ -76,18 +76,18 @@ class Forward:
 
     def arrived(self, at: Points, p: Parameters, x: Array, first: tuple[Values, Values]) -> Array:
         """The state at a point, given the one that the step before led to."""
-        fresh = (at.first > 0) | (at.course["fresh"] > 0 if self.course.steady else False)
+        fresh = (at.first > 0) | (at.events["fresh"] > 0 if self.events.steady else False)
         x, p = jnp.where(fresh, first[1], x), forcing_at(p, at)(at.t)
         return declared_state(self.model, self.model.states, x, p, at, first[0])
 
     def read(self, at: Points, p: Parameters, x: Array) -> Array:
         channels = list(self.channels.values())
-        return self.model.measure(channels, at.course["clock"], x, forcing_at(p, at)(at.t))
+        return self.model.measure(channels, at.events["clock"], x, forcing_at(p, at)(at.t))
 
     def step(
         self, method: Method, at: Points, p: Parameters, run: Run, stops: Values
     ) -> tuple[Run, Array]:
-        return follow(self.course, self.model, method, at, forcing_at(p, at), run, stops, TOLERANCE)
+        return follow(self.events, self.model, method, at, forcing_at(p, at), run, stops, TOLERANCE)
 
     def run(
         self, experiment: int, p: Parameters, free: Mapping[str, float]

@@ -27,18 +27,18 @@ def simulate_delayed(
     layout: Layout, lead: int, which: np.ndarray, best: Rows, tolerance: np.ndarray, growth: float
 ) -> Simulated:
     """Like `simulate_again`. `lead` nodes of history come before each experiment."""
-    orders, points, pasts = zip(*(_course(layout, lead, k, best) for k in which), strict=True)
+    orders, points, pasts = zip(*(_events(layout, lead, k, best) for k in which), strict=True)
     order = np.array(orders)
     points, pasts = jax.tree.map(lambda *rows: np.stack(rows), *zip(points, pasts, strict=True))
     states = np.take_along_axis(best["states"][which], order[..., None], axis=1)
-    course = Itinerary(points, states, pasts)
+    events = Itinerary(points, states, pasts)
     slope = partial(_slope, cast(DDE, layout.model), bool(layout.declared))
-    run = simulate_again(layout, False, which, best, tolerance, growth, course, slope)
+    run = simulate_again(layout, False, which, best, tolerance, growth, events, slope)
     back = np.argsort(order, axis=1)
     return Simulated(*(part[np.arange(len(which))[:, None], back] for part in run))
 
 
-def _course(layout: Layout, lead: int, record: int, best: Rows) -> tuple[np.ndarray, Points, tuple]:
+def _events(layout: Layout, lead: int, record: int, best: Rows) -> tuple[np.ndarray, Points, tuple]:
     """The points in the order of their times; and the nodes, with each experiment's first."""
     grid, stride = layout.grids[record].points, layout.stride
     order = np.lexsort((grid.first == 0, grid.t, grid.experiment))

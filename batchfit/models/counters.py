@@ -1,6 +1,6 @@
 """Counts per interval: a further state for each, with the growth since the column's last row.
 
-The course adds to it on every step, and empties it after each row.
+The crossing adds to it on every step, and empties it after each row.
 """
 
 from dataclasses import replace

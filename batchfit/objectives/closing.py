@@ -81,7 +81,7 @@ class Closing(Schedule[Stage]):
         warm = jnp.where(warmth == SOLVED, MULTIPLIER_WEIGHT, WARM_WEIGHT)
         noise = jnp.where(case["schedule"] > 0, case["schedule"], 0.1 * case["noise"].unit)
         first = jnp.int32(-1 * (self.rough & (number % 3 > 0)))
-        if links.layout.course:  # a simulated start has no gaps to forgive
+        if links.layout.events:  # a simulated start has no gaps to forgive
             simulates = is_simulated(number)
             cold = jnp.where(simulates, jnp.where(number % 4 == 0, WARM_WEIGHT, 1.0), cold)
             first = jnp.where(simulates, 0, first)

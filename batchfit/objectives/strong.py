@@ -78,7 +78,7 @@ class Strong4DVar:
         links = simulation(read, bool(self.stiff))
         problem = self._problem(read, links)
         closing = cast(Closing, problem.schedule)
-        jumps = bool(links.timed or read.course and read.course.shifts)
+        jumps = bool(links.timed or read.events and read.events.shifts)
         noisy, others = getattr(closing, "noisy", ()), read.space.slices.keys() - links.dynamic
         scales = tuple(k for k in entries_of(read, others) if k not in noisy)
         wide = bool(read.space.wide.any())
@@ -87,11 +87,11 @@ class Strong4DVar:
 
     def _problem(self, read: Records, links: Links) -> Problem:
         model = read.model
-        likelihood, space, course = Gaussian(self.loss, read.correlation), read.space, read.course
+        likelihood, space, events = Gaussian(self.loss, read.correlation), read.space, read.events
         needs_noise = (likelihood.robust or space.has_priors) and not any(read.has_sd)
         free = len(read.model.states) - len(links.layout.declared)
         unknowns = len(space.guess) + free * space.experiments
-        rough = is_ode(model) and not (course and (course.triggers or course.algebraic))
+        rough = is_ode(model) and not (events and (events.triggers or events.algebraic))
         options = rough, not model.delays, needs_noise, unknowns, links.timed
         if not read.likely:
             return Problem(links, likelihood, Closing(*options), self)
@@ -109,5 +109,5 @@ class Strong4DVar:
                 f'loss="{self.loss}" is for least squares, but the observations declare a '
                 'likelihood. Against outliers, use distribution="laplace" instead.'
             )
-        if self.stiff is False and read.course and read.course.settles:
+        if self.stiff is False and read.events and read.events.settles:
             raise InputError("A steady state needs implicit steps. Remove stiff=False.")

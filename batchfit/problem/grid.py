@@ -27,7 +27,7 @@ class Points(NamedTuple):
     first: Any  # 1 at an experiment's first point
     experiment: Any
     inputs: dict[str, Any]  # at the start and the end of the step
-    course: Any = None  # see `course.tables`
+    events: Any = None  # see `events.tables`
 
 
 class Grid(NamedTuple):

@@ -110,8 +110,8 @@ def declared_state(
 ) -> Array:
     """With the initial values of `states`, at a point that has them. The data's are `given`."""
     replaces, entries = [at.first] * len(x), list(x)
-    if at.course is not None and "declared" in at.course:
-        given, replaces = at.course["given"], at.course["declared"]
+    if at.events is not None and "declared" in at.events:
+        given, replaces = at.events["given"], at.events["declared"]
     for state in states:
         index = model.states.index(state)
         own = model.initial_value(state, p) if state in model.initial else x[index]
@@ -238,8 +238,8 @@ def _scaled(case: Case, records: Records, record: int, grid: Grid, nodes: int, s
         known = ~np.isnan(given) | [state in model.initial for state in model.states]
         first = grid.points.first[at] * (np.arange(nodes) * stride < len(grid.y))
         replaced = first[:, None] * known[grid.points.experiment[at].astype(int)]
-    if records.course and records.course.steady:
-        replaced = grid.points.course["declared"][at] * (np.arange(nodes) < len(grid.y))[:, None]
+    if records.events and records.events.steady:
+        replaced = grid.points.events["declared"][at] * (np.arange(nodes) < len(grid.y))[:, None]
     span, measured = np.stack([scales.low, scales.high]), _measured(records, grid, at)
     own = OnGrid(grid.points, scales.spacing, scales.size, given, span, measured, replaced)
     return case | {"grid": own}

@@ -14,7 +14,7 @@ from batchfit.data.names import match
 from batchfit.errors import InputError, listed
 from batchfit.models.model import Model, Observation
 from batchfit.models.pde import PDE
-from batchfit.problem.course.kinds import Timeline
+from batchfit.problem.events.kinds import Timeline
 from batchfit.problem.matching import matched
 from batchfit.problem.snapshots import Snapshots, on_grid
 

@@ -276,7 +276,7 @@ class Schedule(ABC, Generic[Stage]):
 
 
 def is_simulated(number: Number) -> Array:
-    """Whether a start of a record with a course begins as a simulation of its own parameters."""
+    """Whether a start of a record with events begins as a simulation of its own parameters."""
     return jnp.asarray(number) % 2 == 0
 
 

@@ -82,7 +82,7 @@ class Problem:
         states = at_places(origin.paths, layout.grids[record].points, layout.places)
         scale = 1 if layout.raw else layout.cases["grid"].scale[record][..., : states.shape[1]]
         x[:, : states.shape[1]] = states / scale
-        if layout.course:  # what a path does not reach is simulated
+        if layout.events:  # what a path does not reach is simulated
             points, spans = layout.grids[record].points, [t[[0, -1]] for t, _ in origin.paths]
             first, last = np.array(spans)[points.experiment.astype(int)].T
             x[((points.t < first) | (points.t > last))[layout.places]] = np.nan

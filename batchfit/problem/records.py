@@ -19,10 +19,10 @@ from batchfit.keys import Key
 from batchfit.models.functions import model_key
 from batchfit.models.model import Forcing, Model, Parameters
 from batchfit.problem.case import Case
-from batchfit.problem.course.crossing import forcing_at
-from batchfit.problem.course.kinds import Course
-from batchfit.problem.course.timeline import features, with_course
 from batchfit.problem.covariances import check_covariances, covariance, read_background
+from batchfit.problem.events.crossing import forcing_at
+from batchfit.problem.events.kinds import Events
+from batchfit.problem.events.timeline import features, with_events
 from batchfit.problem.grid import Points
 from batchfit.problem.measurements import Channels, Series, find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
@@ -48,7 +48,7 @@ class Records:
     functions: Key = field(compare=False)  # of the model's, as they are now
     # The user's model, which `model` may extend by counters.
     given: Model = field(compare=False, kw_only=True)
-    course: Course | None = field(default=None, kw_only=True)
+    events: Events | None = field(default=None, kw_only=True)
     likely: bool = field(default=False, kw_only=True)  # the noise calls for a likelihood
 
     @property
@@ -108,7 +108,7 @@ class Records:
         read, log = self.model.measure(list(self.channels.values()), t, x, p), self.log
         if not log.any():
             return read
-        if self.course or self.likely:  # nothing is there before a dose, and that may be right
+        if self.events or self.likely:  # nothing is there before a dose, and that may be right
             read = jnp.where(log & (read < LEAST), LEAST, read)
         return jnp.where(log, jnp.log(jnp.where(jnp.logical_and(log, wanted), read, 1.0)), read)
 
@@ -126,18 +126,18 @@ def read_records(
 ) -> Records:
     """`allowed` are the covariances that the objective can use.
 
-    `plain` names a method that has neither a course nor a likelihood, and refuses them.
+    `plain` names a method that has neither events nor a likelihood, and refuses them.
     """
     everything = [data for record in records for data in record]
     channels, correlation = find_channels(model, everything), None
     series = [[to_series(model, channels, data) for data in record] for record in records]
     every = [one for record in series for one in record]
-    coursed, likely = features(model, channels, everything), beyond_least_squares(channels, every)
+    eventful, beyond = features(model, channels, everything), beyond_least_squares(channels, every)
     if plain:
-        refuse(plain, coursed + likely)
-    if likely and covariances and "data" in covariances:
+        refuse(plain, eventful + beyond)
+    if beyond and covariances and "data" in covariances:
         raise InputError(
-            f'The covariance "data" is for plain normal noise, but the fit has {likely[0]}. '
+            f'The covariance "data" is for plain normal noise, but the fit has {beyond[0]}. '
             "Remove one of them."
         )
     if "data" in (given := check_covariances(covariances, allowed)):
@@ -151,30 +151,30 @@ def read_records(
             [s._replace(sd=np.broadcast_to(sd * bases, s.y.shape)) for s in r] for r in series
         ]
         correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
-    wide, course, noise = model, None, dict[str, Any]()
-    if coursed:
+    wide, events, noise = model, None, dict[str, Any]()
+    if eventful:
         if background is not None:
             raise InputError(
-                f"background cannot be used with {coursed[0]}. Give each first state as a "
+                f"background cannot be used with {eventful[0]}. Give each first state as a "
                 "Parameter with a prior, in initial."
             )
         ParameterSpace(model, 1).check_constants(everything)
         every = [one for record in series for one in record]
-        wide, channels, course, every = with_course(
+        wide, channels, events, every = with_events(
             model, channels, every, model.unknowns, model.values()
         )
         each = iter(every)
         series = [[next(each) for _ in record] for record in series]
-    if likely:
+    if beyond:
         channels, noise, series = with_spreads(model, channels, series)
     scales = RecordScales(wide, channels, series)
     space = ParameterSpace(wide, len(records[0]), raw, noise)
     named = {*wide.initial, *(state for data in everything for state in data.initial)}
-    declared = [state for state in wide.states if state in named or (course and course.steady)]
+    declared = [state for state in wide.states if state in named or (events and events.steady)]
     first = None if background is None else read_background(background, model.states)
-    key = model_key(model, course.actions if course else ())
+    key = model_key(model, events.actions if events else ())
     parts = wide, channels, space, declared, raw, series, scales, correlation, first, key
-    return Records(*parts, given=model, course=course, likely=bool(likely))
+    return Records(*parts, given=model, events=events, likely=bool(beyond))
 
 
 def refuse(method: str, named: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from batchfit.models.model import Model
 from batchfit.models.parameter import Parameter
-from batchfit.problem.course.timeline import dosed
+from batchfit.problem.events.timeline import dosed
 from batchfit.problem.measurements import Channels, Series
 
 STEPS_PER_CORRELATION_TIME = 10  # of a grid, by default

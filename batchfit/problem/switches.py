@@ -140,7 +140,7 @@ def prepared(
 ) -> tuple[Records, Stepping, list[str]]:
     """For an exact fit, with the unknowns that move any kind of jump; and notes for its result."""
     records, stepping = with_switches(records, adaptive) if continuous else (records, Stepping())
-    names, streams = stepwise(records), records.course.streams if records.course else ()
+    names, streams = stepwise(records), records.events.streams if records.events else ()
     movers = [*names, *(name for stream in streams for name in stream.offsets)]
     timed = tuple(sorted({*stepping.timed, *entries_of(records, movers)}))
     return records, stepping._replace(timed=timed), switch_notes(records, names)

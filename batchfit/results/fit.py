@@ -205,7 +205,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         route=found.route,
         doses=doses_of(layout, record, row["theta"]),
     )
-    actions = layout.course.actions if layout.course else ()
+    actions = layout.events.actions if layout.events else ()
     result._fitted_model = FittedModel(layout.given, actions, layout.functions.parts)
     return result
 

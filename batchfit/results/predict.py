@@ -15,7 +15,7 @@ from batchfit.events import Dose, Event, Happening, as_events
 from batchfit.forward.simulate import Simulation, inputs_at, simulate
 from batchfit.models.functions import model_key
 from batchfit.models.model import Model, Parameters
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.matching import follows_records, numbered
 from batchfit.problem.measurements import input_mode
 from batchfit.results.fit_data import FitData
@@ -52,8 +52,8 @@ def predict(
             for e in as_events(events)
         ]
         data = data.replace(events=numbered(model, own))
-    coursed = bool(features(model, model.observe, [data, given]))
-    whole = model.delays or coursed  # so that every event is passed, and each count begins aright
+    eventful = bool(features(model, model.observe, [data, given]))
+    whole = model.delays or eventful  # so that every event is passed, and each count begins aright
     last = 0 if whole else np.searchsorted(known.t, given.t[0], side="right") - 1
     state: ArrayLike | Mapping[str, float] | None
     start, state = known.t[max(last, 0)], dict(zip(model.states, known.states[last], strict=True))

@@ -72,11 +72,11 @@ class Refitter:
         shared = problem.case(0) | {"schedule": np.float64(noise), "number": np.int64(0)}
 
         def completed(case: Case) -> Point:
-            """A course has nodes that no path gives."""
+            """The start, with the nodes that events add and no path gives."""
             blanks = Point(jnp.ones_like(blank.x), given_point(case).theta)
             return problem.links.started(case, blanks, jnp.zeros((), int))
 
-        draw = completed if problem.layout.course else given_point
+        draw = completed if problem.layout.events else given_point
         job: Job = Job(problem, GaussNewton(), shared, lambda ids: {}, draw, score, width=LANES)
         self._refits = Refits(job, runner, run, blank, self._pinned(blank.theta[None], fixed[None]))
 

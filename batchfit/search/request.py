@@ -16,7 +16,7 @@ from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.objectives.weak import Weak4DVar
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Objective, Problem
 from batchfit.problem.records import Records
@@ -142,7 +142,7 @@ class Request:
     @property
     def smooth(self) -> bool:
         links = cast(MultipleShooting, self.problem.links)
-        return not (links.stiff or links.switched or links.layout.course)
+        return not (links.stiff or links.switched or links.layout.events)
 
     @property
     def density(self) -> float:

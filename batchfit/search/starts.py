@@ -129,12 +129,12 @@ def read_start(layout: Records, start: Any) -> Origin:
             parts = value if listing and isinstance(value, list) else [value]
             numbers = np.concatenate([flatten(as_value(part)) for part in parts])
             natural[where] = np.resize(numbers, where.stop - where.start)
-    return Origin(course_paths(layout, start) or paths, space.to_theta(natural))
+    return Origin(paths_with_events(layout, start) or paths, space.to_theta(natural))
 
 
-def course_paths(layout: Records, result: Any) -> Paths:
-    """Between the samples of a record with a course, a fit's states are not to be interpolated."""
-    if not layout.course or not hasattr(result, "uncertainty"):
+def paths_with_events(layout: Records, result: Any) -> Paths:
+    """A fit's own curves, for a record with events, whose states cannot be interpolated."""
+    if not layout.events or not hasattr(result, "uncertainty"):
         return []
     pairs = zip(layout.series[0], result.uncertainty.curves, strict=True)
     return [(np.append(series.line.opening, own.t[1:]), own.states) for series, own in pairs]

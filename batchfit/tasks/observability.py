@@ -18,7 +18,7 @@ from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.checks import check_model
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observe
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.records import refuse
 from batchfit.results.observability import Observability
 from batchfit.tasks.identify.records import channels_named, check_kind

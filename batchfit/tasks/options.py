@@ -9,7 +9,7 @@ from batchfit.formats.read import from_frames
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model
 from batchfit.objectives.strong import Strong4DVar
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.measurements import as_experiments
 from batchfit.problem.problem import Objective
 from batchfit.problem.records import refuse

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from batchfit.analysis.observability import dependency, starts
-from batchfit.analysis.observability.coursed import CourseTangent
 from batchfit.analysis.observability.information import Information, Root
 from batchfit.analysis.observability.relations import Relation, relations, with_law
 from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
 from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.with_events import TangentWithEvents
 from batchfit.compiling import evaluate
 from batchfit.errors import InputError, listed
 from batchfit.forward.with_events import Forward
@@ -84,7 +84,7 @@ class Study:
         length = max(len(record.t) for record in records)
         self.tangent: Any = Tangent(records[0].model, self.layout, [*channels.values()], length)
         if forward is not None:
-            self.tangent = CourseTangent(forward, self.layout)
+            self.tangent = TangentWithEvents(forward, self.layout)
         self.records = [replace(record, values=values | record.values) for record in records]
         self.is_fit = records[0].fitted is not None
         self.exact = True

@@ -1,4 +1,4 @@
-"""What a course changes in multiple shooting: a window's step, its start, and its trial points.
+"""What events change in multiple shooting: a window's step, its start, and its trial points.
 
 A jump that moves with the unknowns, or that the state triggers, is a wall for a node: when the jump
 passes it, the node is left on the wrong side, and its gap opens by the whole jump. So a step that
@@ -23,7 +23,7 @@ from batchfit.integrate.triggers import Triggers
 from batchfit.linalg.term import IDLE, Point
 from batchfit.models.algebraic import newton_step
 from batchfit.models.model import Forcing
-from batchfit.problem.course.crossing import Crossing
+from batchfit.problem.events.crossing import Crossing
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 
@@ -33,7 +33,7 @@ PART, STEEPNESS, LEAST_MISS = 0.1, 10.0, 0.03  # see `_relaxed`
 WILD = 1e3  # times its scale, beyond which a simulated node is not used
 
 
-def course_step(
+def step_with_events(
     layout: Layout,
     advance: Callable[[Triggers | None], Stepper],
     at: Points,
@@ -48,14 +48,14 @@ def course_step(
 
     `loose` says whether triggers are relaxed, and gives the states' scales.
     """
-    course, model = layout.course, layout.model
-    assert course is not None
+    events, model = layout.events, layout.model
+    assert events is not None
 
     def project(f: Field, t: Number, x: Array) -> Array:
-        step = lambda x, _: (newton_step(f, course.algebraic, t, x), None)  # noqa: E731
+        step = lambda x, _: (newton_step(f, events.algebraic, t, x), None)  # noqa: E731
         return jax.lax.scan(step, x, None, PROJECTIONS)[0]
 
-    crossing = Crossing(course, model, at, forcing, project)
+    crossing = Crossing(events, model, at, forcing, project)
     onward = advance(crossing.triggers)
     near = jnp.where(at.h > 0, 2 * node - crossing.jumped(node), x) if rough is not None else x
     middle = (x + near) / 2
@@ -74,16 +74,16 @@ def course_step(
         return jnp.where(rough, crude, onward(f, t, x, jnp.where(rough, 0, h))), None
 
     end = crossing.across(x, flow)[0]
-    if loose is not None and course.triggers:
+    if loose is not None and events.triggers:
         end = _relaxed(crossing, advance(None), x, end, node, *loose)
-    if course.algebraic:
+    if events.algebraic:
         # After a jump one Newton step would not do. From the node it does, once the gap is closed.
-        places = jnp.isin(jnp.arange(len(x)), jnp.array(course.algebraic))
+        places = jnp.isin(jnp.arange(len(x)), jnp.array(events.algebraic))
         f, t = crossing.arrival()
         end = newton_step(
-            f, course.algebraic, t, jnp.where(places & (at.course["jolt"] > 0), node, end)
+            f, events.algebraic, t, jnp.where(places & (at.events["jolt"] > 0), node, end)
         )
-    return jnp.where(at.course["dropped"] > 0, node, end) if course.steady else end
+    return jnp.where(at.events["dropped"] > 0, node, end) if events.steady else end
 
 
 def _relaxed(

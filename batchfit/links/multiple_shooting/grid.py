@@ -9,7 +9,7 @@ from batchfit.data.data import Data
 from batchfit.models.model import Model
 from batchfit.models.ode import ODE
 from batchfit.problem.case import Case, OnGrid
-from batchfit.problem.course.tables import with_tables
+from batchfit.problem.events.tables import with_tables
 from batchfit.problem.grid import Grid, Points, knots, lay_out
 from batchfit.problem.layout import Layout, Origin, Paths, at_places, lay, node_places
 from batchfit.problem.measurements import Series, input_ends
@@ -79,7 +79,7 @@ def first_plan(records: Records, stiff: bool | None, substeps: int | None) -> Pl
     uneven = third > 1 and np.median(intervals[-third:]) > UNEVEN * np.median(intervals[:third])
     lag = float(np.median([scales.time / scales.spacing for scales in records.scales]))
     implicit = bool(ode and (uneven if stiff is None else stiff))
-    implicit |= bool(records.course and records.course.settles)
+    implicit |= bool(records.events and records.events.settles)
     fineness = [None] * len(records.series)
     may_stiffen, weighted = ode and stiff is None, any(records.has_sd)
     return Plan(implicit, may_stiffen, bool(uneven), substeps, lag, weighted, fineness, fineness)
@@ -93,7 +93,7 @@ def shooting_layout(
     substeps = plan.substeps
     dense = max(sum(len(series.y) for series in record) for record in records.series) > DENSE
     stride = int(np.clip(plan.lag // 4, 1, LONGEST_STRIDE)) if dense and not plan.stiff else 1
-    stride = stride if substeps == plan.density and not records.course else 1
+    stride = stride if substeps == plan.density and not records.events else 1
     if records.model.discrete:
         substeps = stride = 1
     scales: list[np.ndarray] = []
@@ -113,8 +113,8 @@ def shooting_layout(
         return case | {"links": firmness[::stride] if plan.round else None}
 
     grids = [_grid(records, plan, record, stride) for record in range(len(records.series))]
-    if records.course:
-        grids = with_tables(records.model, records.course, records.series, grids)
+    if records.events:
+        grids = with_tables(records.model, records.events, records.series, grids)
     layout = lay(records, grids, stride, 1, finish)
     scale = np.stack(np.broadcast_arrays(*scales))
     layout.cases["grid"] = layout.cases["grid"]._replace(scale=scale)

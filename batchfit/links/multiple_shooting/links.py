@@ -124,7 +124,7 @@ class MultipleShooting(Shots):
         return case | {"links": firmness}, Point(row["x"] + aside, row["theta"])
 
     def notes(self, record: int, row: Rows) -> list[str]:
-        settles = self.layout.course and self.layout.course.settles  # which is always implicit
+        settles = self.layout.events and self.layout.events.settles  # which is always implicit
         return [
             *integration_notes(self.layout, self.stiff and not settles, record, row),
             *self.plan.notes,

@@ -37,8 +37,8 @@ def _prober(
     def derivatives(mode: Callable, case: Case, theta: Array, at: Points, x: Array) -> tuple:
         p = layout.parameters_at(case, theta, at)[0]
         t, algebraic = at.t, tuple[int, ...]()
-        if layout.course:
-            t, algebraic = at.course["clock"], layout.course.algebraic
+        if layout.events:
+            t, algebraic = at.events["clock"], layout.events.algebraic
 
         def raw(t: Number, x: Array) -> Array:
             return model.field(t, x, p)

@@ -46,8 +46,8 @@ def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None
         return None
     finite = np.isfinite(best["cost"])
     best = dict.fromkeys(["unsettled", "overflowed"], np.zeros(len(finite))) | best
-    if layout.course and layout.course.settles:  # most errors die out; `repair` sees the rest
-        apart = layout.cases["grid"].points.course["apart"] > 0
+    if layout.events and layout.events.settles:  # most errors die out; `repair` sees the rest
+        apart = layout.cases["grid"].points.events["apart"] > 0
         best["integration_error"] = np.where(apart, 0, best["integration_error"])
     allowed = _allowed_error(layout, slice(None), best["cost"])
     coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed)

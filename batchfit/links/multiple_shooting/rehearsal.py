@@ -1,4 +1,4 @@
-"""Simulate a course at a few trial parameters before any fit.
+"""Simulate experiments with events at a few trial parameters before any fit.
 
 If it fails in the same way at all of them, the model is at fault. Otherwise the runs tell the sizes
 of the states that settle or follow from a constraint, which no initial value gives.
@@ -12,7 +12,7 @@ from batchfit.compiling import compile_function
 from batchfit.errors import InputError
 from batchfit.forward.resimulation import simulate_roughly
 from batchfit.problem.case import Case
-from batchfit.problem.course.following import SETTLING_STEPS, fault_text
+from batchfit.problem.events.following import SETTLING_STEPS, fault_text
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.problem.scales import Scales
@@ -30,8 +30,8 @@ def first_states(layout: Layout, case: Case, theta: Array, states: Array) -> Arr
 
 @np.errstate(all="ignore")
 def rehearsed(layout: Layout, stiff: bool) -> list[Scales] | None:
-    course, space, scales = layout.course, layout.space, layout.scales[0]
-    if not course or not (course.settles or course.algebraic):
+    events, space, scales = layout.events, layout.space, layout.scales[0]
+    if not events or not (events.settles or events.algebraic):
         return None
     theta, case = space.to_theta(np.vstack([space.guess, trial_values(layout)])), layout.case(0)
     measured = case["grid"].measured[:-1]

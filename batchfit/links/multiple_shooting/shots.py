@@ -23,12 +23,12 @@ from batchfit.integrate.rosenbrock import backward_euler_near, rosenbrock_step
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point, Term, WindowFunction
-from batchfit.links.multiple_shooting.events import course_step, mended, simulated
+from batchfit.links.multiple_shooting.events import mended, simulated, step_with_events
 from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.models.model import Forcing, Parameters
 from batchfit.problem.case import Case, common_weight
-from batchfit.problem.course.crossing import part_of
-from batchfit.problem.course.kinds import JUST_BEFORE
+from batchfit.problem.events.crossing import part_of
+from batchfit.problem.events.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, is_simulated, mapped
 
@@ -77,7 +77,7 @@ class Shots(Links):
         term = Term("shooting", residual, self.count, 2, local=local, loss=loss and robust)
         terms = [term, *self._priors(case, price)]
         chain = Chain(terms, self._x_bounds(case, price), case["bounds"], price.advice)
-        if not (self.layout.course and self.layout.course.shifts):
+        if not (self.layout.events and self.layout.events.shifts):
             return chain
 
         def mend(backend: Backend, point: Point, trial: Point, mode: Array) -> Point:
@@ -92,7 +92,7 @@ class Shots(Links):
         return replace(chain, mend=mend)
 
     def started(self, case: Case, point: Point, number: Array) -> Point:
-        if self.layout.course is None:
+        if self.layout.events is None:
             return point
         given, wanted = case["start"].point, jnp.broadcast_to(is_simulated(number), point.x.shape)
         if given is not None:
@@ -102,7 +102,7 @@ class Shots(Links):
             return self._shoot(case, window, point.theta, local, _nothing)[1]
 
         windows = self._windows(case | {"links": None})
-        rounds = 8 if self.layout.course.algebraic else 1
+        rounds = 8 if self.layout.events.algebraic else 1
         return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
     def _priors(self, case: Case, price: Price) -> list[Term]:
@@ -116,7 +116,7 @@ class Shots(Links):
         bounds = bounds or Interval(-np.inf, np.inf)
         measured = jnp.clip(case["grid"].measured / case["grid"].scale, *bounds)
         held = price.rough & ~jnp.isnan(measured)
-        if self.stiff or self.layout.course:
+        if self.stiff or self.layout.events:
             held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
         return Interval(*(jnp.where(held & price.held, measured, end) for end in bounds))
 
@@ -174,30 +174,30 @@ class Shots(Links):
                 return end, jnp.hstack([states, seen])
 
             start = self._ends(case, window, theta, local)[0]
-            if self.layout.course:
-                return self._course_reading(case, theta, local, start)
+            if self.layout.events:
+                return self._reading_with_events(case, theta, local, start)
             return _along(advance, start, local.points)[1].ravel()
 
         return self._term("reading", read, case)
 
-    def _course_reading(self, case: Case, theta: Array, local: Window, start: Array) -> Array:
+    def _reading_with_events(self, case: Case, theta: Array, local: Window, start: Array) -> Array:
         """Each part of the step is one of its own, with the events that fall in it. The last
         reading is the state before the events at the step's end."""
         at = jax.tree.map(lambda column: column[0], local.points)
         forcing, single = self.layout.parameters_at(case, theta, at)[1], replace(self, substeps=1)
 
         def advance(x: Array, index: Array) -> tuple[Array, Array]:
-            part = at._replace(course=part_of(at.course, index, self.substeps))
-            t = part.course["clock"]
+            part = at._replace(events=part_of(at.events, index, self.substeps))
+            t = part.events["clock"]
             seen = jnp.concatenate([x, self.layout.observe(t, x, forcing(t))])
-            return course_step(self.layout, single._onward, part, forcing, x, x), seen
+            return step_with_events(self.layout, single._onward, part, forcing, x, x), seen
 
         parts = jnp.arange(self.substeps + (self.shares is not None), dtype=float)
         return jax.lax.scan(advance, start, parts)[1].ravel()
 
     @property
     def shares(self) -> np.ndarray | None:
-        if not self.layout.course or self.layout.model.discrete:
+        if not self.layout.events or self.layout.model.discrete:
             return None
         return np.append(np.arange(self.substeps) / self.substeps, JUST_BEFORE)[None]
 
@@ -231,7 +231,7 @@ class Shots(Links):
     def condenses(self) -> bool:
         """Whether windows are long, and have many more unknowns than the field has states."""
         layout = self.layout
-        plain = is_ode(layout.model) and not (self.stiff or self.switching or layout.course)
+        plain = is_ode(layout.model) and not (self.stiff or self.switching or layout.events)
         return plain and layout.stride > 1 and len(layout.space.size) >= 2 * self.block
 
     def _step(self, forcing: Forcing, t: Number, x: Array, h: Number) -> Array:
@@ -291,10 +291,10 @@ class Shots(Links):
         def advance(carry: tuple, row: tuple) -> tuple[tuple, Array]:
             (x, integral, chord), (at, y, weight) = carry, row
             p, forcing = self.layout.parameters_at(case, theta, at)
-            if self.layout.course:
+            if self.layout.events:
                 parts = self._onward, at, forcing, x, window[1] * scale, rough, self.stiff
                 relaxed = None if loose is None else (loose, scale)
-                end, t = course_step(self.layout, *parts, relaxed), at.course["clock"]
+                end, t = step_with_events(self.layout, *parts, relaxed), at.events["clock"]
                 return (end, end, chord), visit(t, x, p, y, weight_of(weight))
             here, h, field = x, at.h, self._field(forcing)
             if rough is not None:

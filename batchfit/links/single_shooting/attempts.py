@@ -19,7 +19,7 @@ from batchfit.integrate.embedded import ORDER, embedded_step
 from batchfit.integrate.events import Switching
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.models.model import Parameters
-from batchfit.problem.course.crossing import Crossing, between, forcing_at
+from batchfit.problem.events.crossing import Crossing, between, forcing_at
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout, declared_state
 
@@ -56,7 +56,7 @@ def attempt(
 ) -> tuple[Array, Array, Array]:
     """`initial` has the states that the experiment's data give."""
     (elapsed, wanted, count), peak, at = control[:CONTROL], control[CONTROL:], row.at
-    forcing, length = forcing_at(p, at), at.course["length"] if layout.course else at.h
+    forcing, length = forcing_at(p, at), at.events["length"] if layout.events else at.h
     x = declared_state(
         layout.model, layout.declared, x, forcing(at.t), without_initial(at, elapsed), initial
     )
@@ -67,9 +67,9 @@ def attempt(
     h, arrives = reached - elapsed, lands & (row.share >= 1)
 
     error = jnp.zeros(len(x))
-    if layout.course:
-        part = at._replace(course=between(at.course, elapsed, reached, arrives))
-        crossing = Crossing(layout.course, layout.model, part, forcing, lambda f, t, x: x)
+    if layout.events:
+        part = at._replace(events=between(at.events, elapsed, reached, arrives))
+        crossing = Crossing(layout.events, layout.model, part, forcing, lambda f, t, x: x)
         end, error = crossing.across(x, partial(_flow, order, switching, crossing.triggers), error)
     else:
         f = lambda t, x: layout.model.field(t, x, forcing(t))  # noqa: E731
@@ -96,8 +96,8 @@ def attempt(
 def without_initial(at: Points, elapsed: Array) -> Points:
     """Initial values count only until some time has `elapsed` since their point."""
     fresh = 1.0 * (elapsed == 0)
-    if at.course is not None and "declared" in at.course:
-        at = at._replace(course=at.course | {"declared": fresh * at.course["declared"]})
+    if at.events is not None and "declared" in at.events:
+        at = at._replace(events=at.events | {"declared": fresh * at.events["declared"]})
     return at._replace(first=fresh * at.first)
 
 

@@ -15,7 +15,7 @@ from batchfit.integrate.embedded import sparing_order
 from batchfit.linalg.program import jacobian_pattern
 from batchfit.links.multiple_shooting.grid import within_knots
 from batchfit.models.parameter import flatten, unflatten
-from batchfit.problem.course.tables import with_tables
+from batchfit.problem.events.tables import with_tables
 from batchfit.problem.grid import Grid, knots, lay_out, replicate_of
 from batchfit.problem.layout import Layout, lay
 from batchfit.problem.measurements import Series
@@ -61,7 +61,7 @@ def open_state(records: Records) -> str | None:
 def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layout:
     """`alike`: no experiment has slots of its own."""
     model, switching = records.model, stepping.switching
-    seeks = bool(switching and switching.pieces > 1 or records.course and records.course.triggers)
+    seeks = bool(switching and switching.pieces > 1 or records.events and records.events.triggers)
 
     uncut = not seeks and stepping.longest == np.inf
 
@@ -88,8 +88,8 @@ def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layo
     laid = {k: lay_out(model, every[k], own, length) for k, own in counts.items()}
     places = {k: [(rows, replicate_of(rows)) for rows in grid.rows] for k, grid in laid.items()}
     grids = [_remeasured(laid[k], places[k], own) for k, own in zip(like, every, strict=True)]
-    if records.course:
-        grids = with_tables(model, records.course, records.series, grids)
+    if records.events:
+        grids = with_tables(model, records.events, records.series, grids)
     layout = lay(records, grids, 1, 0, None)
     layout.cases["links"] = _listed(layout) if alike else None
     return layout

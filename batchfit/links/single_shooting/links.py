@@ -38,8 +38,8 @@ from batchfit.models.model import Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.check import Check
-from batchfit.problem.course.crossing import forcing_at
-from batchfit.problem.course.kinds import JUST_BEFORE
+from batchfit.problem.events.crossing import forcing_at
+from batchfit.problem.events.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import declared_state
 from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Refinement
@@ -61,7 +61,7 @@ def simulation(records: Records, stiff: bool) -> "SingleShooting":
     records, stepping, notes = prepared(records, adaptive=True)
     slots = slots_of(records, dynamic_parameters(records))
     layout = simulation_layout(records, stepping, all(len(slot) == 1 for slot in sum(slots, ())))
-    stiff |= bool(records.course and records.course.settles)
+    stiff |= bool(records.events and records.events.settles)
     parts = structure.order, stepping.switching, slots, stepping.timed
     return SingleShooting(layout, *parts, stiff, notes)
 
@@ -104,7 +104,7 @@ class SingleShooting(Links):
 
     def _may_narrow(self, case: Case, price: Price) -> bool | Values:
         """Whether float32 tells the times apart. Events and switches need all of float64."""
-        if self.layout.course or self.switching:
+        if self.layout.events or self.switching:
             return False
         at = case["grid"].points
         return price.advice.narrow & jnp.all((abs(at.t) <= MOST_INTERVALS * at.h) | (at.h == 0))
@@ -197,7 +197,7 @@ class SingleShooting(Links):
             (at, *rest), own, varied = local
             constants, initial = own or only
             p = forcing_at(self._parameters(constants, theta if varied is None else varied), at)
-            t = at.course["clock"] if layout.course else at.t
+            t = at.events["clock"] if layout.events else at.t
             x = declared_state(layout.model, layout.declared, window[0], p(at.t), at, initial)
             return visit(t, x, p, at, *rest)
 
@@ -331,7 +331,7 @@ class SingleShooting(Links):
     @cached_property
     def shares(self) -> np.ndarray:
         """A pass holds a derivative by every unknown, so many experiments take several."""
-        layout, jumps = self.layout, bool(self.layout.course)
+        layout, jumps = self.layout, bool(self.layout.events)
         wanted = DRAWN_POINTS * layout.space.experiments // layout.nodes
         if (inner := int(np.clip(wanted - 1, jumps, MOST_PARTS - 1))) == 0:
             return np.zeros((1, 1))

@@ -15,7 +15,7 @@ from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.ode import ODE
 from batchfit.models.timing import landmarks_of, timing_of
-from batchfit.problem.course.timeline import features
+from batchfit.problem.events.timeline import features
 from batchfit.problem.grid import knots
 from batchfit.problem.measurements import Series, find_channels, input_ends, to_series
 from batchfit.problem.parameters import ParameterSpace
@@ -133,7 +133,7 @@ def build(
     result: Result | None,
     extra: Mapping[str, Observation],
 ) -> tuple[list[Record], Forward | None]:
-    """A record for each experiment, with its own constants and initial values; and their course.
+    """A record for each experiment, with its own constants and initial values; and their events.
 
     The `extra` channels are not measured.
     """

@@ -10,7 +10,7 @@ from batchfit.errors import InputError
 from batchfit.events import Dose, Event, Happening, Value
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import Parameter
-from batchfit.problem.course.kinds import ACT, ADD, RATE, Edges, Stream
+from batchfit.problem.events.kinds import ACT, ADD, RATE, Edges, Stream
 
 SAME_TIME = 16 * np.finfo(float).eps  # an event this near a sample is at its time
 

@@ -1,4 +1,4 @@
-"""Read the course of each experiment from the model and the data."""
+"""Read the timeline of each experiment from the model and the data."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,21 +15,21 @@ from batchfit.models.map import Map
 from batchfit.models.model import Model, Parameters
 from batchfit.models.ode import ODE
 from batchfit.models.parameter import Parameter, as_value
-from batchfit.problem.course import settling
-from batchfit.problem.course.kinds import ACT, RATE, Course, Edges, Stream, Timeline
-from batchfit.problem.course.streams import Streams
+from batchfit.problem.events import settling
+from batchfit.problem.events.kinds import ACT, RATE, Edges, Events, Stream, Timeline
+from batchfit.problem.events.streams import Streams
 from batchfit.problem.measurements import Channels, Series
 
 
-class Coursed(NamedTuple):
+class WithEvents(NamedTuple):
     model: Model  # with a state for each counter
     channels: Channels
-    course: Course
+    events: Events
     series: list[Series]
 
 
 def features(model: Model, channels: Channels, experiments: Sequence[Data]) -> list[str]:
-    """By name, what calls for a course."""
+    """The names of whatever the experiments have beside the plain equation."""
     found = {
         "events": model.events or any(data.events for data in experiments),
         'initial="steady"': model.steady or any(data.steady for data in experiments),
@@ -41,13 +41,13 @@ def features(model: Model, channels: Channels, experiments: Sequence[Data]) -> l
     return [name for name, present in found.items() if present]
 
 
-def with_course(
+def with_events(
     model: Model,
     channels: Channels,
     series: Sequence[Series],
     unknowns: Mapping[str, Parameter],
     values: Parameters,
-) -> Coursed:
+) -> WithEvents:
     """`values` are the model's, which an experiment's constants override."""
     experiments = [one.data for one in series]
     own = [event for data in experiments for event in data.events]
@@ -57,7 +57,7 @@ def with_course(
     streams, seeds = Streams(model, unknowns, actions), settling.Seeds(model, values)
     timed = [_timed(model, channels, one, streams, seeds, values) for one in series]
     every = {stream for one in timed for stream in one.line.edges}
-    course = Course(
+    events = Events(
         len(model.states),
         tuple(sorted(every, key=lambda stream: tuple(vars(stream).values()))),
         tuple(actions),
@@ -70,7 +70,7 @@ def with_course(
     wide, channels = with_counters(model, channels)
     wide = wide.with_parameters({})
     wide.initial = settling.algebraic_guesses(model) | wide.initial
-    return Coursed(wide, channels, course, timed)
+    return WithEvents(wide, channels, events, timed)
 
 
 def _check_kind(

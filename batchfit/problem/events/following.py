@@ -1,4 +1,4 @@
-"""Follow a course by error-controlled steps, and say why where that fails."""
+"""Follow the events by error-controlled steps, and say why where that fails."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,9 +12,9 @@ from batchfit.integrate.adaptive import DWARFED, Method, Run, advance
 from batchfit.integrate.triggers import advance_triggered
 from batchfit.models.algebraic import consistent
 from batchfit.models.model import Forcing, Model
-from batchfit.problem.course.crossing import Crossing
-from batchfit.problem.course.kinds import Course
-from batchfit.problem.course.settling import HORIZON
+from batchfit.problem.events.crossing import Crossing
+from batchfit.problem.events.kinds import Events
+from batchfit.problem.events.settling import HORIZON
 from batchfit.problem.grid import Points
 
 ENDLESS, UNSETTLED, UNSOLVED = 1, 2, 3
@@ -32,7 +32,7 @@ DRIFT = 1e-5  # of a state's size, which it may still move in the last interval
 
 
 def follow(
-    course: Course,
+    events: Events,
     model: Model,
     method: Method,
     at: Points,
@@ -45,11 +45,11 @@ def follow(
     limits = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states]).T
 
     def project(f: Field, t: Number, x: Array) -> Array:
-        return consistent(f, course.algebraic, t, x, limits)
+        return consistent(f, events.algebraic, t, x, limits)
 
-    crossing = Crossing(course, model, at, forcing, project)
-    table, triggers = at.course, crossing.triggers
-    if course.settles:
+    crossing = Crossing(events, model, at, forcing, project)
+    table, triggers = at.events, crossing.triggers
+    if events.settles:
         most = jnp.where(
             table["apart"] > 0, min(SETTLING_STEPS, method.most_steps), method.most_steps
         )
@@ -67,18 +67,18 @@ def follow(
         return run.x, (run.h, run.peak, carried[2] | endless)
 
     x, alive = run.x, jnp.isfinite(run.x).all()
-    if course.algebraic:  # only a first state can be off its constraint
+    if events.algebraic:  # only a first state can be off its constraint
         x = jnp.where(at.first > 0, project(crossing.raw(), crossing.t, x), x)
     unsolved = ~jnp.isfinite(x).all()
     end, (h, peak, endless) = crossing.across(x, flow, (run.h, run.peak, jnp.zeros((), bool)))
-    if course.algebraic:
+    if events.algebraic:
         solved = project(*crossing.arrival(), end)
         unsolved |= jnp.isfinite(end).all() & ~jnp.isfinite(solved).all()
         end = solved
     fault = jnp.where(endless, ENDLESS, jnp.where(unsolved, UNSOLVED, 0))
-    if course.settles:
+    if events.settles:
         # A state that should stay at zero holds the rounding of the others, which never settles.
-        drift, sizes = jnp.abs(end - x)[: course.size], peak[: course.size]
+        drift, sizes = jnp.abs(end - x)[: events.size], peak[: events.size]
         moving = ~(drift <= DRIFT * sizes + DWARFED * sizes.max()).all() & (table["settled"] > 0)
         lost = (table["apart"] > 0) & (moving | ~jnp.isfinite(end).all())
         fault = jnp.where(lost & (fault == 0), UNSETTLED, fault)
@@ -90,6 +90,6 @@ def fault_text(faults: np.ndarray, points: Points, labels: Sequence[str] = ()) -
     if not faults.any():
         return None
     first = int(np.argmax(faults > 0))
-    t = max(points.course[name][first] for name in ("until", "clock"))
+    t = max(points.events[name][first] for name in ("until", "clock"))
     place = f"in {labels[int(points.experiment[first])]}, " if len(labels) > 1 else ""
     return place + FAULTS[int(faults[first])].format(t=t)

@@ -25,7 +25,7 @@ class Stream:
 
     rank: int  # of those at one time, the lower acts first
     effect: str
-    target: int  # a state, or one of the course's actions
+    target: int  # a state, or one of `Events.actions`
     offsets: tuple[str, ...] = ()  # unknowns, so the stream *moves*
     factors: tuple[str, ...] = ()
     divisor: str = ""
@@ -35,7 +35,7 @@ class Stream:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Events:
     size: int  # the user's states, which the counters follow
     streams: tuple[Stream, ...]
     actions: tuple[Event, ...]

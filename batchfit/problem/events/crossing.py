@@ -19,7 +19,7 @@ from batchfit.integrate.triggers import Triggers
 from batchfit.models.algebraic import reduced
 from batchfit.models.model import Forcing, Model, Parameters, ramp
 from batchfit.models.parameter import unflatten
-from batchfit.problem.course.kinds import ACT, ADD, RATE, Course, Stream
+from batchfit.problem.events.kinds import ACT, ADD, RATE, Events, Stream
 from batchfit.problem.grid import Points
 
 # Of a field, the time, the state, how long to run, and whatever else it carries along.
@@ -29,7 +29,7 @@ Project = Callable[[Field, Number, Array], Array]  # onto the constraints of a f
 
 def forcing_at(p: Parameters, at: Points) -> Forcing:
     """The parameters within the step that follows a point."""
-    for name, held in (at.course or {}).get("before", {}).items():
+    for name, held in (at.events or {}).get("before", {}).items():
         own = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(p[name])])
         p = p | {name: unflatten(_template(p[name]), jnp.where(held == held, held, own))}
     return ramp(p, at.inputs, at.t, at.h)
@@ -70,12 +70,12 @@ class Crossing:
     """One step. `project` serves the algebraic states after a jump within it."""
 
     def __init__(
-        self, course: Course, model: Model, at: Points, forcing: Forcing, project: Project
+        self, events: Events, model: Model, at: Points, forcing: Forcing, project: Project
     ) -> None:
-        self.course, self.model, self.forcing, self.project = course, model, forcing, project
-        self.table = table = at.course
+        self.events, self.model, self.forcing, self.project = events, model, forcing, project
+        self.table = table = at.events
         self.t, self.h, self.p = table["clock"], table["length"], forcing(at.t)
-        self.end = self.t + (self.h * (1 - table["settling"]) if course.steady else self.h)
+        self.end = self.t + (self.h * (1 - table["settling"]) if events.steady else self.h)
 
     def raw(self, rates: Array | None = None) -> Field:
         """The model's function. While it settles, its time stands just before the start."""
@@ -88,30 +88,30 @@ class Crossing:
         return f
 
     def _frozen(self, t: Number) -> Number:
-        if not self.course.steady:
+        if not self.events.steady:
             return t
         still = self.t - 2 * ROUNDING * jnp.abs(self.t) - 1e-100
         return jnp.where(self.table["settling"] > 0, still, t)
 
     def field(self, rates: Array | None = None) -> Field:
         f = self.raw(rates)
-        return reduced(f, self.course.algebraic) if self.course.algebraic else f
+        return reduced(f, self.events.algebraic) if self.events.algebraic else f
 
     def arrival(self) -> tuple[Field, Number]:
         """The function and the time whose constraints hold at the next point."""
         p = self.forcing(self.end) | self.table["arriving"]
         t = self.end + ROUNDING * jnp.abs(self.end) + 1e-100
-        if self.course.steady:
+        if self.events.steady:
             t = jnp.where(self.table["settling"] > 0, 2 * self.end - t, t)
         return lambda t, x: self.model.field(t, x, p), t
 
     @property
     def triggers(self) -> Triggers | None:
-        events = [self.course.actions[k] for k in self.course.triggers]
+        events = [self.events.actions[k] for k in self.events.triggers]
 
         def guards(t: Number, x: Array) -> Array:
             t = self._frozen(t)
-            p, x = self.forcing(t), x[: self.course.size]
+            p, x = self.forcing(t), x[: self.events.size]
             values = jnp.stack([jnp.reshape(e.when(t, x, p), ()) for e in events if e.when])
             return jnp.where(self.table["triggers"] > 0, values, 1.0)
 
@@ -120,7 +120,7 @@ class Crossing:
             spent = which
             for _ in range(min(len(events), MOST_CHAINED)):
                 before, seen = guards(t, x), x
-                for k, number in enumerate(self.course.triggers):
+                for k, number in enumerate(self.events.triggers):
                     x = self._acted(number, t, x, which[k], seen)
                 which = (before < 0) & (guards(t, x) >= 0) & ~spent & which.any()
                 spent |= which
@@ -131,13 +131,13 @@ class Crossing:
     def across(self, x: Array, flow: Flow, carried: Any = None) -> tuple[Array, Any]:
         """The state at the next point, but for the last projection of algebraic states."""
         first, rates = x, self._rates()
-        if self.course.moving:
+        if self.events.moving:
             x, carried = self._in_pieces(x, flow, carried, rates)
         else:
             x, carried = flow(self.field(rates), self.t, x, self.h, carried)
         x = self.jumped(x)
-        if self.course.counters:
-            size, kept = self.course.size, 1 - self.table["recount"]
+        if self.events.counters:
+            size, kept = self.events.size, 1 - self.table["recount"]
             growth = self._counted(self.end, x) - self._counted(self.t, first)
             x = jnp.concatenate([x[:size], kept * first[size:] + growth])
         return x, carried
@@ -145,13 +145,13 @@ class Crossing:
     def jumped(self, x: Array) -> Array:
         """After the events at the step's end."""
         before = x
-        for stream, table in zip(self.course.streams, self.table["streams"], strict=True):
+        for stream, table in zip(self.events.streams, self.table["streams"], strict=True):
             if not stream.offsets and stream.effect != RATE:
                 x = self._changed(stream, self.end, x, table["weights"])
         return x if x is before else self._kicked(self.end, before, x)
 
     def _in_pieces(self, x: Array, flow: Flow, carried: Any, rates: Array | None) -> tuple:
-        streams = [self.course.streams[k] for k in self.course.moving]
+        streams = [self.events.streams[k] for k in self.events.moving]
         times, weights = (jnp.stack(part) for part in zip(*self._splits(), strict=True))
 
         def piece(walk: tuple, _: None) -> tuple[tuple, None]:
@@ -185,8 +185,8 @@ class Crossing:
     def _splits(self) -> list[tuple[Array, Array]]:
         """For each moving stream: how far into the step it acts, and its weight, which may be 0."""
         found = []
-        for k in self.course.moving:
-            offset = self._offset(self.course.streams[k], table := self.table["streams"][k])
+        for k in self.events.moving:
+            offset = self._offset(self.events.streams[k], table := self.table["streams"][k])
             times = table["times"] + jax.lax.stop_gradient(offset)
             inside = (times >= self.table["since"]) & (times < self.table["until"])
             ahead = jnp.where(inside, table["times"], 0).sum() - self.t + offset
@@ -197,7 +197,7 @@ class Crossing:
     def _rates(self) -> Array | None:
         """Of the infusions, at the step's start."""
         rates = None
-        for stream, table in zip(self.course.streams, self.table["streams"], strict=True):
+        for stream, table in zip(self.events.streams, self.table["streams"], strict=True):
             if stream.effect == RATE:
                 level = table["earlier"]
                 if stream.offsets:
@@ -222,7 +222,7 @@ class Crossing:
         return self._acted(stream.target, t, x, weight > 0, x)
 
     def _acted(self, number: int, t: Number, x: Array, acts: Array, seen: Array) -> Array:
-        size, event = self.course.size, self.course.actions[number]
+        size, event = self.events.size, self.events.actions[number]
         new = jnp.asarray(event.acted(t, x[:size], self.forcing(t), seen[:size]), x.dtype)
         return jnp.where(acts, jnp.concatenate([new, x[size:]]), x)
 
@@ -233,11 +233,11 @@ class Crossing:
         return triggers.act(t, x, (triggers.at(t, before) < 0) & (triggers.at(t, x) >= 0))
 
     def _projected(self, t: Number, x: Array, wanted: Array) -> Array:
-        return jnp.where(wanted, self.project(self.raw(), t, x), x) if self.course.algebraic else x
+        return jnp.where(wanted, self.project(self.raw(), t, x), x) if self.events.algebraic else x
 
     def _counted(self, t: Number, x: Array) -> Array:
-        counters, p = self.course.counters, self.forcing(t)
-        size, states = self.course.size, self.model.states
+        counters, p = self.events.counters, self.forcing(t)
+        size, states = self.events.size, self.model.states
         return jnp.stack(
             [
                 x[states.index(own.what)]

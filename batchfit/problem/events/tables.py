@@ -1,4 +1,4 @@
-"""The course laid on a grid: for each point, what happens on the step that follows it.
+"""The events laid on a grid: for each point, what happens on the step that follows it.
 
 | entry | holds |
 | clock, length | the time that the model sees at the point, and how long it then runs |
@@ -22,7 +22,7 @@ import numpy as np
 from batchfit.errors import InputError, listed
 from batchfit.models.model import Model
 from batchfit.models.parameter import as_value, flatten
-from batchfit.problem.course.kinds import RATE, Course, Edges, Stream
+from batchfit.problem.events.kinds import RATE, Edges, Events, Stream
 from batchfit.problem.grid import Grid, Points
 from batchfit.problem.measurements import Series
 
@@ -31,15 +31,15 @@ MOST_CANDIDATES = 5_000_000  # in an experiment: its steps, times the events tha
 
 
 def with_tables(
-    model: Model, course: Course, records: Sequence[Sequence[Series]], grids: Sequence[Grid]
+    model: Model, events: Events, records: Sequence[Sequence[Series]], grids: Sequence[Grid]
 ) -> list[Grid]:
-    """Each record's grid, whose points then have a `course`."""
+    """Each record's grid, whose points then have their `events`."""
     parts = [
-        [_one(model, course, series, grid.points, k) for k, series in enumerate(record)]
+        [_one(model, events, series, grid.points, k) for k, series in enumerate(record)]
         for record, grid in zip(records, grids, strict=True)
     ]
     every = [table for record in parts for table in record]
-    for k in course.moving:
+    for k in events.moving:
         width = max(table["streams"][k]["times"].shape[1] for table in every)
         for table in every:
             own = table["streams"][k]
@@ -47,23 +47,23 @@ def with_tables(
                 own["times"] = np.pad(own["times"], ((0, 0), (0, more)), constant_values=NEVER)
                 own["weights"] = np.pad(own["weights"], ((0, 0), (0, more)))
     return [
-        grid._replace(points=grid.points._replace(course=_joined(record)))
+        grid._replace(points=grid.points._replace(events=_joined(record)))
         for grid, record in zip(grids, parts, strict=True)
     ]
 
 
 def within_experiment(points: Points) -> np.ndarray:
     """The points whose step lies between an experiment's start and its last finite time."""
-    if points.course is None:
+    if points.events is None:
         return points.h > 0
-    return (points.course["length"] > 0) & (points.course.get("apart", 0) == 0)
+    return (points.events["length"] > 0) & (points.events.get("apart", 0) == 0)
 
 
 def _joined(tables: Sequence[Any]) -> Any:
     return tables[0] if len(tables) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *tables)
 
 
-def _one(model: Model, course: Course, series: Series, points: Points, number: int) -> dict:
+def _one(model: Model, events: Events, series: Series, points: Points, number: int) -> dict:
     own, line = points.experiment == number, series.line
     t, h = points.t[own], points.h[own]
     end = np.append(t[1:], t[-1])
@@ -73,23 +73,23 @@ def _one(model: Model, course: Course, series: Series, points: Points, number: i
     table: dict[str, Any] = {"clock": np.maximum(t, line.start), "since": since, "until": until}
     table["length"] = np.where(early & ~settling, 0.0, h)
     table["streams"] = [
-        _stream(stream, line.edges.get(stream), since, until) for stream in course.streams
+        _stream(stream, line.edges.get(stream), since, until) for stream in events.streams
     ]
-    if course.triggers:
-        present = [course.actions[k].kind in line.triggers for k in course.triggers]
+    if events.triggers:
+        present = [events.actions[k].kind in line.triggers for k in events.triggers]
         table["triggers"] = 1.0 * np.outer(np.ones(len(t)), present)
-    if course.counters:
+    if events.counters:
         again = [np.isin(t, times) | (t <= line.start) for times in line.recounts]
         table["recount"] = 1.0 * np.column_stack(again)
-    if course.settles:
+    if events.settles:
         late = (t >= line.last) & (h > 0)
         table["apart"] = 1.0 * (settling | late)
         table["settled"] = 1.0 * ((settling & (end == line.opening)) | (late & (end == t[-1])))
-    if course.steady:
-        table |= _steady(model, course, series, t)
+    if events.steady:
+        table |= _steady(model, events, series, t)
         for name in series.data.before.keys() & points.inputs.keys():
             points.inputs[name][np.flatnonzero(own)[settling]] = series.data.before[name]
-    if course.algebraic:
+    if events.algebraic:
         inputs = {name: ends[own] for name, ends in points.inputs.items()}
         table["arriving"] = {name: np.append(u[1:, 0], u[-1, 1]) for name, u in inputs.items()}
         jumps = [u[:, 1] != table["arriving"][name] for name, u in inputs.items()]
@@ -122,8 +122,8 @@ def _stream(stream: Stream, edges: Edges | None, since: np.ndarray, until: np.nd
     return table | {"earlier": total[first]} if stream.effect == RATE else table
 
 
-def _steady(model: Model, course: Course, series: Series, t: np.ndarray) -> dict:
-    line, data, counters = series.line, series.data, len(course.counters)
+def _steady(model: Model, events: Events, series: Series, t: np.ndarray) -> dict:
+    line, data, counters = series.line, series.data, len(events.counters)
     steady = np.pad(line.steady, (0, counters))
     seeds = np.pad(line.seeds, (0, counters), constant_values=np.nan)
     given = np.array([float(data.initial.get(state, np.nan)) for state in model.states])
@@ -131,7 +131,7 @@ def _steady(model: Model, course: Course, series: Series, t: np.ndarray) -> dict
     opening = (t == line.opening)[:, None] & ~steady
     first = (t == t[0])[:, None] & np.full(len(steady), steady.any())
     before = {}
-    for name in course.before:
+    for name in events.before:
         size = flatten(model.values()[name]).size
         value = flatten(as_value(data.before[name])) if name in data.before else np.nan
         before[name] = np.where((t < line.opening)[:, None], value, np.full(size, np.nan))

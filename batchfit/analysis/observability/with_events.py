@@ -1,4 +1,4 @@
-"""The model linearised along experiments that have a course. Each of its points is a node."""
+"""The model linearised along experiments that have events. Each of its points is a node."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,12 +15,12 @@ from batchfit.compiling import compile_function
 from batchfit.forward.with_events import Forward
 from batchfit.integrate.adaptive import Method, Run, begin
 from batchfit.integrate.events import Switching
-from batchfit.problem.course.following import fault_text
+from batchfit.problem.events.following import fault_text
 from batchfit.problem.grid import Points
 
 
-class CourseTangent:
-    """Like `Tangent`. A record begins at its course's opening, so settling counts as its start."""
+class TangentWithEvents:
+    """Like `Tangent`. A record begins where its timeline opens, so settling counts as its start."""
 
     def __init__(self, forward: Forward, layout: Layout) -> None:
         self.forward, self.layout = forward, layout
