@@ -29,7 +29,7 @@ from batchfit.results.findings import Findings
 from batchfit.search import runs
 from batchfit.search.members import best_members
 from batchfit.search.refits import Refits
-from batchfit.search.starts import Effort, given_point, starts_job
+from batchfit.search.starts import SolveOptions, given_point, starts_job
 from batchfit.solvers.member import Member, Solver
 
 # A refit begins near its answer, and the curve of errors needs only a few digits.
@@ -97,14 +97,16 @@ def walk(fits: Refits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], E
     return visited, curve
 
 
-def search_alpha(answer: Answer, findings: Findings, effort: Effort) -> tuple[Answer, Findings]:
+def search_alpha(
+    answer: Answer, findings: Findings, options: SolveOptions
+) -> tuple[Answer, Findings]:
     """The answer with every start carried to the chosen alpha, and the curve that chose it."""
     problem, rows = answer.problem, answer.rows
     assert isinstance(problem.schedule, Ladder)
     if not np.isfinite(answer.row["cost"]):
         return answer, findings
     origins = [row_of(rows, start) for start in range(len(rows["cost"]))]
-    fits = refits_by_alpha(problem, effort.solver, effort.runner)
+    fits = refits_by_alpha(problem, options.solver, options.runner)
     scorer = Scorer(problem.layout)
     visited, curve = walk(fits, scorer, answer.row)
 

@@ -29,7 +29,7 @@ from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME
 from batchfit.results.findings import DelayScan, Findings
 from batchfit.search import runs
 from batchfit.search.members import NEAR, overwrite
-from batchfit.search.starts import Effort, starts_job
+from batchfit.search.starts import SolveOptions, starts_job
 from batchfit.search.working import without_likelihood
 from batchfit.solvers.member import COLD, SOLVED, Start
 
@@ -42,20 +42,20 @@ VALLEY = 4  # candidates on each side of the best, within which the refinement f
 
 def solve_with_scan(
     problem: Problem,
-    effort: Effort,
+    options: SolveOptions,
     solve: Callable[[Problem, Origin | None], tuple[Answer, Findings]],
 ) -> tuple[Answer, Findings]:
     """`problem` has one record, and `solve` runs a problem from all of the fit's starts."""
     links, space, model = cast(Delayed, problem.links), problem.layout.space, problem.layout.model
-    options = weak_version(problem.objective)
-    spacing = Spacing(options.step, comfortable_lead=SCAN_LEAD, fewest_steps=SCAN_STEPS)
-    scan = options.discretise(*without_likelihood(model, problem.layout), False, spacing)
+    objective = weak_version(problem.objective)
+    spacing = Spacing(objective.step, comfortable_lead=SCAN_LEAD, fewest_steps=SCAN_STEPS)
+    scan = objective.discretise(*without_likelihood(model, problem.layout), False, spacing)
     names = [name for name in dict.fromkeys(model.delays) if name in model.unknowns]
     axes = _axes(links, names)
     candidates = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     held = ({name: (v, v) for name, v in zip(names, row, strict=True)} for row in candidates)
     pins = Interval(*map(np.stack, zip(*map(scan.layout.space.bounds, held), strict=True)))
-    rows = _scan(scan, pins, [*map(len, axes)], effort)
+    rows = _scan(scan, pins, [*map(len, axes)], options)
     lowest = rows["cost"]
     if np.isinf(lowest).all():  # the fit's own statuses explain this best
         return solve(problem, None)
@@ -91,13 +91,13 @@ def solve_with_scan(
     return answer, findings._replace(delay_scan=found)
 
 
-def _scan(scan: Problem, pins: Interval, shape: list[int], effort: Effort) -> Rows:
+def _scan(scan: Problem, pins: Interval, shape: list[int], options: SolveOptions) -> Rows:
     """Each candidate's best row.
 
     A false minimum would leave a spike in the curve. So each candidate is tried again from the best
     of all, and then from any neighbour that is better and has not yet been tried.
     """
-    count, repeats = int(np.prod(shape)), -(-effort.starts // STARTS_PER_REPEAT)
+    count, repeats = int(np.prod(shape)), -(-options.starts // STARTS_PER_REPEAT)
     numbers = np.arange(count * repeats)
     blank = Point(*(np.broadcast_to(a, (len(numbers), *a.shape)) for a in scan.point(None)))
     bounds = Interval(*(end[numbers % count] for end in pins))
@@ -106,12 +106,14 @@ def _scan(scan: Problem, pins: Interval, shape: list[int], effort: Effort) -> Ro
     def draw(case: Case) -> Point:
         return scan.guess(case, seed_key(case["seed"], case["number"]), case["number"] // count)
 
-    pool = Pool(replace(starts_job(scan, effort.solver, 1, effort.seed), tickets=table, draw=draw))
+    pool = Pool(
+        replace(starts_job(scan, options.solver, 1, options.seed), tickets=table, draw=draw)
+    )
     settings = pool.shared["solver"]
     settings["max_iterations"] = np.minimum(settings["max_iterations"], MOST_ITERATIONS)
 
     def run(ids: np.ndarray) -> Rows:
-        rows = effort.runner.run(pool, ids, runs.SCANNING_DELAYS)
+        rows = options.runner.run(pool, ids, runs.SCANNING_DELAYS)
         return rows | {"cost": np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)}
 
     rows, own = run(numbers), np.arange(count)

@@ -23,7 +23,7 @@ from batchfit.problem.records import Records
 from batchfit.search import legacy
 from batchfit.search.route import CONSISTENCY, CUSTOM, STRONG, WEAK
 from batchfit.search.splice.search import Splice
-from batchfit.search.starts import Effort, read_start
+from batchfit.search.starts import SolveOptions, read_start
 from batchfit.solvers.gauss_newton import GaussNewton
 
 COSTS = {Strong4DVar: STRONG, Weak4DVar: WEAK, RKConsistency: CONSISTENCY}
@@ -34,7 +34,7 @@ class Request:
     model: Model
     records: Sequence[Sequence[Data]]
     objective: Objective
-    effort: Effort
+    options: SolveOptions
     start: object = None  # an earlier result, for a single record
     search: Splice | None = None
     segments: int = 0  # of a denoising
@@ -48,7 +48,7 @@ class Request:
     @cached_property
     def problem(self) -> Problem:
         """The objective's problem with a node at every sample, for all the records."""
-        if isinstance(self.objective, Strong4DVar) and "discretise" not in self.options:
+        if isinstance(self.objective, Strong4DVar) and "discretise" not in self.chosen:
             return self.objective.by_shooting(self.read)
         return self.objective.discretise(self.model, self.records)
 
@@ -58,9 +58,9 @@ class Request:
 
     def again(self, which: np.ndarray, starts: int) -> "Request":
         """The request for some records that single shooting left in doubt."""
-        records, effort = [self.records[k] for k in which], self.effort._replace(starts=starts)
+        records, options = [self.records[k] for k in which], self.options._replace(starts=starts)
         return replace(
-            self, records=records, effort=effort, second_look=self.read.only(which.tolist())
+            self, records=records, options=options, second_look=self.read.only(which.tolist())
         )
 
     @property
@@ -79,10 +79,10 @@ class Request:
         )
 
     @cached_property
-    def options(self) -> set[str]:
+    def chosen(self) -> set[str]:
         objective = self.objective
         given = {"search": self.search is not None, "start": self.start is not None}
-        given["solver"] = type(self.effort.solver) is not GaussNewton
+        given["solver"] = type(self.options.solver) is not GaussNewton
         if isinstance(objective, Strong4DVar | RKConsistency):
             for own in fields(Strong4DVar if isinstance(objective, Strong4DVar) else RKConsistency):
                 value = getattr(objective, own.name)
@@ -94,7 +94,7 @@ class Request:
 
     @property
     def starts(self) -> int:
-        return self.effort.starts
+        return self.options.starts
 
     @property
     def states(self) -> int:
@@ -154,8 +154,8 @@ class Request:
 
     @property
     def began_with_nodes(self) -> bool:
-        return legacy.began_with_nodes(self.effort.runner)
+        return legacy.began_with_nodes(self.options.runner)
 
     @property
     def screened_before(self) -> bool | None:
-        return legacy.screened(self.effort.runner)
+        return legacy.screened(self.options.runner)

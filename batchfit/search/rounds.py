@@ -23,9 +23,9 @@ from batchfit.problem.parts import Refinement
 from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.search import legacy, runs
 from batchfit.search.doubts import unexplained, with_check
-from batchfit.search.leads import Leads, distinct_optima, follower
 from batchfit.search.members import NEAR, Members
-from batchfit.search.starts import Effort, starts_job, unfinished_table
+from batchfit.search.representatives import Representatives, distinct_optima, follower
+from batchfit.search.starts import SolveOptions, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares
 from batchfit.solvers.status import CONVERGED, NON_FINITE
 
@@ -39,7 +39,7 @@ class Round(NamedTuple):
     numbers: np.ndarray  # of its records, among all
     run: Run
     resumed: Mapping[int, Origin] = {}
-    leads: Leads | None = None  # the members that are run, if not all
+    representatives: Representatives | None = None  # the members that are run, if not all
     hopeful: bool = False  # its grid is likely to be fine enough already
 
 
@@ -54,7 +54,7 @@ class FollowUp(NamedTuple):
 
 def solve_records(
     problem: Problem,
-    effort: Effort,
+    options: SolveOptions,
     origin: Origin | None = None,
     last: Origin | None = None,
     once: bool = False,
@@ -65,12 +65,12 @@ def solve_records(
     With `once`, there is one round and no check, which gives starts and not answers.
     """
     first = Round(problem, np.arange(len(problem.layout.series)), run)
-    return list(solve_rounds(first, effort, origin, last, once).values())
+    return list(solve_rounds(first, options, origin, last, once).values())
 
 
 def solve_rounds(
     first: Round,
-    effort: Effort,
+    options: SolveOptions,
     origin: Origin | None = None,
     last: Origin | None = None,
     once: bool = False,
@@ -80,31 +80,34 @@ def solve_rounds(
     while rounds:
         own = rounds.pop(0)
         problem, numbers, run = own.problem, own.numbers, own.run.across_switches(switched)
-        members, were_run = _run(own._replace(run=run), effort, origin, last, once)
+        members, were_run = _run(own._replace(run=run), options, origin, last, once)
         best = best_with_shares(members, were_run)
-        checks, further = ({}, []) if once else follow_ups(problem, best, effort.seed, own.hopeful)
+        checks, further = ({}, []) if once else follow_ups(problem, best, options.seed, own.hopeful)
         for record, number in enumerate(numbers.tolist()):
             found = Answer(problem, record, row_of(members.rows, record), int(members.best[record]))
             answers[number] = with_check(found, checks.get(record, {}))
         for run, step, urgent, _ in further:
             changed, chosen = replace(problem, links=step.links), numbers[step.records]
             following = Round(changed, chosen, run, resumed_members(step, members))
-            all_began_again = legacy.goes_on_with(effort.runner, run.across_switches(switched))
+            all_began_again = legacy.goes_on_with(options.runner, run.across_switches(switched))
             if is_slight(problem, best, step) and not all_began_again:
                 some = Members(row_of(members.rows, step.records))
-                leads = distinct_optima(some, were_run[step.records])
-                origins = leads.origins(problem, members.rows, step.records)
-                following = Round(changed, chosen, runs.REFINING_OPTIMA, origins, leads)
+                representatives = distinct_optima(some, were_run[step.records])
+                origins = representatives.origins(problem, members.rows, step.records)
+                following = Round(changed, chosen, runs.REFINING_OPTIMA, origins, representatives)
             rounds.insert(0 if urgent else len(rounds), following)
     return answers
 
 
 def _run(
-    own: Round, effort: Effort, origin: Origin | None, last: Origin | None, once: bool
+    own: Round, options: SolveOptions, origin: Origin | None, last: Origin | None, once: bool
 ) -> tuple[Members, np.ndarray]:
     """The members after a round, and whether each was run or stood for."""
-    (problem, numbers, run, resumed, leads, hopeful), (solver, starts, seed, runner) = own, effort
-    solver = solver if leads is None else follower(problem, solver)
+    (problem, numbers, run, resumed, representatives, hopeful), (solver, starts, seed, runner) = (
+        own,
+        options,
+    )
+    solver = solver if representatives is None else follower(problem, solver)
     job = starts_job(problem, solver, starts, seed, [origin] * len(numbers), last, resumed)
     pool, ids = Pool(job, key=problem.key.and_also("starts")), np.arange(len(numbers) * starts)
     table = partial(unfinished_table, problem.layout, numbers, starts)
@@ -113,11 +116,19 @@ def _run(
         estimates = isinstance(problem.schedule, Closing) and problem.schedule.estimates_noise
         later.append(partial(prepare_uncertainty, problem, estimates))
     with meanwhile(*later):
-        rows = runner.run(pool, ids if leads is None else leads.ids, run, table=table)
+        rows = runner.run(
+            pool, ids if representatives is None else representatives.ids, run, table=table
+        )
     rows = Members.of(
-        rows if leads is None else leads.spread(rows), starts, problem.layout.likely
+        rows if representatives is None else representatives.spread(rows),
+        starts,
+        problem.layout.likely,
     ).rows
-    were_run = np.ones(rows["cost"].shape, bool) if leads is None else leads.followed >= 0
+    were_run = (
+        np.ones(rows["cost"].shape, bool)
+        if representatives is None
+        else representatives.followed >= 0
+    )
     return Members(rows, np.where(were_run, 0, np.nan)), were_run
 
 

@@ -45,7 +45,7 @@ class Facts(Protocol):
         """The segments of a denoising, or zero in a fit."""
 
     @property
-    def options(self) -> set[str]:
+    def chosen(self) -> set[str]:
         """The options that differ from their defaults."""
 
     @property
@@ -126,7 +126,7 @@ def fallback(route: Route, denoising: bool = False) -> Route:
 
 
 def _given(facts: Facts, options: tuple[str, ...]) -> Iterator[str]:
-    for option in (option for option in options if option in facts.options):
+    for option in (option for option in options if option in facts.chosen):
         own = {"discretise": "the objective has its own discretise"}
         own["solver"] = "the solver is not the plain GaussNewton"
         yield own.get(option, f"the option {option} is set")
@@ -177,7 +177,7 @@ def nodes_hold_waves(facts: Facts) -> bool:
 
 def _is_screened(facts: Facts) -> bool:
     """Whether weak 4D-Var on an even grid sees what the exact fit does, and saves time."""
-    if facts.kind != "an ODE" or facts.options.intersection(AGAINST_SCREENED):
+    if facts.kind != "an ODE" or facts.chosen.intersection(AGAINST_SCREENED):
         return False
     if facts.has_likelihood or facts.features or facts.starts < FEWEST_SCREENED or not facts.smooth:
         return False

@@ -17,49 +17,55 @@ from batchfit.problem.check import contradicts
 from batchfit.problem.problem import Answer, Problem
 from batchfit.search import runs
 from batchfit.search.doubts import unexplained
-from batchfit.search.leads import FIGURES, Leads
 from batchfit.search.members import NEAR, PROMISING, SAME_SCREENED, Members
+from batchfit.search.representatives import FIGURES, Representatives
 from batchfit.search.rounds import Round, solve_records, solve_rounds
-from batchfit.search.starts import Effort, starts_job
+from batchfit.search.starts import SolveOptions, starts_job
 from batchfit.solvers.status import ABANDONED, CONVERGED, NON_FINITE
 
 TOLERANCE = 1e-3  # of the screening, which suffices to tell the basins of a chaotic record apart
 COMMON = 0.25  # of the starts: so many vouch for a good fit whose noise is not white
 
 
-def solve_screened(problem: Problem, effort: Effort) -> list[Answer]:
+def solve_screened(problem: Problem, options: SolveOptions) -> list[Answer]:
     """Each record's answer. One that does not convince gets all its plain starts as well."""
     layout, everything = problem.layout, np.arange(len(problem.layout.series))
-    options = weak_version(problem.objective)
-    weak = options.discretise(layout.given, [*map(layout.data, everything.tolist())], precise=False)
-    job = starts_job(weak, replace(effort.solver, tolerance=TOLERANCE), effort.starts, effort.seed)  # type: ignore[type-var]
+    objective = weak_version(problem.objective)
+    weak = objective.discretise(
+        layout.given, [*map(layout.data, everything.tolist())], precise=False
+    )
+    job = starts_job(
+        weak, replace(options.solver, tolerance=TOLERANCE), options.starts, options.seed
+    )  # type: ignore[type-var]
     pool, ids = (
         Pool(job, key=weak.key.and_also("starts")),
-        np.arange(len(everything) * effort.starts),
+        np.arange(len(everything) * options.starts),
     )
-    members = Members.of(effort.runner.run(pool, ids, runs.SCREENING), effort.starts)
-    leads = promising_optima(members)
-    if not (leads.followed >= 0).any(axis=1).all():
-        return solve_records(problem, effort, run=runs.CHALLENGING)
+    members = Members.of(options.runner.run(pool, ids, runs.SCREENING), options.starts)
+    representatives = promising_optima(members)
+    if not (representatives.followed >= 0).any(axis=1).all():
+        return solve_records(problem, options, run=runs.CHALLENGING)
     finer = replace(problem, links=cast(MultipleShooting, problem.links).doubled())
-    origins = leads.origins(weak, members.rows, everything)
-    answers = solve_rounds(Round(finer, everything, runs.CLOSING, origins, leads, True), effort)
+    origins = representatives.origins(weak, members.rows, everything)
+    answers = solve_rounds(
+        Round(finer, everything, runs.CLOSING, origins, representatives, True), options
+    )
     if doubtful := [k for k, own in answers.items() if not _is_convincing(own)]:
         again = problem.objective.discretise(layout.given, [*map(layout.data, doubtful)])
-        plain = solve_records(again, effort, run=runs.CHALLENGING)
+        plain = solve_records(again, options, run=runs.CHALLENGING)
         for k, own in zip(doubtful, plain, strict=True):
             answers[k] = min(own, answers[k], key=standing)
     return list(answers.values())
 
 
-def promising_optima(members: Members) -> Leads:
+def promising_optima(members: Members) -> Representatives:
     """One member for each optimum near the best. The other starts are abandoned, with no cost."""
     rows = members.rows
     cost = np.where(finite := np.isfinite(rows["cost"]), rows["cost"], np.inf)
     promising = finite & (cost <= (1 + PROMISING) * cost.min(axis=1, keepdims=True))
     earlier = {name: rows[name] for name in FIGURES} | {"cost": np.full(cost.shape, np.nan)}
     earlier["status"] = np.where(finite, ABANDONED, NON_FINITE)
-    return Leads(members.optima(promising, SAME_SCREENED), earlier)
+    return Representatives(members.optima(promising, SAME_SCREENED), earlier)
 
 
 def _is_convincing(answer: Answer) -> bool:

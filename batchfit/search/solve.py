@@ -27,7 +27,7 @@ SMALL_FIT = 500
 _SEARCHES: dict[str, Callable[[Request], list[Answer]]] = {
     SINGLE: solve_simulating,
     SPECTRAL: solve_fields,
-    SCREENED: lambda request: solve_screened(request.problem, request.effort),
+    SCREENED: lambda request: solve_screened(request.problem, request.options),
 }
 
 
@@ -35,7 +35,7 @@ def solve(request: Request) -> list[tuple[Answer, Findings]]:
     """Each record's answer, and what else its search found."""
     if request.search is not None:
         refuse("search=Splice()", request.features)
-    route, runner = choose_route(request), request.effort.runner
+    route, runner = choose_route(request), request.options.runner
     earlier = len(runner.runs)
     if route.method in _SEARCHES:
         found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
@@ -57,20 +57,20 @@ def solve(request: Request) -> list[tuple[Answer, Findings]]:
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:
     """The answers on the objective's own grid. Records that need a choice are solved one by one."""
-    model, effort = request.model, request.effort
+    model, options = request.model, request.options
     automatic = getattr(request.objective, "automatic", False)
     scanned = request.start is None and any(name in model.unknowns for name in model.delays)
     if not automatic and not scanned and request.search is None:
-        answers = solve_records(request.problem, effort, request.origin(request.problem.layout))
+        answers = solve_records(request.problem, options, request.origin(request.problem.layout))
         return [(answer, Findings()) for answer in answers]
     each, from_starts = [], partial(_from_starts, request)
     for record in request.records:
         problem = request.objective.discretise(model, [record])
         if scanned:
-            found = solve_with_scan(problem, effort, from_starts)
+            found = solve_with_scan(problem, options, from_starts)
         else:
             found = from_starts(problem, request.origin(problem.layout))
-        each.append(search_alpha(*found, effort) if automatic else found)
+        each.append(search_alpha(*found, options) if automatic else found)
     return each
 
 
@@ -82,13 +82,13 @@ def _from_starts(
     The search has tried the guesses already, so a large fit repeats them only if the search's
     answer does not bring it to the noise level.
     """
-    model, effort = request.model, request.effort
+    model, options = request.model, request.options
     if request.search is None:
-        return solve_records(problem, effort, origin)[0], Findings()
-    ((spliced, rounds),) = splice(problem, model, request.search, effort, origin)
+        return solve_records(problem, options, origin)[0], Findings()
+    ((spliced, rounds),) = splice(problem, model, request.search, options, origin)
     if problem.layout.nodes * len(model.states) > SMALL_FIT:
-        (answer,) = solve_records(problem, effort._replace(starts=1), last=spliced)
+        (answer,) = solve_records(problem, options._replace(starts=1), last=spliced)
         if not bad_nodes(answer.problem, 0, answer.row).any():
             return answer, Findings(rounds)
-    (answer,) = solve_records(problem, effort._replace(starts=effort.starts + 1), last=spliced)
+    (answer,) = solve_records(problem, options._replace(starts=options.starts + 1), last=spliced)
     return answer, Findings(rounds)

@@ -24,7 +24,7 @@ from batchfit.solvers.member import COLD, GIVEN, NEAR, Member, Solver, Start
 from batchfit.solvers.status import NAMES
 
 
-class Effort(NamedTuple):
+class SolveOptions(NamedTuple):
     """How a verb was asked to solve."""
 
     solver: Solver

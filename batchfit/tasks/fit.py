@@ -14,7 +14,7 @@ from batchfit.results.nudge import Nudged
 from batchfit.search.request import Request
 from batchfit.search.solve import solve
 from batchfit.search.splice.search import Splice
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 from batchfit.solvers.member import Solver
 from batchfit.tasks.options import checked, checked_objective, experiments_of
 from batchfit.tasks.running import open_runner
@@ -55,8 +55,8 @@ def fit(
         settings["start"] = [getattr(start, name, None) for name in ("t", "states", "parameters")]
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit", model, experiments, settings, *saving) as runner:
-        effort = Effort(solver, starts, seed, runner)
-        (found,) = solve(Request(model, [experiments], objective, effort, start, search))
+        options = SolveOptions(solver, starts, seed, runner)
+        (found,) = solve(Request(model, [experiments], objective, options, start, search))
         result = make_result(*found, listing)
         result.estimate = result.uncertainty  # now, before the model's globals can change
         runner.finish(result)

@@ -29,7 +29,7 @@ from batchfit.search.grouping import group_records
 from batchfit.search.request import Request
 from batchfit.search.solve import solve
 from batchfit.search.splice.search import Splice
-from batchfit.search.starts import Effort, parameter_columns
+from batchfit.search.starts import SolveOptions, parameter_columns
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
 from batchfit.tasks.options import checked, checked_objective, experiments_of
@@ -77,10 +77,13 @@ def fit_many(
     settings["experiments"] = np.array([len(record) for record in records])
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit_many", model, everything, settings, *saving) as runner:
-        effort, found = Effort(solver, starts, seed, runner), dict[int, tuple[Answer, Findings]]()
+        options, found = (
+            SolveOptions(solver, starts, seed, runner),
+            dict[int, tuple[Answer, Findings]](),
+        )
         for group in groups:
             some = [records[number] for number in group]
-            answers = solve(Request(model, some, objective, effort, search=search))
+            answers = solve(Request(model, some, objective, options, search=search))
             found.update(zip(group, answers, strict=True))
         fits = [partial(make_result, *found[k], own) for k, own in enumerate(listings)]
         chosen = [found[k][0] for k in range(len(records))]

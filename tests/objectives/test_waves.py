@@ -10,9 +10,9 @@ from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.links.waves.spectrum import Spectrum
 from batchfit.problem.measurements import adopt
 from batchfit.search.fields.answer import read_field
-from batchfit.search.fields.exact import ExactFit, Wishes
+from batchfit.search.fields.exact import ExactFit, FieldOptions
 from batchfit.search.fields.resolution import Ladder, Resolution, is_movable
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 from experiments.fields import twins
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -47,10 +47,10 @@ def test_a_bands_variance_is_the_most_probable_one():
 
 def test_the_sweep_equals_a_dense_jacobian():
     y = np.where(np.random.default_rng(1).random(NOISY.shape) < 0.3, np.nan, NOISY)
-    wishes = Wishes(bf.RKConsistency(), Gaussian("l2"), 0.5, False, True, False)
-    effort = Effort(bf.GaussNewton(), 1, 0, None)
+    field_options = FieldOptions(bf.RKConsistency(), Gaussian("l2"), 0.5, False, True, False)
+    options = SolveOptions(bf.GaussNewton(), 1, 0, None)
     fit = ExactFit(
-        read_field(MODEL, [adopt(MODEL, bf.Data(T, y))]), wishes, effort, wide=False
+        read_field(MODEL, [adopt(MODEL, bf.Data(T, y))]), field_options, options, wide=False
     ).descent
     fit.resolution = Resolution(1, 2)
     links, case = fit.on_grid(fit.resolution).links, fit.case()

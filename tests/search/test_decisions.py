@@ -9,8 +9,8 @@ from batchfit.problem.check import checked_status
 from batchfit.problem.parts import Refinement
 from batchfit.problem.problem import Answer
 from batchfit.search import doubts, rounds, runs, screened
-from batchfit.search.leads import distinct_optima
 from batchfit.search.members import Members, is_lower, overwrite
+from batchfit.search.representatives import distinct_optima
 from batchfit.search.single import decisions
 from batchfit.solvers.status import (
     ABANDONED,

@@ -12,9 +12,9 @@ from batchfit.problem.measurements import as_experiments
 from batchfit.search import route
 from batchfit.search.request import Request
 from batchfit.search.route import CONSISTENCY, MULTIPLE, SCREENED, SINGLE, SPECTRAL, STRONG, WEAK
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 
-PLAIN = {"kind": "an ODE", "cost": STRONG, "segments": 0, "options": set(), "starts": 32}
+PLAIN = {"kind": "an ODE", "cost": STRONG, "segments": 0, "chosen": set(), "starts": 32}
 PLAIN |= {"states": 3, "unknowns": 2, "points": 64, "bounded": False, "has_likelihood": False}
 PLAIN |= {"features": [], "open_state": None, "entries": 9, "size": 60, "smooth": True}
 PLAIN |= {"density": 10, "doubted": False, "began_with_nodes": False, "screened_before": None}
@@ -23,7 +23,7 @@ DENOISED = FIELD | {"cost": CONSISTENCY, "segments": 1}
 TABLE = [
     ({}, SINGLE, "every first state is known"),
     ({"size": 9000, "features": ["events"], "has_likelihood": True}, SINGLE, "known"),
-    ({"options": {"stiff=True", "loss", "start", "covariances"}}, SINGLE, "known"),
+    ({"chosen": {"stiff=True", "loss", "start", "covariances"}}, SINGLE, "known"),
     ({"states": 64, "unknowns": 256, "entries": 1000}, SINGLE, "known"),
     ({"open_state": "x"}, MULTIPLE, "the first state of x is unknown"),
     ({"states": 65}, MULTIPLE, "over 64 states"),
@@ -36,11 +36,11 @@ TABLE = [
     ({"doubted": True}, MULTIPLE, "doubt"),
     ({"began_with_nodes": True}, MULTIPLE, "checkpoint"),
     *(
-        ({"options": {name}}, MULTIPLE, name)
+        ({"chosen": {name}}, MULTIPLE, name)
         for name in ("search", "substeps", "stiff=False", "background", "solver", "discretise")
     ),
     (LONG, SCREENED, "x is unknown, and the record is long"),
-    (LONG | {"starts": 8, "density": 120, "options": {"substeps"}}, SCREENED, "long"),
+    (LONG | {"starts": 8, "density": 120, "chosen": {"substeps"}}, SCREENED, "long"),
     ({"doubted": True, "size": 2000}, SCREENED, "doubt"),
     (LONG | {"size": 60, "screened_before": True}, SCREENED, "unknown"),
     *(
@@ -52,23 +52,23 @@ TABLE = [
             {"smooth": False},
             {"has_likelihood": True},
             {"features": ["events"]},
-            {"options": {"loss"}},
-            {"options": {"start"}},
+            {"chosen": {"loss"}},
+            {"chosen": {"start"}},
             {"screened_before": False},
         )
     ),
-    (FIELD | {"points": 16, "options": {"stiff=False", "solver", "loss"}}, SPECTRAL, "waves"),
+    (FIELD | {"points": 16, "chosen": {"stiff=False", "solver", "loss"}}, SPECTRAL, "waves"),
     (FIELD | {"points": 15}, MULTIPLE, "under 16 points"),
     (FIELD | {"bounded": True}, MULTIPLE, "bounds"),
     (FIELD | {"has_likelihood": True}, MULTIPLE, "likelihood"),
     (FIELD | {"features": ["events"]}, MULTIPLE, "events"),
-    (FIELD | {"options": {"covariances"}}, MULTIPLE, "covariances"),
+    (FIELD | {"chosen": {"covariances"}}, MULTIPLE, "covariances"),
     (FIELD | {"began_with_nodes": True}, MULTIPLE, "checkpoint"),
     (FIELD | {"cost": CONSISTENCY}, CONSISTENCY, "objective"),
     ({"cost": WEAK}, WEAK, "objective"),
     (DENOISED, SPECTRAL, "waves"),
     (DENOISED | {"segments": 2}, CONSISTENCY, "segments"),
-    (DENOISED | {"options": {"weight"}}, CONSISTENCY, "weight"),
+    (DENOISED | {"chosen": {"weight"}}, CONSISTENCY, "weight"),
     (DENOISED | {"kind": "an ODE"}, CONSISTENCY, "objective"),
 ]
 
@@ -82,7 +82,7 @@ def test_the_table(changes, method, words):
 def test_segments_of_a_field_keep_its_waves_unless_an_option_needs_pixels():
     cut = PLAIN | DENOISED | {"segments": 2}
     assert route.nodes_hold_waves(SimpleNamespace(**cut))
-    assert not route.nodes_hold_waves(SimpleNamespace(**cut | {"options": {"scheme"}}))
+    assert not route.nodes_hold_waves(SimpleNamespace(**cut | {"chosen": {"scheme"}}))
 
 
 class Empty(bf.Strong4DVar):
@@ -112,8 +112,8 @@ class EmptyWeak(bf.Weak4DVar):
     ],
 )
 def test_a_subclass_takes_its_parents_route(model, data, objective, method, words):
-    effort = Effort(bf.GaussNewton(), 8, 0, Runner())
-    found = route.choose_route(Request(model, [as_experiments(model, data)], objective, effort))
+    options = SolveOptions(bf.GaussNewton(), 8, 0, Runner())
+    found = route.choose_route(Request(model, [as_experiments(model, data)], objective, options))
     assert found.method == method and words in found.reason
 
 

@@ -12,7 +12,7 @@ import batchfit as bf
 from batchfit.cli.app import app
 from batchfit.data import noise
 from batchfit.linalg import memory
-from batchfit.tasks.denoise import segments as denoise_segments
+from batchfit.search.denoise import segments as denoise_segments
 
 T = 0.02 * np.arange(1500)
 

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import batchfit as bf
 from batchfit.data import noise
-from batchfit.tasks.denoise.segments import median_error, windows
+from batchfit.search.denoise.segments import median_error, windows
 
 T = 0.1 * np.arange(30)
 

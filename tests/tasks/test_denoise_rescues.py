@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import batchfit as bf
 from batchfit.data import noise
-from batchfit.tasks.denoise import repair
+from batchfit.search.denoise import repair
 
 T = 0.02 * np.arange(500)
 UNKNOWN = bf.models.lorenz63(bf.Parameter(5.0), bf.Parameter(15.0), bf.Parameter(1.0))

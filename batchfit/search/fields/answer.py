@@ -19,9 +19,9 @@ from batchfit.problem.problem import Answer
 from batchfit.problem.records import Records, read_records
 from batchfit.problem.switches import warn_of_switches
 from batchfit.search.fields.errors import standard_errors
-from batchfit.search.fields.exact import ExactFit, Wishes
+from batchfit.search.fields.exact import ExactFit, FieldOptions
 from batchfit.search.fields.sizing import StepTrial
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 
 
 def read_field(model: Model, record: list[Data], offset: bool = False) -> Records:
@@ -33,15 +33,17 @@ def read_field(model: Model, record: list[Data], offset: bool = False) -> Record
     return with_offsets(records) if offset else records
 
 
-def exact_answer(records: Records, wishes: Wishes, effort: Effort) -> Answer | None:
+def exact_answer(
+    records: Records, field_options: FieldOptions, options: SolveOptions
+) -> Answer | None:
     """None if the record is no single solution of the model, or not one that this can find."""
     with single_blas_thread():
         search = ExactFit(
-            records, wishes, effort, os.environ.get("BATCHFIT_BACKEND") == "matrix-free"
+            records, field_options, options, os.environ.get("BATCHFIT_BACKEND") == "matrix-free"
         )
         found = search.run()
         if search.crowded and not (found and not search.bad().any()):
-            search = ExactFit(records, wishes, effort, wide=True)
+            search = ExactFit(records, field_options, options, wide=True)
             found = search.run()
         if not found:
             return None

@@ -32,7 +32,7 @@ from batchfit.problem.noise import by_quantile, from_residuals
 from batchfit.problem.problem import Problem
 from batchfit.search.fields.resolution import Resolution
 from batchfit.search.members import best_members
-from batchfit.search.starts import Effort, given_point
+from batchfit.search.starts import SolveOptions, given_point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Member, Start
 
@@ -44,8 +44,10 @@ LARGEST_TAPE = 2**30  # bytes, beyond which reverse mode computes each interval 
 class Descent:
     """Costs are in units of the noise's variance. With `by_field`, each field has its own."""
 
-    def __init__(self, problem: Problem, start: Beginning, effort: Effort, by_field: bool) -> None:
-        self.problem, self.spectrum, self.effort = problem, start.spectrum, effort
+    def __init__(
+        self, problem: Problem, start: Beginning, options: SolveOptions, by_field: bool
+    ) -> None:
+        self.problem, self.spectrum, self.options = problem, start.spectrum, options
         self.links, self.layout = cast(FirstState, problem.links), problem.layout
         self.base, self.belief = problem.case(0), start.belief
         self.y = np.asarray(self.base["y"])
@@ -305,17 +307,17 @@ class Descent:
 
         With `thetas`, a member begins at each, and the best is kept.
         """
-        reverse = self.links.wide or not isinstance(self.effort.solver, GaussNewton)
+        reverse = self.links.wide or not isinstance(self.options.solver, GaussNewton)
         problem, case = self.on_grid(self.resolution, reverse), self.case(held=held and not reverse)
         case["schedule"] = np.array(
             [np.clip(0.1 * gain, 1e-3, 1e12), least / self.count / 2, self.count]
         )
         self._thetas = self.theta[None] if thetas is None else thetas
         pool = self._pool(problem, case)
-        settings = self.effort.solver.settings()
+        settings = self.options.solver.settings()
         left = max(settings["max_iterations"] - self.iterations, 1)
         settings["max_iterations"] = np.int64(
-            min(left, LONGEST_RUN * (1 + 20 * (not isinstance(self.effort.solver, GaussNewton))))
+            min(left, LONGEST_RUN * (1 + 20 * (not isinstance(self.options.solver, GaussNewton))))
         )
         label = f"{self.used} first waves, {self.wanted.sum()} of {len(self.wanted)} times"
         run = Run(label, "other parameters are tried" if thetas is not None else "the fit goes on")
@@ -325,7 +327,7 @@ class Descent:
                 self.links.wide or self.program(self.on_grid(self.resolution), _survey, *arguments)
             )
         ):
-            rows = self.effort.runner.run(
+            rows = self.options.runner.run(
                 pool, np.arange(len(self._thetas)), run, case | {"solver": settings}
             )
         best = int(best_members(rows["cost"], rows["status"]))
@@ -344,7 +346,7 @@ class Descent:
             return member.point._asdict()
 
         if (name := (links.points, links.fixed)) not in self._pools:
-            job = Job(problem, self.effort.solver, case, tickets, given_point, score, width=1)
+            job = Job(problem, self.options.solver, case, tickets, given_point, score, width=1)
             self._pools[name] = Pool(job, key=problem.key.and_also("first waves"))
         return self._pools[name]
 

@@ -26,7 +26,7 @@ from batchfit.problem.problem import Objective, Problem
 from batchfit.problem.records import Records
 from batchfit.search.fields.descent import Descent
 from batchfit.search.fields.resolution import Ladder, Resolution, distance
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, STALLED
 
 ROUGH, ROUGHEST = 0.004, 0.02  # the error of the cheap resolution, over the field's spread
@@ -42,7 +42,7 @@ DRAWS_PER_START, POLISHED = 8, 4
 LONGEST_SWEEP = 2e8  # tangents times pixels times intervals
 
 
-class Wishes(NamedTuple):
+class FieldOptions(NamedTuple):
     objective: Objective
     likelihood: Likelihood
     correlation: float | None  # None to estimate it
@@ -55,10 +55,12 @@ class Wishes(NamedTuple):
 class ExactFit:
     """With `wide`, it is solved matrix-free however few its waves are."""
 
-    def __init__(self, records: Records, wishes: Wishes, effort: Effort, wide: bool) -> None:
-        layout, self.wishes, self.notes = whole_layout(records), wishes, list[str]()
+    def __init__(
+        self, records: Records, field_options: FieldOptions, options: SolveOptions, wide: bool
+    ) -> None:
+        layout, self.field_options, self.notes = whole_layout(records), field_options, list[str]()
         self.model = model = cast(PDE, layout.model)
-        self.start = start = Beginning(layout, wishes.origin)
+        self.start = start = Beginning(layout, field_options.origin)
         spectrum, copies, times = start.spectrum, layout.space.experiments, len(start.age)
         room, reach = (
             (WIDTHS[-1] - len(layout.space.guess)) // copies,
@@ -70,13 +72,13 @@ class ExactFit:
             points=model.grid.points,
             waves=spectrum.reach(reach) if wide else min(room, len(spectrum.order)),
             wide=wide,
-            red=wishes.correlation != 0,
-            offset=wishes.offset,
+            red=field_options.correlation != 0,
+            offset=field_options.offset,
             order=spectrum.order,
         )
-        problem = Problem(links, wishes.likelihood, Once(), wishes.objective)
-        self.descent = Descent(problem, start, effort, wishes.by_field)
-        self.descent.correlation = wishes.correlation or 0.0
+        problem = Problem(links, field_options.likelihood, Once(), field_options.objective)
+        self.descent = Descent(problem, start, options, field_options.by_field)
+        self.descent.correlation = field_options.correlation or 0.0
         self.ladder, self.age = Ladder(model, times, float(layout.grids[0].points.t[0])), start.age
         self.coarse = self.reference = Resolution(0, 1)  # the last two that were compared
         self.agrees, self.screened = False, 0
@@ -115,7 +117,7 @@ class ExactFit:
             reached = horizon
         fit.loosen(rough=False)
         self._polish()
-        return self.wishes.insistent or not self.bad().any()
+        return self.field_options.insistent or not self.bad().any()
 
     def _least_horizon(self) -> int:
         """With several times as many measurements as unknowns."""
@@ -184,7 +186,7 @@ class ExactFit:
     def _poor(self) -> bool:
         fit = self.descent
         found = fit.structure()
-        if found.bad.any() and self.wishes.correlation is None:
+        if found.bad.any() and self.field_options.correlation is None:
             plain = pixel_values(fit.layout, fit.residuals(whitened=False))
             fit.correlation = min(correlation_in_time(plain), 0.97)
             found = fit.structure()
@@ -211,7 +213,7 @@ class ExactFit:
             if np.mean(fit.noise() / fit.size) > noise:
                 fit.x, fit.theta, fit.belief, fit.used = before
                 fit.correct(self.reference)
-        return fit.status != NON_FINITE and (self.wishes.insistent or not self._poor())
+        return fit.status != NON_FINITE and (self.field_options.insistent or not self._poor())
 
     @property
     def _rough(self) -> float:
@@ -237,11 +239,11 @@ class ExactFit:
 
     def _screen(self) -> None:
         """Try other parameters with the first state held, and descend from the best few."""
-        fit, effort = self.descent, self.descent.effort
-        self.screened = DRAWS_PER_START * effort.starts
+        fit, options = self.descent, self.descent.options
+        self.screened = DRAWS_PER_START * options.starts
 
         def draw(number: jax.Array) -> jax.Array:
-            return fit.layout.space.draw(fit.base, seed_key(effort.seed, number), False)
+            return fit.layout.space.draw(fit.base, seed_key(options.seed, number), False)
 
         thetas = np.vstack([fit.theta, evaluate(jax.vmap(draw), np.arange(self.screened))])
         costs, fit.defect = [], 0 * fit.defect
@@ -256,7 +258,7 @@ class ExactFit:
 
     def _settle(self) -> None:
         """Until the waves, the noise and the correction agree with the answer."""
-        fit, limit = self.descent, self.descent.effort.solver.settings()["max_iterations"]
+        fit, limit = self.descent, self.descent.options.solver.settings()["max_iterations"]
         gain = np.inf
         for _ in range(MOST_ROUNDS):
             fit.correct(self.reference)

@@ -26,7 +26,7 @@ from batchfit.search import legacy, runs
 from batchfit.search.doubts import unexplained, with_check
 from batchfit.search.members import NEAR, NO_MISFIT, Members, overwrite
 from batchfit.search.single import decisions
-from batchfit.search.starts import Effort, starts_job, unfinished_table
+from batchfit.search.starts import SolveOptions, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares
 from batchfit.solvers.member import Start
 from batchfit.solvers.status import ITERATION_LIMIT
@@ -46,15 +46,15 @@ OUT_OF_BOUNDS = 1e200  # the handicap of a member whose states leave their bound
 class Multistart:
     """Single shooting from all starts of all records. Making one runs the search."""
 
-    def __init__(self, problem: Problem, effort: Effort, origin: Origin | None) -> None:
-        self.problem, self.effort, self.count = problem, effort, len(problem.layout.series)
-        self.job = starts_job(problem, effort.solver, effort.starts, effort.seed)
+    def __init__(self, problem: Problem, options: SolveOptions, origin: Origin | None) -> None:
+        self.problem, self.options, self.count = problem, options, len(problem.layout.series)
+        self.job = starts_job(problem, options.solver, options.starts, options.seed)
         self.checks: dict[int, Check] = {}
-        ids, space = np.arange(self.count * effort.starts), problem.layout.space
+        ids, space = np.arange(self.count * options.starts), problem.layout.space
         theta = np.full((len(ids), len(space.guess)), np.nan)
         theta[0] = theta[0] if origin is None else origin.theta
-        trusted = (ids % effort.starts == 0) & (origin is not None or space.guessed.all())
-        last = FINAL if effort.starts == 1 else SEARCH
+        trusted = (ids % options.starts == 0) & (origin is not None or space.guessed.all())
+        last = FINAL if options.starts == 1 else SEARCH
         self.polished, self.crawling = np.full(len(ids), last == FINAL), np.zeros(len(ids), bool)
         with meanwhile(problem.links.prepare_check):
             orders = Orders(np.where(trusted, NOISE, SCALES), last)
@@ -74,7 +74,7 @@ class Multistart:
         most: float = np.inf,
     ) -> Rows:
         """The rows of a run of `most` iterations. NaN in `theta` is drawn, anew for each `turn`."""
-        layout, starts = self.problem.layout, self.effort.starts
+        layout, starts = self.problem.layout, self.options.starts
         pulled = (ids % starts // 2 + turn) % 2 == 0
         each = np.broadcast_arrays(*orders._replace(pulled=pulled))
 
@@ -87,11 +87,11 @@ class Multistart:
             return own
 
         pool = Pool(replace(self.job, tickets=tickets), key=self.problem.key.and_also("simulation"))
-        settings = self.effort.solver.settings()
+        settings = self.options.solver.settings()
         allowed = settings["max_iterations"] * (SEARCH_SHARE if orders.last < FINAL else 1)
         settings["max_iterations"] = np.int64(np.ceil(min(allowed, most)))
         unfinished = partial(unfinished_table, layout, np.arange(self.count), starts)
-        return self.effort.runner.run(pool, ids, run, {"solver": settings}, unfinished)
+        return self.options.runner.run(pool, ids, run, {"solver": settings}, unfinished)
 
     def _take(self, rows: Rows, wanted: np.ndarray | None = None) -> np.ndarray:
         """Keep some new rows, by default those that are lower, and return their ids."""
@@ -105,7 +105,7 @@ class Multistart:
 
     def _rank(self) -> None:
         model = self.problem.layout.model
-        rows = Members.of(self.flat, self.effort.starts, self.problem.layout.likely).rows
+        rows = Members.of(self.flat, self.options.starts, self.problem.layout.likely).rows
         self.inside = np.ones(rows["cost"].shape, bool)
         if model.bounds:
             ends = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states])
@@ -120,13 +120,13 @@ class Multistart:
 
     def _revive(self, number: int) -> None:
         if len(ids := decisions.to_revive(self.members, self._floor)):
-            theta = self._redrawn(ids, np.random.default_rng([self.effort.seed, number]))
+            theta = self._redrawn(ids, np.random.default_rng([self.options.seed, number]))
             self._take(self._run(runs.REVIVING, ids, theta, Orders(last=SEARCH), number))
 
     @np.errstate(all="ignore")  # a failed member holds infinities
     def _redrawn(self, ids: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """New starts: NaN for a member that failed, or of which the data leave nothing open."""
-        layout, (starts, rows) = self.problem.layout, (self.effort.starts, row_of(self.flat, ids))
+        layout, (starts, rows) = self.problem.layout, (self.options.starts, row_of(self.flat, ids))
         (lower, upper), guess = layout.shared["bounds"], layout.shared["theta"].guess
         bounded = np.isfinite(upper - lower)
         width, low = np.where(bounded, upper - lower, UNBOUNDED_RANGE), guess - UNBOUNDED_RANGE / 2
@@ -148,7 +148,7 @@ class Multistart:
 
     def _polish(self, ids: np.ndarray, most: float) -> Rows:
         """A row for each id. Members that found one optimum share the row of their best."""
-        if legacy.goes_on_with(self.effort.runner, legacy.POLISHING_ALL):
+        if legacy.goes_on_with(self.options.runner, legacy.POLISHING_ALL):
             return self._onward(legacy.POLISHING_ALL, ids, Orders(FINAL), most)
         distinct, places = np.unique(decisions.polished_for(self.members, ids), return_inverse=True)
         rows = self._onward(runs.POLISHING, distinct, Orders(FINAL), most)
@@ -197,7 +197,7 @@ class Multistart:
     def challenge(self, shots: dict[int, Answer]) -> None:
         """Simulate from where the members of multiple shooting ended, and keep what is lower."""
         given = {
-            record * self.effort.starts + k: theta
+            record * self.options.starts + k: theta
             for record, shot in sorted(shots.items())
             for k, theta in enumerate(shot.rows["theta"])
             if np.isfinite(shot.rows["cost"][k])
@@ -206,7 +206,7 @@ class Multistart:
             ids, theta = np.array([*given]), np.array([*given.values()])
             taken = self._take(self._run(runs.SIMULATING_AGAIN, ids, theta, Orders(NOISE, SEARCH)))
             self.polished[taken] = False
-            self._finish(np.unique(taken // self.effort.starts))
+            self._finish(np.unique(taken // self.options.starts))
 
     def failed(self) -> np.ndarray:
         """Whether each record lacks a member that is finite and within the states' bounds."""

@@ -32,15 +32,15 @@ SHOT_STATES, SHOT_UNKNOWNS = 12, 64
 
 def solve_simulating(request: Request) -> list[Answer]:
     """Each record's answer."""
-    read, effort = request.read, request.effort
+    read, options = request.read, request.options
     problem = cast(Strong4DVar, request.objective).by_simulation(read)
-    members = Multistart(problem, effort, request.origin(read))
-    few, failed = min(effort.starts, MOST_SHOTS), members.failed()
+    members = Multistart(problem, options, request.origin(read))
+    few, failed = min(options.starts, MOST_SHOTS), members.failed()
     grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
     members.challenge(tried := _shoot(request, slight, few, once=True))
     for record, shot in tried.items():
         grave[record] = shot.row["status"] == CONVERGED and is_lower(shot, members.answer(record))
-    shots = _shoot(request, grave, few if members.sound()[grave].all() else effort.starts)
+    shots = _shoot(request, grave, few if members.sound()[grave].all() else options.starts)
     members.challenge(shots)
     with no_collection():
         answers, sound = [*map(members.answer, range(members.count))], members.sound()
@@ -58,10 +58,10 @@ def _shoot(
         return {}
     again = request.again(which, starts)
     if not once and choose_route(again).method == SCREENED:
-        found = solve_screened(again.problem, again.effort)
+        found = solve_screened(again.problem, again.options)
     else:
         origin = again.origin(again.problem.layout)
-        found = solve_records(again.problem, again.effort, origin, once=once, run=runs.CHALLENGING)
+        found = solve_records(again.problem, again.options, origin, once=once, run=runs.CHALLENGING)
     return dict(zip(which.tolist(), found, strict=True))
 
 

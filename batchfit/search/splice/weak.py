@@ -16,7 +16,7 @@ from batchfit.objectives.weak import weak_version
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Problem
 from batchfit.search.splice.search import Ground, Search, Splice
-from batchfit.search.starts import Effort, starts_job
+from batchfit.search.starts import SolveOptions, starts_job
 from batchfit.search.working import without_likelihood
 from batchfit.solvers.gauss_newton import GaussNewton
 
@@ -24,30 +24,36 @@ GUESSES_PER_RECORD = 2**31  # more than a search draws
 
 
 def splice(
-    problem: Problem, model: Model, search: Splice, effort: Effort, origin: Origin | None = None
+    problem: Problem,
+    model: Model,
+    search: Splice,
+    options: SolveOptions,
+    origin: Origin | None = None,
 ) -> list[tuple[Origin, int]]:
     """For each record, the best that the search finds, and its rounds.
 
     `model` is the user's, to which the objective may have added parameters. The first guess of a
     single record begins at `origin`.
     """
-    options, records = weak_version(problem.objective), range(len(problem.layout.series))
-    options = replace(options, alpha=0.5, scheme=options.scheme.replace("central", "trapezoid"))
-    weak = options.discretise(*without_likelihood(model, problem.layout), precise=False)
+    objective, records = weak_version(problem.objective), range(len(problem.layout.series))
+    objective = replace(
+        objective, alpha=0.5, scheme=objective.scheme.replace("central", "trapezoid")
+    )
+    weak = objective.discretise(*without_likelihood(model, problem.layout), precise=False)
     if isinstance(weak.links, Delayed) and isinstance(problem.links, Delayed):
         weak = replace(weak, links=weak.links.within(problem.links.reach))
     space, own = weak.layout.space, problem.layout.space
-    job = starts_job(weak, GaussNewton(), GUESSES_PER_RECORD, effort.seed)
+    job = starts_job(weak, GaussNewton(), GUESSES_PER_RECORD, options.seed)
     ground = Ground(
         job,
         lambda records, guesses: dict(job.tickets(records * GUESSES_PER_RECORD + guesses)),
         partial(bad_nodes, weak),
         float(np.median([points_per_time(weak.layout, k) for k in records])) / weak.layout.stride,
-        effort.seed,
+        options.seed,
         weak.key.and_also("splicing"),
     )
     given = origin and weak.point(origin._replace(theta=space.taken_from(own, origin.theta)))
-    found = Search(search, ground, effort.runner).run(len(records), effort.starts, given)
+    found = Search(search, ground, options.runner).run(len(records), options.starts, given)
     return [
         (Origin(weak.links.paths(best, record), own.taken_from(space, best["theta"])), rounds)
         for record, (best, rounds) in enumerate(found)

@@ -15,15 +15,19 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.problem import Answer
 from batchfit.results.denoise import Denoised, WeightTrial
 from batchfit.search.fields.answer import exact_answer, read_field
-from batchfit.search.fields.exact import Wishes
-from batchfit.search.starts import Effort
+from batchfit.search.fields.exact import FieldOptions
+from batchfit.search.starts import SolveOptions
 from batchfit.solvers.status import NAMES
 
 
-def exactly(model: Model, data: Data, objective: RKConsistency, effort: Effort) -> Denoised | None:
+def exactly(
+    model: Model, data: Data, objective: RKConsistency, options: SolveOptions
+) -> Denoised | None:
     offset, pair = bool(objective.offset), len(np.unique(data.t)) < 3
-    wishes = Wishes(objective, Gaussian(objective.loss), objective.correlation, offset, True, pair)
-    answer = exact_answer(read_field(model, [data], offset), wishes, effort)
+    field_options = FieldOptions(
+        objective, Gaussian(objective.loss), objective.correlation, offset, True, pair
+    )
+    answer = exact_answer(read_field(model, [data], offset), field_options, options)
     return None if answer is None else _result(answer, data)
 
 

@@ -10,13 +10,13 @@ from batchfit.links.waves.steps import WaveSteps
 from batchfit.models.pde import PDE
 from batchfit.problem.check import checked_status
 from batchfit.results.denoise import Denoised, WeightTrial
+from batchfit.search.denoise import segments as segmenting
+from batchfit.search.denoise.verdict import bad_points_of, doubts
+from batchfit.search.denoise.weighted import Weighed
 from batchfit.solvers.status import NAMES
-from batchfit.tasks.denoise import segments as segmenting
-from batchfit.tasks.denoise.verdict import bad_points_of, doubts
-from batchfit.tasks.denoise.weighted import Answer
 
 
-def denoised(answer: Answer, data: Data, places: list[slice]) -> Denoised:
+def denoised(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
     (bars, record, best, check), rounds = answer, answer.bars.rounds
     layout, links, tuner = rounds.problem.layout, rounds.links, rounds.tuners[record]
     model, first = layout.model, record * len(places)

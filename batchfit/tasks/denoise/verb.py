@@ -22,17 +22,17 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.measurements import as_data, as_experiments, find_channels, to_series
 from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch
+from batchfit.search.denoise import segments as segmenting
+from batchfit.search.denoise.weighted import Weighing
 from batchfit.search.request import Request
 from batchfit.search.route import SPECTRAL, choose_route, fallback, nodes_hold_waves
 from batchfit.search.splice.search import Splice
 from batchfit.search.splice.weak import splice
-from batchfit.search.starts import Effort
+from batchfit.search.starts import SolveOptions
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
-from batchfit.tasks.denoise import segments as segmenting
 from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import denoised
-from batchfit.tasks.denoise.weighted import Weighing
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
@@ -89,7 +89,7 @@ def denoise(
     every = [piece for own in pieces for piece in own]
     draws = starts or FIELD_STARTS
     asked = Request(
-        model, every, objective, Effort(solver, 1, seed, Runner()), None, search, segments
+        model, every, objective, SolveOptions(solver, 1, seed, Runner()), None, search, segments
     )
     weighing = None if nodes_hold_waves(asked) else Weighing(model, every, objective, False)
     small = len(model.states) <= LARGEST_SMALL_BLOCK
@@ -98,18 +98,18 @@ def denoise(
     settings |= {"starts": starts, "search": search, "seed": seed}
     saving = checkpoint, checkpoint_every, progress
     with open_runner("denoise", model, records, settings, *saving) as runner, single_blas_thread():
-        effort = Effort(solver, starts, seed, runner)
-        request = replace(asked, effort=effort)
+        options = SolveOptions(solver, starts, seed, runner)
+        request = replace(asked, options=options)
         route, in_waves = choose_route(request), nodes_hold_waves(request)
         results: list[Denoised | None] = [None] * len(records)
         for k, record in enumerate(records if route.method == SPECTRAL else []):
-            results[k] = exactly(model, record, objective, effort._replace(starts=draws))
+            results[k] = exactly(model, record, objective, options._replace(starts=draws))
         if left := [k for k, result in enumerate(results) if result is None]:
             every = [piece for k in left for piece in pieces[k]]
             weighing = weighing or Weighing(model, every, objective, in_waves)
-            found = splice(weighing.problem, model, search, effort) if search else []
+            found = splice(weighing.problem, model, search, options) if search else []
             answers = weighing.answers(
-                effort._replace(starts=1) if search else effort, segments, found
+                options._replace(starts=1) if search else options, segments, found
             )
             for k, answer in zip(left, answers, strict=True):
                 results[k] = denoised(answer, records[k], places[k])

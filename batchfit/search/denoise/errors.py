@@ -21,8 +21,8 @@ from batchfit.linalg.term import Point, Term, TermJacobian
 from batchfit.links.fields import state_groups
 from batchfit.problem.case import Case
 from batchfit.problem.problem import row_of
-from batchfit.tasks.denoise.rounds import Rounds
-from batchfit.tasks.denoise.segments import median_error
+from batchfit.search.denoise.rounds import Rounds
+from batchfit.search.denoise.segments import median_error
 
 
 class Errors(NamedTuple):

@@ -21,7 +21,7 @@ SETTLED = 1e-3
 FIGURES = "cost", "sse", "status", "iterations", "theta"
 
 
-class Leads(NamedTuple):
+class Representatives(NamedTuple):
     """The members that stand for others, by record and start."""
 
     followed: np.ndarray  # the start that stands for it, or -1 if it is left as it is
@@ -55,12 +55,12 @@ class Leads(NamedTuple):
         return found
 
 
-def distinct_optima(members: Members, run: np.ndarray) -> Leads:
+def distinct_optima(members: Members, run: np.ndarray) -> Representatives:
     """One member for each optimum, among those that have `run` and converged."""
     rows = members.rows
     followed = members.optima(run & (rows["status"] == CONVERGED), SAME_COST, members.starts)
     earlier = {name: rows[name] for name in FIGURES}
-    return Leads(followed, earlier | {"cost": rows.get("deviance", rows["cost"])})
+    return Representatives(followed, earlier | {"cost": rows.get("deviance", rows["cost"])})
 
 
 def follower(problem: Problem, solver: Solver) -> Solver:

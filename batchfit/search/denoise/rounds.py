@@ -27,12 +27,12 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Problem, row_of
+from batchfit.search.denoise.noise import Noise, Residuals
+from batchfit.search.denoise.repair import LEAST_WEIGHT, Suspect, repaired
+from batchfit.search.denoise.tuning import Tuner
 from batchfit.search.members import best_members
-from batchfit.search.starts import Effort, starts_job
+from batchfit.search.starts import SolveOptions, starts_job
 from batchfit.solvers.member import COLD, NEAR, SOLVED, Member, Start
-from batchfit.tasks.denoise.noise import Noise, Residuals
-from batchfit.tasks.denoise.repair import LEAST_WEIGHT, Suspect, repaired
-from batchfit.tasks.denoise.tuning import Tuner
 
 # Conjugate gradients slow down with the weight, so they stop at this many degrees of freedom for
 # each state. An exact model has one, so the error is then within twice the least possible.
@@ -50,14 +50,14 @@ class Rounds:
         self,
         problem: Problem,
         objective: RKConsistency,
-        effort: Effort,
+        options: SolveOptions,
         segments: int,
         spliced: list[tuple[Origin, int]],
         prefix: str = "",
     ) -> None:
         """`prefix` goes before the label of each run."""
         self.problem, self.links, self.segments = problem, cast(RungeKutta, problem.links), segments
-        solver, self.starts, seed, self.runner = effort
+        solver, self.starts, seed, self.runner = options
         self.splice_rounds, layout = [rounds for _, rounds in spliced], problem.layout
         self.ids = np.arange(len(layout.series) * self.starts).reshape(-1, segments, self.starts)
         self.tuners = [self._tuner(objective, record) for record in range(len(self.ids))]

@@ -17,9 +17,9 @@ from batchfit.linalg.square_root import Windows, covariance
 from batchfit.links.runge_kutta import DATA_TERMS
 from batchfit.links.runge_kutta_grid import OFFSET
 from batchfit.problem.problem import row_of
-from batchfit.tasks.denoise.errors import ErrorBars
-from batchfit.tasks.denoise.tuning import SETTLED_RUNG, Tuner
-from batchfit.tasks.denoise.verdict import doubts, off_centre
+from batchfit.search.denoise.errors import ErrorBars
+from batchfit.search.denoise.tuning import SETTLED_RUNG, Tuner
+from batchfit.search.denoise.verdict import doubts, off_centre
 
 FALSE_ALARMS = 1e-3  # for a record without a bias
 TRUSTED_RUNG = 5  # a model that is best at this weight holds, even if a heavier one does worse

@@ -15,7 +15,7 @@ from batchfit.analysis.out_of_sample import out_of_sample_error
 from batchfit.hints import Rows
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.noise import by_cross_validation
-from batchfit.tasks.denoise.noise import Noise, Residuals
+from batchfit.search.denoise.noise import Noise, Residuals
 
 FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = 1, -4, 10  # powers of ten
 SETTLED_RUNG = 3  # below it the fit absorbs much of the noise, so each revision is provisional

@@ -7,7 +7,7 @@ import numpy as np
 from batchfit.analysis.judging import EXACT
 from batchfit.analysis.verdict import bad_points
 from batchfit.errors import listed
-from batchfit.tasks.denoise.tuning import Tuner
+from batchfit.search.denoise.tuning import Tuner
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities

@@ -18,18 +18,18 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.problem import Problem
+from batchfit.search.denoise.bias import offsets_help, shows_bias
+from batchfit.search.denoise.errors import ErrorBars
+from batchfit.search.denoise.rounds import Rounds
+from batchfit.search.denoise.tuning import Tuner
 from batchfit.search.fields.sizing import HEAVIEST_RUNG, StepTrial
-from batchfit.search.starts import Effort
-from batchfit.tasks.denoise.bias import offsets_help, shows_bias
-from batchfit.tasks.denoise.errors import ErrorBars
-from batchfit.tasks.denoise.rounds import Rounds
-from batchfit.tasks.denoise.tuning import Tuner
+from batchfit.search.starts import SolveOptions
 
 MOST_RESIZINGS = 2
 LENIENCE = 3  # an answer is solved again only if it needs more even for so many times its noise
 
 
-class Answer(NamedTuple):
+class Weighed(NamedTuple):
     bars: ErrorBars  # with the rounds that found it
     record: int  # its place in those
     best: Rows  # a row for each segment
@@ -61,31 +61,31 @@ class Weighing:
         return self.problem.links.sizing if isinstance(self.problem.links, WaveSteps) else None
 
     def answers(
-        self, effort: Effort, segments: int, spliced: list[tuple[Origin, int]]
-    ) -> list[Answer]:
-        answers = self._solved(self.problem, effort, segments, spliced, "")
+        self, options: SolveOptions, segments: int, spliced: list[tuple[Origin, int]]
+    ) -> list[Weighed]:
+        answers = self._solved(self.problem, options, segments, spliced, "")
         for _ in range(MOST_RESIZINGS):
             if (sizing := self._resized(answers)) == self.sizing:
                 break
             self.problem = self.objective.discretise(self.model, self.pieces, True, _given(sizing))
-            answers = self._solved(self.problem, effort, segments, spliced, "again ")
+            answers = self._solved(self.problem, options, segments, spliced, "again ")
         checks = [self._check(answer) for answer in answers]
-        answers = self._with_offsets(answers, effort, spliced)
+        answers = self._with_offsets(answers, options, spliced)
         return [answer._replace(check=check) for answer, check in zip(answers, checks, strict=True)]
 
     def _solved(
-        self, problem: Problem, effort: Effort, segments: int, spliced: list, prefix: str
-    ) -> list[Answer]:
+        self, problem: Problem, options: SolveOptions, segments: int, spliced: list, prefix: str
+    ) -> list[Weighed]:
         assert isinstance(problem.objective, RKConsistency)
         prefix += "in waves, " * bool(self.sizing)
-        rounds = Rounds(problem, problem.objective, effort, segments, spliced, prefix)
+        rounds = Rounds(problem, problem.objective, options, segments, spliced, prefix)
         for tuner in rounds.tuners if self.sizing else ():
             tuner.highest = HEAVIEST_RUNG
         rounds.tune()
         bars = ErrorBars(rounds)
-        return [Answer(bars, record, best, {}) for record, best in enumerate(rounds.answers())]
+        return [Weighed(bars, record, best, {}) for record, best in enumerate(rounds.answers())]
 
-    def _aimed(self, answer: Answer) -> tuple[StepTrial, float] | None:
+    def _aimed(self, answer: Weighed) -> tuple[StepTrial, float] | None:
         """The trial from a field's middle segment, and its noise."""
         segments, best = answer.bars.rounds.segments, answer.best
         if type(self.model) is not PDE or not np.isfinite(best["cost"]).all():
@@ -95,7 +95,7 @@ class Weighing:
         self.trial.aim(piece, best["states"][middle], best["theta"][middle])
         return self.trial, self.trial.noise(piece, best["fitted"][middle])
 
-    def _resized(self, answers: list[Answer]) -> Sizing | None:
+    def _resized(self, answers: list[Weighed]) -> Sizing | None:
         """What suffices for all the answers. None if that takes the pixels."""
         sizing = self.sizing
         for answer in answers:
@@ -107,7 +107,7 @@ class Weighing:
                 sizing = Sizing(*map(max, sizing, trial.sizing(noise) or least))  # type: ignore[arg-type]
         return sizing
 
-    def _check(self, answer: Answer) -> Check:
+    def _check(self, answer: Weighed) -> Check:
         if (aimed := self._aimed(answer)) is None:
             return {}
         (trial, noise), links = aimed, answer.bars.rounds.links
@@ -116,8 +116,8 @@ class Weighing:
         return trial.check(links.points or (), substeps, noise, weight)
 
     def _with_offsets(
-        self, answers: list[Answer], effort: Effort, spliced: list[tuple[Origin, int]]
-    ) -> list[Answer]:
+        self, answers: list[Weighed], options: SolveOptions, spliced: list[tuple[Origin, int]]
+    ) -> list[Weighed]:
         """Records that show a bias are solved again, with their offsets among the parameters."""
         if not (biased := [answer.record for answer in answers if shows_bias(*answer[:3])]):
             return answers
@@ -131,7 +131,7 @@ class Weighing:
             for (paths, theta), count in (spliced[k] for k in pieces if spliced)
         ]
         again, answers = (
-            self._solved(problem, effort, segments, origins, "offsets, "),
+            self._solved(problem, options, segments, origins, "offsets, "),
             list(answers),
         )
         for record, answer in zip(biased, again, strict=True):
