@@ -23,11 +23,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from batchfit import device
 from batchfit.collector import no_collection
+from batchfit.disk_cache import programs_folder
 from batchfit.forks import refuse_if_forked
 from batchfit.keys import Key
 from batchfit.lapack import in_pieces
 from batchfit.limits import cores
-from batchfit.shelf import shelf_folder
 
 # Of each group, the first option that this version of XLA knows. A threaded FFT can deadlock in the
 # same way as LAPACK. The older emitters compile in half the time; JAX 0.12 no longer has them.
@@ -96,8 +96,8 @@ def bytes_of(executable: jax.stages.Compiled) -> int:
 def compile_function(function: Callable[..., object], *examples: object) -> Compiled:
     """`function`, compiled in float64 for the current device, and arguments like `examples`."""
     with jax.enable_x64(True), device.on(device.current()), no_collection():
-        # What JAX's own cache gives cannot go on the shelf, so a new name hides it.
-        both = jax.config.values["jax_compilation_cache_dir"] and shelf_folder()
+        # What JAX's own cache gives cannot go into ours, so a new name hides it.
+        both = jax.config.values["jax_compilation_cache_dir"] and programs_folder()
         lowered, constants, shapes, _ = _lower(function, examples, _NOVEL if both else "")
         return Compiled(_cached(lowered), constants, jax.tree.structure(shapes))
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from batchfit import device, shelf
+from batchfit import device, disk_cache
 
 MOST_KEPT = 192  # entries, of which a fit takes several
 Made = TypeVar("Made")
@@ -61,8 +61,8 @@ class Key(NamedTuple):
                 _kept.move_to_end(entry)
                 return _kept[entry]
         lasting &= self.lasting and self.parts is not None and not _making.get()
-        place = shelf.place_of(self.parts) if lasting else None
-        if found := place and shelf.take(place):
+        place = disk_cache.place_of(self.parts) if lasting else None
+        if found := place and disk_cache.take(place):
             made = found[0]
         else:
             token = _making.set(_making.get() or place is not None)
@@ -73,7 +73,7 @@ class Key(NamedTuple):
             if self.parts is None or not self.holds():  # a result may be built long after its fit
                 return made
             if place is not None:
-                shelf.put(place, made)
+                disk_cache.put(place, made)
         with _lock:
             _kept[entry] = made
             if len(_kept) > MOST_KEPT:

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from batchfit import cache, shelf
+from batchfit import cache, disk_cache
 from batchfit.cuda import loaders
 from batchfit.cuda.emit import Source
 from batchfit.keys import Key, _kept
@@ -77,7 +77,7 @@ def test_what_was_used_longest_ago_makes_room(recall, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2500)
     for age, name in enumerate("cd"):
         recall(name, bytes(1000))
-        os.utime(shelf.place_of((name,)), (age, age))
+        os.utime(disk_cache.place_of((name,)), (age, age))
     recall("c", None)
     recall("e", bytes(1000))
     assert [recall(name, None) is not None for name in "cde"] == [True, False, True]
@@ -101,7 +101,7 @@ def test_an_entry_that_others_can_write_to_is_made_again_and_private(recall):
     mask = os.umask(0)
     try:
         assert (recall("i", 1), recall("i", 2)) == (1, 1)
-        shelf.place_of(("i",)).chmod(0o666)
+        disk_cache.place_of(("i",)).chmod(0o666)
         assert (recall("i", 3), recall("i", 4)) == (3, 3)
     finally:
         os.umask(mask)

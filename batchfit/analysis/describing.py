@@ -37,7 +37,7 @@ def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[st
             if name in given
             else Column(sd=seen.sd or "")
             for name, seen in layout.channels.items()
-            if name in given or layout.likely
+            if name in given or layout.has_likelihood
         },
     }
 
@@ -58,7 +58,7 @@ def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[st
         noise[name] = float(typical[k])
         if (varies[k] or seen.counts or callable(seen.sd)) and len(varies) <= MOST_COLUMNS:
             noise[name] = [own[:, k] for own in sd] if listing else sd[0][:, k]
-    if layout.likely:
+    if layout.has_likelihood:
         own = Standardised(layout, answer.record, answer.row)
         fields["standardised"] = by_column(own.residuals(randomised=False))
         fields["censored"] = by_column(own.side.astype(np.int8))

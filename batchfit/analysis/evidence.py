@@ -33,7 +33,7 @@ def evidence(answer: Answer, free_states: int) -> Evidence:
     grid = layout.grids[answer.record]
     present = ~np.isnan(grid.y)
     unknowns, count = float(row.get("freedom", len(row["theta"]) + free_states)), int(present.sum())
-    if layout.likely:
+    if layout.has_likelihood:
         found = Standardised(layout, answer.record, row)
         doubts = vanished_noise(answer)
         value = np.nan if doubts else found.log_densities.sum()

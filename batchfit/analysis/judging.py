@@ -35,7 +35,7 @@ def judge(
     y = grid.y if y is None else y
     if not np.isfinite(row["cost"]):
         return np.ones(len(y), bool)
-    if layout.likely:
+    if layout.has_likelihood:
         return _by_distribution(layout, record, row)
     known = bool(np.isfinite(grid.sd).any())
     residuals = (y - row["fitted"][:, None]) * (1 / grid.sd if known else weight)

@@ -131,10 +131,10 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             if not problem.links.has_nodes:  # its curves took other steps than the fit
                 read = np.concatenate([readings, read[:, 1:]], axis=1)
             readings, held = read, on_lower | on_upper
-            with single_blas_thread(compiled=not layout.likely):  # `observed` calls SciPy
+            with single_blas_thread(compiled=not layout.has_likelihood):  # `observed` calls SciPy
                 unit = covariance(linear.terms, jacobian, nodes, block, held)
                 variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
-                if layout.likely:
+                if layout.has_likelihood:
                     noise, (degrees, widening) = 1.0, _freedom(answer, variances[:, 0, size:])
                     if _is_smooth(layout):
                         again = lambda moved: _linearise(problem, case, moved, row["noise"]).linear  # noqa: E731
@@ -225,11 +225,15 @@ def _program(problem: Problem, *examples: object) -> Linearisation:
     """The linearisation that serves all the records of a problem, in units of a weighted misfit."""
 
     def jacobians(case: Case, point: Point, noise: Array | None) -> list[TermJacobian]:
-        price = problem.schedule.last(case, problem.likelihood, noise)._replace(for_errors=True)
-        likelihood, factor = price.likelihood or problem.likelihood, jnp.ravel(price.data)[0]
-        *terms, reading = problem.links.linearised(case, likelihood, price, point)
+        weights = problem.schedule.last(case, problem.likelihood, noise)._replace(for_errors=True)
+        likelihood, factor = weights.likelihood or problem.likelihood, jnp.ravel(weights.data)[0]
+        *terms, reading = problem.links.linearised(case, likelihood, weights, point)
         for k, (*_, jacobian, residual) in enumerate(terms):  # only a likelihood reads residuals
-            residual = residual / factor if problem.layout.likely and residual is not None else None
+            residual = (
+                residual / factor
+                if problem.layout.has_likelihood and residual is not None
+                else None
+            )
             terms[k] = terms[k]._replace(jacobian=jacobian / factor, residual=residual)
         return [*terms, reading]
 

@@ -26,7 +26,7 @@ _SAMPLE = 1000
 
 
 @dataclass
-class Grid:
+class Sheet:
     rows: list[Row]
     separator: str | None = None  # None for a workbook
     comments: list[Row] = field(default_factory=list)
@@ -44,7 +44,7 @@ class Table:
     separator: str | None = None
 
 
-def find_table(grid: Grid, source: Source) -> Table:
+def find_table(grid: Sheet, source: Source) -> Table:
     rows = [row for row in grid.rows if row[1].count("") < len(row[1])]
     if source.header:
         rows = [row for row in rows if row[0] >= source.header]
@@ -113,7 +113,7 @@ def _numeric_columns(rows: list[Row]) -> list[int]:
 
 
 def _header(
-    rows: list[Row], grid: Grid, numeric: list[int], source: Source
+    rows: list[Row], grid: Sheet, numeric: list[int], source: Source
 ) -> tuple[list[Cell], list[Row]]:
     """The names, which may be none, and the rows of measurements."""
 
@@ -179,7 +179,7 @@ def _heads_numbers(cells: list[Cell], numeric: list[int]) -> bool:
     return named and numeric[0] == 0 and sum(c != "" for c in cells) >= len(numeric) > 1
 
 
-def _commented_header(grid: Grid, body: list[Row], numeric: list[int]) -> list[Cell]:
+def _commented_header(grid: Sheet, body: list[Row], numeric: list[int]) -> list[Cell]:
     """The last comment above the numbers that has a name for each column, as NumPy writes it."""
     fitting = [
         cells
@@ -207,7 +207,7 @@ def _without_footer(body: list[Row], numeric: list[int], source: Source) -> list
     return body
 
 
-def _has_row_names(names: list[str], body: list[Row], grid: Grid) -> bool:
+def _has_row_names(names: list[str], body: list[Row], grid: Sheet) -> bool:
     """R's write.table gives the column of row names no cell in the header."""
     if not grid.separator or any(len(c) != len(names) + 1 for _, c in body):
         return False
@@ -220,7 +220,7 @@ def _has_row_names(names: list[str], body: list[Row], grid: Grid) -> bool:
     return counted or body[0][0] in grid.quoted or not any(map(is_value, first[:_SAMPLE]))
 
 
-def _square(body: list[Row], width: int, numeric: list[int], grid: Grid, source: Source) -> None:
+def _square(body: list[Row], width: int, numeric: list[int], grid: Sheet, source: Source) -> None:
     """Give each row `width` cells, where that can move no number to another column."""
     needed = min(width, numeric[-1] + 1) if grid.separator else 0
     if grid.separator == " ":
@@ -240,7 +240,7 @@ def _square(body: list[Row], width: int, numeric: list[int], grid: Grid, source:
         cells[:] = (cells + [""] * width)[:width]
 
 
-def _check_no_gap(grid: Grid, body: list[Row], columns: int, source: Source) -> None:
+def _check_no_gap(grid: Sheet, body: list[Row], columns: int, source: Source) -> None:
     """Where time is counted in rows, an empty row may or may not be a sample."""
     for k, cells in grid.rows if not source.by else ():
         empty = body[0][0] < k < body[-1][0] and all(cell == "" for cell in cells)

@@ -6,7 +6,7 @@ from collections import Counter
 
 from batchfit.formats.cells import is_missing, is_value
 from batchfit.formats.decoding import decoded
-from batchfit.formats.layout import Grid, Row
+from batchfit.formats.layout import Row, Sheet
 from batchfit.formats.source import MOST_CELLS, MOST_TEXT_BYTES, Source
 
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?])+|%+|//)")
@@ -23,7 +23,7 @@ _SEPARATORS = ("\t", ";", "|", ",", *_WORD)
 _SAMPLE = 60
 
 
-def read_text(source: Source) -> Grid:
+def read_text(source: Source) -> Sheet:
     if whole := source.path.is_file():  # and not a pipe
         source.check_size(source.path.stat().st_size, MOST_TEXT_BYTES)
     with source.path.open("rb") as file:
@@ -50,7 +50,7 @@ def read_text(source: Source) -> Grid:
     rows = [row for row in _split(lines, separator, source) if row[0] not in comments]
     if separator in _WORD:
         rows = _aligned(rows, lines, separator)
-    return Grid(
+    return Sheet(
         rows,
         separator=" " if separator in _WORD else separator,
         comments=[

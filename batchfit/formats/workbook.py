@@ -8,11 +8,11 @@ from typing import Any
 from batchfit.data.names import both, match
 from batchfit.errors import InputError, listed
 from batchfit.formats.cells import Cell, is_value
-from batchfit.formats.layout import Grid, Row
+from batchfit.formats.layout import Row, Sheet
 from batchfit.formats.source import MOST_CELLS, Source
 
 
-def read_workbook(source: Source) -> Grid:
+def read_workbook(source: Source) -> Sheet:
     content = source.path.read_bytes()
     try:
         with warnings.catch_warnings():
@@ -24,7 +24,7 @@ def read_workbook(source: Source) -> Grid:
         raise source.damaged(error) from None
 
 
-def _grid(content: bytes, source: Source) -> Grid:
+def _grid(content: bytes, source: Source) -> Sheet:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -50,7 +50,7 @@ def _grid(content: bytes, source: Source) -> Grid:
             comments.append((k, [first[2:], *cells[1:]]))
         else:
             rows.append((k, cells))
-    return Grid(rows, comments=[(k, [str(c) for c in cells]) for k, cells in comments])
+    return Sheet(rows, comments=[(k, [str(c) for c in cells]) for k, cells in comments])
 
 
 def _title(book: Any, source: Source) -> str:

@@ -17,15 +17,15 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.hints import Number, Rows, Tree, Values
-from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
-from batchfit.integrate.landmarks import Landmarks
+from batchfit.integrate.adaptive import Marching, Method, advance, begin, methods
+from batchfit.integrate.breakpoints import Breakpoints
 from batchfit.limits import cores
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.events.following import ENDLESS, UNSOLVED, follow
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
-from batchfit.problem.switches import landmarks, timing
+from batchfit.problem.switches import breakpoints, timing
 from batchfit.solvers.member import select
 
 NUDGE = 1e-9
@@ -65,12 +65,14 @@ Slope = Callable[
 ]  # of the extra, a point, t, x, p
 
 
-def moving_landmarks(layout: Layout, which: np.ndarray, theta: np.ndarray) -> list[list[Landmarks]]:
+def moving_breakpoints(
+    layout: Layout, which: np.ndarray, theta: np.ndarray
+) -> list[list[Breakpoints]]:
     """The grid of shooting has points for all others. That of a delay equation has none."""
     kind = None if layout.model.delays else True
     if layout.model.discrete or not timing(layout).has(moving=kind):
         return [[] for _ in which]
-    return landmarks(layout, which.tolist(), layout.space.to_natural(theta), kind)
+    return breakpoints(layout, which.tolist(), layout.space.to_natural(theta), kind)
 
 
 def simulate_again(
@@ -139,11 +141,11 @@ def _given(
     tolerance: np.ndarray,
     growth: np.ndarray,
 ) -> _Given:
-    stops = _stops(layout, moving_landmarks(layout, which, theta))
+    stops = _stops(layout, moving_breakpoints(layout, which, theta))
     return _Given(events, _rows(layout.cases["constants"], which), theta, stops, tolerance, growth)
 
 
-def _stops(layout: Layout, found: Sequence[Sequence[Landmarks]]) -> np.ndarray:
+def _stops(layout: Layout, found: Sequence[Sequence[Breakpoints]]) -> np.ndarray:
     times = [[np.union1d(own.switches, own.halved) for own in record] for record in found]
     most = max((len(t) for record in times for t in record), default=None)
     width = 0 if most is None else max(16, 1 << most.bit_length())
@@ -183,7 +185,7 @@ def _simulation(
     signs = np.random.default_rng(0).uniform(0.5, 1, len(model.states))
     signs[1::2] *= -1
 
-    def cross(pair: Run, row: tuple) -> tuple[Run, tuple]:
+    def cross(pair: Marching, row: tuple) -> tuple[Marching, tuple]:
         at, fit = row
         p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
         if layout.events and layout.events.steady:
@@ -205,14 +207,14 @@ def _simulation(
                 return model.field(t, x, forcing(t))
             return slope(given.events.extra, at, t, x, forcing(t))
 
-        def onward(run: Run) -> tuple[Run, Number]:
+        def onward(run: Marching) -> tuple[Marching, Number]:
             if layout.events:
                 return follow(
                     layout.events, model, method, at, forcing, run, stops, given.tolerance
                 )
             if model.discrete:
                 x = model.step(at.t, run.x, at.h, forcing)
-                return Run(x, run.h, jnp.maximum(run.peak, jnp.abs(x))), 0.0
+                return Marching(x, run.h, jnp.maximum(run.peak, jnp.abs(x))), 0.0
             return advance(method, f, at.t, at.h, run, stops, given.tolerance), 0.0
 
         pair, faults = jax.vmap(onward)(pair)

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.hints import Values
-from batchfit.integrate.adaptive import Method, Run, begin, methods
+from batchfit.integrate.adaptive import Marching, Method, begin, methods
 from batchfit.keys import Key
 from batchfit.models.model import Model, Parameters
 from batchfit.models.ode import TOLERANCE
 from batchfit.models.parameter import Parameter, flatten, unflatten
-from batchfit.models.timing import landmarks_of, timing_of
+from batchfit.models.timing import breakpoints_of, timing_of
 from batchfit.problem.events.crossing import forcing_at
 from batchfit.problem.events.following import ENDLESS, UNSOLVED, fault_text, follow
 from batchfit.problem.events.tables import with_tables
@@ -70,7 +70,7 @@ class Forward:
             return np.zeros(0)
         line = self.series[experiment].line
         span = np.array([[line.start, line.start + line.span]])
-        (marks,) = landmarks_of(self.model, self.timing, {}, span, p=p, key=self._key)
+        (marks,) = breakpoints_of(self.model, self.timing, {}, span, p=p, key=self._key)
         stops = np.union1d(marks.switches, marks.halved)
         return np.pad(stops, (0, -len(stops) % 16), constant_values=np.inf)
 
@@ -85,8 +85,8 @@ class Forward:
         return self.model.measure(channels, at.events["clock"], x, forcing_at(p, at)(at.t))
 
     def step(
-        self, method: Method, at: Points, p: Parameters, run: Run, stops: Values
-    ) -> tuple[Run, Array]:
+        self, method: Method, at: Points, p: Parameters, run: Marching, stops: Values
+    ) -> tuple[Marching, Array]:
         return follow(self.events, self.model, method, at, forcing_at(p, at), run, stops, TOLERANCE)
 
     def run(
@@ -99,7 +99,7 @@ class Forward:
         ) -> tuple:
             p = {name: unflatten(self.values[name], own) for name, own in numbers.items()}
 
-            def onward(run: Run, at: Points) -> tuple[Run, tuple]:
+            def onward(run: Marching, at: Points) -> tuple[Marching, tuple]:
                 x = self.arrived(at, p, run.x, first)
                 run, fault = self.step(method, at, p, run._replace(x=x), stops)
                 return run, (x, self.read(at, p, x), fault)

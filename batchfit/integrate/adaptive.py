@@ -58,14 +58,14 @@ def methods(stiff: bool, switching: Switching | None, timed: bool) -> Iterator[M
     yield Method(False, switching, timed, False, 2_000_000)
 
 
-class Run(NamedTuple):
+class Marching(NamedTuple):
     x: Array  # NaN once it has failed
     h: Array  # the step to try next; infinite at first
     peak: Array  # the largest size that each state has had
 
 
-def begin(x: Array) -> Run:
-    return Run(x, jnp.full((), np.inf, x.dtype), jnp.abs(x))
+def begin(x: Array) -> Marching:
+    return Marching(x, jnp.full((), np.inf, x.dtype), jnp.abs(x))
 
 
 def _dormand_prince(f: Field, t: Number, x: Array, h: Number) -> Array:
@@ -85,7 +85,9 @@ def doubled(method: Method, f: Field, t: Number, x: Array, h: Number) -> tuple[A
     return halves + error, error
 
 
-def _kept_at_zero(f: Field, t: Number, run: Run, x: Array, error: Array) -> tuple[Array, Array]:
+def _kept_at_zero(
+    f: Field, t: Number, run: Marching, x: Array, error: Array
+) -> tuple[Array, Array]:
     """The step's state and error, without the rounding that a pivoted solve leaves in states that
     nothing moves from zero. No step is short enough to follow that."""
     idle = (run.x == 0) & (jnp.abs(x) <= DWARFED * run.peak.max())
@@ -95,8 +97,14 @@ def _kept_at_zero(f: Field, t: Number, run: Run, x: Array, error: Array) -> tupl
 
 
 def advance(
-    method: Method, f: Field, t: Number, length: Number, run: Run, stops: Values, tolerance: Number
-) -> Run:
+    method: Method,
+    f: Field,
+    t: Number,
+    length: Number,
+    run: Marching,
+    stops: Values,
+    tolerance: Number,
+) -> Marching:
     """To t + length. No step passes one of the times `stops`."""
 
     # A field that reads the time knows it only to its rounding.
@@ -129,7 +137,7 @@ def advance(
         proposal = jax.lax.stop_gradient(proposal)
         reached = jnp.where(taken, jnp.where(lands, goal, elapsed + h), elapsed)
         return (
-            Run(x, proposal, jnp.maximum(run.peak, jnp.abs(x))),
+            Marching(x, proposal, jnp.maximum(run.peak, jnp.abs(x))),
             reached,
             count + 1,
             forced + stuck,

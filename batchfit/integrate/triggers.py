@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
-from batchfit.integrate.adaptive import Run
+from batchfit.integrate.adaptive import Marching
 from batchfit.integrate.events import ROUNDING, Stepper
 
 SEARCHES = 4  # Newton steps within a bracket
@@ -102,7 +102,7 @@ def _first_zero(
 
 
 class _Walk(NamedTuple):
-    run: Run
+    run: Marching
     elapsed: Array
     barrier: Array  # a time by which a guard is known to cross
     armed: Array
@@ -112,14 +112,14 @@ class _Walk(NamedTuple):
 
 
 def advance_triggered(
-    advance: Callable[[Number, Number, Run], Run],
+    advance: Callable[[Number, Number, Marching], Marching],
     f: Field,
     triggers: Triggers,
     t: Number,
     length: Number,
-    run: Run,
+    run: Marching,
     most: Number,
-) -> tuple[Run, Array]:
+) -> tuple[Marching, Array]:
     """To t + length by `advance(t, length, run)`; and whether it failed at an endless event."""
     fine = stop_gradient(LOCATED * length + ROUNDING * jnp.abs(t)) + 1e-300
 

@@ -30,7 +30,7 @@ from batchfit.problem.covariances import apply_root
 from batchfit.problem.grid import Points, knots, lay_out, rows_of
 from batchfit.problem.layout import Finish, Layout, lay
 from batchfit.problem.measurements import Series
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, mapped
+from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights, mapped
 from batchfit.problem.records import Records
 from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME, Scales
 from batchfit.problem.switches import Stepping, warn_of_switches, with_switches, within_steps
@@ -106,30 +106,39 @@ class Collocation(Links):
     def switched(self) -> bool:
         return self.switching is not None or super().switched
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
-        layout, doubt, (weights, weight_of) = self.layout, jnp.sqrt(price.gaps), common_weight(case)
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
+        layout, doubt, (by_value, weight_of) = (
+            self.layout,
+            jnp.sqrt(weights.gaps),
+            common_weight(case),
+        )
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             at, y, weight = local
             x, p = layout.read(case, window[0], theta, at)
-            return self.misfit(likelihood, at.t, x, p, y, price.data * weight_of(weight))
+            return self.misfit(likelihood, at.t, x, p, y, weights.data * weight_of(weight))
 
-        local = case["grid"].points, case["y"], weights
-        terms = [Term("data", residual, layout.nodes, local=local, loss=price.loss)]
+        local = case["grid"].points, case["y"], by_value
+        terms = [Term("data", residual, layout.nodes, local=local, loss=weights.loss)]
         if self.scheme == "central":
             terms += self._central_terms(case, doubt)
         else:
             terms.append(self._step_term(case, doubt * case["model_error"].model, self.scheme))
-        terms += layout.background_terms(case, price.background)
-        terms += layout.space.prior_terms(case, price.priors, price.for_errors)
-        return Chain(terms, layout.x_bounds(case), case["bounds"], price.advice)
+        terms += layout.background_terms(case, weights.background)
+        terms += layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        return Chain(terms, layout.x_bounds(case), case["bounds"], weights.advice)
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
         """The central scheme's model error is read by a rule of the same order."""
         error = self._step_term(case, None, self.scheme.replace("central", "hermite-simpson"))
-        cost = weak_cost(backend, self.chain(case, likelihood, price), error, point)
+        cost = weak_cost(backend, self.chain(case, likelihood, weights), error, point)
         return self.states_and_channels(backend, case, point) | cost
 
     def _step_term(

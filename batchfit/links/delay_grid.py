@@ -17,7 +17,7 @@ from batchfit.hints import Number, Values
 from batchfit.models.dde import DDE
 from batchfit.models.model import Model, Range
 from batchfit.problem.case import Case
-from batchfit.problem.grid import Grid, Points, check_points, joined, knots, with_measurements
+from batchfit.problem.grid import Points, TimeGrid, check_points, joined, knots, with_measurements
 from batchfit.problem.layout import Finish, Layout, lay
 from batchfit.problem.measurements import Series, input_ends
 from batchfit.problem.noise import from_differences
@@ -55,7 +55,7 @@ def needed_stride(model: Model, record: Sequence[Series], h: float) -> tuple[boo
     return between, 2 + max(int(_readers(*layout)[1].max()) for layout in layouts)
 
 
-def _lay_out(model: Model, record: Sequence[Series], h: float, lead: int, stride: int) -> Grid:
+def _lay_out(model: Model, record: Sequence[Series], h: float, lead: int, stride: int) -> TimeGrid:
     """With `lead` nodes of history before each experiment."""
     check_points(stride * sum(lead + _places(model, series, h)[1] for series in record))
     return joined([_one_experiment(model, s, h, lead, stride, k) for k, s in enumerate(record)])
@@ -63,7 +63,7 @@ def _lay_out(model: Model, record: Sequence[Series], h: float, lead: int, stride
 
 def _one_experiment(
     model: Model, series: Series, h: float, lead: int, stride: int, experiment: int
-) -> Grid:
+) -> TimeGrid:
     places, steps = _places(model, series, h)
     index = np.arange(-lead, steps + 1)
     times = knots(model, series)[0] + h * index
@@ -159,7 +159,7 @@ def delayed_layout(
     stride = max(strides) if any(between) else 1
     spare = 0 if stride == 1 else 3  # nodes that let the last points have a whole window
 
-    def finish(records: Records, record: int, own: Grid, grid: Grid, case: Case) -> Case:
+    def finish(records: Records, record: int, own: TimeGrid, grid: TimeGrid, case: Case) -> Case:
         case = weigh(records, record, own, grid, case) if weigh else case
         experiment = np.pad(grid.points.experiment[::stride].astype(int), (0, spare), "edge")
         index = np.arange(len(experiment)) - np.flatnonzero(grid.points.first)[experiment] // stride
@@ -187,7 +187,7 @@ def always_declared(model: Model) -> np.ndarray:
     return np.array([given or state in model.initial for state in model.states])
 
 
-def _noise(grid: Grid, weighted: Values) -> float:
+def _noise(grid: TimeGrid, weighted: Values) -> float:
     """A rough sd of a weighted measurement."""
     columns = (y[~np.isnan(y)] for rows in grid.rows for y in weighted[rows, 0].T)
     variance, count = from_differences(columns, 4, lambda squares: np.median(squares) / 0.455)

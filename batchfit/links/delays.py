@@ -46,7 +46,7 @@ from batchfit.problem.check import Check
 from batchfit.problem.covariances import apply_root
 from batchfit.problem.grid import Points, rows_of
 from batchfit.problem.layout import Finish, Origin, Paths
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Refinement, mapped
+from batchfit.problem.parts import Likelihood, Links, Outputs, Refinement, StageWeights, mapped
 from batchfit.problem.problem import row_of
 from batchfit.problem.records import Records
 from batchfit.problem.switches import within_steps
@@ -106,16 +106,22 @@ class Delayed(Links):
         """With some delays confined, which shortens the windows."""
         return delayed(self.layout, self.spacing, self.scheme, self.weigh, {**self.reach, **reach})
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
-        root, step = jnp.sqrt(price.gaps), case["links"].step
-        data, background, history, priors = self._other_terms(case, likelihood, price)
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
+        root, step = jnp.sqrt(weights.gaps), case["links"].step
+        data, background, history, priors = self._other_terms(case, likelihood, weights)
         if self.exact:
-            terms = [self._gap_term(case, root, price.shift), *data, *background, *history, *priors]
+            terms = [
+                self._gap_term(case, root, weights.shift),
+                *data,
+                *background,
+                *history,
+                *priors,
+            ]
         else:
             weight = root * jnp.sqrt(step / case["model_error"].spacing) * case["model_error"].model
             model = self._error_term("model", case, lambda u, _: apply_root(weight, u))
             terms = [*data, model, *background, *priors, *history]
-        return Chain(terms, self.layout.x_bounds(case), case["bounds"], price.advice)
+        return Chain(terms, self.layout.x_bounds(case), case["bounds"], weights.advice)
 
     def gaps(
         self, backend: Backend, case: Case, likelihood: Likelihood | None, point: Point, mode: Array
@@ -126,13 +132,18 @@ class Delayed(Links):
         return gaps, mapped(backend, self._data_term(case, likelihood, 1.0), point, mode).ravel()
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
         outputs = self.states_and_channels(backend, case, point)
         if not self.exact:
             error = self._error_term("model", case, lambda u, _: u)
-            return outputs | weak_cost(backend, self.chain(case, likelihood, price), error, point)
-        terms = [term for terms in self._other_terms(case, likelihood, price) for term in terms]
+            return outputs | weak_cost(backend, self.chain(case, likelihood, weights), error, point)
+        terms = [term for terms in self._other_terms(case, likelihood, weights) for term in terms]
         cost = backend.cost(terms, point, jnp.asarray(DOUBLE))
         return outputs | {"cost": cost, "gaps": mapped(backend, self._gap_term(case, 1.0), point)}
 
@@ -291,25 +302,27 @@ class Delayed(Links):
         return Term("data", residual, self.cells, span, local=local)
 
     def _data_term(self, case: Case, likelihood: Likelihood, trust: Number) -> Term:
-        if self.layout.likely:
+        if self.layout.has_likelihood:
             return self._visit(case, lambda *seen: self.misfit(likelihood, *seen) * trust)
         return self._visit(
             case, lambda t, x, p, y, w: self.misfit(likelihood, t, x, p, y, trust * w)
         )
 
-    def _other_terms(self, case: Case, likelihood: Likelihood, price: Price) -> list[list[Term]]:
+    def _other_terms(
+        self, case: Case, likelihood: Likelihood, weights: StageWeights
+    ) -> list[list[Term]]:
         """Of the data, the background, the history and the parameters."""
         rows, history = case["links"].rows, []
-        weight = price.data * case["links"].weight * self.layout.state_scale(case)
+        weight = weights.data * case["links"].weight * self.layout.state_scale(case)
         if not always_declared(self.model).all():
             count = len(rows) if self.layout.space.experiments > 1 else self.lead
             prior = Term("history", lambda x, _, row: weight * (row @ x), count, 3, 0, rows[:count])
             history = [prior]
-        data = replace(self._data_term(case, likelihood, price.data), loss=price.loss)
-        background = self.layout.background_terms(case, price.background)
+        data = replace(self._data_term(case, likelihood, weights.data), loss=weights.loss)
+        background = self.layout.background_terms(case, weights.background)
         return [
             [data],
             background,
             history,
-            self.layout.space.prior_terms(case, price.priors, price.for_errors),
+            self.layout.space.prior_terms(case, weights.priors, weights.for_errors),
         ]

@@ -24,7 +24,7 @@ from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.grid import Points, rows_of
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price
+from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights
 
 DATA_TERMS = ("data", "first data")
 
@@ -88,9 +88,12 @@ class RungeKutta(Links):
             stages /= case["grid"].spacing
         return jnp.concatenate([states, stages.reshape(len(states), -1)], axis=1)
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
-        terms = [*self._data_terms(case, likelihood, price), *self._model_terms(case, price.gaps)]
-        terms += self.layout.space.prior_terms(case, price.priors, price.for_errors)
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
+        terms = [
+            *self._data_terms(case, likelihood, weights),
+            *self._model_terms(case, weights.gaps),
+        ]
+        terms += self.layout.space.prior_terms(case, weights.priors, weights.for_errors)
         if self.smoothness:
             terms.append(self._smoothness_term(case))
         bounds, extra = self.layout.x_bounds(case), self.block - len(self.layout.model.states)
@@ -99,7 +102,7 @@ class RungeKutta(Links):
             ends = zip(bounds, (-np.inf, np.inf), strict=True)
             bounds = Interval(*(jnp.pad(end, widths, constant_values=free) for end, free in ends))
         kind = fields.FieldChain if isinstance(self.layout.model, PDE) and not extra else Chain
-        return kind(terms, bounds, case["bounds"], price.advice)
+        return kind(terms, bounds, case["bounds"], weights.advice)
 
     def _read(
         self, case: Case, node: Array, theta: Array, at: Points
@@ -109,19 +112,21 @@ class RungeKutta(Links):
         shift = case["noise"].shift
         return x, p, shift + p[OFFSET][channel_groups(self.layout)] if self.offset else shift
 
-    def _misfits(self, case: Case, likelihood: Likelihood, price: Price) -> tuple[Callable, tuple]:
+    def _misfits(
+        self, case: Case, likelihood: Likelihood, weights: StageWeights
+    ) -> tuple[Callable, tuple]:
         """The misfit of a node, theta and a row; and the rows, of points, data and weights."""
-        weights, weight_of = common_weight(case)
+        by_value, weight_of = common_weight(case)
 
         def misfit(node: Array, theta: Array, row: tuple) -> Array:
             at, y, weight = row
             x, p, shift = self._read(case, node, theta, at)
-            return self.misfit(likelihood, at.t, x, p, y - shift, price.data * weight_of(weight))
+            return self.misfit(likelihood, at.t, x, p, y - shift, weights.data * weight_of(weight))
 
-        return misfit, (case["grid"].points, case["y"], weights)
+        return misfit, (case["grid"].points, case["y"], by_value)
 
-    def _data_terms(self, case: Case, likelihood: Likelihood, price: Price) -> list[Term]:
-        (misfit, rows), loss = self._misfits(case, likelihood, price), price.loss
+    def _data_terms(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> list[Term]:
+        (misfit, rows), loss = self._misfits(case, likelihood, weights), weights.loss
 
         def plain(window: Array, theta: Array, row: tuple) -> Array:
             return misfit(window[0], theta, row)
@@ -202,9 +207,14 @@ class RungeKutta(Links):
         return Term("reading", read, self.layout.nodes, local=case["grid"].points)
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
-        chain = self.chain(case, likelihood, price)
+        chain = self.chain(case, likelihood, weights)
         model_cost = Chain([chain.term("model")]).node_costs(backend, point)
         others = [term for term in chain.terms if term.name != "model"]
         cost = backend.cost(others, point, jnp.asarray(DOUBLE)) + model_cost.sum()

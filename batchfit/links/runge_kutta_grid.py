@@ -18,7 +18,7 @@ from batchfit.links.steps import NUDGE, Scheme, fitted_scheme
 from batchfit.models.parameter import Parameter
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
-from batchfit.problem.grid import Grid, Points, knots, lay_out
+from batchfit.problem.grid import Points, TimeGrid, knots, lay_out
 from batchfit.problem.layout import Layout, inverse_sd, lay
 from batchfit.problem.noise import from_differences
 from batchfit.problem.parameters import ParameterSpace
@@ -58,7 +58,7 @@ def with_offsets(records: Records) -> Records:
     return replace(records, model=model, space=space)
 
 
-def sampling_grid(records: Records, record: int, least: int = 3) -> Grid:
+def sampling_grid(records: Records, record: int, least: int = 3) -> TimeGrid:
     """The data's times, with a gap cut into steps of about the sampling interval."""
     experiments, spacing = records.series[record], records.scales[record].spacing
     intervals = [np.diff(knots(records.model, series)) / spacing for series in experiments]
@@ -81,7 +81,7 @@ def consistency_layout(records: Records, correlation: float) -> Layout:
     def by_median(squares: np.ndarray) -> float:
         return (1.48 * np.median(np.sqrt(squares))) ** 2
 
-    def finish(records: Records, record: int, grid: Grid, _: Grid, case: Case) -> Case:
+    def finish(records: Records, record: int, grid: TimeGrid, _: TimeGrid, case: Case) -> Case:
         scales, means = records.scales[record], np.ma.masked_invalid(grid.y).mean(axis=(0, 1))
         spread = fields.pooled_spread(scales.channel_spread, means.filled(0), groups)
         gain = np.full(

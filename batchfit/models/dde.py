@@ -23,7 +23,7 @@ from batchfit.integrate.switches import smooth
 from batchfit.models.checks import check_function
 from batchfit.models.model import Ends, Forcing, Model, Parameters
 from batchfit.models.parameter import Coefficient, Parameter, as_value, flatten
-from batchfit.models.timing import landmarks_of, timing_of
+from batchfit.models.timing import breakpoints_of, timing_of
 
 TOLERANCE = 1e-7  # of each state's size, over the first few delays
 DELAYS_COMPARED = 10  # after more, chaos would part any two solutions
@@ -134,7 +134,7 @@ class DDE(Model):
         h = shortest / 2 ** np.ceil(np.log2(max(8, 256 * shortest / early)))
         timing, switching = timing_of(self, p), None
         if timing.has():
-            (marks,) = landmarks_of(self, timing, {}, np.array([[t[0], t[0] + duration]]), p=p)
+            (marks,) = breakpoints_of(self, timing, {}, np.array([[t[0], t[0] + duration]]), p=p)
             later = marks.halved[marks.halved[:, 0] > t[0] + h]
             brief = max(np.diff(later).min(initial=h), 16 * duration / MOST_STEPS)
             h /= 2 ** max(np.ceil(np.log2(h / brief)), 0)

@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function, evaluate
 from batchfit.hints import Number, State, UserFunction
-from batchfit.integrate.adaptive import Method, Run, advance, begin, methods
+from batchfit.integrate.adaptive import Marching, Method, advance, begin, methods
+from batchfit.integrate.breakpoints import Breakpoints
 from batchfit.integrate.integrators import RK4, explicit_step
-from batchfit.integrate.landmarks import Landmarks
 from batchfit.models.model import Ends, Forcing, Model, Parameters, ramp
-from batchfit.models.timing import landmarks_of, timing_of
+from batchfit.models.timing import breakpoints_of, timing_of
 
 TOLERANCE = 1e-11
 MOST_STEPS = 200_000  # between two output times
@@ -37,16 +37,16 @@ class ODE(Model):
 
     def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         timing = timing_of(self, p)
-        marks = Landmarks(np.zeros(0), np.zeros((0, 2)))
+        marks = Breakpoints(np.zeros(0), np.zeros((0, 2)))
         if timing.has() and len(t) > 1:
-            (marks,) = landmarks_of(self, timing, {}, t[None, [0, -1]], p=p)
+            (marks,) = breakpoints_of(self, timing, {}, t[None, [0, -1]], p=p)
         switching = timing.between_stops
         sudden = marks.narrow or len(marks.switches) or (switching and switching.in_state)
         if len(t) == 1 or not sudden:
             return self._smoothly(t, x0, p, inputs)
 
         def solve(method: Method, x0: Array, t: Array, inputs: dict, stops: Array) -> Array:
-            def cross(run: Run, row: tuple) -> tuple[Run, Array]:
+            def cross(run: Marching, row: tuple) -> tuple[Marching, Array]:
                 start, h, ends = row
                 f = lambda t, x: self.field(t, x, ramp(p, ends, start, h)(t))  # noqa: E731
                 run = advance(method, f, start, h, run, stops, TOLERANCE)

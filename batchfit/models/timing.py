@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.hints import Rows, UserFunction
+from batchfit.integrate.breakpoints import Breakpoints, find_breakpoints
 from batchfit.integrate.events import Switching
-from batchfit.integrate.landmarks import Landmarks, find_landmarks
 from batchfit.integrate.switches import STATE, TIME, Reading, Sources, Switch
 from batchfit.keys import Key
 from batchfit.models.model import Model, Parameters
@@ -119,7 +119,7 @@ def timing_of(
     return key.and_fields(model).and_also("timing", measured).recall(found)
 
 
-def landmarks_of(
+def breakpoints_of(
     model: Model,
     timing: Timing,
     numbers: Rows,
@@ -127,7 +127,7 @@ def landmarks_of(
     moving: bool | None = None,
     p: Parameters | None = None,
     key: Key = Key(),  # noqa: B008
-) -> list[Landmarks]:
+) -> list[Breakpoints]:
     """For each row of `spans`, and of each parameter's `numbers`.
 
     With `moving`, every switch counts, but only the curves that move; with False, nothing that
@@ -156,7 +156,7 @@ def landmarks_of(
         return jnp.stack(digests), curves[:MOST_CURVES]
 
     examples = np.zeros(CHUNK), {name: own[np.zeros(CHUNK, int)] for name, own in rows.items()}
-    key = key.and_fields(model).and_also("landmarks", moving)
+    key = key.and_fields(model).and_also("breakpoints", moving)
 
     def compiled() -> Callable:
         try:
@@ -176,7 +176,7 @@ def landmarks_of(
         digests, curves = (np.concatenate(part)[: len(t)] for part in zip(*seen, strict=True))
         return digests, curves
 
-    return find_landmarks(look, spans)
+    return find_breakpoints(look, spans)
 
 
 def _joined(arrays: Sequence[Array]) -> Array:

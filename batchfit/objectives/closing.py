@@ -23,7 +23,15 @@ from batchfit.chain.chain import Advice
 from batchfit.hints import Number
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Schedule, is_simulated
+from batchfit.problem.parts import (
+    Likelihood,
+    Links,
+    Outputs,
+    Reader,
+    Schedule,
+    StageWeights,
+    is_simulated,
+)
 from batchfit.solvers.member import COLD, SOLVED
 from batchfit.solvers.status import CONVERGED, RUNNING, STALLED
 
@@ -89,11 +97,13 @@ class Closing(Schedule[Stage]):
         shift, gap = jnp.zeros((links.count, links.block)), jnp.float64(jnp.inf)
         return Stage(first, weight, shift, gap, noise if self.estimates_noise else None)
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Stage) -> StageWeights:
         early = stage.weight < MULTIPLIER_WEIGHT
         tolerance = jnp.where(early, 1e-3, 1e-11)
         damping = jnp.where(case["start"].warmth == SOLVED, SOLVED_DAMPING, Advice().damping)
-        return plain_price(likelihood, 1 / case["noise"].unit, stage.weight, stage.noise)._replace(
+        return plain_weights(
+            likelihood, 1 / case["noise"].unit, stage.weight, stage.noise
+        )._replace(
             advice=Advice(tolerance, 1e-13, precise=True, restart=False, damping=damping),
             shift=stage.shift,
             rough=stage.number < 0 if self.rough else None,
@@ -121,16 +131,20 @@ class Closing(Schedule[Stage]):
     ) -> tuple[Stage, Array]:
         return tighten(stage, gaps, outcome, ready, _waits(case, stage) if self.timed else None)
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
         """A robust loss enters the errors by its inflation."""
         weight = max(LAST_WEIGHT, 300.0**2 * len(case["grid"].measured) * case["y"].size)
-        return plain_price(likelihood, 1 / case["noise"].unit, weight, noise)._replace(loss=None)
+        return plain_weights(likelihood, 1 / case["noise"].unit, weight, noise)._replace(loss=None)
 
     def rank(
-        self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
+        self,
+        case: Case,
+        likelihood: Likelihood,
+        stage: Stage,
+        outputs: Callable[[StageWeights], Outputs],
     ) -> Outputs:
         """Open gaps would make a misfit look better than the model can achieve."""
-        row = outputs(plain_price(likelihood, 1.0, 0.0, stage.noise))
+        row = outputs(plain_weights(likelihood, 1.0, 0.0, stage.noise))
         open_gaps = jnp.sum(jnp.maximum(jnp.abs(row.pop("gaps")) - HARMLESS, 0) ** 2)
         row["cost"] += case["noise"].unit ** 2 * (LAST_WEIGHT * open_gaps)
         if likelihood.robust:
@@ -148,11 +162,11 @@ def _waits(case: Case, stage: Stage) -> Array:
     return jnp.where(stage.weight < MULTIPLIER_WEIGHT, early, stage.number % 2 == 1)
 
 
-def plain_price(
+def plain_weights(
     likelihood: Likelihood, factor: Number, weight: Number, noise: Number | None
-) -> Price:
+) -> StageWeights:
     sd = 1.0 if noise is None else noise
-    return Price(factor, weight, factor * sd, factor, likelihood.loss(sd, factor))
+    return StageWeights(factor, weight, factor * sd, factor, likelihood.loss(sd, factor))
 
 
 def tighten(

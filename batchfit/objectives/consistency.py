@@ -31,7 +31,7 @@ from batchfit.links.waves.steps import Sizing, WaveSteps, keeps_misfit
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Price, Reader, Schedule
+from batchfit.problem.parts import Likelihood, Links, Reader, Schedule, StageWeights
 from batchfit.problem.problem import Problem
 from batchfit.problem.records import read_records
 from batchfit.problem.switches import warn_of_switches, within_steps
@@ -144,7 +144,7 @@ class Rising(Schedule[Array]):
         near = jnp.where(self.tuning & (warmth == NEAR), jnp.minimum(WARM_WEIGHT, last), first)
         return jnp.where(warmth == SOLVED, last, near)
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Array) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Array) -> StageWeights:
         # The fit spends about one in sqrt(weight) of the data's degrees of freedom, and a change
         # of the cost matters in proportion to those.
         tolerance = jnp.clip(3e-3 / jnp.sqrt(stage), 1e-6, 1e-3)
@@ -157,7 +157,7 @@ class Rising(Schedule[Array]):
             damping=FIRST_DAMPING / stiffness,
             stiffness=stiffness,
         )
-        return Price(case["noise"].gain, stage, sd, sd, likelihood.loss(sd, 1.0), advice)
+        return StageWeights(case["noise"].gain, stage, sd, sd, likelihood.loss(sd, 1.0), advice)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Array, read: Reader, outcome: Array
@@ -165,8 +165,8 @@ class Rising(Schedule[Array]):
         last = case["schedule"][1]
         return jnp.minimum(10 * stage, last), jnp.where(stage < 0.999 * last, RUNNING, outcome)
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
-        return self.price(case, likelihood, case["schedule"][1])
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
+        return self.stage_weights(case, likelihood, case["schedule"][1])
 
     def model_costs(self, layout: Layout, record: int, row: Rows) -> np.ndarray:
         return row["model_cost"] / np.asarray(layout.cases["noise"].gain)[record, 0] ** 2

@@ -26,10 +26,10 @@ from batchfit.chain.losses import forgiving
 from batchfit.hints import Number
 from batchfit.likelihoods.declared import Declared
 from batchfit.linalg.term import Point
-from batchfit.objectives.closing import LAST_NOISE_STAGE, NOISE_TOLERANCE, Closing, plain_price
+from batchfit.objectives.closing import LAST_NOISE_STAGE, NOISE_TOLERANCE, Closing, plain_weights
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader, Schedule
+from batchfit.problem.parts import Likelihood, Links, Outputs, Reader, Schedule, StageWeights
 from batchfit.problem.spreads import ROUGH as ROUGH_SD
 from batchfit.solvers.status import CONVERGED, RUNNING, STALLED
 
@@ -50,7 +50,7 @@ class Orders(NamedTuple):
     last: Number = np.array(FINAL)
     pulled: Number = np.array(False)
     crawling: Number = np.array(False)
-    finer: Number = np.array(1.0)  # see `Price`
+    finer: Number = np.array(1.0)  # see `StageWeights`
 
 
 class Stage(NamedTuple):
@@ -62,7 +62,7 @@ class Stage(NamedTuple):
 class Descending(Schedule[Stage]):
     exact = True
     shooting: Closing  # the same fit's schedule under multiple shooting
-    likely: bool
+    has_likelihood: bool
     noisy: tuple[int, ...]  # the entries of theta that only the noise depends on
     scales: tuple[int, ...]  # and those that only the measurements do
     jumps: bool  # that move with theta
@@ -84,7 +84,7 @@ class Descending(Schedule[Stage]):
 
     def _needed(self, case: Case, number: Array) -> Array:
         """The first phase from this one on that has something to do."""
-        rough = (case["schedule"].pulled & self.wide) | self.likely | self._forgives(case)
+        rough = (case["schedule"].pulled & self.wide) | self.has_likelihood | self._forgives(case)
         number += (number == SCALES) * (not self.scales)
         number += (number == ROUGH) & ~rough
         return number + (number == NOISE) * (not self.noisy)
@@ -94,27 +94,29 @@ class Descending(Schedule[Stage]):
 
     @property
     def estimates(self) -> bool:
-        return self.shooting.estimates_noise and not self.likely
+        return self.shooting.estimates_noise and not self.has_likelihood
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Stage) -> StageWeights:
         phase, entries = jnp.minimum(stage.number, FINAL), np.arange(len(case["theta"].guess))
         forgives = (phase == ROUGH) & self._forgives(case) if self.jumps else None
         still = (phase == SCALES) & ~np.isin(entries, self.scales)
-        if self.likely:
+        if self.has_likelihood:
             still |= jnp.where(np.isin(entries, self.noisy), phase <= ROUGH, phase == NOISE)
             rough = replace(cast(Declared, likelihood), rough=phase <= ROUGH)
             if forgives is not None:
                 rough = replace(rough, forgiven=jnp.where(forgives, FORGIVEN / ROUGH_SD, 0))
-            price = plain_price(likelihood, 1.0, 0.0, None)._replace(likelihood=rough)
+            weights = plain_weights(likelihood, 1.0, 0.0, None)._replace(likelihood=rough)
         else:
-            price = plain_price(likelihood, 1 / case["noise"].unit, 0.0, stage.noise)
-            if forgives is not None and price.loss is None:
-                price = price._replace(loss=partial(forgiving, jnp.where(forgives, FORGIVEN, 0)))
-        return price._replace(
+            weights = plain_weights(likelihood, 1 / case["noise"].unit, 0.0, stage.noise)
+            if forgives is not None and weights.loss is None:
+                weights = weights._replace(
+                    loss=partial(forgiving, jnp.where(forgives, FORGIVEN, 0))
+                )
+        return weights._replace(
             advice=self._advice(case, phase),
             loose=phase < FINAL,
             finer=case["schedule"].finer,
-            still=Point(False, still) if self.likely or self.scales else None,
+            still=Point(False, still) if self.has_likelihood or self.scales else None,
             pull=PULL * ((phase == ROUGH) & case["schedule"].pulled) if self.wide else None,
         )
 
@@ -123,7 +125,7 @@ class Descending(Schedule[Stage]):
             jnp.where(case["schedule"].crawling, crawling, jnp.asarray(own)[phase])
             for own, crawling in zip((RELATIVE, ABSOLUTE), CRAWLING, strict=True)
         )
-        if self.likely:
+        if self.has_likelihood:
             whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
             tolerance = jnp.where(phase <= ROUGH, tolerance, absolute / whole)
         damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
@@ -146,16 +148,20 @@ class Descending(Schedule[Stage]):
             outcome = jnp.where(outcome == STALLED, CONVERGED, outcome)
         return Stage(number, noise), jnp.where(ready, outcome, RUNNING)
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
         return self.shooting.last(case, likelihood, noise)
 
     def rank(
-        self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
+        self,
+        case: Case,
+        likelihood: Likelihood,
+        stage: Stage,
+        outputs: Callable[[StageWeights], Outputs],
     ) -> Outputs:
-        price = plain_price(likelihood, 1.0, 0.0, stage.noise)
+        weights = plain_weights(likelihood, 1.0, 0.0, stage.noise)
         orders = case["schedule"]
-        row = outputs(price._replace(loose=orders.last < FINAL, finer=orders.finer))
-        if self.likely:
+        row = outputs(weights._replace(loose=orders.last < FINAL, finer=orders.finer))
+        if self.has_likelihood:
             cost = row["cost"] + cast(Declared, likelihood).constant(case)
             return row | {"cost": cost, "noise": jnp.ones(())}
         if likelihood.robust:

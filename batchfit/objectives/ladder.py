@@ -13,7 +13,7 @@ from batchfit.models.map import Map
 from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Price, Reader, Schedule
+from batchfit.problem.parts import Likelihood, Links, Reader, Schedule, StageWeights
 from batchfit.solvers.member import NEAR, SOLVED
 from batchfit.solvers.status import RUNNING
 
@@ -68,7 +68,7 @@ class Ladder(Schedule[Array]):
         near = jnp.where(warmth == NEAR, jnp.argmin(jnp.abs(alpha - 0.5)), 0)
         return jnp.where(warmth == SOLVED, len(alpha) - 1, near).astype(jnp.int32)
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Array) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Array) -> StageWeights:
         alpha, tolerance, precise, damping = (jnp.asarray(a)[stage] for a in case["schedule"])
         count, *_, (of_data, of_model) = case["model_error"]
         trust = jnp.sqrt(alpha / count)
@@ -76,15 +76,15 @@ class Ladder(Schedule[Array]):
         passing = (stage > 0) & (stage + 1 < len(case["schedule"].alpha))
         advice = Advice(tolerance, 1e-14, precise, True, damping, stiffness, passing=passing)
         belief = trust * case["noise"].sd
-        return Price(trust, (1 - alpha) / count, belief, belief, advice=advice)
+        return StageWeights(trust, (1 - alpha) / count, belief, belief, advice=advice)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Array, read: Reader, outcome: Array
     ) -> tuple[Array, Array]:
         return stage + 1, jnp.where(stage + 1 < len(case["schedule"].alpha), RUNNING, outcome)
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
-        return self.price(case, likelihood, jnp.int32(len(case["schedule"].alpha) - 1))
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
+        return self.stage_weights(case, likelihood, jnp.int32(len(case["schedule"].alpha) - 1))
 
     def model_costs(self, layout: Layout, record: int, row: Rows) -> Values | float:
         if self.expects_error:

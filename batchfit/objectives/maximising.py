@@ -30,7 +30,7 @@ from batchfit.objectives.closing import (
 )
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Reader
+from batchfit.problem.parts import Likelihood, Links, Outputs, Reader, StageWeights
 from batchfit.solvers.member import SOLVED, select
 from batchfit.solvers.status import RUNNING, STALLED
 
@@ -60,18 +60,24 @@ class Maximising(Closing):
         noise = jnp.where(given, case["schedule"], 1 / case["noise"].unit)
         return stage._replace(noise=noise, phase=jnp.int32(phase))
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Stage) -> StageWeights:
         assert stage.noise is not None
-        price, phase, factor = super().price(case, likelihood, stage), stage.phase, stage.noise
+        weights, phase, factor = (
+            super().stage_weights(case, likelihood, stage),
+            stage.phase,
+            stage.noise,
+        )
         turn = jnp.where(phase == ROUGH, 1e-3, TURN_TOLERANCE)
-        advice = price.advice._replace(tolerance=jnp.where(phase == ALL, 1e-12, turn))
-        price = price._replace(data=factor, priors=factor, background=factor, advice=advice)
-        price = price._replace(likelihood=replace(cast(Declared, likelihood), rough=phase == ROUGH))
+        advice = weights.advice._replace(tolerance=jnp.where(phase == ALL, 1e-12, turn))
+        weights = weights._replace(data=factor, priors=factor, background=factor, advice=advice)
+        weights = weights._replace(
+            likelihood=replace(cast(Declared, likelihood), rough=phase == ROUGH)
+        )
         if not self.noisy:
-            return price
+            return weights
         noisy = np.isin(np.arange(len(case["theta"].guess)), self.noisy)
         still = Point(phase == NOISE, (phase != ALL) & (noisy != (phase == NOISE)))
-        return price._replace(gaps=jnp.where(phase == NOISE, 0, price.gaps), still=still)
+        return weights._replace(gaps=jnp.where(phase == NOISE, 0, weights.gaps), still=still)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array
@@ -99,18 +105,22 @@ class Maximising(Closing):
             phase == ALL, status, going
         )
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
         assert noise is not None
-        price = super().last(case, likelihood, None)
+        weights = super().last(case, likelihood, None)
         informative = replace(cast(Declared, likelihood), expected=True)
-        return price._replace(data=noise, priors=noise, background=noise, likelihood=informative)
+        return weights._replace(data=noise, priors=noise, background=noise, likelihood=informative)
 
     def rank(
-        self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
+        self,
+        case: Case,
+        likelihood: Likelihood,
+        stage: Stage,
+        outputs: Callable[[StageWeights], Outputs],
     ) -> Outputs:
         """Minus twice the log of the likelihood, and of the priors but for their constants."""
         assert stage.noise is not None
-        row = outputs(Price(1.0, 0.0, 1.0, 1.0, likelihood.loss(1.0, 1.0)))
+        row = outputs(StageWeights(1.0, 0.0, 1.0, 1.0, likelihood.loss(1.0, 1.0)))
         open_gaps = jnp.sum(jnp.maximum(jnp.abs(row.pop("gaps")) - HARMLESS, 0) ** 2)
         row["cost"] += cast(Declared, likelihood).constant(case)
         row["cost"] += LAST_WEIGHT * open_gaps / stage.noise**2

@@ -82,7 +82,7 @@ class Strong4DVar:
         noisy, others = getattr(closing, "noisy", ()), read.space.slices.keys() - links.dynamic
         scales = tuple(k for k in entries_of(read, others) if k not in noisy)
         wide = bool(read.space.wide.any())
-        schedule = Descending(closing, read.likely, noisy, scales, jumps, wide)
+        schedule = Descending(closing, read.has_likelihood, noisy, scales, jumps, wide)
         return replace(problem, schedule=schedule)
 
     def _problem(self, read: Records, links: Links) -> Problem:
@@ -93,7 +93,7 @@ class Strong4DVar:
         unknowns = len(space.guess) + free * space.experiments
         rough = is_ode(model) and not (events and (events.triggers or events.algebraic))
         options = rough, not model.delays, needs_noise, unknowns, links.timed
-        if not read.likely:
+        if not read.has_likelihood:
             return Problem(links, likelihood, Closing(*options), self)
         automatic = tuple(
             (space.slices[seen.sd].start, k)
@@ -104,7 +104,7 @@ class Strong4DVar:
         return Problem(links, declared(read), Maximising(*options, noisy, automatic), self)
 
     def _check(self, read: Records) -> None:
-        if read.likely and self.loss != "l2":
+        if read.has_likelihood and self.loss != "l2":
             raise InputError(
                 f'loss="{self.loss}" is for least squares, but the observations declare a '
                 'likelihood. Against outliers, use distribution="laplace" instead.'

@@ -24,7 +24,7 @@ from batchfit.models.model import Model
 from batchfit.objectives.ladder import Ladder, rungs, time_per_error
 from batchfit.problem.case import Case, ErrorWeights
 from batchfit.problem.covariances import check_covariances, covariance, inverse_root
-from batchfit.problem.grid import Grid
+from batchfit.problem.grid import TimeGrid
 from batchfit.problem.layout import inverse_sd
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import Objective, Problem
@@ -153,7 +153,9 @@ class Weak4DVar:
             )
         return np.sqrt(diagonal)
 
-    def _weigh(self, records: Records, record: int, grid: Grid, _: Grid, case: Case) -> Case:
+    def _weigh(
+        self, records: Records, record: int, grid: TimeGrid, _: TimeGrid, case: Case
+    ) -> Case:
         model, scales, raw = records.model, records.scales[record], records.raw
         spread = np.ones(len(scales.spread)) if raw else scales.spread
         spacing = model.dt if isinstance(model, Map) else scales.spacing

@@ -30,7 +30,7 @@ class Points(NamedTuple):
     events: Any = None  # see `events.tables`
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     points: Points
     y: np.ndarray  # points x replicates x channels; NaN where nothing is measured
     sd: np.ndarray
@@ -47,7 +47,7 @@ def knots(model: Model, series: Series) -> np.ndarray:
 
 def lay_out(
     model: Model, record: Sequence[Series], pieces: Sequence[np.ndarray], multiple: int = 1
-) -> Grid:
+) -> TimeGrid:
     """Cut each interval between knots into its number of `pieces`.
 
     Each experiment is padded to a `multiple` of points. A map's pieces are its iterations.
@@ -70,7 +70,7 @@ def check_points(total: float) -> None:
         )
 
 
-def joined(grids: Sequence[Grid]) -> Grid:
+def joined(grids: Sequence[TimeGrid]) -> TimeGrid:
     """The grids of a record's experiments, one after another."""
     if len(grids) == 1:
         return grids[0]
@@ -78,10 +78,10 @@ def joined(grids: Sequence[Grid]) -> Grid:
     starts = np.cumsum([0, *(len(grid.y) for grid in grids)])
     arrays = [padded(grid, len(grid.y), replicates)[:3] for grid in grids]
     points, y, sd = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
-    return Grid(points, y, sd, [g.rows[0] + s for g, s in zip(grids, starts, strict=False)])
+    return TimeGrid(points, y, sd, [g.rows[0] + s for g, s in zip(grids, starts, strict=False)])
 
 
-def _one_experiment(model: Model, series: Series, counts: np.ndarray, experiment: int) -> Grid:
+def _one_experiment(model: Model, series: Series, counts: np.ndarray, experiment: int) -> TimeGrid:
     times = knots(model, series)
     counts = np.append(counts, 1).astype(int)
     starts = np.cumsum(counts) - counts
@@ -94,12 +94,12 @@ def _one_experiment(model: Model, series: Series, counts: np.ndarray, experiment
     return with_measurements(points, series, starts[np.searchsorted(times, series.t)])
 
 
-def with_measurements(points: Points, series: Series, rows: np.ndarray) -> Grid:
+def with_measurements(points: Points, series: Series, rows: np.ndarray) -> TimeGrid:
     """`rows` has the point of each row of the data."""
     replicate = replicate_of(rows)
     y, sd = np.full((2, len(points.t), replicate.max() + 1, series.y.shape[1]), np.nan)
     y[rows, replicate], sd[rows, replicate] = series.y, series.sd
-    return Grid(points, y, sd, [rows])
+    return TimeGrid(points, y, sd, [rows])
 
 
 def replicate_of(rows: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ def replicate_of(rows: np.ndarray) -> np.ndarray:
     return np.arange(len(rows)) - np.searchsorted(rows, rows)
 
 
-def padded(grid: Grid, length: int, replicates: int) -> Grid:
+def padded(grid: TimeGrid, length: int, replicates: int) -> TimeGrid:
     """With the last point repeated, and no further measurements."""
     if grid.y.shape[:2] == (length, replicates):
         return grid
@@ -117,7 +117,7 @@ def padded(grid: Grid, length: int, replicates: int) -> Grid:
     y, sd = np.full((2, length, replicates, grid.y.shape[2]), np.nan)
     present = np.s_[: len(grid.y), : grid.y.shape[1]]
     y[present], sd[present] = grid.y, grid.sd
-    return Grid(points, y, sd, grid.rows)
+    return TimeGrid(points, y, sd, grid.rows)
 
 
 def rows_of(tree: Tree, start: int, count: int) -> Tree:

@@ -17,13 +17,13 @@ from batchfit.linalg.term import Term
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.case import Case, OnGrid, Weights
 from batchfit.problem.covariances import apply_root
-from batchfit.problem.grid import Grid, Points, padded, replicate_of, rows_of
+from batchfit.problem.grid import Points, TimeGrid, padded, replicate_of, rows_of
 from batchfit.problem.records import Records
 
 Paths = list[tuple[np.ndarray, np.ndarray]]  # times and states, by experiment
 # What an objective or its links add to the case of record k, given its grid before and after
 # padding.
-Finish = Callable[[Records, int, Grid, Grid, Case], Case]
+Finish = Callable[[Records, int, TimeGrid, TimeGrid, Case], Case]
 
 
 class Origin(NamedTuple):
@@ -40,7 +40,7 @@ class Layout(Records):
     stride: int
     nodes: int
     regular: bool  # all steps of a record are equal
-    grids: Sequence[Grid] = field(compare=False)
+    grids: Sequence[TimeGrid] = field(compare=False)
     cases: Case = field(compare=False)  # the entries of a record, with one row for each
     shared: Case = field(compare=False)
 
@@ -129,7 +129,7 @@ def misfits(records: Records, fitted: Values, y: Values, side: Values | None) ->
 
 
 def lay(
-    records: Records, grids: Sequence[Grid], stride: int, spare: int, finish: Finish | None
+    records: Records, grids: Sequence[TimeGrid], stride: int, spare: int, finish: Finish | None
 ) -> Layout:
     """With `spare` more nodes at the end. Without a `finish`, a member has no nodes to scale."""
     length, replicates = (max(grid.y.shape[axis] for grid in grids) for axis in (0, 1))
@@ -162,7 +162,7 @@ def lay(
     )
 
 
-def sides_of(records: Records, record: int, grid: Grid) -> np.ndarray | None:
+def sides_of(records: Records, record: int, grid: TimeGrid) -> np.ndarray | None:
     """Like the measurements; None if none is censored."""
     if all(series.side is None for series in records.series[record]):
         return None
@@ -172,7 +172,7 @@ def sides_of(records: Records, record: int, grid: Grid) -> np.ndarray | None:
     return side
 
 
-def node_places(nodes: int, stride: int, grid: Grid) -> np.ndarray:
+def node_places(nodes: int, stride: int, grid: TimeGrid) -> np.ndarray:
     return np.minimum(np.arange(nodes) * stride, len(grid.y) - 1)
 
 
@@ -203,7 +203,7 @@ def _stacked(each: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *rows: np.array(rows, float), *each)
 
 
-def _of_data(records: Records, grids: Sequence[Grid]) -> Case:
+def _of_data(records: Records, grids: Sequence[TimeGrid]) -> Case:
     """For all records at once. What only nodes need is idle."""
     count, states = len(grids), records.model.states
     every = [series.data for record in records.series for series in record]
@@ -231,7 +231,9 @@ def _of_data(records: Records, grids: Sequence[Grid]) -> Case:
     }
 
 
-def _scaled(case: Case, records: Records, record: int, grid: Grid, nodes: int, stride: int) -> Case:
+def _scaled(
+    case: Case, records: Records, record: int, grid: TimeGrid, nodes: int, stride: int
+) -> Case:
     model, scales, given = records.model, records.scales[record], case["grid"].initial
     at, replaced = node_places(nodes, stride, grid), None
     if records.declared:
@@ -255,7 +257,7 @@ def _initial(data: Data, state: str) -> float:
         ) from None
 
 
-def _measured(records: Records, grid: Grid, at: np.ndarray) -> np.ndarray:
+def _measured(records: Records, grid: TimeGrid, at: np.ndarray) -> np.ndarray:
     states = np.full((len(at), len(records.model.states)), np.nan)
     position = {state: index for index, state in enumerate(records.model.states)}
     t, experiment = grid.points.t, grid.points.experiment

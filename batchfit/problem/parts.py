@@ -61,8 +61,8 @@ class Likelihood(Protocol):
 Reader = Callable[[Likelihood | None], tuple[Array, Array]]  # see `Links.gaps`
 
 
-class Price(NamedTuple):
-    """What one stage charges."""
+class StageWeights(NamedTuple):
+    """The weights of one stage on the data, the gaps and the priors, and how to solve it."""
 
     data: Number  # the factor on the weighted misfits
     gaps: Number  # the weight of the squared gaps, or of the squared model error
@@ -114,13 +114,18 @@ class Links(ABC):
         return self.layout.functions
 
     @abstractmethod
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain: ...
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain: ...
 
     @abstractmethod
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
-        """At each point, the "states" and the "fitted" channels; and the "cost" at this price.
+        """At each point, the "states" and the "fitted" channels; and the "cost" as weighted.
 
         The links of an exact model leave its gaps out of that, and give them as "gaps".
         """
@@ -159,7 +164,7 @@ class Links(ABC):
     ) -> Array:
         wanted = (y == y).any(axis=0) if len(y) > 1 else (y == y)[0]
         predicted = self.layout.observe(t, x, p, wanted)
-        return likelihood.residuals(predicted, y, weight, *[p] * self.layout.likely)
+        return likelihood.residuals(predicted, y, weight, *[p] * self.layout.has_likelihood)
 
     def nodes(self, case: Case, states: Array) -> Float[Array, "nodes block"]:
         """The start that has these scaled states."""
@@ -212,10 +217,10 @@ class Links(ABC):
         return case, Point(row["x"], row["theta"])
 
     def linearised(
-        self, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self, case: Case, likelihood: Likelihood, weights: StageWeights, point: Point
     ) -> list[TermJacobian]:
         """The Jacobians of each term, and then of `reading`."""
-        terms = [*self.chain(case, likelihood, price).terms, self.reading(case)]
+        terms = [*self.chain(case, likelihood, weights).terms, self.reading(case)]
         return [term.jacobians(point) for term in terms]
 
     def notes(self, record: int, row: Rows) -> list[str]:
@@ -238,7 +243,7 @@ class Schedule(ABC, Generic[Stage]):
         """For the warmth of the case's start."""
 
     @abstractmethod
-    def price(self, case: Case, likelihood: Likelihood, stage: Stage) -> Price: ...
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Stage) -> StageWeights: ...
 
     @abstractmethod
     def after(
@@ -247,13 +252,17 @@ class Schedule(ABC, Generic[Stage]):
         """Given how a stage ended, the next one and RUNNING, or else the member's final status."""
 
     @abstractmethod
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
         """At which the cost is, but for a scale, minus twice the log of the posterior density."""
 
     def rank(
-        self, case: Case, likelihood: Likelihood, stage: Stage, outputs: Callable[[Price], Outputs]
+        self,
+        case: Case,
+        likelihood: Likelihood,
+        stage: Stage,
+        outputs: Callable[[StageWeights], Outputs],
     ) -> Outputs:
-        """At the last price, so that a member that stopped early does not look better for it."""
+        """The outputs under the last weights, so that stopping early does not flatter a member."""
         return outputs(self.last(case, likelihood, None))
 
     def finished(

@@ -22,7 +22,7 @@ from batchfit.models.model import Model
 from batchfit.problem.case import Case
 from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin, at_places
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Schedule
+from batchfit.problem.parts import Likelihood, Links, Outputs, Schedule, StageWeights
 from batchfit.solvers.member import Member
 from batchfit.solvers.status import NON_FINITE, RUNNING
 
@@ -92,11 +92,11 @@ class Problem:
         return self.schedule.first(case, self.links)
 
     def chain(self, case: Case, stage: object) -> Chain:
-        return self.priced(case, self.schedule.price(case, self.likelihood, stage))
+        return self.chain_at(case, self.schedule.stage_weights(case, self.likelihood, stage))
 
-    def priced(self, case: Case, price: Price) -> Chain:
-        chain = self.links.chain(case, price.likelihood or self.likelihood, price)
-        return chain if price.still is None else replace(chain, still=price.still)
+    def chain_at(self, case: Case, weights: StageWeights) -> Chain:
+        chain = self.links.chain(case, weights.likelihood or self.likelihood, weights)
+        return chain if weights.still is None else replace(chain, still=weights.still)
 
     def next_stage(
         self, backend: Backend, case: Case, stage: object, point: Point, outcome: Array, mode: Array
@@ -108,11 +108,11 @@ class Problem:
         """The columns of a member's row, which checkpoints hold by name."""
         mode = jnp.where((member.status == RUNNING) | (member.status == NON_FINITE), IDLE, DOUBLE)
 
-        def at_price(price: Price) -> Outputs:
-            price = price._replace(mode=mode)
-            return self.links.outputs(backend, case, self.likelihood, price, member.point)
+        def outputs_at(weights: StageWeights) -> Outputs:
+            weights = weights._replace(mode=mode)
+            return self.links.outputs(backend, case, self.likelihood, weights, member.point)
 
-        row = self.schedule.rank(case, self.likelihood, member.stage, at_price)
+        row = self.schedule.rank(case, self.likelihood, member.stage, outputs_at)
         return self.schedule.finished(self.layout, case, self.likelihood, row, member.point.theta)
 
 

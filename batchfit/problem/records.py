@@ -49,7 +49,7 @@ class Records:
     # The user's model, which `model` may extend by counters.
     given: Model = field(compare=False, kw_only=True)
     events: Events | None = field(default=None, kw_only=True)
-    likely: bool = field(default=False, kw_only=True)  # the noise calls for a likelihood
+    has_likelihood: bool = field(default=False, kw_only=True)  # the noise calls for a likelihood
 
     @property
     def log(self) -> np.ndarray:
@@ -108,7 +108,9 @@ class Records:
         read, log = self.model.measure(list(self.channels.values()), t, x, p), self.log
         if not log.any():
             return read
-        if self.events or self.likely:  # nothing is there before a dose, and that may be right
+        if (
+            self.events or self.has_likelihood
+        ):  # nothing is there before a dose, and that may be right
             read = jnp.where(log & (read < LEAST), LEAST, read)
         return jnp.where(log, jnp.log(jnp.where(jnp.logical_and(log, wanted), read, 1.0)), read)
 
@@ -174,7 +176,7 @@ def read_records(
     first = None if background is None else read_background(background, model.states)
     key = model_key(model, events.actions if events else ())
     parts = wide, channels, space, declared, raw, series, scales, correlation, first, key
-    return Records(*parts, given=model, events=events, likely=bool(beyond))
+    return Records(*parts, given=model, events=events, has_likelihood=bool(beyond))
 
 
 def refuse(method: str, named: Sequence[str]) -> None:

@@ -14,10 +14,10 @@ import numpy as np
 
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.hints import Rows
+from batchfit.integrate.breakpoints import Breakpoints
 from batchfit.integrate.events import Switching
-from batchfit.integrate.landmarks import Landmarks
 from batchfit.models.pde import PDE
-from batchfit.models.timing import MOST_THRESHOLDS, Timing, landmarks_of, timing_of
+from batchfit.models.timing import MOST_THRESHOLDS, Timing, breakpoints_of, timing_of
 from batchfit.problem.grid import knots
 from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
@@ -45,9 +45,9 @@ def timing(records: Records) -> Timing:
     return timing_of(records.model, key=records.functions)
 
 
-def landmarks(
+def breakpoints(
     records: Records, which: Sequence[int], natural: np.ndarray, moving: bool | None
-) -> list[list[Landmarks]]:
+) -> list[list[Breakpoints]]:
     """By experiment, for some records at a row of `natural` each."""
     space, experiments = records.space, records.space.experiments
     constants = [space.constants(records.data(k)) for k in which]
@@ -63,7 +63,7 @@ def landmarks(
     np.maximum.at(shared[:, 1], alike, spans[:, 1])
     numbers = {name: rows[first] for name, rows in numbers.items()}
     model, key = records.model, records.functions
-    found = landmarks_of(model, timing(records), numbers, shared, moving, key=key)
+    found = breakpoints_of(model, timing(records), numbers, shared, moving, key=key)
     return [[found[k] for k in row] for row in alike.reshape(-1, experiments)]
 
 
@@ -79,8 +79,8 @@ def _distinct(numbers: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
     return first, alike.ravel()
 
 
-def cut_at(records: Records, found: Sequence[Sequence[Landmarks]]) -> Records:
-    """With points for these landmarks, by record and experiment."""
+def cut_at(records: Records, found: Sequence[Sequence[Breakpoints]]) -> Records:
+    """The records with points at these breakpoints, which are by record and experiment."""
     series = [
         [
             one._replace(cuts=np.union1d(one.cuts, own.cuts(knots(records.model, one))))
@@ -107,7 +107,7 @@ def with_switches(records: Records, adaptive: bool = False) -> tuple[Records, St
         )
     if found.has(moving=False):
         guess = np.tile(records.space.guess, (len(every), 1))
-        records = cut_at(records, landmarks(records, every, guess, False))
+        records = cut_at(records, breakpoints(records, every, guess, False))
     switching = found.between_stops
     if found.in_time:
         switching = replace(switching or Switching(), in_time=1)
@@ -116,7 +116,7 @@ def with_switches(records: Records, adaptive: bool = False) -> tuple[Records, St
 
     which = every[: max(1, TRIAL_EXPERIMENTS // records.space.experiments)]
     trials = np.tile(trial_values(records), (len(which), 1))
-    by_trial = landmarks(records, np.repeat(which, len(TRIALS)).tolist(), trials, True)
+    by_trial = breakpoints(records, np.repeat(which, len(TRIALS)).tolist(), trials, True)
     marks = [own for record in by_trial for own in record]
     bumps = [record[0] for record in by_trial[: len(TRIALS)] if record[0].narrow]
     if adaptive:
@@ -185,7 +185,7 @@ def trial_values(records: Records) -> np.ndarray:
     return np.where(bounded, space.to_natural(low + share * (high - low)), around)
 
 
-def _for_bumps(records: Records, trials: Sequence[Landmarks]) -> tuple[Records, float]:
+def _for_bumps(records: Records, trials: Sequence[Breakpoints]) -> tuple[Records, float]:
     """The longest step for a bump that moves. One that only changes its shape gets points."""
     if not trials:
         return records, np.inf
@@ -197,7 +197,7 @@ def _for_bumps(records: Records, trials: Sequence[Landmarks]) -> tuple[Records, 
     return cut_at(records, [[narrowest] * len(record) for record in records.series]), np.inf
 
 
-def _crowding(trials: Sequence[Landmarks], step: float) -> tuple[int, float]:
+def _crowding(trials: Sequence[Breakpoints], step: float) -> tuple[int, float]:
     """How many switches to allow for in a step, and the longest step for which that does."""
     count, apart = 1, np.inf
     for own in trials:
@@ -215,9 +215,9 @@ def within_steps(records: Records, method: str) -> Switching | None:
     if found.has():
         t, spacing = knots(records.model, records.series[0][0]), records.scales[0].spacing
         marks = [
-            own[0] for own in landmarks(records, [0] * len(TRIALS), trial_values(records), True)
+            own[0] for own in breakpoints(records, [0] * len(TRIALS), trial_values(records), True)
         ]
-        fixed = landmarks(records, [0], records.space.guess[None], False)[0][0]
+        fixed = breakpoints(records, [0], records.space.guess[None], False)[0][0]
         count, widest = _crowding(marks, spacing)
         sought |= len(fixed.switches) > 0
         bumps = [own.halved[own.halved[:, 0] > t[0] + spacing / 2] for own in (marks[0], fixed)]
@@ -234,7 +234,7 @@ def warn_of_switches(records: Records, method: str) -> None:
         faults.append(f"the jumps give {listed(found.compared)} no derivative")
     timed = any(found.of_time(switch.sources, moving=False) for switch in found.switches)
     if (timed or found.has(moving=False) and not isinstance(model, PDE)) and not model.discrete:
-        (marks,) = landmarks(records, [0], records.space.guess[None], False)
+        (marks,) = breakpoints(records, [0], records.space.guess[None], False)
         times = (knots(records.model, series) for series in records.series[0])
         places = (np.searchsorted(t, own.cuts(t)) for own, t in zip(marks, times, strict=True))
         if any(np.any(np.diff(own) == 0) for own in places):

@@ -192,7 +192,9 @@ def image_figure(t: np.ndarray, measured: np.ndarray, fitted: np.ndarray) -> Fig
     return figure
 
 
-def starts_figure(costs: np.ndarray, statuses: Sequence[str], likely: bool = False) -> Figure:
+def starts_figure(
+    costs: np.ndarray, statuses: Sequence[str], has_likelihood: bool = False
+) -> Figure:
     """The sorted costs. A plateau is an optimum that several starts found.
 
     Those of a likelihood matter only by their differences.
@@ -201,21 +203,21 @@ def starts_figure(costs: np.ndarray, statuses: Sequence[str], likely: bool = Fal
     axes = figure.subplots()
     order = np.argsort(costs)[: np.isfinite(costs).sum()]
     ranks, shown, ends = 1 + np.arange(len(order)), costs[order], np.array(statuses)[order]
-    shown = (shown - shown[:1]) / 2 if likely else shown
+    shown = (shown - shown[:1]) / 2 if has_likelihood else shown
     for status in dict.fromkeys(ends):
         style = "o" if status == "converged" else "x"
         colour, own = STATUS_COLOURS.get(status, GREY), ends == status
         axes.plot(ranks[own], shown[own], style, color=colour, markersize=5, label=status)
     if len(order):
         axes.legend(loc="best")
-        if likely:
+        if has_likelihood:
             axes.set_yscale("symlog", linthresh=1)
             axes.set_ylim(-0.1, max(2.0, 3 * shown[-1]))
         elif shown[-1] > 10 * shown[0] > 0:
             axes.set_yscale("log")
         elif shown[-1] > 0:  # from zero, or rounding would look like different optima
             axes.set_ylim(0, 1.3 * shown[-1])
-    label = "log-likelihood below the best" if likely else "cost"
+    label = "log-likelihood below the best" if has_likelihood else "cost"
     axes.set(xlabel="starts, from best to worst", ylabel=label, xlim=(0, len(costs) + 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)

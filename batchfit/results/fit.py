@@ -157,7 +157,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
     ]
     series, points = layout.series[record], layout.grids[record].rows
     y, weight = layout.cases["y"][record], layout.cases["noise"].weight[record]
-    floor = 0.0 if layout.likely else 1e-14 * np.nansum((y * weight) ** 2)
+    floor = 0.0 if layout.has_likelihood else 1e-14 * np.nansum((y * weight) ** 2)
     with np.errstate(invalid="ignore"):
         reached = np.abs(rows["cost"] - row["cost"]) <= SAME_COST * row["cost"] + floor
     notes = dict.fromkeys(note for one in series for note in one.data.notes)

@@ -96,7 +96,7 @@ def _doubts(uncertainty: Uncertainty, shown: np.ndarray) -> list[str]:
     return lines
 
 
-def _optima(optima: list[Optimum], likely: bool) -> list[str]:
+def _optima(optima: list[Optimum], has_likelihood: bool) -> list[str]:
     if len(optima) < 2:
         return []
 
@@ -104,7 +104,7 @@ def _optima(optima: list[Optimum], likely: bool) -> list[str]:
         numbers = {name: flatten(value) for name, value in optimum.parameters.items()}
         values = [f"{name} {v[0]:.4g}" for name, v in numbers.items() if len(v) == 1]
         starts = f"{optimum.starts} start{'s' * (optimum.starts > 1)}"
-        misfit = f"cost {optimum.cost:.6g}" if likely else f"SSE {optimum.sse:.6g}"
+        misfit = f"cost {optimum.cost:.6g}" if has_likelihood else f"SSE {optimum.sse:.6g}"
         return f"  {misfit}, {starts}" + f": {listed(values, 8)}" * bool(values)
 
     cut = f", of which the best {MOST_OPTIMA}" * (len(optima) > MOST_OPTIMA)

@@ -119,7 +119,7 @@ class Request:
     @property
     def has_likelihood(self) -> bool:
         if self.kind == "an ODE":
-            return self.read.likely
+            return self.read.has_likelihood
         declared = any(seen.beyond_least_squares for seen in self.model.observe.values())
         return declared or any(data.censored for data in self._experiments)
 

@@ -122,7 +122,7 @@ def _run(
     rows = Members.of(
         rows if representatives is None else representatives.spread(rows),
         starts,
-        problem.layout.likely,
+        problem.layout.has_likelihood,
     ).rows
     were_run = (
         np.ones(rows["cost"].shape, bool)
@@ -168,7 +168,7 @@ def follow_ups(
     """
     left = np.flatnonzero(np.isfinite(best["cost"]))
     poor = left[:0] if seed is None else left[unexplained(problem, best, left) > 0]
-    if problem.layout.likely:
+    if problem.layout.has_likelihood:
         problem, best = as_least_squares(problem, best)
     links = problem.links
     checks, further = dict[int, Check](), list[FollowUp]()

@@ -21,6 +21,7 @@ from batchfit.search.members import NEAR, PROMISING, SAME_SCREENED, Members
 from batchfit.search.representatives import FIGURES, Representatives
 from batchfit.search.rounds import Round, solve_records, solve_rounds
 from batchfit.search.starts import SolveOptions, starts_job
+from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.status import ABANDONED, CONVERGED, NON_FINITE
 
 TOLERANCE = 1e-3  # of the screening, which suffices to tell the basins of a chaotic record apart
@@ -34,9 +35,8 @@ def solve_screened(problem: Problem, options: SolveOptions) -> list[Answer]:
     weak = objective.discretise(
         layout.given, [*map(layout.data, everything.tolist())], precise=False
     )
-    job = starts_job(
-        weak, replace(options.solver, tolerance=TOLERANCE), options.starts, options.seed
-    )  # type: ignore[type-var]
+    solver = replace(cast(GaussNewton, options.solver), tolerance=TOLERANCE)
+    job = starts_job(weak, solver, options.starts, options.seed)
     pool, ids = (
         Pool(job, key=weak.key.and_also("starts")),
         np.arange(len(everything) * options.starts),

@@ -23,7 +23,7 @@ NOISELESS = 1e-5  # of a measurement: the integration need not be finer than for
 
 def without_likelihood(model: Model, records: Records) -> tuple[Model, list[list[Data]]]:
     """For a search by least squares: under the rough sds, with limits for censored values."""
-    if not records.likely:
+    if not records.has_likelihood:
         return model, [records.data(k) for k in range(len(records.series))]
 
     def plain(series: Series) -> Data:

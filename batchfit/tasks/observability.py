@@ -10,7 +10,7 @@ from batchfit.analysis.observability.delays import check_inverse, delay_jacobian
 from batchfit.analysis.observability.derivatives import lie_jacobians
 from batchfit.analysis.observability.spectra import Spectra, quantile, rank_test, spectra
 from batchfit.analysis.observability.swarm import attractor, scales_at
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.device import takes_device
 from batchfit.errors import InputError, check_count, listed
 from batchfit.hints import UserFunction
@@ -63,7 +63,9 @@ def observability(
             f"The model reads the inputs {listed(model.inputs)}, so it has no attractor of its "
             "own. Use `identify` with a Data that holds them."
         )
-    layout = Layout(model.values(), [name for name in model.unknowns if name in model.parameters])
+    layout = UnknownsLayout(
+        model.values(), [name for name in model.unknowns if name in model.parameters]
+    )
     labels = (*model.states, *layout.labels)
     counts = _counts(coordinates, backward, len(channels), labels)
     check_count("seed", seed, least=0)

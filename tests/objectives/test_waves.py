@@ -11,7 +11,7 @@ from batchfit.links.waves.spectrum import Spectrum
 from batchfit.problem.measurements import adopt
 from batchfit.search.fields.answer import read_field
 from batchfit.search.fields.exact import ExactFit, FieldOptions
-from batchfit.search.fields.resolution import Ladder, Resolution, is_movable
+from batchfit.search.fields.resolution import Resolution, Resolutions, is_movable
 from batchfit.search.starts import SolveOptions
 from experiments.fields import twins
 
@@ -98,6 +98,6 @@ def test_the_fewest_substeps_that_twice_as_many_confirm():
     def simulate(resolution):
         return np.ones((3, 2)) / resolution.substeps**4
 
-    ladder = Ladder(MODEL, 3, 0.0)
+    ladder = Resolutions(MODEL, 3, 0.0)
     assert ladder.steady(simulate, Resolution(0, 1), 1e-3) == Resolution(0, 8)
     assert ladder.steady(simulate, Resolution(0, 1), 0.0) is None

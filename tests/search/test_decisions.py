@@ -177,7 +177,7 @@ def made_up_problem(monkeypatch, bad=True, timed=(), **needs):
         checked=lambda *_: ([check], step if needs.get("repair") else None),
     )
     monkeypatch.setattr(doubts, "judge", lambda *_: bad if bad is None else np.array([bad]))
-    layout, exact = SimpleNamespace(cases=cases, likely=False), SimpleNamespace(exact=True)
+    layout, exact = SimpleNamespace(cases=cases, has_likelihood=False), SimpleNamespace(exact=True)
     plain = SimpleNamespace(robust=False)
     return SimpleNamespace(links=links, layout=layout, schedule=exact, likelihood=plain)
 

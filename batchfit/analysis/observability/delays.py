@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.analysis.observability.swarm import Sample, Scales, Swarm, across, integrate, iterate
-from batchfit.analysis.observability.unknowns import Layout, readings
+from batchfit.analysis.observability.unknowns import UnknownsLayout, readings
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
 from batchfit.hints import UserFunction
@@ -37,7 +37,7 @@ def lag_table(
 
 def delay_jacobians(
     model: Model,
-    layout: Layout,
+    layout: UnknownsLayout,
     observations: Sequence[Observation],
     points: Sample,
     lags: np.ndarray,
@@ -99,7 +99,9 @@ def delay_jacobians(
         yield np.asarray(slopes)[: len(t) - start, table.reshape(lags.shape)].swapaxes(0, 1)
 
 
-def check_inverse(model: Map, inverse: UserFunction | None, layout: Layout, points: Sample) -> None:
+def check_inverse(
+    model: Map, inverse: UserFunction | None, layout: UnknownsLayout, points: Sample
+) -> None:
     """Raise an InputError unless `inverse` undoes the map at these points."""
     remedy = "Use forward coordinates, or pass inverse=g, where g(t, x, p) is the state before x."
     if not callable(inverse):

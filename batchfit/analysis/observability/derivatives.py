@@ -14,7 +14,7 @@ from jax.experimental.jet import jet
 from jaxtyping import Array
 
 from batchfit.analysis.observability.swarm import Sample
-from batchfit.analysis.observability.unknowns import Layout, readings
+from batchfit.analysis.observability.unknowns import UnknownsLayout, readings
 from batchfit.compiling import compile_function
 from batchfit.errors import InputError
 from batchfit.models.model import Model, Observation
@@ -26,7 +26,11 @@ Function = Callable[[Array], Array]
 
 
 def lie_jacobians(
-    model: Model, layout: Layout, observations: Sequence[Observation], points: Sample, count: int
+    model: Model,
+    layout: UnknownsLayout,
+    observations: Sequence[Observation],
+    points: Sample,
+    count: int,
 ) -> Iterator[np.ndarray]:
     """Chunk after chunk of points: 1 x points x orders x channels x unknowns."""
     t, x = points

@@ -22,8 +22,8 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from batchfit.analysis.observability.dependency import triangle
-from batchfit.analysis.observability.tangent import Linearisation, Record
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.tangent import LinearModel, Record
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.errors import InputError
 from batchfit.models.model import initial_name
 from batchfit.models.parameter import flatten
@@ -46,7 +46,7 @@ class Information:
     """The unknowns of some experiments, and the scaled linear model that they share."""
 
     def __init__(
-        self, layout: Layout, records: Sequence[Record], lines: Sequence[Linearisation]
+        self, layout: UnknownsLayout, records: Sequence[Record], lines: Sequence[LinearModel]
     ) -> None:
         self.records, self.lines = records, lines
         self.states = records[0].model.states
@@ -74,7 +74,7 @@ class Information:
     def _own(self, label: str, record: Record) -> str:
         return f"{label} in {record.name}" if len(self.records) > 1 else label
 
-    def _parameters(self, layout: Layout, record: Record) -> list[int]:
+    def _parameters(self, layout: UnknownsLayout, record: Record) -> list[int]:
         declared, places = record.model.unknowns, []
         for name in layout.free:
             labels = [b for a, b in zip(layout.names, layout.labels, strict=True) if a == name]
@@ -89,7 +89,7 @@ class Information:
                 places.append(self._place(Unknown(name, own, value, size, False, sd)))
         return places
 
-    def _starts(self, record: Record, line: Linearisation, scales: np.ndarray) -> list[int]:
+    def _starts(self, record: Record, line: LinearModel, scales: np.ndarray) -> list[int]:
         return [
             -1
             if state in record.model.initial
@@ -222,7 +222,7 @@ def _eliminate(steps: np.ndarray, outputs: np.ndarray, link: float) -> tuple[np.
     return root, eliminated
 
 
-def _state_scales(record: Record, line: Linearisation) -> np.ndarray:
+def _state_scales(record: Record, line: LinearModel) -> np.ndarray:
     """Nodes x states. Scales grow with the states, so a small seed of a large outbreak counts."""
     peak = line.peak.copy()
     peak[0] = peak[min(1, len(peak) - 1)]

@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from batchfit.analysis.observability.tangent import Diverged, Linearisation, Record, Tangent
-from batchfit.analysis.observability.unknowns import Layout, far_from_guess, state_ranges
+from batchfit.analysis.observability.tangent import Diverged, LinearModel, Record, Tangent
+from batchfit.analysis.observability.unknowns import UnknownsLayout, far_from_guess, state_ranges
 from batchfit.models.parameter import flatten, unflatten
 
 SHOOTING_STEPS = 15
@@ -16,7 +16,7 @@ MOST_ESCAPES = 5
 
 def drawn(
     tangent: Tangent, record: Record, random: np.random.Generator
-) -> tuple[Record, Linearisation]:
+) -> tuple[Record, LinearModel]:
     """The record from a drawn start whose trajectory lasts, if possible near `guess`."""
     model = record.model
     low, high = state_ranges(model)
@@ -62,7 +62,7 @@ def with_start(tangent: Tangent, record: Record) -> Record:
     return record
 
 
-def nudged(layout: Layout, record: Record, fractions: np.ndarray) -> Record:
+def nudged(layout: UnknownsLayout, record: Record, fractions: np.ndarray) -> Record:
     """With each unknown number moved by its fraction, within its bounds."""
     values = dict(record.values)
     for name, declared in record.model.unknowns.items():

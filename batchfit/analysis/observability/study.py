@@ -15,7 +15,7 @@ from batchfit.analysis.observability import dependency, starts
 from batchfit.analysis.observability.information import Information, Root
 from batchfit.analysis.observability.relations import Relation, relations, with_law
 from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.analysis.observability.with_events import TangentWithEvents
 from batchfit.compiling import evaluate
 from batchfit.errors import InputError, listed
@@ -80,7 +80,7 @@ class Study:
         self.random = np.random.default_rng(seed)
         free = dict.fromkeys(name for record in records for name in record.model.unknowns)
         values = {name: value for record in records for name, value in record.values.items()}
-        self.layout = Layout(values, free)
+        self.layout = UnknownsLayout(values, free)
         length = max(len(record.t) for record in records)
         self.tangent: Any = Tangent(records[0].model, self.layout, [*channels.values()], length)
         if forward is not None:

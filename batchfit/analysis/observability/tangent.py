@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from batchfit.analysis.observability.collocation import STAGES, Field, Step, linearised, radau_step
 from batchfit.analysis.observability.switched import method_for_switches, switched_step
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.compiling import compile_function, evaluate
 from batchfit.errors import InputError
 from batchfit.hints import Number, Values
@@ -60,7 +60,7 @@ class Record:
     number: int = 0
 
 
-class Linearisation(NamedTuple):
+class LinearModel(NamedTuple):
     x: np.ndarray  # nodes x states
     peak: np.ndarray  # nodes x states: the largest size so far
     steps: np.ndarray  # [A B]: nodes - 1 x states x (states + unknowns)
@@ -86,14 +86,14 @@ class Tangent:
     """Linearises any record of up to `length` times, with one compiled program."""
 
     def __init__(
-        self, model: Model, layout: Layout, observations: Sequence[Observation], length: int
+        self, model: Model, layout: UnknownsLayout, observations: Sequence[Observation], length: int
     ) -> None:
         self.model, self.layout, self.observations = model, layout, observations
         self.length = max(64, 1 << (length - 1).bit_length())
         self._method: Method | None = None
         self._programs: dict[str, Callable[..., object]] = {}
 
-    def __call__(self, record: Record, *, follow_fit: bool = False) -> Linearisation:
+    def __call__(self, record: Record, *, follow_fit: bool = False) -> LinearModel:
         """Along an exact solution; or, to follow a fit, from its state at every sample."""
         q, known = self.layout.split(record.values)
         x0, initial = self._start(record, q, known)
@@ -123,7 +123,7 @@ class Tangent:
         now = {name: np.append(u[:, 0], u[-1:, 1]) for name, u in record.inputs.items()}
         states, now = jax.tree.map(self._padded, (x[sampled], now))
         y, outputs = (part[: last + 1] for part in self._run(self._read, t, states, now, q, known))
-        return Linearisation(x, peak, steps[used], sampled, y, outputs, initial)
+        return LinearModel(x, peak, steps[used], sampled, y, outputs, initial)
 
     def _padded(self, array: np.ndarray) -> np.ndarray:
         if not len(array):

@@ -11,7 +11,7 @@ from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.parameter import flatten, unflatten
 
 
-class Layout:
+class UnknownsLayout:
     """Where each number of the parameters `free` lies in the vector of unknowns."""
 
     def __init__(self, values: Parameters, free: Iterable[str]) -> None:

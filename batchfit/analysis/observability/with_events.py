@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.observability.tangent import Diverged, Linearisation, Record
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.tangent import Diverged, LinearModel, Record
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.compiling import compile_function
 from batchfit.forward.with_events import Forward
-from batchfit.integrate.adaptive import Method, Run, begin
+from batchfit.integrate.adaptive import Marching, Method, begin
 from batchfit.integrate.events import Switching
 from batchfit.problem.events.following import fault_text
 from batchfit.problem.grid import Points
@@ -22,11 +22,11 @@ from batchfit.problem.grid import Points
 class TangentWithEvents:
     """Like `Tangent`. A record begins where its timeline opens, so settling counts as its start."""
 
-    def __init__(self, forward: Forward, layout: Layout) -> None:
+    def __init__(self, forward: Forward, layout: UnknownsLayout) -> None:
         self.forward, self.layout = forward, layout
         self._programs: dict[tuple, Callable] = {}
 
-    def __call__(self, record: Record, *, follow_fit: bool = False) -> Linearisation:
+    def __call__(self, record: Record, *, follow_fit: bool = False) -> LinearModel:
         forward, number = self.forward, record.number
         points, size = forward.grids[number].points, len(forward.model.states)
         first = forward.first(number, dict(zip(forward.model.states, record.start, strict=True)))
@@ -55,7 +55,7 @@ class TangentWithEvents:
             initial = arrivals[n][:, :size] @ initial + arrivals[n][:, size:]
         x, y, outputs, steps = (part[opening:] for part in (x, y, outputs, steps[:-1]))
         peak = np.maximum.accumulate(np.abs(x))
-        return Linearisation(x, peak, steps, np.arange(len(x)), y, outputs, initial)
+        return LinearModel(x, peak, steps, np.arange(len(x)), y, outputs, initial)
 
     def _walk(
         self, method: Method, points: Points, q: Array, known: Array, first: tuple, stops: Array
@@ -72,7 +72,7 @@ class TangentWithEvents:
             blocks, (value, rest) = jax.jacfwd(of_both, (0, 1), has_aux=True)(x, q)
             return value, jnp.hstack(blocks), rest
 
-        def onward(run: Run, at: Points) -> tuple[Run, tuple]:
+        def onward(run: Marching, at: Points) -> tuple[Marching, tuple]:
             def step(p: dict, x: Array) -> tuple:
                 later, fault = forward.step(method, at, p, run._replace(x=x), stops)
                 return later.x, (later, fault)

@@ -10,7 +10,7 @@ from batchfit.models.model import Model
 from batchfit.models.ode import ODE
 from batchfit.problem.case import Case, OnGrid
 from batchfit.problem.events.tables import with_tables
-from batchfit.problem.grid import Grid, Points, knots, lay_out
+from batchfit.problem.grid import Points, TimeGrid, knots, lay_out
 from batchfit.problem.layout import Layout, Origin, Paths, at_places, lay, node_places
 from batchfit.problem.measurements import Series, input_ends
 from batchfit.problem.records import Records
@@ -98,7 +98,7 @@ def shooting_layout(
         substeps = stride = 1
     scales: list[np.ndarray] = []
 
-    def finish(records: Records, record: int, _: Grid, grid: Grid, case: Case) -> Case:
+    def finish(records: Records, record: int, _: TimeGrid, grid: TimeGrid, case: Case) -> Case:
         at, firmness = node_places(len(grid.y) // stride + 1, stride, grid), np.ones(len(grid.y))
         if (fineness := plan.fineness[record]) is not None:
             intervals = intervals_of(records, record, grid.points)
@@ -148,7 +148,7 @@ def within_knots(model: Model, series: Series) -> np.ndarray:
     return np.ones(len(t), bool) if line is None else (t >= line.start) & (t < line.last)
 
 
-def _grid(records: Records, plan: Plan, record: int, stride: int) -> Grid:
+def _grid(records: Records, plan: Plan, record: int, stride: int) -> TimeGrid:
     model, experiments, pieces, opening = records.model, records.series[record], [], []
     for number, series in enumerate(experiments):
         intervals, more = np.diff(knots(model, series)), plan.density // plan.substeps

@@ -20,9 +20,9 @@ from jaxtyping import Array
 
 from batchfit.compiling import compile_function
 from batchfit.forward.checking import Comparison
-from batchfit.forward.resimulation import moving_landmarks
+from batchfit.forward.resimulation import moving_breakpoints
 from batchfit.hints import Rows
-from batchfit.integrate.landmarks import Landmarks
+from batchfit.integrate.breakpoints import Breakpoints
 from batchfit.linalg.term import Point, Term
 from batchfit.links.multiple_shooting.grid import Fineness, Plan, paths_of
 from batchfit.links.multiple_shooting.refinement import Replan, fineness_for, may_refine
@@ -65,7 +65,7 @@ def repair(
 
     program, free = compile_function(influence_of, *arguments(records[0])), may_refine(layout, plan)
     cut = layout.without_grid().only(records.tolist())
-    if free and any(marks := moving_landmarks(layout, records, best["theta"][records])):
+    if free and any(marks := moving_breakpoints(layout, records, best["theta"][records])):
         cut = cut_at(cut, [[_between(own) for own in record] for record in marks])
 
     again, fineness, envelopes, origins = [], [], [], []
@@ -101,7 +101,7 @@ def repair(
     return Replan(cut.only(again), plan, records[again], [*origins])
 
 
-def _between(marks: Landmarks) -> Landmarks:
+def _between(marks: Breakpoints) -> Breakpoints:
     """A point between two switches keeps a step from passing both unseen."""
     return marks._replace(switches=(marks.switches[1:] + marks.switches[:-1]) / 2)
 

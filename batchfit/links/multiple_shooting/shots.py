@@ -30,7 +30,7 @@ from batchfit.problem.case import Case, common_weight
 from batchfit.problem.events.crossing import part_of
 from batchfit.problem.events.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, is_simulated, mapped
+from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights, is_simulated, mapped
 
 # Beyond the knee a gap counts by its logarithm, so that one wild window cannot rule a step. From
 # OVERFLOW times that, a start would only crawl back, and is ended.
@@ -52,38 +52,40 @@ class Shots(Links):
     stiff: bool
     switching: Switching | None
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
-        root, rough, loss = jnp.sqrt(price.gaps), price.rough, price.loss
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
+        root, rough, loss = jnp.sqrt(weights.gaps), weights.rough, weights.loss
         knee = KNEE if rough is None or self.stiff else jnp.where(rough, 1e30, KNEE)
 
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             visit, shift = partial(self.misfit, likelihood), local[1]
-            if price.waiting is not None:
-                still = price.waiting[1] & np.isin(np.arange(len(theta)), price.waiting[0])
+            if weights.waiting is not None:
+                still = weights.waiting[1] & np.isin(np.arange(len(theta)), weights.waiting[0])
                 theta = jnp.where(still, jax.lax.stop_gradient(theta), theta)
-            misfits, gap = self._shoot(case, window, theta, local[0], visit, rough, price.loose)
+            misfits, gap = self._shoot(case, window, theta, local[0], visit, rough, weights.loose)
             if shift is not None:
                 signed = jnp.where(gap < 0, -knee, knee)
                 bent = jnp.abs(gap) < OVERFLOW * knee, signed * jnp.log1p(gap / signed)
                 gap = jnp.where(*bent, jnp.nan)
-            weighted = price.data * misfits.ravel()
+            weighted = weights.data * misfits.ravel()
             return jnp.concatenate([weighted, root * (gap if shift is None else gap + shift)])
 
         def robust(squares: Array) -> Array:
             misfits, gaps = jnp.split(squares, [len(squares) - self.block])
             return jnp.concatenate([loss(misfits) if loss else misfits, gaps])
 
-        local = self._windows(case), price.shift
+        local = self._windows(case), weights.shift
         term = Term("shooting", residual, self.count, 2, local=local, loss=loss and robust)
-        terms = [term, *self._priors(case, price)]
-        chain = Chain(terms, self._x_bounds(case, price), case["bounds"], price.advice)
+        terms = [term, *self._priors(case, weights)]
+        chain = Chain(terms, self._x_bounds(case, weights), case["bounds"], weights.advice)
         if not (self.layout.events and self.layout.events.shifts):
             return chain
 
         def mend(backend: Backend, point: Point, trial: Point, mode: Array) -> Point:
             def gaps(point: Point, mode: Array) -> Array:
                 def gap(window: Array, theta: Array, local: Window) -> Array:
-                    return self._shoot(case, window, theta, local, _nothing, rough, price.loose)[1]
+                    return self._shoot(case, window, theta, local, _nothing, rough, weights.loose)[
+                        1
+                    ]
 
                 return mapped(backend, self._term("gaps", gap, case | {"links": None}), point, mode)
 
@@ -105,20 +107,20 @@ class Shots(Links):
         rounds = 8 if self.layout.events.algebraic else 1
         return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
-    def _priors(self, case: Case, price: Price) -> list[Term]:
-        parameters = self.layout.space.prior_terms(case, price.priors, price.for_errors)
-        return [*parameters, *self.layout.background_terms(case, price.background)]
+    def _priors(self, case: Case, weights: StageWeights) -> list[Term]:
+        parameters = self.layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        return [*parameters, *self.layout.background_terms(case, weights.background)]
 
-    def _x_bounds(self, case: Case, price: Price) -> Interval | None:
+    def _x_bounds(self, case: Case, weights: StageWeights) -> Interval | None:
         bounds = self.layout.x_bounds(case)
-        if price.rough is None:
+        if weights.rough is None:
             return bounds
         bounds = bounds or Interval(-np.inf, np.inf)
         measured = jnp.clip(case["grid"].measured / case["grid"].scale, *bounds)
-        held = price.rough & ~jnp.isnan(measured)
+        held = weights.rough & ~jnp.isnan(measured)
         if self.stiff or self.layout.events:
             held &= jnp.pad(~jnp.isnan(case["y"]).all(axis=(1, 2)), (0, 1))[:, None]
-        return Interval(*(jnp.where(held & price.held, measured, end) for end in bounds))
+        return Interval(*(jnp.where(held & weights.held, measured, end) for end in bounds))
 
     def gaps(
         self, backend: Backend, case: Case, likelihood: Likelihood | None, point: Point, mode: Array
@@ -133,13 +135,18 @@ class Shots(Links):
         return values[:, : self.block], values[:, self.block :].ravel()
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
-        size, loss = self.block, price.loss or (lambda squares: squares)
+        size, loss = self.block, weights.loss or (lambda squares: squares)
         finer = replace(self, substeps=2 * self.substeps)
 
         def visit(t: Array, x: Array, p: Parameters, y: Array, weight: Number) -> Array:
-            squares = (price.data * self.misfit(likelihood, t, x, p, y, weight)) ** 2
+            squares = (weights.data * self.misfit(likelihood, t, x, p, y, weight)) ** 2
             cost = jnp.sum(loss(squares), keepdims=True)
             return jnp.concatenate([x, self.layout.observe(t, x, p), cost])
 
@@ -157,7 +164,7 @@ class Shots(Links):
         return {
             "states": seen[:, :size],
             "fitted": seen[:, size:-1],
-            "cost": seen[:, -1].sum() + Chain(self._priors(case, price)).cost(point),
+            "cost": seen[:, -1].sum() + Chain(self._priors(case, weights)).cost(point),
             "gaps": gaps,
             "integration_error": error[:, 0],
         }

@@ -17,7 +17,7 @@ REACH = 1.5  # of a step: in a logarithm, or in times a value's size
 @dataclass(frozen=True)
 class SimulatedChain(Chain):
     links: Any = None
-    parts: tuple = ()  # the case, the likelihood and the price
+    parts: tuple = ()  # the case, the likelihood and the stage's weights
 
     def shape(self, point: Point) -> Shape:
         return self.links.shape

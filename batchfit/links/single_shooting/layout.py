@@ -16,7 +16,7 @@ from batchfit.linalg.program import jacobian_pattern
 from batchfit.links.multiple_shooting.grid import within_knots
 from batchfit.models.parameter import flatten, unflatten
 from batchfit.problem.events.tables import with_tables
-from batchfit.problem.grid import Grid, knots, lay_out, replicate_of
+from batchfit.problem.grid import TimeGrid, knots, lay_out, replicate_of
 from batchfit.problem.layout import Layout, lay
 from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
@@ -95,11 +95,11 @@ def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layo
     return layout
 
 
-def _remeasured(grid: Grid, places: list[tuple], record: Sequence[Series]) -> Grid:
+def _remeasured(grid: TimeGrid, places: list[tuple], record: Sequence[Series]) -> TimeGrid:
     y, sd = grid.y.copy(), grid.sd.copy()
     for place, series in zip(places, record, strict=True):
         y[place], sd[place] = series.y, series.sd
-    return Grid(grid.points, y, sd, grid.rows)
+    return TimeGrid(grid.points, y, sd, grid.rows)
 
 
 def _listed(layout: Layout) -> np.ndarray | None:

@@ -42,7 +42,7 @@ from batchfit.problem.events.crossing import forcing_at
 from batchfit.problem.events.kinds import JUST_BEFORE
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import declared_state
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price, Refinement
+from batchfit.problem.parts import Likelihood, Links, Outputs, Refinement, StageWeights
 from batchfit.problem.records import Records
 from batchfit.problem.roles import dynamic_parameters
 from batchfit.problem.switches import prepared
@@ -83,7 +83,7 @@ class SingleShooting(Links):
     def shape(self) -> Shape:
         layout, listed = self.layout, self.layout.cases["links"]
         count = layout.cases["y"][0].size if listed is None else listed.shape[1]
-        rows, border = count * (1 + layout.likely) / layout.nodes, len(layout.space.guess)
+        rows, border = count * (1 + layout.has_likelihood) / layout.nodes, len(layout.space.guess)
         states = self.block * (1 + self._entries(True).shape[1]) / (1 + border)
         return WalkedShape(layout.nodes, int(np.ceil(states + rows)), border, 1)
 
@@ -94,20 +94,20 @@ class SingleShooting(Links):
     def nodes(self, case: Case, states: Array) -> Array:
         return jnp.zeros((1, 1))
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
         priors, parts = (
-            self.layout.space.prior_terms(case, price.priors, price.for_errors),
-            (case, likelihood, price),
+            self.layout.space.prior_terms(case, weights.priors, weights.for_errors),
+            (case, likelihood, weights),
         )
-        advice = price.advice._replace(narrow=self._may_narrow(case, price))
+        advice = weights.advice._replace(narrow=self._may_narrow(case, weights))
         return SimulatedChain(priors, None, case["bounds"], advice, links=self, parts=parts)
 
-    def _may_narrow(self, case: Case, price: Price) -> bool | Values:
+    def _may_narrow(self, case: Case, weights: StageWeights) -> bool | Values:
         """Whether float32 tells the times apart. Events and switches need all of float64."""
         if self.layout.events or self.switching:
             return False
         at = case["grid"].points
-        return price.advice.narrow & jnp.all((abs(at.t) <= MOST_INTERVALS * at.h) | (at.h == 0))
+        return weights.advice.narrow & jnp.all((abs(at.t) <= MOST_INTERVALS * at.h) | (at.h == 0))
 
     @property
     def dynamic(self) -> set[str]:
@@ -143,7 +143,7 @@ class SingleShooting(Links):
         self,
         case: Case,
         theta: Array,
-        price: Price,
+        weights: StageWeights,
         derivatives: bool,
         mode: Array,
         shares: Values | None = None,
@@ -153,8 +153,8 @@ class SingleShooting(Links):
         ends = np.ones(1) if shares is None else jnp.append(shares[1:], 1.0)
         parts = len(ends)
         length = layout.nodes // legs
-        final = FINAL._replace(tolerance=FINAL.tolerance * price.finer)
-        loose = False if price.loose is None else price.loose
+        final = FINAL._replace(tolerance=FINAL.tolerance * weights.finer)
+        loose = False if weights.loose is None else weights.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
         attempts = accuracy.attempts + 20 * length * parts
         accuracy = accuracy._replace(
@@ -209,37 +209,37 @@ class SingleShooting(Links):
         return Term(name, residual, len(nodes), local=local), Point(nodes, numbers[0])
 
     def _misfits(
-        self, case: Case, likelihood: Likelihood, price: Price, theta: Array, nodes: Array
+        self, case: Case, likelihood: Likelihood, weights: StageWeights, theta: Array, nodes: Array
     ) -> tuple[Term, Point]:
-        weights, weight_of = common_weight(case)
+        by_value, weight_of = common_weight(case)
 
         def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
-            return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * price.data
+            return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * weights.data
 
         def alone(t: Array, x: Array, forcing: Any, at: Points, *own: Array) -> Array:
             channel, y, weight, side = own
             chosen, p = channel == np.arange(len(self.layout.channels)), forcing(at.t)
             predicted = self.layout.observe(t, x, p, chosen)
-            return likelihood.single(predicted, chosen, y, weight, side, p) * price.data
+            return likelihood.single(predicted, chosen, y, weight, side, p) * weights.data
 
-        rows: tuple = case["grid"].points, case["y"], weights
+        rows: tuple = case["grid"].points, case["y"], by_value
         if case["links"] is not None:
             rows, nodes = _measurements(case), _visited(case, nodes)
         function = visit if case["links"] is None else alone
         term, point = self._at_points("misfits", function, case, theta, nodes, rows)
-        return replace(term, loss=price.loss), point
+        return replace(term, loss=weights.loss), point
 
     def misfits(
         self,
         backend: Backend,
         case: Case,
         likelihood: Likelihood,
-        price: Price,
+        weights: StageWeights,
         theta: Array,
         mode: Array,
     ) -> tuple[Term, Point]:
-        walked = backend.walk(self.walk(case, theta, price, False, mode), mode)
-        return self._misfits(case, likelihood, price, theta, self._arrivals(walked)[:, 0])
+        walked = backend.walk(self.walk(case, theta, weights, False, mode), mode)
+        return self._misfits(case, likelihood, weights, theta, self._arrivals(walked)[:, 0])
 
     def _chained(
         self, backend: Backend, term: Term, point: Point, slopes: Array, mode: Array, rows: Any
@@ -272,22 +272,22 @@ class SingleShooting(Links):
     def _pulling(self, count: int) -> np.ndarray:
         """A likelihood's third rows carry only its value."""
         rows = np.arange(count)
-        return rows[rows % 3 < 2] if self.layout.likely else rows
+        return rows[rows % 3 < 2] if self.layout.has_likelihood else rows
 
     def normal(
         self,
         backend: Backend,
         case: Case,
         likelihood: Likelihood,
-        price: Price,
+        weights: StageWeights,
         point: Point,
         mode: Array,
         nodes: Array | None = None,
     ) -> Dense:
         theta = point.theta
         if nodes is None:
-            nodes = self._arrivals(backend.walk(self.walk(case, theta, price, True, mode), mode))
-        term, at = self._misfits(case, likelihood, price, theta, nodes[:, 0])
+            nodes = self._arrivals(backend.walk(self.walk(case, theta, weights, True, mode), mode))
+        term, at = self._misfits(case, likelihood, weights, theta, nodes[:, 0])
         through = _visited(case, nodes)[:, 1:]
         cost, rows = self._chained(backend, term, at, through, mode, self._pulling)
         entries, slopes = self._entries(), jnp.append(self._natural(case, theta)[1], 1.0)
@@ -297,7 +297,7 @@ class SingleShooting(Links):
         else:
             chain = self._to_theta(case, theta)
             products = jnp.einsum("eai,era,erb,ebj->ij", chain, rows, rows, chain)
-        for prior in self.layout.space.prior_terms(case, price.priors, price.for_errors):
+        for prior in self.layout.space.prior_terms(case, weights.priors, weights.for_errors):
             own = prior.linearise(point.x, theta, None)
             both = jnp.column_stack([own.jacobian[:, 1:], own.residual])
             cost, products = cost + own.cost, products + both.T @ both
@@ -307,20 +307,25 @@ class SingleShooting(Links):
         self, backend: Backend, case: Case, likelihood: Likelihood | None, point: Point, mode: Array
     ) -> tuple[Array, Array]:
         assert likelihood is not None
-        plain = Price(1.0, 0.0, 1.0, 1.0)
+        plain = StageWeights(1.0, 0.0, 1.0, 1.0)
         term, nodes = self.misfits(backend, case, likelihood, plain, point.theta, mode)
         return jnp.zeros(0), backend.map(term, term.residual, nodes, mode).ravel()
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
-        mode, size = jnp.asarray(DOUBLE if price.mode is None else price.mode), self.block
-        walk = self.walk(case, point.theta, price, True, mode)
+        mode, size = jnp.asarray(DOUBLE if weights.mode is None else weights.mode), self.block
+        walk = self.walk(case, point.theta, weights, True, mode)
         walked = self._arrivals(backend.walk(walk, mode))
         rows = (case["grid"].points,)
         term, nodes = self._at_points("outputs", self._read, case, point.theta, walked[:, 0], rows)
         seen = backend.map(term, term.residual, nodes, mode)
-        normal = self.normal(backend, case, likelihood, price, point, mode, walked)
+        normal = self.normal(backend, case, likelihood, weights, point, mode, walked)
         row = {"states": seen[:, :size], "fitted": seen[:, size:], "cost": normal.cost}
         row["information"] = normal.matrix
         return {name: jnp.where(mode == DOUBLE, own, np.nan) for name, own in row.items()}
@@ -345,11 +350,11 @@ class SingleShooting(Links):
         return super().exacting(case | {"shares": self.shares[0]}, row)
 
     def linearised(
-        self, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self, case: Case, likelihood: Likelihood, weights: StageWeights, point: Point
     ) -> list[TermJacobian]:
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
         backend, parts = choose_backend(self.shape), len(case["shares"])
-        walk = self.walk(case, theta, price, True, mode, case["shares"])
+        walk = self.walk(case, theta, weights, True, mode, case["shares"])
         fine = self._arrivals(backend.walk(walk, mode))
 
         def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:
@@ -357,12 +362,12 @@ class SingleShooting(Links):
             found = (found @ self._to_theta(case, theta)).reshape(1, -1, len(theta) + 1)
             return jnp.pad(found[..., :-1], ((0, 0), (0, 0), (1, 0))), found[..., -1]
 
-        misfits = self._misfits(case, likelihood, price, theta, fine[::parts, 0])
+        misfits = self._misfits(case, likelihood, weights, theta, fine[::parts, 0])
         jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
         padded = jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1)))
         priors = [
             term.jacobians(point)
-            for term in layout.space.prior_terms(case, price.priors, price.for_errors)
+            for term in layout.space.prior_terms(case, weights.priors, weights.for_errors)
         ]
         at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
         later = jnp.tile(case["shares"], layout.nodes) * at.h

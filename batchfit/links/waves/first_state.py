@@ -25,7 +25,7 @@ from batchfit.links.runge_kutta_grid import OFFSET, channel_groups
 from batchfit.models.functions import model_key
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
-from batchfit.problem.parts import Likelihood, Links, Outputs, Price
+from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights
 
 BUNDLE = 8  # tangents that travel together
 WIDTHS = 8, 16, 32, 64, 96, 128, 192, 256, 384  # of the products that a sweep may take
@@ -207,37 +207,42 @@ class FirstState(Links):
         found = jax.lax.fori_loop(0, jnp.sum(aim.wanted), visit, state)[3]
         return found._replace(gradient=found.gradient.ravel())
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
         aim = case["links"]
 
         def misfits(window: Array, theta: Array, local: None) -> Array:
             return jnp.ravel(self.run(case, window[0], theta)[0])
 
         def sums(window: Array, theta: Array, local: None) -> tuple[Array, Array, Array]:
-            found, directions = self.survey(case, price.loss, window[0], theta), aim.directions
+            found, directions = self.survey(case, weights.loss, window[0], theta), aim.directions
             return found.cost, found.gradient @ directions, directions.T @ found.normal @ directions
 
         def preconditioner(point: Point, damping: Array) -> Callable[[Array], Array]:
-            weights = (case["y"] == case["y"]) * (case["noise"].weight * case["noise"].gain) ** 2
-            seen = jnp.sum(aim.wanted * weights.sum(axis=(1, 2))) / self.pixels.size
+            by_value = (case["y"] == case["y"]) * (case["noise"].weight * case["noise"].gain) ** 2
+            seen = jnp.sum(aim.wanted * by_value.sum(axis=(1, 2))) / self.pixels.size
             return lambda v: v / (seen * aim.scale**2 + aim.prior**2 + damping)
 
         terms = [
-            SummedTerm("data", misfits, 1, loss=price.loss, sums=sums),
+            SummedTerm("data", misfits, 1, loss=weights.loss, sums=sums),
             StructuredTerm(
                 "waves", lambda x, *_: aim.prior * x[0], 1, 1, 0, None, None, (0,), preconditioner
             ),
-            *self.layout.space.prior_terms(case, price.priors, price.for_errors),
+            *self.layout.space.prior_terms(case, weights.priors, weights.for_errors),
         ]
         if len(aim.anchor):
             terms.append(Term("anchor", lambda _, theta, at: aim.grip * (theta - aim.anchor), 1))
-        return SweptChain(terms, None, case["bounds"], price.advice, wide=self.wide)
+        return SweptChain(terms, None, case["bounds"], weights.advice, wide=self.wide)
 
     def reading(self, case: Case) -> Term:
         return Term("reading", lambda x, theta, _: jnp.ravel(self.run(case, x[0], theta)[1]), 1)
 
     def outputs(
-        self, backend: Backend, case: Case, likelihood: Likelihood, price: Price, point: Point
+        self,
+        backend: Backend,
+        case: Case,
+        likelihood: Likelihood,
+        weights: StageWeights,
+        point: Point,
     ) -> Outputs:
         read = self.run(case, point.x[0], point.theta)[1]
         states, fitted = jnp.split(read, [self.pixels.size], axis=1)

@@ -11,9 +11,9 @@ from batchfit.hints import Number
 from batchfit.links.fields import pooled_spread, state_groups
 from batchfit.links.runge_kutta_grid import sampling_grid
 from batchfit.problem.case import Case
-from batchfit.problem.grid import Grid
+from batchfit.problem.grid import TimeGrid
 from batchfit.problem.layout import Layout, lay
-from batchfit.problem.parts import Likelihood, Links, Price, Reader, Schedule
+from batchfit.problem.parts import Likelihood, Links, Reader, Schedule, StageWeights
 from batchfit.problem.records import Records
 
 
@@ -37,7 +37,7 @@ def whole_layout(records: Records) -> Layout:
     """Of one record, with one node."""
     grid, spread = sampling_grid(records, 0, least=2), field_spread(records, 0)
 
-    def finish(records: Records, record: int, plain: Grid, wide: Grid, case: Case) -> Case:
+    def finish(records: Records, record: int, plain: TimeGrid, wide: TimeGrid, case: Case) -> Case:
         return case | {"grid": case["grid"]._replace(scale=spread)}
 
     return lay(records, [grid], len(grid.y), 0, finish)
@@ -59,15 +59,15 @@ class Once(Schedule[Array]):
     def first(self, case: Case, links: Links) -> Array:
         return jnp.zeros(())
 
-    def price(self, case: Case, likelihood: Likelihood, stage: Array) -> Price:
+    def stage_weights(self, case: Case, likelihood: Likelihood, stage: Array) -> StageWeights:
         damping, tolerance, count = case["schedule"]
         advice = Advice(tolerance, count, damping=damping, absolute=True)
-        return Price(1.0, 0.0, 1.0, 1.0, likelihood.loss(1.0, 1.0), advice)
+        return StageWeights(1.0, 0.0, 1.0, 1.0, likelihood.loss(1.0, 1.0), advice)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Array, read: Reader, outcome: Array
     ) -> tuple[Array, Array]:
         return stage, outcome
 
-    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> Price:
-        return self.price(case, likelihood, jnp.zeros(()))
+    def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
+        return self.stage_weights(case, likelihood, jnp.zeros(()))

@@ -27,7 +27,7 @@ from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
 from batchfit.problem.grid import Points, rows_of
 from batchfit.problem.layout import Layout
-from batchfit.problem.parts import Likelihood, Price
+from batchfit.problem.parts import Likelihood, StageWeights
 
 
 class Sizing(NamedTuple):
@@ -89,11 +89,13 @@ class WaveSteps(RungeKutta):
         pixels = cast(PDE, self.layout.model)
         return pixels.to_waves(values)[..., pixels.wavenumbers <= self.sizing.wavenumber]
 
-    def _misfits(self, case: Case, likelihood: Likelihood, price: Price) -> tuple[Callable, tuple]:
+    def _misfits(
+        self, case: Case, likelihood: Likelihood, weights: StageWeights
+    ) -> tuple[Callable, tuple]:
         if not self.projected:
-            return super()._misfits(case, likelihood, price)
+            return super()._misfits(case, likelihood, weights)
         noise, scale = case["noise"], case["grid"].scale
-        weight = jnp.asarray(price.data * noise.weight[0, 0] * scale)[self._first_pixels]
+        weight = jnp.asarray(weights.data * noise.weight[0, 0] * scale)[self._first_pixels]
 
         def misfit(node: Array, theta: Array, row: tuple) -> Array:
             return jnp.where(row[1] == row[1], weight * (node - row[1]), 0)
@@ -140,13 +142,13 @@ class WaveSteps(RungeKutta):
         x = self.model.advance(t, x, h, forcing, self.sizing.substeps)
         return self._node(case, t + h, x, forcing(t + h))
 
-    def chain(self, case: Case, likelihood: Likelihood, price: Price) -> Chain:
+    def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
         if self.projected:  # the cost lacks the noise of the short waves, which is most of it
             share = self.block / len(self.layout.model.states)
-            price = price._replace(
-                advice=price.advice._replace(tolerance=price.advice.tolerance / share)
+            weights = weights._replace(
+                advice=weights.advice._replace(tolerance=weights.advice.tolerance / share)
             )
-        return SweptChain(**vars(super().chain(case, likelihood, price)))
+        return SweptChain(**vars(super().chain(case, likelihood, weights)))
 
     def _model_terms(self, case: Case, weight: Number) -> list[Term]:
         points = case["grid"].points

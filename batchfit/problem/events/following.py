@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number, Values
-from batchfit.integrate.adaptive import DWARFED, Method, Run, advance
+from batchfit.integrate.adaptive import DWARFED, Marching, Method, advance
 from batchfit.integrate.triggers import advance_triggered
 from batchfit.models.algebraic import consistent
 from batchfit.models.model import Forcing, Model
@@ -37,10 +37,10 @@ def follow(
     method: Method,
     at: Points,
     forcing: Forcing,
-    run: Run,
+    run: Marching,
     stops: Values,
     tolerance: Number,
-) -> tuple[Run, Array]:
+) -> tuple[Marching, Array]:
     """To the next point; and the fault that makes its state NaN, if one does, or else 0."""
     limits = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states]).T
 
@@ -56,7 +56,7 @@ def follow(
         method = method._replace(most_steps=most)  # type: ignore[arg-type]
 
     def flow(f: Field, t: Number, x: Array, h: Number, carried: tuple) -> tuple[Array, tuple]:
-        run = Run(x, carried[0], jnp.maximum(carried[1], jnp.abs(x)))
+        run = Marching(x, carried[0], jnp.maximum(carried[1], jnp.abs(x)))
         if model.discrete:
             return model.step(t, x, h, forcing), (run.h, run.peak, carried[2])
         onward = partial(advance, method, f, stops=stops, tolerance=tolerance)
@@ -82,7 +82,7 @@ def follow(
         moving = ~(drift <= DRIFT * sizes + DWARFED * sizes.max()).all() & (table["settled"] > 0)
         lost = (table["apart"] > 0) & (moving | ~jnp.isfinite(end).all())
         fault = jnp.where(lost & (fault == 0), UNSETTLED, fault)
-    return Run(jnp.where(fault > 0, np.nan, end), h, peak), 1.0 * fault * alive
+    return Marching(jnp.where(fault > 0, np.nan, end), h, peak), 1.0 * fault * alive
 
 
 def fault_text(faults: np.ndarray, points: Points, labels: Sequence[str] = ()) -> str | None:

@@ -23,7 +23,7 @@ from batchfit.errors import InputError, listed
 from batchfit.models.model import Model
 from batchfit.models.parameter import as_value, flatten
 from batchfit.problem.events.kinds import RATE, Edges, Events, Stream
-from batchfit.problem.grid import Grid, Points
+from batchfit.problem.grid import Points, TimeGrid
 from batchfit.problem.measurements import Series
 
 NEVER = 1e300
@@ -31,8 +31,8 @@ MOST_CANDIDATES = 5_000_000  # in an experiment: its steps, times the events tha
 
 
 def with_tables(
-    model: Model, events: Events, records: Sequence[Sequence[Series]], grids: Sequence[Grid]
-) -> list[Grid]:
+    model: Model, events: Events, records: Sequence[Sequence[Series]], grids: Sequence[TimeGrid]
+) -> list[TimeGrid]:
     """Each record's grid, whose points then have their `events`."""
     parts = [
         [_one(model, events, series, grid.points, k) for k, series in enumerate(record)]

@@ -89,14 +89,14 @@ class ErrorBars:
     def _terms(self, case: Case) -> tuple[Chain, Term]:
         """The chain, and the term that maps a node to its states: the start of its reading."""
         problem, size = self.rounds.problem, len(self.layout.model.states)
-        price = problem.schedule.last(case, problem.likelihood, None)
-        price = price._replace(
-            data=price.data * np.sqrt(CURVATURE[self.loss]), loss=None, for_errors=True
+        weights = problem.schedule.last(case, problem.likelihood, None)
+        weights = weights._replace(
+            data=weights.data * np.sqrt(CURVATURE[self.loss]), loss=None, for_errors=True
         )
         reading = problem.links.reading(case)
 
         def states(window: Array, theta: Array, local: object) -> Array:
             return reading.residual(window, theta, local)[:size]
 
-        chain = problem.links.chain(case, problem.likelihood, price)
+        chain = problem.links.chain(case, problem.likelihood, weights)
         return chain, replace(reading, residual=states)

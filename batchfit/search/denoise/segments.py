@@ -62,7 +62,7 @@ def median_error(errors: np.ndarray, places: list[slice]) -> np.ndarray:
     cover = np.bincount(np.concatenate([np.arange(rows.start, rows.stop) for rows in places]))
     count = len(places)
     # The variance of a median of Gaussian numbers over that of their mean, within 1%.
-    price = 1 if count <= 2 else np.pi / 2 * count / (count + (0.5 if count % 2 else 1.3))
+    weights = 1 if count <= 2 else np.pi / 2 * count / (count + (0.5 if count % 2 else 1.3))
     with np.errstate(divide="ignore"):
-        joint = np.sqrt(price * count * np.sum(cover**2) / cover.sum()) / np.nansum(1 / errors, 0)
+        joint = np.sqrt(weights * count * np.sum(cover**2) / cover.sum()) / np.nansum(1 / errors, 0)
     return np.where(np.isfinite(joint), joint, np.nan)

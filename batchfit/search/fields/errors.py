@@ -52,8 +52,10 @@ def _sampled(fit: Descent) -> Errors:
     groups = np.ravel(kinds + (kinds.max() + 1) * np.arange(len(fit.y))[:, None])
 
     def terms(case: Case) -> tuple[Chain, Term]:
-        price = problem.schedule.price(case, problem.likelihood, None)._replace(for_errors=True)
-        return problem.priced(case, price), problem.links.reading(case)
+        weights = problem.schedule.stage_weights(case, problem.likelihood, None)._replace(
+            for_errors=True
+        )
+        return problem.chain_at(case, weights), problem.links.reading(case)
 
     unit = Probed(terms, case, point, groups, soft=1.0).covariance(case, point, held)
     variances = unit.variances.reshape(len(fit.y), -1)

@@ -25,7 +25,7 @@ from batchfit.problem.parts import Likelihood
 from batchfit.problem.problem import Objective, Problem
 from batchfit.problem.records import Records
 from batchfit.search.fields.descent import Descent
-from batchfit.search.fields.resolution import Ladder, Resolution, distance
+from batchfit.search.fields.resolution import Resolution, Resolutions, distance
 from batchfit.search.starts import SolveOptions
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, STALLED
 
@@ -79,7 +79,10 @@ class ExactFit:
         problem = Problem(links, field_options.likelihood, Once(), field_options.objective)
         self.descent = Descent(problem, start, options, field_options.by_field)
         self.descent.correlation = field_options.correlation or 0.0
-        self.ladder, self.age = Ladder(model, times, float(layout.grids[0].points.t[0])), start.age
+        self.ladder, self.age = (
+            Resolutions(model, times, float(layout.grids[0].points.t[0])),
+            start.age,
+        )
         self.coarse = self.reference = Resolution(0, 1)  # the last two that were compared
         self.agrees, self.screened = False, 0
 

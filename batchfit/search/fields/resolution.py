@@ -27,7 +27,7 @@ class Resolution(NamedTuple):
         return f"{points} points and {self.substeps} step{'s' * (self.substeps > 1)} per sample"
 
 
-class Ladder:
+class Resolutions:
     """The resolutions that a model allows, for a record of so many intervals."""
 
     def __init__(self, model: PDE, intervals: int, t: float) -> None:

@@ -22,7 +22,7 @@ from batchfit.problem.case import Case
 from batchfit.problem.check import Check
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
-from batchfit.search.fields.resolution import Ladder, Resolution, distance
+from batchfit.search.fields.resolution import Resolution, Resolutions, distance
 
 TRIALS = 8
 HEAVIEST_RUNG = 4  # a weight of ten to this allows each step a hundredth of the noise,
@@ -35,7 +35,7 @@ class StepTrial:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.model = layout, cast(PDE, layout.model)
-        self.ladder = Ladder(self.model, TRIALS, float(layout.grids[0].points.t[0]))
+        self.ladder = Resolutions(self.model, TRIALS, float(layout.grids[0].points.t[0]))
         self._programs: dict[tuple, Callable] = {}
         case = layout.case(0)
         self.aim(0, np.asarray(case["grid"].measured), np.asarray(case["theta"].guess))

@@ -105,7 +105,7 @@ class Multistart:
 
     def _rank(self) -> None:
         model = self.problem.layout.model
-        rows = Members.of(self.flat, self.options.starts, self.problem.layout.likely).rows
+        rows = Members.of(self.flat, self.options.starts, self.problem.layout.has_likelihood).rows
         self.inside = np.ones(rows["cost"].shape, bool)
         if model.bounds:
             ends = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states])
@@ -116,7 +116,7 @@ class Multistart:
     def _floor(self) -> Number:
         """The cost that is as good as none, by record."""
         layout = self.problem.layout
-        return 0.0 if layout.likely else NO_MISFIT * layout.cases["noise"].unit ** 2
+        return 0.0 if layout.has_likelihood else NO_MISFIT * layout.cases["noise"].unit ** 2
 
     def _revive(self, number: int) -> None:
         if len(ids := decisions.to_revive(self.members, self._floor)):
@@ -132,7 +132,7 @@ class Multistart:
         width, low = np.where(bounded, upper - lower, UNBOUNDED_RANGE), guess - UNBOUNDED_RANGE / 2
         drawn = np.where(bounded, lower, low) + width * random.random((starts, len(guess)))
         information, weight = rows["information"], (OPEN * width) ** -2
-        if not layout.likely and not any(layout.has_sd):
+        if not layout.has_likelihood and not any(layout.has_sd):
             counts = np.isfinite(layout.cases["y"]).sum(axis=(1, 2, 3))
             information = information * (counts[ids // starts] / rows["cost"])[:, None, None]
         usable = np.isfinite(information.sum(axis=(1, 2)) + rows["cost"])
@@ -188,7 +188,7 @@ class Multistart:
         problem, best = self.problem, self.members.best_rows
         if not len(records := records[np.isfinite(best["cost"][records])]):
             return records
-        if problem.layout.likely:
+        if problem.layout.has_likelihood:
             problem, best = as_least_squares(problem, best)
         found = problem.links.checked(problem.likelihood, best, records)[0]
         self.checks |= zip(records.tolist(), found, strict=True)

@@ -68,4 +68,4 @@ def _shoot(
 def _is_shot(read: Records) -> bool:
     """Whether multiple shooting is quick enough to be worth a try."""
     small = len(read.model.states) <= SHOT_STATES and len(read.space.guess) <= SHOT_UNKNOWNS
-    return small or not (read.likely or read.events)
+    return small or not (read.has_likelihood or read.events)

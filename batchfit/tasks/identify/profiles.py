@@ -8,7 +8,7 @@ from scipy import stats
 from batchfit.analysis.observability.dependency import pivoted
 from batchfit.analysis.observability.intervals import Profile
 from batchfit.analysis.observability.study import Study
-from batchfit.analysis.observability.unknowns import Layout
+from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.chain.losses import CURVATURE, EFFICIENCY
 from batchfit.data.data import Data
 from batchfit.ensemble.runner import Runner
@@ -57,12 +57,12 @@ def profile_fit(
     # A checkpoint of the first release has least squares under the plain label, whatever the fit.
     plain = objective.loss == "l2" and objective.background is None and not objective.covariances
     run = runner, "profiling" if plain else "profiling the fit's cost"
-    paths, noise = read_start(layout, fit).paths, 0.0 if layout.likely else np.sqrt(fitted)
+    paths, noise = read_start(layout, fit).paths, 0.0 if layout.has_likelihood else np.sqrt(fitted)
     refitter, best = polish(problem, paths, values, fixed, pivots, noise, *run)
 
     variance = fitted * CURVATURE[objective.loss] / EFFICIENCY[objective.loss]
     threshold = stats.f.ppf(CONFIDENCE, 1, freedom) if estimated else stats.chi2.ppf(CONFIDENCE, 1)
-    if layout.likely and (degrees := fit.uncertainty.degrees) < np.inf:
+    if layout.has_likelihood and (degrees := fit.uncertainty.degrees) < np.inf:
         # With one estimated sd and nothing else, this is the F test of least squares.
         count = degrees * fit.uncertainty.widening**2
         threshold = count * np.log1p(stats.f.ppf(CONFIDENCE, 1, degrees) / degrees)
@@ -106,7 +106,7 @@ def _theta(model: Model, study: Study) -> tuple[list[str], list[str], np.ndarray
         for record in study.records[: 1 if declared.shared else None]:
             fitted = (model.values() | record.values)[name]
             own = "" if declared.shared or len(study.records) == 1 else f" in {record.name}"
-            entries = Layout({name: fitted}, [name]).labels
+            entries = UnknownsLayout({name: fitted}, [name]).labels
             labels += [label + own for label in entries]
             owners += [name] * len(entries)
             values.append(flatten(fitted))

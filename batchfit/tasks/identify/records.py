@@ -14,7 +14,7 @@ from batchfit.forward.with_events import Forward
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
 from batchfit.models.ode import ODE
-from batchfit.models.timing import landmarks_of, timing_of
+from batchfit.models.timing import breakpoints_of, timing_of
 from batchfit.problem.events.timeline import features
 from batchfit.problem.grid import knots
 from batchfit.problem.measurements import Series, find_channels, input_ends, to_series
@@ -182,7 +182,7 @@ def _times(model: Model, series: Series, values: Parameters) -> tuple[np.ndarray
     if series.timeline:
         t = t[t >= series.line.opening]
     elif not model.discrete and (timing := timing_of(model, values)).has():
-        (marks,) = landmarks_of(model, timing, {}, t[None, [0, -1]], p=values)
+        (marks,) = breakpoints_of(model, timing, {}, t[None, [0, -1]], p=values)
         t = np.union1d(t, marks.cuts(t))
     rows = np.searchsorted(t, series.t)
     if isinstance(model, Map):  # a time for every iteration, measured or not

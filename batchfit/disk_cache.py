@@ -23,7 +23,7 @@ from batchfit.cache import cache_folder, entry_in, read_entry, write_entry
 VARIABLES = "BATCHFIT_BACKEND", "BATCHFIT_ISA", "BATCHFIT_KERNEL", "XLA_FLAGS"
 
 
-def shelf_folder() -> Path | None:
+def programs_folder() -> Path | None:
     """None unless there is one device, a CPU. Generated kernels are loaded as a program is traced,
     so that cannot be skipped."""
     alone = jax.local_device_count() == 1 and not device.gpus()
@@ -33,7 +33,7 @@ def shelf_folder() -> Path | None:
 
 
 def place_of(parts: Hashable) -> Path | None:
-    if (folder := shelf_folder()) is None:
+    if (folder := programs_folder()) is None:
         return None
     settings = {name: repr(own) for name, own in jax.config.values.items() if "cache" not in name}
     around = _installation(), settings, [*map(os.environ.get, VARIABLES)], device.current()

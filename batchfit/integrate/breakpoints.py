@@ -3,7 +3,7 @@
 Between two times at which the modes differ, repeated section finds every switch. A pulse that no
 sample hits still shows, in the quotient of a `%` or the side of an `abs`. The peak of a smooth bump
 shows in the same way, as a change in the sign of an operand's slope. The pieces between those
-landmarks are then halved until every curve of the time is nearly a cubic on each.
+breakpoints are then halved until every curve of the time is nearly a cubic on each.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,13 @@ import numpy as np
 Look = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 SAMPLES, FEWEST_SAMPLES = 2**12, 64  # of one case, and of each of many
 SECTIONS = 8
-MOST_LANDMARKS, MOST_PEAKS = 20_000, 4_000  # of a case
+MOST_BREAKPOINTS, MOST_PEAKS = 20_000, 4_000  # of a case
 NARROW = 8  # the longest piece over the shortest
 SHORTEST = 1e-9  # piece, as a share of the span
 ROUGH, FAINT = 0.25, 1e-8  # a fourth difference over a piece's range; that over the curve's
 
 
-class Landmarks(NamedTuple):
+class Breakpoints(NamedTuple):
     switches: np.ndarray  # times
     halved: np.ndarray  # pieces x 2: the ends of those that had to be made short
 
@@ -48,7 +48,7 @@ class Landmarks(NamedTuple):
         return t[apart & (np.diff(t, prepend=-np.inf) > near)]
 
 
-def find_landmarks(look: Look, spans: np.ndarray) -> list[Landmarks]:
+def find_breakpoints(look: Look, spans: np.ndarray) -> list[Breakpoints]:
     """For each case, between the two times of its row of `spans`."""
     count, samples = len(spans), max(FEWEST_SAMPLES, min(SAMPLES, 64 * SAMPLES // len(spans)))
     t = spans[:, :1] + np.diff(spans) * np.linspace(0, 1, samples + 1)
@@ -69,7 +69,7 @@ def find_landmarks(look: Look, spans: np.ndarray) -> list[Landmarks]:
     shortest = np.maximum(SHORTEST * np.diff(spans)[:, 0], 64 * grain)
     owners, ends = _halved(look, owners[1:][inner], ends[inner], faint, shortest, grain)
     found = _by_case(cases[switch], times[switch], count), _by_case(owners, ends, count)
-    return [Landmarks(np.sort(own), pieces) for own, pieces in zip(*found, strict=True)]
+    return [Breakpoints(np.sort(own), pieces) for own, pieces in zip(*found, strict=True)]
 
 
 def _at(look: Look, case: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def _changes(
     while True:
         differs = digests[:, 1:] != digests[:, :-1]
         # Rounding alone can make a sign flicker without end.
-        for kind, most in enumerate([MOST_LANDMARKS, MOST_PEAKS]):
+        for kind, most in enumerate([MOST_BREAKPOINTS, MOST_PEAKS]):
             crowd = np.bincount(case, differs[..., kind].sum(axis=1), len(grain))
             heeded[:, kind] &= crowd <= most
         differs &= heeded[case, None]
@@ -125,7 +125,7 @@ def _halved(
         curves = _at(look, case, t)[1]
         spread, bend = np.ptp(curves, axis=1), np.abs(np.diff(curves, 4, axis=1)[:, 0])
         rough = ((bend > ROUGH * spread) & (spread > faint[case])).any(axis=1)
-        rough &= (length[:, 0] > shortest[case]) & (np.bincount(case)[case] < MOST_LANDMARKS)
+        rough &= (length[:, 0] > shortest[case]) & (np.bincount(case)[case] < MOST_BREAKPOINTS)
         if not whole:
             found.append((case[~rough], ends[~rough]))
         (start, end), middle = ends[rough].T, ends[rough].mean(axis=1)
