@@ -31,7 +31,7 @@ from batchfit.limits import cores
 
 # Of each group, the first option that this version of XLA knows. A threaded FFT can deadlock in the
 # same way as LAPACK. The older emitters compile in half the time; JAX 0.12 no longer has them.
-CPU_OPTIONS: list[dict[str, Any]] = [
+CPU_OPTIONS: list[dict[str, object]] = [
     {"xla_cpu_multi_thread_eigen": False},
     {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
 ]

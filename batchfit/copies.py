@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 
-def copied(value: Any) -> Any:
+def copied(value: object) -> Any:
     """A copy with new arrays, lists and dicts, at any depth. Unlike `deepcopy`, it keeps functions
     and other objects, by whose identity events are told apart."""
     if type(value) is dict:

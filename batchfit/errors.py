@@ -3,7 +3,7 @@
 import importlib
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -22,7 +22,7 @@ class BatchfitWarning(UserWarning):
     """The work goes on, but the user should know something about it."""
 
 
-def extra(module: str, purpose: str, name: str = "netcdf") -> Any:
+def extra(module: str, purpose: str, name: str = "netcdf") -> ModuleType:
     """Import a module of the extra `name`."""
     try:
         with warnings.catch_warnings():  # NumPy ignores the first, unless filters were reset

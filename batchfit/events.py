@@ -7,8 +7,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from batchfit.errors import InputError
+from batchfit.hints import Number
 
 Value = float | str  # a number, or the name of a parameter
 STEADY = "steady"
@@ -70,7 +72,7 @@ class Event:
         that fires along with it.
     """
 
-    action: Callable[..., Any]
+    action: Callable[..., object]
     _: KW_ONLY
     at: Any = None
     when: Callable[..., Any] | None = None
@@ -103,7 +105,7 @@ class Event:
         """Equal for events that differ only in their times."""
         return _identity(self.action), _identity(self.when), self.from_trigger
 
-    def acted(self, t: Any, x: Any, p: Any, seen: Any) -> Any:
+    def acted(self, t: Number, x: Array, p: dict, seen: Array | None) -> Any:
         """The new state, given the state `seen` when the event was triggered."""
         return self.action(t, x, p, seen) if self.from_trigger else self.action(t, x, p)
 

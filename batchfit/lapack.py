@@ -24,7 +24,7 @@ def in_pieces(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation. What needs no change stays the same object."""
     seen: dict[int, ClosedJaxpr | Jaxpr] = {}
 
-    def visit(value: Any) -> Any:
+    def visit(value: object) -> Any:
         if isinstance(value, tuple):
             parts = [visit(part) for part in value]
             if all(new is old for new, old in zip(parts, value, strict=True)):

@@ -7,12 +7,15 @@ second derivatives, from the program that gave the first.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from batchfit.linalg.square_root import Covariance, Windows
 from batchfit.linalg.term import Point
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 STEP = 1e-3  # standard errors
 MOST_DIRECTIONS, MOST_ENTRIES = 100, 2e7
@@ -85,7 +88,7 @@ def observed(
     return Covariance(root[size:] @ root[size:].T, expected.from_ridge, variances, root[size:])
 
 
-def _split(linear: Linear, point: Point) -> tuple[Any, Any, np.ndarray]:
+def _split(linear: Linear, point: Point) -> tuple["csr_array", "csr_array", np.ndarray]:
     """The Jacobians of the costs and of the gaps, and the costs' residuals."""
     from scipy.sparse import vstack
 
@@ -97,7 +100,7 @@ def _split(linear: Linear, point: Point) -> tuple[Any, Any, np.ndarray]:
     return costs, gaps, np.concatenate([np.ravel(own) for own in residuals])
 
 
-def _sparse(term: Windows, point: Point) -> Any:
+def _sparse(term: Windows, point: Point) -> "csr_array":
     from scipy.sparse import csr_array
 
     count, rows, width = term.jacobian.shape

@@ -7,6 +7,7 @@ import numpy as np
 from batchfit.analysis.evidence import Evidence
 from batchfit.analysis.standardised import Standardised
 from batchfit.events import Dose, Value
+from batchfit.hints import Json
 from batchfit.models.parameter import as_value
 from batchfit.problem.grid import replicate_of
 from batchfit.problem.layout import Layout
@@ -23,10 +24,10 @@ class Column(NamedTuple):
     increments: bool = False
 
 
-def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> dict[str, Any]:
+def likelihood_fields(answer: Answer, found: Evidence, listing: bool) -> Json:
     layout, value = answer.problem.layout, found.log_likelihood
     rows, given = layout.grids[answer.record].rows, layout.given.observe
-    fields: dict[str, Any] = {
+    fields: dict[str, object] = {
         "log_likelihood": value,
         "aic": 2 * found.unknowns - 2 * value,
         "bic": float(np.log(max(found.measurements, 1)) * found.unknowns - 2 * value),

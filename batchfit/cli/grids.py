@@ -51,7 +51,7 @@ def _wall(word: str) -> str | tuple[str, float]:
         ) from None
 
 
-def with_grid(make: Callable[..., "PDE"], given: dict[str, Any], data: "Data") -> "PDE":
+def with_grid(make: Callable[..., "PDE"], given: dict[str, object], data: "Data") -> "PDE":
     """The model with the data's points, and with the length that their coordinates span."""
     import numpy as np
 

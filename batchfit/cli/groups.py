@@ -10,7 +10,7 @@ import typer
 Command = Callable[..., None]
 
 
-def option(name: str, kind: Any, default: object = None, **details: Any) -> Parameter:
+def option(name: str, kind: Any, default: object = None, **details: object) -> Parameter:
     """`details` go to `typer.Option`."""
     annotation = Annotated[kind | None, typer.Option("--" + name.replace("_", "-"), **details)]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from batchfit.results.identify import Identification
 
 RANGE = "START:STOP:COUNT"
-LOCAL: dict[str, Any] = {"rich_help_panel": "Delay coordinates, instead of data or times"}
+LOCAL: dict[str, object] = {"rich_help_panel": "Delay coordinates, instead of data or times"}
 
 Files = Annotated[
     list[Path] | None, typer.Argument(help="Data to fit first. Without any, give --times.")

@@ -6,7 +6,7 @@ are stacked along the second axis. A dimension whose coordinate is text names va
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from batchfit.data.coordinates import Attributes, Axis, Coordinates
 from batchfit.data.data import Data
 from batchfit.data.names import both, match, time_rank
 from batchfit.errors import InputError, listed
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # From dates or durations to numbers, and their unit.
 Clock = Callable[[np.ndarray], tuple[np.ndarray, str]]
@@ -56,7 +59,7 @@ class Labelled:
                 f"are: {listed(source.data_vars)}."
             )
 
-    def _find_time(self, given: str | None) -> tuple[Any, Any]:
+    def _find_time(self, given: str | None) -> tuple[Any, object]:
         """The variable that holds the times, if any does, and their dimension."""
         source = self.source
         vectors = {str(key): v for key, v in source.variables.items() if v.ndim == 1}
@@ -161,7 +164,7 @@ class Labelled:
         t, unit = clock(values)
         return t, Axis(self.time, values, attributes), unit
 
-    def _axis(self, dimension: Any) -> Axis:
+    def _axis(self, dimension: object) -> Axis:
         along = [v for v in self.source.coords.values() if v.dims == (dimension,)]
         along = [v for v in along if v.name == dimension] or along
         if len(along) != 1 or along[0].dtype.kind not in "iuf":
@@ -169,7 +172,7 @@ class Labelled:
         return Axis(str(along[0].name), np.array(along[0].values), _plain(along[0].attrs))
 
 
-def _is_dated(variable: Any) -> bool:
+def _is_dated(variable: "xr.DataArray") -> bool:
     if variable.dtype.kind == "O" and variable.size:
         return hasattr(variable.values[0], "year")
     return variable.dtype.kind in "Mm"
@@ -193,13 +196,13 @@ def _count(moments: np.ndarray) -> tuple[np.ndarray, str]:
     return since / np.timedelta64(1, "D"), f"d since {written(moments.min())}"
 
 
-def written(moment: Any) -> str:
+def written(moment: object) -> str:
     """A date, with its clock time unless that is midnight."""
     text = str(moment.astype("M8[us]").item() if isinstance(moment, np.datetime64) else moment)
     return text.removesuffix(" 00:00:00")
 
 
-def _plain(attributes: Mapping[Any, Any]) -> Attributes:
+def _plain(attributes: Mapping[object, object]) -> Attributes:
     """Numbers, arrays of them, lists of text, and text for anything else."""
 
     def plain(value: Any) -> Any:

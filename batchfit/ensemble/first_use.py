@@ -4,8 +4,8 @@ The damping is heavy, so that rounding explains no difference, and the points ar
 member at its solution still has a step to take.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,13 +49,15 @@ class _Recorder:
     def map(self, term: Term, function: WindowFunction, point: Point, mode: Array) -> Array:
         return self._keep(f'term "{term.name}"', self.inner.map(term, function, point, mode))
 
-    def cost(self, terms: Any, point: Point, mode: Array) -> Array:
+    def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Array:
         return self._keep("cost", self.inner.cost(terms, point, mode))
 
     def walk(self, walk: Integration, mode: Array) -> Array:
         return self._keep("simulation", self.inner.walk(walk, mode))
 
-    def step(self, terms: Any, point: Point, damping: Array, sides: Sides, mode: Array) -> Step:
+    def step(
+        self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
+    ) -> Step:
         step = self.inner.step(terms, point, damping, sides, mode)
         for what in ("curvature", "decrease", "cost"):
             self._keep(f"step's {what}", getattr(step, what))

@@ -12,7 +12,6 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from batchfit.ensemble.signals import postponed_signals
 from batchfit.ensemble.snapshots import Table
 from batchfit.ensemble.workers import Workers, as_table, core_count
 from batchfit.errors import BatchfitWarning, InputError
-from batchfit.hints import Rows
+from batchfit.hints import Json, Rows
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.solvers.member import Entries
 from batchfit.solvers.status import NAMES
@@ -56,7 +55,7 @@ class Runner:
         self._backends: dict[str, None] = {}
         self._off_tape: dict[str, str] = {}
 
-    def path(self) -> dict[str, Any]:
+    def path(self) -> Json:
         """How the runs were computed. "off_tape" has the cause for each term that XLA evaluated."""
         native = "native" in self._backends
         return {

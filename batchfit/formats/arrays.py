@@ -82,7 +82,7 @@ def _load(kind: str, source: Source) -> dict[str, object]:
         raise source.damaged(error) from None
 
 
-def _collect(name: str, value: Any, variables: dict[str, Any]) -> None:
+def _collect(name: str, value: Any, variables: dict[str, object]) -> None:
     """Flatten structs to arrays, and cell or struct arrays to lists with one array for each run."""
     if getattr(getattr(value, "dtype", None), "names", None):
         value = {key: value[key] for key in value.dtype.names}

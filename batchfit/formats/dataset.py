@@ -127,7 +127,7 @@ class _Builder:
                 name, (self.time,), {"_data": measured[:, index], "_fitted": fitted[:, index]}
             )
 
-    def add_parameter(self, name: str, value: Any, error: Any) -> None:
+    def add_parameter(self, name: str, value: Any, error: object) -> None:
         numbers = flatten(value)
         plain = isinstance(value, int | float | np.ndarray | np.generic)
         shape = np.shape(value) if plain else numbers.shape
@@ -139,7 +139,7 @@ class _Builder:
             self.variables[self._free(f"{name}_error")] = dimensions, spread, meaning
 
 
-def _parts(states: Any, errors: Any, measured: Any, fitted: Any) -> dict[str, np.ndarray | None]:
+def _parts(states: Any, errors: object, measured: Any, fitted: Any) -> dict[str, np.ndarray | None]:
     if measured is None or np.isnan(measured).all():
         measured = fitted = None
     elif np.allclose(fitted, states, 1e-9, 0, equal_nan=True):

@@ -1,7 +1,7 @@
 """A pandas DataFrame as a table, so that it is read as a file would be."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,13 +9,16 @@ from batchfit.data.names import tidy, time_rank
 from batchfit.formats.layout import Table
 from batchfit.formats.source import Source
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def is_frame(value: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
-def frame_table(frame: Any, source: Source) -> Table:
+def frame_table(frame: "pd.DataFrame", source: Source) -> Table:
     """An index counts as columns if it has names, or holds times and no column does."""
     if frame.empty:
         raise source.error("it has no rows or no columns.")
@@ -33,7 +36,7 @@ def frame_table(frame: Any, source: Source) -> Table:
     return table
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: "pd.Series") -> Any:
     if getattr(column.dtype, "kind", "O") in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     missing = column.isna().tolist()

@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from batchfit.errors import InputError, extra, listed
 from batchfit.formats.cells import number
 from batchfit.formats.dates import SECONDS, Moments
 from batchfit.formats.source import MOST_ARRAY_BYTES, Source
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MOST_RUNS = 1_000_000
 # By type, what NetCDF holds in a place that was never written, unless a variable declares its own.
@@ -31,7 +34,7 @@ def check_writer() -> None:
         extra(module, "Writing NetCDF")
 
 
-def read_netcdf(kind: str, source: Source, sd: Any) -> list[Data]:
+def read_netcdf(kind: str, source: Source, sd: object) -> list[Data]:
     """One `Data`, or one for each place along the dimensions `by`."""
     try:
         with warnings.catch_warnings():
@@ -61,7 +64,7 @@ def _open(kind: str, source: Source) -> Any:
     return backends.NetCDF4DataStore.open(path, auto_complex=True)
 
 
-def _decoded(store: Any, source: Source) -> Any:
+def _decoded(store: Any, source: Source) -> "xr.Dataset":
     """The Dataset, in which whatever was never written is missing."""
     import xarray
 
@@ -100,7 +103,7 @@ def _check_sizes(variables: Mapping[str, Any], source: Source) -> None:
             source.check_size(8 * own.size, MOST_ARRAY_BYTES, f'bytes unpacked, for "{name}" too')
 
 
-def _count_runs(dataset: Any, source: Source) -> int:
+def _count_runs(dataset: "xr.Dataset", source: Source) -> int:
     """How many experiments the dimensions `by` make."""
     runs = math.prod(dataset.sizes[_dimension(dataset, word, source)] for word in source.by)
     source.check_size(runs, MOST_RUNS, "runs")
@@ -115,7 +118,9 @@ def _dimension(dataset: Any, word: str, source: Source) -> str:
     return dimension
 
 
-def _split(dataset: Any, by: list[str], name: str, source: Source) -> Iterator[tuple[str, Any]]:
+def _split(
+    dataset: "xr.Dataset", by: list[str], name: str, source: Source
+) -> Iterator[tuple[str, "xr.Dataset"]]:
     if not by:
         yield name, dataset
         return
@@ -125,7 +130,7 @@ def _split(dataset: Any, by: list[str], name: str, source: Source) -> Iterator[t
         yield from _split(part, by[1:], f"{name}, {dimension}={value}", source)
 
 
-def _data(dataset: Any, name: str, source: Source, sd: Any, runs: int) -> Data:
+def _data(dataset: "xr.Dataset", name: str, source: Source, sd: Any, runs: int) -> Data:
     """The experiment in one of so many `runs` of equal size."""
     found = Labelled(dataset, name, source.time, source.dt)
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from batchfit.data.data import Data
 from batchfit.data.long import widened
@@ -15,6 +15,9 @@ from batchfit.formats.layout import find_table
 from batchfit.formats.source import NETCDF, Source
 from batchfit.formats.table import experiments
 from batchfit.formats.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FRAME = "the DataFrame"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -111,7 +114,7 @@ def read(
     return found if several or source.by or len(found) > 1 else found[0]
 
 
-def from_frames(data: Any) -> Any:
+def from_frames(data: object) -> Any:
     """With a Data for each DataFrame, or a list of them for one that holds several subjects."""
     if isinstance(data, list | tuple) and any(map(is_frame, data)):
         each = map(from_frames, data)
@@ -124,7 +127,7 @@ def from_frames(data: Any) -> Any:
     return found
 
 
-def _experiments(source: Source, sd: object, frame: Any) -> tuple[list[Data], bool]:
+def _experiments(source: Source, sd: object, frame: "pd.DataFrame") -> tuple[list[Data], bool]:
     if frame is not None:
         return experiments(frame_table(frame, source), source, sd, source.label), False
     kind = source.kind()

@@ -5,7 +5,6 @@ parameters and long formulas, that makes a tape nearly twice as long.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ def condensed(function: Callable[..., Array]) -> Callable[..., Array]:
         slopes = dict(enumerate(jax.tree.leaves(tangents)))
         slopes = {k: slope for k, slope in slopes.items() if not isinstance(slope, SymbolicZero)}
 
-        def twice(varied: dict[int, Any]) -> tuple[Array, Array]:
+        def twice(varied: dict[int, object]) -> tuple[Array, Array]:
             own = [varied.get(k, leaf) for k, leaf in enumerate(leaves)]
             return (value := function(*jax.tree.unflatten(structure, own))), value
 

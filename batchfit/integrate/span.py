@@ -12,6 +12,7 @@ The methods act on the last axis of a real array, from NumPy or JAX, and return 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ TAYLOR = np.linalg.inv(np.vander(np.arange(STENCIL), increasing=True))  # from v
 KINKS = {1: Polynomial([0, 0, 1 / 2]), 3: Polynomial([0, 0, -1 / 12, 0, 1 / 24])}
 
 
-def numbers_of(*arrays: object) -> Any:
+def numbers_of(*arrays: object) -> ModuleType:
     """NumPy if it can hold all of these, else jax.numpy."""
     on_host = all(isinstance(a, np.ndarray | np.generic | int | float | complex) for a in arrays)
     return np if on_host else jnp
@@ -80,7 +81,7 @@ class Span:
         flat = (self.modes % (self.points - 1) == 0) & (not self._mixed)
         return np.where(flat, 1.0, 0.5)
 
-    def _part(self, sums: Values) -> Any:
+    def _part(self, sums: Values) -> Values:
         return -sums.imag if self.kinds[0] == DIRICHLET else sums.real
 
     def amplitudes(self, u: Values) -> Any:
@@ -114,7 +115,7 @@ class Span:
     def spacing(self) -> float:
         return self.length / (self.points - 1)
 
-    def at_walls(self, u: Values, orders: Iterable[int] = (1,)) -> Any:
+    def at_walls(self, u: Values, orders: Iterable[int] = (1,)) -> Values:
         """For each odd order in turn, the derivative at the two ends, by one-sided differences."""
         blocks = []
         for order in orders:
@@ -123,7 +124,7 @@ class Span:
         edges = numbers_of(u).concatenate([u[..., :STENCIL], u[..., -STENCIL:]], axis=-1)
         return edges @ np.concatenate(blocks).T
 
-    def _cosine_derivative(self, u: Values, order: int) -> Any:
+    def _cosine_derivative(self, u: Values, order: int) -> Values:
         numbers, k = numbers_of(u), replace(self, kinds=(NEUMANN, NEUMANN)).k
         mirrored = numbers.concatenate([u, u[..., -2:0:-1]], axis=-1)
         slope = numbers.fft.irfft((1j * k) ** order * numbers.fft.rfft(mirrored))
@@ -136,7 +137,7 @@ class Span:
         right = right - self._cosine_derivative(kink(at), order)
         return np.stack([-((-1) ** order) * right[::-1], right])
 
-    def derivative(self, u: Values, order: int) -> Any:
+    def derivative(self, u: Values, order: int) -> Values:
         """Of any smooth u, whatever it does at the walls.
 
         Polynomials take up its first and third derivatives there, and cosines the rest. The error
@@ -145,6 +146,6 @@ class Span:
         missed = np.concatenate([self._missed(degree, order) for degree in KINKS])
         return self._cosine_derivative(u, order) + self.at_walls(u, KINKS) @ missed
 
-    def steepened(self, slopes: Values, order: int) -> Any:
+    def steepened(self, slopes: Values, order: int) -> Values:
         """What `derivative` gains when the slopes at the two ends rise by this much."""
         return slopes @ self._missed(1, order)

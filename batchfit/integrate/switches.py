@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
 from batchfit.compiling import equations
@@ -109,7 +109,7 @@ def smooth(function: Callable[..., Array]) -> Callable[..., Array]:
     return jax.jit(without_switches)
 
 
-def _is_real(atom: Any) -> bool:
+def _is_real(atom: Var | Literal) -> bool:
     return getattr(getattr(atom.aval, "dtype", None), "kind", None) == "f"
 
 

@@ -19,7 +19,7 @@ from batchfit.integrate.spectral import Grid
 from batchfit.integrate.walls import Given, imposed, on_axis
 
 
-def _hartley(grid: Grid, u: Values) -> Any:
+def _hartley(grid: Grid, u: Values) -> Values:
     """Along the periodic axes. It is orthonormal, and its own inverse."""
     if not grid.periodic:
         return u
@@ -61,7 +61,7 @@ def wavenumbers(grid: Grid) -> np.ndarray:
     return np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0)
 
 
-def resampled(grid: Grid, u: Values, given: Given, points: tuple[int, ...], sample: bool) -> Any:
+def resampled(grid: Grid, u: Values, given: Given, points: tuple[int, ...], sample: bool) -> Values:
     """On other points. A coarser grid loses the short waves, or with `sample` aliases them."""
     axes = list(enumerate(points, -len(points)))
     # At corners the axes do not commute, so the way down retraces the way up.
@@ -77,7 +77,7 @@ def resampled(grid: Grid, u: Values, given: Given, points: tuple[int, ...], samp
     return imposed(replace(grid, points=points), u, given)
 
 
-def _around(u: Values, count: int) -> Any:
+def _around(u: Values, count: int) -> Values:
     numbers, old = numbers_of(u), u.shape[-1]
     fewer = min(old, count)
     weights = np.full(fewer // 2 + 1, count / old)
@@ -86,14 +86,14 @@ def _around(u: Values, count: int) -> Any:
     return numbers.fft.irfft(numbers.fft.rfft(u)[..., : fewer // 2 + 1] * weights, count)
 
 
-def _between_walls(old: Span, axis: int, u: Values, given: Given, count: int) -> Any:
+def _between_walls(old: Span, axis: int, u: Values, given: Given, count: int) -> Values:
     new = replace(old, points=count)
 
     def lift(span: Span) -> Any:
         ends = [end for end in (0, 1) if (axis, end) in given]
         return sum(given[axis, end] * on_axis(axis, span.lift(end)(span.x)) for end in ends)
 
-    def interpolated(rest: Values) -> Any:
+    def interpolated(rest: Values) -> Values:
         return new.values(old.amplitudes(rest)[..., : len(new.modes)])
 
     return along(axis, interpolated, u - lift(old)) + lift(new)

@@ -272,7 +272,7 @@ def count_products(terms: Sequence[Term], point: Point) -> float:
     return total
 
 
-def jacobian_pattern(function: Callable, *examples: Any) -> np.ndarray | None:
+def jacobian_pattern(function: Callable, *examples: object) -> np.ndarray | None:
     """The structural non-zeros by its first argument, or None if that has no tape."""
     graph = Graph()
     try:

@@ -50,7 +50,7 @@ def _by_axis(boundary: object, dimensions: int) -> list[object]:
     return [by_number[axis] for axis in range(dimensions)]
 
 
-def _ends(given: object) -> list[tuple[str, Any]]:
+def _ends(given: object) -> list[tuple[str, object]]:
     pair = (given, given) if isinstance(given, str) else given
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(
@@ -68,7 +68,7 @@ def _ends(given: object) -> list[tuple[str, Any]]:
     return [_wall(side, given) for side in pair]
 
 
-def _wall(side: object, whole: object) -> tuple[str, Any]:
+def _wall(side: object, whole: object) -> tuple[str, object]:
     pair = (side, 0.0) if isinstance(side, str) else side
     kind, value = pair if isinstance(pair, tuple | list) and len(pair) == 2 else (None, None)
     if not isinstance(kind, str) or kind not in (DIRICHLET, NEUMANN):
@@ -106,7 +106,7 @@ def check_names(values: Iterable[object], known: list[str]) -> None:
             )
 
 
-def wall_value(value: Any, t: Number, p: Parameters, fields: int, complex: bool) -> Values:
+def wall_value(value: object, t: Number, p: Parameters, fields: int, complex: bool) -> Values:
     """One number for each field."""
     if callable(value):
         try:

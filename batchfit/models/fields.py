@@ -53,7 +53,7 @@ def nonlinear_schrodinger(
     length: float | Sequence[float] = 20.0,
     dispersion: Coefficient = 0.5,
     nonlinearity: Coefficient = 1.0,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """i u_t + dispersion lap u + nonlinearity |u|^2 u = 0. Other keywords go to `PDE`."""
 
@@ -75,7 +75,7 @@ def burgers(
     length: float = 2.0,
     advection: Coefficient = 1.0,
     viscosity: Coefficient = 0.01 / np.pi,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """u_t = -advection u u_x + viscosity u_xx. Other keywords, such as `boundary`, go to `PDE`."""
     _check_line("burgers", points)
@@ -94,7 +94,7 @@ def kdv(
     length: float = 2.0,
     advection: Coefficient = 1.0,
     dispersion: Coefficient = 0.0025,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """u_t = -advection u u_x - dispersion u_xxx, periodic. Other keywords go to `PDE`."""
     _check_line("kdv", points)
@@ -114,7 +114,7 @@ def allen_cahn(
     length: float | Sequence[float] = 2.0,
     reaction: Coefficient = 5.0,
     diffusion: Coefficient = 1e-4,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """u_t = reaction (u - u^3) + diffusion lap u. Other keywords go to `PDE`."""
     return PDE(
@@ -176,11 +176,11 @@ def _with_defaults(options: dict[str, Any], **coefficients: Coefficient) -> dict
     return {"guess": (-0.5, 0.5)} | options | {"parameters": parameters}
 
 
-def _has_walls(points: Any, options: dict[str, Any]) -> bool:
+def _has_walls(points: Any, options: dict[str, object]) -> bool:
     return bool(parsed(options.get("boundary", "periodic"), np.size(points))[0])
 
 
-def _check_periodic(name: str, points: Any, options: dict[str, Any]) -> None:
+def _check_periodic(name: str, points: object, options: dict[str, object]) -> None:
     if _has_walls(points, options):
         raise InputError(
             f"{name} needs a periodic grid, but boundary is {options['boundary']!r}. Leave it out."

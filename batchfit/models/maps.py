@@ -19,7 +19,7 @@ class InvertibleMap(Map):
         self.inverse = inverse
 
 
-def henon(a: Coefficient = 1.4, b: Coefficient = 0.3, **options: Any) -> Map:
+def henon(a: Coefficient = 1.4, b: Coefficient = 0.3, **options: object) -> Map:
     """The Hénon map: x1' = 1 - a x1^2 + b x2, x2' = x1. Other keywords go to `Map`."""
 
     def forward(t: Array, x: Array, p: Parameters) -> Array:
@@ -38,7 +38,7 @@ def ikeda(
     p2: Coefficient = 0.9,
     p3: Coefficient = 0.4,
     p4: Coefficient = 6.0,
-    **options: Any,
+    **options: object,
 ) -> Map:
     """The Ikeda map of z = x1 + i x2: z' = p1 + p2 z exp(i p3 - i p4 / (1 + |z|^2)).
 

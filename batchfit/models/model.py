@@ -122,7 +122,7 @@ class Model(ABC):
         self.symmetry = [tuple(permutation) for permutation in symmetry]
         self._check_declarations()
 
-    def _ranges(self, option: str, ranges: Mapping[str, Any]) -> dict[str, Range]:
+    def _ranges(self, option: str, ranges: Mapping[str, object]) -> dict[str, Range]:
         self.check_states(option, ranges)
         checked = {}
         for state, given in ranges.items():

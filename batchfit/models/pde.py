@@ -53,7 +53,7 @@ class PDE(Model):
     """
 
     IDENTITY = (*Model.IDENTITY, "grid", "linear", "multiplier", "fields", "wall_values")
-    wall_values: Mapping[walls.Side, Any] = MappingProxyType({})  # those that are not 0
+    wall_values: Mapping[walls.Side, object] = MappingProxyType({})  # those that are not 0
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class PDE(Model):
         length: float | Sequence[float] = 2 * np.pi,
         linear: Symbol | None = None,
         multiplier: Symbol | None = None,
-        boundary: str | Sequence[Any] | Mapping[Any, Any] = "periodic",
+        boundary: str | Sequence[object] | Mapping[Any, object] = "periodic",
         complex: bool = False,
         states: Sequence[str] = ("u",),
         **options: Any,
@@ -124,10 +124,10 @@ class PDE(Model):
         model.symmetry = []
         return model
 
-    def _split(self, x: Values, shape: Sequence[int]) -> Any:
+    def _split(self, x: Values, shape: Sequence[int]) -> Values:
         return x.reshape(*x.shape[:-1], self.planes, *shape)
 
-    def _joined(self, planes: Values) -> Any:
+    def _joined(self, planes: Values) -> Values:
         leading = planes.ndim - 1 - len(self.grid.points)
         return planes.reshape(*planes.shape[:leading], math.prod(planes.shape[leading:]))
 
@@ -181,7 +181,7 @@ class PDE(Model):
             for side, value in self.wall_values.items()
         }
 
-    def _given_by_plane(self, t: Any, p: Parameters) -> walls.Given:
+    def _given_by_plane(self, t: Number, p: Parameters) -> walls.Given:
         """The same, against real planes. Any axes of t lead."""
         if np.ndim(t) and any(map(callable, self.wall_values.values())):
             if not isinstance(t, np.ndarray):

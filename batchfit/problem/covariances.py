@@ -14,7 +14,7 @@ from batchfit.errors import InputError, check_choice, listed
 LEAST_EIGENVALUE = 1e-13  # of a correlation matrix
 
 
-def check_covariances(covariances: Any, keys: Sequence[str]) -> Mapping[str, Any]:
+def check_covariances(covariances: object, keys: Sequence[str]) -> Mapping[str, Any]:
     if covariances is not None and not isinstance(covariances, Mapping):
         raise InputError(
             f'covariances must be a dict, such as {{"data": matrix}}, but is {covariances!r}.'
@@ -24,7 +24,7 @@ def check_covariances(covariances: Any, keys: Sequence[str]) -> Mapping[str, Any
     return covariances or {}
 
 
-def covariance(what: str, given: Any, labels: Sequence[str]) -> np.ndarray:
+def covariance(what: str, given: object, labels: Sequence[str]) -> np.ndarray:
     """The matrix that a variance, a variance for each label, or a full matrix stands for."""
     size = len(labels)
     try:

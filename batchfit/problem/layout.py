@@ -120,7 +120,7 @@ def declared_state(
     return jnp.stack(entries)
 
 
-def misfits(records: Records, fitted: Values, y: Values, side: Values | None) -> Any:
+def misfits(records: Records, fitted: Values, y: Values, side: Values | None) -> Values:
     """Model minus data on the observations' scales. A censored value has none beyond its limit."""
     xp: Any = np if isinstance(fitted, np.ndarray) else jnp
     found = xp.where(y == y, fitted[..., None, :] - y, 0)

@@ -46,7 +46,7 @@ class Series(NamedTuple):
         return self.timeline
 
 
-def as_experiments(model: Model, data: Any) -> list[Data]:
+def as_experiments(model: Model, data: object) -> list[Data]:
     """From a Data, a DataArray or a Dataset, or a list of them."""
     data = as_data(model, data)
     experiments: list = list(data) if isinstance(data, list | tuple) else [data]
@@ -60,7 +60,7 @@ def as_experiments(model: Model, data: Any) -> list[Data]:
     return [matched(model, one.named(model.states)) for one in experiments]
 
 
-def as_data(model: Model, data: Any) -> Any:
+def as_data(model: Model, data: object) -> Any:
     """With each DataArray or Dataset made a Data, of the variables that the model names."""
     if isinstance(data, list | tuple) and any(map(is_labelled, data)):
         return [as_data(model, one) for one in data]

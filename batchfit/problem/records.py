@@ -5,7 +5,7 @@ A record is a list of experiments that share parameters.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from batchfit.hints import Number
 from batchfit.keys import Key
 from batchfit.models.functions import model_key
 from batchfit.models.model import Forcing, Model, Parameters
+from batchfit.models.parameter import Parameter
 from batchfit.problem.case import Case
 from batchfit.problem.covariances import check_covariances, covariance, read_background
 from batchfit.problem.events.crossing import forcing_at
@@ -153,7 +154,7 @@ def read_records(
             [s._replace(sd=np.broadcast_to(sd * bases, s.y.shape)) for s in r] for r in series
         ]
         correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
-    wide, events, noise = model, None, dict[str, Any]()
+    wide, events, noise = model, None, dict[str, Parameter]()
     if eventful:
         if background is not None:
             raise InputError(

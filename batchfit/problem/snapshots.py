@@ -60,7 +60,7 @@ def on_grid(model: PDE, given: Coordinates | None) -> Coordinates:
 class Snapshots:
     """`values` and `sd` become times x the model's shape. `measured` lists the fields with data."""
 
-    def __init__(self, model: PDE, data: Data, values: np.ndarray, sd: Any) -> None:
+    def __init__(self, model: PDE, data: Data, values: np.ndarray, sd: object) -> None:
         self.model, self.label, self.values, self.sd = model, data.label, values, sd
         self.given = data.coordinates or Coordinates()
         self.notes: list[str] = []

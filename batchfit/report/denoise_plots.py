@@ -1,7 +1,6 @@
 """Pictures of the data, the estimate, the residual and the standard error."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,7 +21,7 @@ def _limits(image: np.ndarray, share: float) -> np.ndarray:
     return np.quantile(known, [1 - share, share]) if len(known) else np.array([0.0, 1.0])
 
 
-def _style(title: str, image: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
+def _style(title: str, image: np.ndarray, estimate: np.ndarray) -> dict[str, object]:
     """The data and the estimate share the estimate's colours."""
     if title in ("data", "estimate"):
         return {"clim": tuple(_limits(estimate, 0.998))}

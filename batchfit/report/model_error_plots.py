@@ -25,14 +25,14 @@ def _draw_curve(axes: Axes, curve: Any) -> None:
     axes.legend(fontsize="small")
 
 
-def curve_figure(curve: Any) -> Figure:
+def curve_figure(curve: object) -> Figure:
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     _draw_curve(figure.subplots(), curve)
     return figure
 
 
 def model_error_figure(
-    t: Sequence[np.ndarray], u: Sequence[np.ndarray], states: Sequence[str], curve: Any
+    t: Sequence[np.ndarray], u: Sequence[np.ndarray], states: Sequence[str], curve: object
 ) -> Figure:
     """`t` and `u` have an entry for each experiment. An image shows the first only."""
     panels = 1 if curve is None else 2

@@ -1,6 +1,6 @@
 """The answer of a denoising."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -239,7 +239,7 @@ class Denoised(Saveable):
     def tables(self) -> Tables:
         """What `save` writes as CSV. A field in two dimensions is left to the NPZ file."""
         trials = dict(zip(WeightTrial._fields, zip(*self.trials, strict=True), strict=True))
-        tables: dict[str, Any] = {"weights": trials}
+        tables: dict[str, Mapping[str, object]] = {"weights": trials}
         if self.errors:
             tables["parameters"] = self._parameter_table()
         for name, values in {"states": self.states, "state_errors": self.state_errors}.items():

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,7 @@ from batchfit.solvers import status
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from batchfit.report.page import Page
@@ -61,7 +62,7 @@ class Result(FitData, Saveable):
         """One of the tables "parameters", "states", "residuals", "starts" and "optima"."""
         return fit_tables.table(self, table)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xr.Dataset | list[xr.Dataset]":
         """The states, their errors, the data and the parameters, on the data's coordinates.
 
         A Dataset, or one for each experiment if the data was a list.

@@ -132,7 +132,7 @@ def read_start(layout: Records, start: Any) -> Origin:
     return Origin(paths_with_events(layout, start) or paths, space.to_theta(natural))
 
 
-def paths_with_events(layout: Records, result: Any) -> Paths:
+def paths_with_events(layout: Records, result: object) -> Paths:
     """A fit's own curves, for a record with events, whose states cannot be interpolated."""
     if not layout.events or not hasattr(result, "uncertainty"):
         return []

@@ -1,6 +1,6 @@
 """The log-likelihood of data at given parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -84,7 +84,7 @@ def log_likelihood(
     return -np.inf if np.isnan(value) else value
 
 
-def _highest(function: Any) -> float:
+def _highest(function: Callable[..., float]) -> float:
     """Over positive numbers of any size."""
     from scipy.optimize import minimize_scalar
 

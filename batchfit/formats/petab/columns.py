@@ -14,6 +14,7 @@ from batchfit.formats.petab.tables import Tables
 from batchfit.formats.sbml.equations import Equations
 from batchfit.formats.sbml.scope import Scope
 from batchfit.formats.sbml.trees import Tree, parts, substituted
+from batchfit.hints import Number
 from batchfit.models.observation import Observation
 
 PREDICTION = "(prediction)"
@@ -103,7 +104,7 @@ def observation(tables: Tables, equations: Equations, column: Column) -> Observa
             )
         if noise not in equations.parameters or seen.distribution != "normal":
 
-            def sd(prediction: Any, p: Any) -> Any:
+            def sd(prediction: Number, p: Any) -> Number:
                 scope = equations.scope(0.0, (), p, {PREDICTION: prediction})
                 return _width(seen.distribution) * jnp.asarray(scope(noise), float)
 

@@ -8,7 +8,6 @@ import math
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from batchfit.formats.sbml.document import read_system
 from batchfit.formats.sbml.equations import IDLE, Equations
 from batchfit.formats.sbml.events import Events, action, inlined
 from batchfit.formats.sbml.trees import TIME, Tree, parts, reached
+from batchfit.hints import Number
 from batchfit.models.model import Parameters
 from batchfit.models.ode import ODE
 
@@ -220,7 +220,7 @@ def _first_values(equations: Equations, events: Events, settling: Tree) -> dict[
     if opening is None or settling == 0.0:
         return values
 
-    def opened(place: int, p: Parameters) -> Any:
+    def opened(place: int, p: Parameters) -> Number:
         scope = equations.at_start(p).exact
         x = jnp.array([*map(scope, equations.states)], float)
         return jnp.where(scope(settling) > 0, opening(scope(TIME), x, p), x)[place]

@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
@@ -76,7 +77,7 @@ def _check_nesting(path: Path) -> None:
         parser.ParseFile(file)
 
 
-def _read(libsbml: Any, path: Path) -> System:
+def _read(libsbml: ModuleType, path: Path) -> System:
     document = libsbml.readSBMLFromFile(str(path))
     faults = (document.getError(k) for k in range(document.getNumErrors()))
     if fault := next((own for own in faults if own.isError() or own.isFatal()), None):
@@ -88,7 +89,7 @@ def _read(libsbml: Any, path: Path) -> System:
     return _Builder(Reader(libsbml, document.getModel(), path.name)).build()
 
 
-def _flatten(libsbml: Any, document: Any, path: Path) -> None:
+def _flatten(libsbml: ModuleType, document: Any, path: Path) -> None:
     refuse = Reader(libsbml, None, path.name).refuse
     plugins = [document.getPlugin(k).getPackageName() for k in range(document.getNumPlugins())]
     if others := sorted(set(plugins) - HARMLESS_PACKAGES - {"comp"}):

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from batchfit.errors import InputError, listed
 from batchfit.formats.sbml.document import System
 from batchfit.formats.sbml.operations import SUDDEN
 from batchfit.formats.sbml.scope import Scope
 from batchfit.formats.sbml.trees import DEEPEST, TIME, TOO_DEEP, Tree, extent, parts, reached
-from batchfit.hints import UserFunction
+from batchfit.hints import Number, UserFunction
 from batchfit.models.model import Parameters
 
 IDLE = "(no state)"  # stands in where nothing changes
@@ -39,7 +40,7 @@ class Equations:
     def error(self, text: str) -> InputError:
         return InputError(f"{self.system.label}: {text}")
 
-    def _sorted(self, trees: Mapping[Any, Tree]) -> None:
+    def _sorted(self, trees: Mapping[Tree, Tree]) -> None:
         graph = {name: parts(tree) | _rates_in(tree) for name, tree in trees.items()}
         try:
             graphlib.TopologicalSorter(graph).prepare()
@@ -105,8 +106,14 @@ class Equations:
             )
         return "minus", rate, ("times", name, ("divide", ("rate_of", home), home))
 
-    def scope(self, t: Any, x: Any, p: Parameters, more: Mapping[str, Any] | None = None) -> Scope:
-        given: dict[Any, Any] = {name: p[name] for name in self.parameters} | dict(more or {})
+    def scope(
+        self,
+        t: Number,
+        x: Array | Sequence,
+        p: Parameters,
+        more: Mapping[str, object] | None = None,
+    ) -> Scope:
+        given: dict[Tree, object] = {name: p[name] for name in self.parameters} | dict(more or {})
         return _Scope(self, given | {TIME: t}, x, p)
 
     def at_start(self, p: Parameters) -> Scope:
@@ -115,7 +122,7 @@ class Equations:
         return scope
 
     def field(self) -> UserFunction:
-        def f(t: Any, x: Any, p: Parameters) -> Any:
+        def f(t: Number, x: Array, p: Parameters) -> Number:
             return jnp.array([*map(self.scope(t, x, p), self.rates.values())] or [0.0])
 
         return f
@@ -166,7 +173,7 @@ class _Scope(Scope):
         self.opening = self.opening or self.equations.at_start(self.p)
         return (self.opening.exact if self.exact is self else self.opening)(name)
 
-    def rate_of(self, tree: Tree) -> Any:
+    def rate_of(self, tree: Tree) -> Number:
         equations = self.equations
         if tree in equations.algebraic:
             raise equations.error(f"the rate of {tree}, which is algebraic, is not supported.")

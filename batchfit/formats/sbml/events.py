@@ -5,15 +5,15 @@ state from before any of them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from batchfit.events import MOST_CHAINED, Event
 from batchfit.formats.sbml.document import System, Trigger
 from batchfit.formats.sbml.equations import Equations
 from batchfit.formats.sbml.trees import TIME, Tree, substituted
-from batchfit.hints import UserFunction
+from batchfit.hints import Number, UserFunction
 from batchfit.models.model import Parameters
 
 JUST_AFTER = 2.0**-40
@@ -37,7 +37,7 @@ def action(equations: Equations, changes: Mapping[str, Tree], conserves: bool = 
         if conserves and name in homes and equations.reads([homes[name]]) & changes.keys()
     }
 
-    def act(t: Any, x: Any, p: Parameters, seen: Any = None) -> Any:
+    def act(t: Number, x: Array, p: Parameters, seen: Array | None = None) -> Number:
         old = equations.scope(t, x, p).exact
         read = old if seen is None else equations.scope(t, seen, p).exact
         values = [read(changes[name]) if name in changes else old(name) for name in states]
@@ -92,8 +92,8 @@ class Events:
         if not any(event.armed for event in self.watched):
             return None
 
-        def act(t: Any, x: Any, p: Parameters) -> Any:
-            def holding(x: Any) -> list:
+        def act(t: Number, x: Array, p: Parameters) -> Number:
+            def holding(x: Array) -> list:
                 return [
                     *map(self.equations.scope(t, x, p).holds, (e.condition for e in self.watched))
                 ]
@@ -113,7 +113,7 @@ class Events:
         """The action of events that fire together, or of those among them that `fire`."""
         actions = [action(self.equations, event.changes) for event in events]
 
-        def act(t: Any, x: Any, p: Parameters) -> Any:
+        def act(t: Number, x: Array, p: Parameters) -> Number:
             seen = x
             for k, (event, own) in enumerate(zip(events, actions, strict=True)):
                 new = own(t, x, p, seen if event.from_trigger else None)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import ModuleType
 from typing import Any
 
 from batchfit.errors import InputError
@@ -17,7 +18,7 @@ _KNOWN = {*FUNCTIONS, *OF_TWO, *OF_MANY, *COMPARISONS, *LOGIC, "piecewise", "rat
 
 
 class Reader:
-    def __init__(self, libsbml: Any, model: Any, label: str) -> None:
+    def __init__(self, libsbml: ModuleType, model: Any, label: str) -> None:
         self.model, self.label = model, label
         names = (name for name in dir(libsbml) if name.startswith("AST_"))
         self.kinds = {getattr(libsbml, name): name[4:] for name in names if "TYPECODE" not in name}

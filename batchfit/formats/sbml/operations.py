@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchfit.hints import Number
+
 LEAST_BASE = 1e-150
 LONGEST_FOLD = 100  # operations, each on the last one's result. Thousands overflow XLA's stack.
 ROUNDING = 4 * np.finfo(float).eps  # of a logarithm or a root
@@ -17,7 +19,7 @@ ROUNDING = 4 * np.finfo(float).eps  # of a logarithm or a root
 def _folded(function: Callable, empty: object) -> Callable:
     """An associative operation of any number of operands."""
 
-    def fold(*operands: Any) -> Any:
+    def fold(*operands: Number) -> Any:
         if len(operands) > LONGEST_FOLD:
             pieces = range(0, len(operands), LONGEST_FOLD)
             return fold(*(fold(*operands[k : k + LONGEST_FOLD]) for k in pieces))
@@ -34,7 +36,7 @@ def _of_inverse(function: Callable) -> Callable:
     return lambda x: function(jnp.divide(1.0, x))
 
 
-def _power(base: Any, exponent: Any, exact: bool = False) -> Any:
+def _power(base: Number, exponent: Number, exact: bool = False) -> Number:
     """The real part, so that a concentration that is rounded below zero does no harm."""
     if isinstance(exponent, float) and exponent % 1 == 0 and abs(exponent) <= 16:
         return jnp.asarray(base) ** int(exponent)
@@ -44,14 +46,14 @@ def _power(base: Any, exponent: Any, exact: bool = False) -> Any:
     return raised * (1 + turn)
 
 
-def _divided(a: Any, b: Any) -> Any:
+def _divided(a: Number, b: Number) -> Number:
     """The correctly rounded quotient. XLA multiplies by the reciprocal of a divisor that is
     constant or shared, even across a barrier. So each operand is made to depend on the other."""
     return jnp.where(b != b, b, a) / jnp.where(a != a, a, b)
 
 
 @jax.custom_jvp
-def _whole_if_near(y: Any) -> Any:
+def _whole_if_near(y: Number) -> Number:
     """The whole number that y misses by its rounding only, or else y."""
     whole = jnp.round(y)
     return jnp.where(jnp.abs(y - whole) <= ROUNDING * jnp.abs(whole), whole, y)

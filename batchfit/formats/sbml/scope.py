@@ -11,12 +11,13 @@ import numpy as np
 
 from batchfit.formats.sbml.operations import COMPARISONS, EXACT, LOGIC, QUICK, SUDDEN
 from batchfit.formats.sbml.trees import Tree, parts
+from batchfit.hints import Number
 
 
 class Scope:
     """Evaluates trees, each branch once. `given` has values, and `defined` further trees."""
 
-    def __init__(self, given: Mapping[Tree, Any], defined: Mapping[str, Tree]) -> None:
+    def __init__(self, given: Mapping[Tree, object], defined: Mapping[str, Tree]) -> None:
         self.given, self.known, self.defined = dict(given), dict[Tree, Any](), defined
         self.operations = QUICK
 
@@ -37,7 +38,7 @@ class Scope:
             self.known[tree] = self._named(tree) if isinstance(tree, str) else self._of(*tree)
         return self.known[tree]
 
-    def _named(self, name: str) -> Any:
+    def _named(self, name: str) -> Number:
         """A definition's value. Those that it reads come first, so a chain of any length is no
         deeper than one of its formulas."""
         graph, left = {}, [name]
@@ -52,7 +53,7 @@ class Scope:
     def _is_pending(self, part: Tree) -> bool:
         return part in self.defined and part not in self.known and part not in self.given
 
-    def holds(self, tree: Tree) -> Any:
+    def holds(self, tree: Tree) -> Number:
         """Whether a condition is true."""
         if self.exact is not self:
             return self.exact.holds(tree)
@@ -67,7 +68,7 @@ class Scope:
                 self.known[key] = self(tree) != 0
         return self.known[key]
 
-    def _of(self, name: str, *operands: Tree) -> Any:
+    def _of(self, name: str, *operands: Tree) -> Number:
         if name in COMPARISONS or name in LOGIC:
             return jnp.where(self.holds((name, *operands)), 1.0, 0.0)
         if name == "piecewise":
@@ -81,6 +82,6 @@ class Scope:
             return self.exact((name, *operands))
         return self.operations[name](*map(self, operands))
 
-    def rate_of(self, tree: Tree) -> Any:
+    def rate_of(self, tree: Tree) -> Number:
         """A tree's derivative by the time. Nothing changes in a scope without states."""
         return 0.0

@@ -59,7 +59,7 @@ def program_of(walk: Integration) -> WalkProgram:
     def inputs(tree: Any, axes: int, level: int) -> list[Input]:
         return [Input(a, graph.inputs(a.shape[axes:], level)) for a in jax.tree.leaves(tree)]
 
-    def one(tree: Any, axes: int) -> Any:
+    def one(tree: object, axes: int) -> Any:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype), tree)
 
     state = [graph.inputs((size,), LOCAL) for size in (walk.control, walk.values)]

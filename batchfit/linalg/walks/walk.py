@@ -36,7 +36,13 @@ class Integration(NamedTuple):
         return legs, length, 1 + self.derivatives * self.varied.shape[1], self.values
 
     def with_tangent(
-        self, control: Array, values: Array, row: Any, given: Any, varied: Array, *tangents: Array
+        self,
+        control: Array,
+        values: Array,
+        row: object,
+        given: object,
+        varied: Array,
+        *tangents: Array,
     ) -> tuple[tuple[Array, Array, Array], Array]:
         def attempt(values: Array, varied: Array) -> tuple[Array, tuple]:
             found = self.attempt(control, values, row, given, varied)
@@ -50,7 +56,7 @@ def in_xla(walk: Integration, mode: Array) -> Walked:
     _, length, width, _ = walk.shape
     seeds = jnp.eye(walk.varied.shape[1])
 
-    def leg(rows: Any, count: Array, given: Any, varied: Array) -> Array:
+    def leg(rows: object, count: Array, given: object, varied: Array) -> Array:
         def cross(state: tuple, numbered: tuple) -> tuple[tuple, Array]:
             number, row = numbered
 

@@ -4,10 +4,9 @@ A walk gives the states at each point, with their derivatives by the numbers tha
 The misfits' own derivatives then come point by point, and the chain rule joins the two.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ from batchfit.links.single_shooting.attempts import (
 from batchfit.links.single_shooting.chain import SimulatedChain
 from batchfit.links.single_shooting.layout import simulation_layout, structure_of
 from batchfit.links.single_shooting.slots import Slot, slots_of
-from batchfit.models.model import Parameters
+from batchfit.models.model import Forcing, Parameters
 from batchfit.models.parameter import unflatten
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.check import Check
@@ -183,7 +182,13 @@ class SingleShooting(Links):
         return shifted.reshape(-1, *walked.shape[2:])
 
     def _at_points(
-        self, name: str, visit: Any, case: Case, theta: Array, nodes: Array, rows: tuple
+        self,
+        name: str,
+        visit: Callable[..., Array],
+        case: Case,
+        theta: Array,
+        nodes: Array,
+        rows: tuple,
     ) -> tuple[Term, Point]:
         """The term of `visit(t, x, p, *rows)`. Its theta holds the experiment's numbers, unless
         those differ: then they are the last of its local data. The first of `rows` is the point."""
@@ -213,10 +218,12 @@ class SingleShooting(Links):
     ) -> tuple[Term, Point]:
         by_value, weight_of = common_weight(case)
 
-        def visit(t: Array, x: Array, forcing: Any, at: Points, y: Array, weight: Array) -> Array:
+        def visit(
+            t: Array, x: Array, forcing: Forcing, at: Points, y: Array, weight: Array
+        ) -> Array:
             return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * weights.data
 
-        def alone(t: Array, x: Array, forcing: Any, at: Points, *own: Array) -> Array:
+        def alone(t: Array, x: Array, forcing: Forcing, at: Points, *own: Array) -> Array:
             channel, y, weight, side = own
             chosen, p = channel == np.arange(len(self.layout.channels)), forcing(at.t)
             predicted = self.layout.observe(t, x, p, chosen)
@@ -242,7 +249,13 @@ class SingleShooting(Links):
         return self._misfits(case, likelihood, weights, theta, self._arrivals(walked)[:, 0])
 
     def _chained(
-        self, backend: Backend, term: Term, point: Point, slopes: Array, mode: Array, rows: Any
+        self,
+        backend: Backend,
+        term: Term,
+        point: Point,
+        slopes: Array,
+        mode: Array,
+        rows: Callable[[int], np.ndarray],
     ) -> tuple[Array, Array]:
         """The cost; and by experiment and row, the Jacobian by its numbers and then the residual.
 
@@ -330,7 +343,7 @@ class SingleShooting(Links):
         row["information"] = normal.matrix
         return {name: jnp.where(mode == DOUBLE, own, np.nan) for name, own in row.items()}
 
-    def _read(self, t: Array, x: Array, forcing: Any, at: Points, later: Number = 0.0) -> Array:
+    def _read(self, t: Array, x: Array, forcing: Forcing, at: Points, later: Number = 0.0) -> Array:
         return jnp.concatenate([x, self.layout.observe(t + later, x, forcing(at.t + later))])
 
     @cached_property
@@ -357,7 +370,9 @@ class SingleShooting(Links):
         walk = self.walk(case, theta, weights, True, mode, case["shares"])
         fine = self._arrivals(backend.walk(walk, mode))
 
-        def dense(term: Term, at: Point, nodes: Array, rows: Any) -> tuple[Array, Array]:
+        def dense(
+            term: Term, at: Point, nodes: Array, rows: Callable[[int], np.ndarray]
+        ) -> tuple[Array, Array]:
             found = self._chained(backend, term, at, nodes[:, 1:], mode, rows)[1]
             found = (found @ self._to_theta(case, theta)).reshape(1, -1, len(theta) + 1)
             return jnp.pad(found[..., :-1], ((0, 0), (0, 0), (1, 0))), found[..., -1]

@@ -40,7 +40,9 @@ class Aim(NamedTuple):
     grip: Number  # and one over the sd with which
     wanted: Values  # by point, whether it counts
     substeps: Number
-    directions: Float[Any, "tangents block+border"]  # of which the leading `tangents` are followed
+    directions: Float[
+        Values, "tangents block+border"
+    ]  # of which the leading `tangents` are followed
     tangents: Number
 
 

@@ -128,7 +128,7 @@ class Crossing:
 
         return Triggers(len(events), guards, act) if events else None
 
-    def across(self, x: Array, flow: Flow, carried: Any = None) -> tuple[Array, Any]:
+    def across(self, x: Array, flow: Flow, carried: object = None) -> tuple[Array, Any]:
         """The state at the next point, but for the last projection of algebraic states."""
         first, rates = x, self._rates()
         if self.events.moving:
@@ -150,7 +150,7 @@ class Crossing:
                 x = self._changed(stream, self.end, x, table["weights"])
         return x if x is before else self._kicked(self.end, before, x)
 
-    def _in_pieces(self, x: Array, flow: Flow, carried: Any, rates: Array | None) -> tuple:
+    def _in_pieces(self, x: Array, flow: Flow, carried: object, rates: Array | None) -> tuple:
         streams = [self.events.streams[k] for k in self.events.moving]
         times, weights = (jnp.stack(part) for part in zip(*self._splits(), strict=True))
 

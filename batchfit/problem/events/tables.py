@@ -59,7 +59,7 @@ def within_experiment(points: Points) -> np.ndarray:
     return (points.events["length"] > 0) & (points.events.get("apart", 0) == 0)
 
 
-def _joined(tables: Sequence[Any]) -> Any:
+def _joined(tables: Sequence[object]) -> Any:
     return tables[0] if len(tables) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *tables)
 
 

@@ -1,7 +1,6 @@
 """The experiments that `identify` studies, from planned times, from data or from a fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +61,7 @@ def names_in(given: object) -> list[str]:
     return sorted(given) if isinstance(given, set | frozenset) else [str(name) for name in given]
 
 
-def planned(model: Model, t: Any, observe: object) -> tuple[Model, list[Data]]:
+def planned(model: Model, t: object, observe: object) -> tuple[Model, list[Data]]:
     """The model with its measurements named, and experiments whose values only mark their times."""
     first = t[0] if isinstance(t, list | tuple) and t else t
     if (
@@ -93,7 +92,7 @@ def planned(model: Model, t: Any, observe: object) -> tuple[Model, list[Data]]:
     return model.observing(channels), [Data(times, marks, name="the plan")]
 
 
-def measuring(model: Model, data: Any, observe: object) -> tuple[Model, list[Data]]:
+def measuring(model: Model, data: object, observe: object) -> tuple[Model, list[Data]]:
     """The model with the measurements that it has in these data."""
     experiments = experiments_of(model, data)[0]
     if observe is not None:
