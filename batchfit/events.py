@@ -4,13 +4,16 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Array
 
 from batchfit.errors import InputError
-from batchfit.hints import Number
+
+if TYPE_CHECKING:  # reading a table needs this module, and must not wait for JAX
+    from jaxtyping import Array
+
+    from batchfit.hints import Number
 
 Value = float | str  # a number, or the name of a parameter
 STEADY = "steady"
@@ -105,7 +108,7 @@ class Event:
         """Equal for events that differ only in their times."""
         return _identity(self.action), _identity(self.when), self.from_trigger
 
-    def acted(self, t: Number, x: Array, p: dict, seen: Array | None) -> Any:
+    def acted(self, t: "Number", x: "Array", p: dict, seen: "Array | None") -> Any:
         """The new state, given the state `seen` when the event was triggered."""
         return self.action(t, x, p, seen) if self.from_trigger else self.action(t, x, p)
 

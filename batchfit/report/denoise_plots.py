@@ -1,6 +1,7 @@
 """Pictures of the data, the estimate, the residual and the standard error."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure

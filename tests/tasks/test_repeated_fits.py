@@ -53,10 +53,10 @@ def traced(monkeypatch):
 
 def test_new_data_need_no_tracing_and_an_edited_global_is_seen(traced, monkeypatch):
     bf.fit(model(), data(0.7), starts=2)
-    assert {"program", "jacobians"} <= {*traced}
+    assert {"program", "linearised"} <= {*traced}
     traced.clear()
     assert bf.fit(model(), data(0.8), starts=3, seed=1).parameters["a"] == pytest.approx(0.8)
-    assert not {"program", "jacobians"} & {*traced}
+    assert not {"program", "linearised"} & {*traced}
     monkeypatch.setitem(EDITS, "factor", 2.0)
     assert bf.fit(model(), data(0.8), starts=2).parameters["a"] == pytest.approx(0.4)
 

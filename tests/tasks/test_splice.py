@@ -20,17 +20,17 @@ HARD = {"observe": ["1,5"], "trajectories": 3, "steps": 900, "horizon": 10, "gue
 
 
 @pytest.mark.parametrize("price", [0.0, 0.05, 5.0])
-def test_the_path_is_the_cheapest_of_all(weights):
+def test_the_path_is_the_cheapest_of_all(price):
     random = np.random.default_rng(0)
     x, costs = random.normal(size=(3, 6, 2)), random.random((3, 6))
     unit = x[0].std(axis=0) * np.sqrt(2)
 
     def total(path):
         jumps = (x[a, n] - x[b, n] for n, (a, b) in enumerate(itertools.pairwise(path), start=1))
-        return costs[path, range(6)].sum() + weights * sum(np.sum((j / unit) ** 2) for j in jumps)
+        return costs[path, range(6)].sum() + price * sum(np.sum((j / unit) ** 2) for j in jumps)
 
     lattice = Lattice([Piece(0, *own, np.zeros(1)) for own in zip(x, costs, strict=True)], 1)
-    found = lattice.cheapest(weights, np.ones(3, bool))
+    found = lattice.cheapest(price, np.ones(3, bool))
     assert total(found) == pytest.approx(min(map(total, itertools.product(range(3), repeat=6))))
     np.testing.assert_array_equal(lattice.joined(found)[0], x[found, range(6)])
 
