@@ -68,6 +68,13 @@ def on(device: Device) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def at_once() -> Iterator[None]:
+    """Work out constants in the midst of a trace, on the CPU, even if the trace is a GPU's."""
+    with jax.ensure_compile_time_eval(), on(cpus()[0]):
+        yield
+
+
+@contextlib.contextmanager
 def wanting(device: str, *, whole: bool = False) -> Iterator[None]:
     """With `whole`, a GPU that is asked for gets all the work, and not just the pools."""
     check_choice("device", device, DEVICES)

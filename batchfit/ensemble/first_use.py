@@ -1,7 +1,8 @@
 """Before a pool's generated kernels are trusted, each is compared with the CPU's on real members.
 
 The damping is heavy, so that rounding explains no difference, and the points are shaken, so that a
-member at its solution still has a step to take.
+member at its solution still has a step to take. Each kernel is given what the CPU's found before
+it: on a plateau, a step would magnify the rounding of a simulation without bound.
 """
 
 from collections.abc import Sequence
@@ -35,16 +36,17 @@ LARGEST = 1e30  # beyond it float32 may overflow in one order of summation, and 
 
 @dataclass(frozen=True)
 class _Recorder:
-    """A back end that keeps what it gives."""
+    """A back end that keeps what it finds, and hands on what was `expected` in its place."""
 
     inner: Backend
+    expected: dict[str, Array]
     found: dict[str, Array] = field(default_factory=dict)
     name: str = "recorder"
     width: int = 1
 
     def _keep(self, what: str, value: Array) -> Array:
-        self.found[f"{len(self.found):03d}{what}"] = jnp.ravel(value)
-        return value
+        self.found[name := f"{len(self.found):03d}{what}"] = jnp.ravel(value)
+        return self.expected.get(name, value).reshape(value.shape)
 
     def map(self, term: Term, function: WindowFunction, point: Point, mode: Array) -> Array:
         return self._keep(f'term "{term.name}"', self.inner.map(term, function, point, mode))
@@ -78,12 +80,16 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
     modes, random = np.resize([SINGLE, DOUBLE], count), np.random.default_rng(0)
     noise = Point(*(random.normal(size=(count, *a.shape)) for a in pool.member.point))
 
-    def probe(inner: Backend, case: Entries, member: Member, damping: Array, mode: Array) -> dict:
-        backend, point = _Recorder(inner), member.point
+    def probe(
+        backend: _Recorder, case: Entries, member: Member, damping: Array, mode: Array
+    ) -> dict:
+        point = member.point
         if isinstance(job.solver, GaussNewton | Correcting):
             chain = job.problem.chain(case, member.stage)
             if isinstance(job.solver, Correcting):
                 chain = job.solver.holding(chain, member.solver)
+            if isinstance(pool.shape, WalkedShape):  # float32 cannot meet the last tolerance
+                mode = jnp.where(chain.advice.narrow, mode, DOUBLE)
             chain.step(backend, point, damping, mode)
             chain.cost_by(backend, point, mode)
         job.problem.next_stage(backend, case, member.stage, point, jnp.int32(CONVERGED), mode)
@@ -95,10 +101,10 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
         member = pool.begin(shared | own)
         point = jax.tree.map(lambda a, z: a + SHAKE * z * (abs(a) + SHAKE), member.point, noise)
         member = member._replace(point=job.problem.chain(shared | own, member.stage).clip(point))
-        return own, member, probe(NativeBackend(count), shared | own, member, *rest)
+        return own, member, probe(_Recorder(NativeBackend(count), {}), shared | own, member, *rest)
 
-    def tried(shared: Entries, own: Entries, member: Member, *rest: Array) -> dict:
-        return probe(pool.backend, shared | own, member, *rest)
+    def tried(shared: Entries, own: Entries, member: Member, expected: dict, *rest: Array) -> dict:
+        return probe(_Recorder(pool.backend, expected), shared | own, member, *rest)
 
     with device.on(device.cpus()[0]):
         damping = np.ones(count)
@@ -110,12 +116,12 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
         damping = DAMPING * np.asarray(first.get("000step's curvature", damping)).ravel()
         *inputs, expected = jax.tree.map(np.asarray, reference(*arguments, damping, modes))
     with device.on(pool.devices[0]):
-        given = shared, *inputs, damping, modes
-        found = compile_function(jax.vmap(tried, (None, 0, 0, 0, 0)), *given)(*given)
+        given = shared, *inputs, expected, damping, modes
+        found = compile_function(jax.vmap(tried, (None, 0, 0, 0, 0, 0)), *given)(*given)
     for name, wanted in expected.items():
         for mode in TOLERANCE:
             own = modes == mode
-            narrow = name[3:].startswith("step") or isinstance(pool.shape, WalkedShape)
+            narrow = name[3:].startswith(("step", "simulation"))
             _judge(name[3:], np.asarray(found[name])[own], wanted[own], mode if narrow else DOUBLE)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchfit import device
 from batchfit.errors import InputError, check_choice
 from batchfit.hints import Number
 
@@ -99,7 +100,7 @@ class Density:
         near = np.clip([lower, upper, self.numbers[0], *self.quantiles(lower, upper)], lower, upper)
         if self.log:  # its mode may lie far out in the tail
             near = np.append(near, np.clip(near[3] * np.logspace(-40, 0, 2000), lower, upper))
-        with jax.ensure_compile_time_eval():
+        with device.at_once():
             return float(np.nanmin(self.cost(near[np.isfinite(near)])))
 
     def _shares(self, lower: float, upper: float) -> np.ndarray:

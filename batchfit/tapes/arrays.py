@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from numpy.typing import ArrayLike, DTypeLike
 
+from batchfit import device
 from batchfit.tapes.formulas import FORMULAS, is_nan, on_nodes, sorts_before
 from batchfit.tapes.graph import CONSTANT, ONE, ZERO, Graph
 from batchfit.tapes.nodes import Nodes, Scalar, UnknownOperationError, UnsupportedError, aval, each
@@ -83,7 +84,7 @@ def known(graph: Graph, nodes: Nodes, dtype: DTypeLike) -> np.ndarray:
 
 
 def bind_now(equation: JaxprEqn, *operands: np.ndarray, **changes: object) -> Any:
-    with jax.ensure_compile_time_eval():
+    with device.at_once():
         results = equation.primitive.bind(*operands, **equation.params | changes)
     return jax.tree.map(np.asarray, results)
 
@@ -192,7 +193,7 @@ def _scatter_with(operation: str) -> Callable[..., Nodes]:
         def added(values: jax.Array) -> jax.Array:
             return jax.lax.scatter_add(np.zeros(a.shape), where, values, layout, mode=mode)
 
-        with jax.ensure_compile_time_eval():  # the transpose of a scatter reads each target
+        with device.at_once():  # the transpose of a scatter reads each target
             pull = jax.vjp(added, np.zeros(updates.shape))[1]
             targets = np.asarray(pull(np.arange(1.0, a.size + 1).reshape(a.shape))[0], int)
         combine = binary(graph, operation)

@@ -50,6 +50,7 @@ def with_twin(executable, constants, structure):
 def entered_and_run(self, own, ids, label, shared=None, table=None):
     devices = placement.Placement(own).devices(np.asarray(ids), own.shared | (shared or {}))
     if devices.pool.on_gpu:
+        assert not devices.pool.off_tape, devices.pool.off_tape
         widths.append([len(ids), devices.pool.width])
         (ctypes.c_int * 8).in_dll(mock, "truths")[:] = [4] * 8
         waiting, lanes = np.asarray(ids)[: devices.pool.width], devices.empty_lanes()
