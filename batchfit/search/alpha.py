@@ -88,13 +88,18 @@ def walk(fits: Refits, scorer: Scorer, origin: Rows) -> tuple[dict[int, Rows], E
         sums = (np.array([row[name] for row in visited.values()]) for name in ("tracking", "trace"))
         curve = scorer.curve("alpha", alpha_at(steps), *sums)
         best = steps[np.searchsorted(curve.values, curve.chosen)]
-        wanted = {
-            int(rung): visited[end]
-            for end, way in ((steps[0], -1), (steps[-1], 1))
-            for rung in end + way * ahead
-            if abs(end - best) < OVERSHOOT and LOWEST <= rung <= HIGHEST
-        }
+        wanted = {rung: visited[end] for rung, end in next_rungs(steps, best, ahead).items()}
     return visited, curve
+
+
+def next_rungs(visited: np.ndarray, best: int, ahead: np.ndarray) -> dict[int, int]:
+    """The rungs beyond each end that is near the best, each with the end that it starts from."""
+    return {
+        int(rung): int(end)
+        for end, way in ((visited[0], -1), (visited[-1], 1))
+        for rung in end + way * ahead
+        if abs(end - best) < OVERSHOOT and LOWEST <= rung <= HIGHEST
+    }
 
 
 def search_alpha(

@@ -34,10 +34,13 @@ from batchfit.search.working import without_likelihood
 from batchfit.solvers.member import COLD, SOLVED, Start
 
 SCAN_LEAD, SCAN_STEPS = 40, 4  # see `Spacing`. The work grows as the cube, and a valley is wide.
+# Candidates for one delay and for all together. A wide range over fast dynamics would want more.
 LEAST_CANDIDATES, MOST_CANDIDATES, MOST_IN_ALL = 8, 256, 512
-MOST_SWEEPS, MOST_ITERATIONS = 6, 200
+MOST_SWEEPS = 6  # in which neighbours mend the false minima of a chaotic record, as Mackey-Glass's
+MOST_ITERATIONS = 200  # of a candidate. A wrong delay crawls, and its cost need not be exact.
 STARTS_PER_REPEAT = 32  # each candidate gets one start for so many of the fit's
 VALLEY = 4  # candidates on each side of the best, within which the refinement first looks
+WIDER = 4  # the factor on that, when the best delay lies at its edge
 
 
 def solve_with_scan(
@@ -75,7 +78,7 @@ def solve_with_scan(
         walls = _ends_reached(space, origin.theta, reach)
         if all(end in links.reach[name] for name, end in walls):
             break
-        widths = {name: 4 * width for name, width in widths.items()}
+        widths = {name: WIDER * width for name, width in widths.items()}
 
     for name, end in walls:
         low, high = links.reach[name]
@@ -92,11 +95,7 @@ def solve_with_scan(
 
 
 def _scan(scan: Problem, pins: Interval, shape: list[int], options: SolveOptions) -> Rows:
-    """Each candidate's best row.
-
-    A false minimum would leave a spike in the curve. So each candidate is tried again from the best
-    of all, and then from any neighbour that is better and has not yet been tried.
-    """
+    """Each candidate's best row."""
     count, repeats = int(np.prod(shape)), -(-options.starts // STARTS_PER_REPEAT)
     numbers = np.arange(count * repeats)
     blank = Point(*(np.broadcast_to(a, (len(numbers), *a.shape)) for a in scan.point(None)))
@@ -116,18 +115,32 @@ def _scan(scan: Problem, pins: Interval, shape: list[int], options: SolveOptions
         rows = options.runner.run(pool, ids, runs.SCANNING_DELAYS)
         return rows | {"cost": np.where(np.isfinite(rows["cost"]), rows["cost"], np.inf)}
 
-    rows, own = run(numbers), np.arange(count)
-    rows = row_of(rows, own + count * rows["cost"].reshape(repeats, count).argmin(axis=0))
+    def again(ids: np.ndarray, origins: Point) -> Rows:
+        table.rows["start"] = Start(origins, np.full(count, SOLVED))
+        return run(ids)
+
+    rows = run(numbers)
+    best = np.arange(count) + count * rows["cost"].reshape(repeats, count).argmin(axis=0)
+    return without_spikes(row_of(rows, best), shape, again)
+
+
+def without_spikes(
+    rows: Rows, shape: list[int], solve: Callable[[np.ndarray, Point], Rows]
+) -> Rows:
+    """The candidates' rows, with their false minima mended. `solve` has an origin for each.
+
+    Each candidate is tried again from the best of all, and then from any neighbour that is better
+    and has not yet been tried.
+    """
+    own = np.arange(len(rows["cost"]))
     places = np.stack(np.unravel_index(own, shape), axis=1)
     untried = adjacent = np.abs(places[:, None] - places).sum(axis=2) == 1
-    source = np.full(count, rows["cost"].argmin())
+    source = np.full(len(own), rows["cost"].argmin())
     for _ in range(MOST_SWEEPS):
         ids = np.flatnonzero(rows["cost"][source] < rows["cost"])
         if not len(ids):
             break
-        origins = Point(rows["x"][source], rows["theta"][source])
-        table.rows["start"] = Start(origins, np.full(count, SOLVED))
-        again = run(ids)
+        again = solve(ids, Point(rows["x"][source], rows["theta"][source]))
         better = overwrite(rows, ids, again, again["cost"] < (1 - NEAR) * rows["cost"][ids])
         untried = (untried & (source[:, None] != own)) | (adjacent & np.isin(own, better))
         offers = np.where(untried, rows["cost"], np.inf)

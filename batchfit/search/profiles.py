@@ -33,9 +33,11 @@ from batchfit.solvers.member import Member
 from batchfit.solvers.status import CONVERGED, STALLED
 
 LANES = 8  # refits differ widely in their iterations, and idle lanes cost as much as busy ones
-MOST_ROUNDS = 6
-MOST_ITERATIONS = 300
-SETTLING_ITERATIONS = 15
+MOST_ROUNDS = 6  # of continuing from neighbours, which a bent or one-sided profile needs
+MOST_ITERATIONS = 300  # of a refit, beyond which it crawls along a null direction
+SETTLING_ITERATIONS = 15  # for hidden states to follow a parameter that the data leave open
+# A rise of over this factor times the last, plus this much, may be a refit in a false minimum.
+SUDDEN, LEAST_RISE = 4, 0.1
 
 
 class Line(NamedTuple):
@@ -169,9 +171,8 @@ class _Side:
         values, rise = self.values, self.rise(variance)
         # The first value beyond the threshold may be there only because its refit lost its way.
         beyond = np.flatnonzero(~(rise <= threshold))[:1]
-        sudden = [
-            k for k in beyond if self.released or not rise[k] < 4 * max(rise[k - 1], 0.0) + 0.1
-        ]
+        steady = rise[beyond] < SUDDEN * np.maximum(rise[beyond - 1], 0.0) + LEAST_RISE
+        sudden = beyond[self.released | ~steady]
         pins = [*values[sudden], self.axis.next_value(values, rise, threshold)]
         starts = [self.continued(pin) for pin in pins if pin is not None]
         return [start for start in starts if start is not None]

@@ -17,8 +17,8 @@ from batchfit.problem.records import Records
 from batchfit.problem.switches import Stepping
 
 DENSE = 400  # points in a record, from which a window spans several
-LONGEST_STRIDE = 16
-MOST_SUBSTEPS, STIFF_SUBSTEPS = 8, 2
+LONGEST_STRIDE = 16  # points in one window, for a densely sampled record such as a pendulum's
+MOST_SUBSTEPS, STIFF_SUBSTEPS = 8, 2  # between sparse samples, before any refinement
 # The pieces of a stiff model's first interval grow as this power, to follow its fast transient.
 GRADING, GRADED_PIECES = 4, 8
 UNEVEN = 300  # long intervals over short ones, from which the samples span many time scales

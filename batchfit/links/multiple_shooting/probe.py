@@ -22,7 +22,7 @@ from batchfit.problem.layout import Layout
 from batchfit.problem.scales import Scales
 
 SAMPLES = 16  # points of the grid
-MOST_STATES = 64
+MOST_STATES = 64  # beyond which dense Jacobians cost too much, as of a field
 TOLERATED = 10  # a size that is off by less than this factor does no harm
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]  # f, df/dx and dh/dx at each sample
 

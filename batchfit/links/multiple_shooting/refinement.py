@@ -20,12 +20,14 @@ from batchfit.problem.problem import row_of
 from batchfit.problem.records import Records
 from batchfit.solvers.status import CONVERGED
 
-BIAS = 0.02  # in standard errors
-LEAST_ERROR = 1e-8  # as a fraction of the states' sizes
-MOST_ROUNDS, MOST_FACTOR = 4, 8
+BIAS = 0.02  # in standard errors, by which integration may move an answer
+LEAST_ERROR = 1e-8  # of the states' sizes: the error that even noiseless data allow
+MOST_ROUNDS, MOST_FACTOR = 4, 8  # and on an interval's pieces in one round: a jump would want more
 MOST_POINTS, MOST_GROWTH = 20_000, 8  # refinement stops when it has passed both
 STABLE = 1.5  # RK4 follows a rate up to 2.8 per step, but badly near that limit
 MISJUDGED = 1e3  # a size that is off by this factor hinders the solver
+TROUBLED, OVERFLOWED = 0.5, 0.8  # shares of starts that fail, or blow up, as under fast rates
+LOUDEST = 0.1  # of the data's size: a larger misfit is a false minimum's, and excuses no error
 
 
 class Replan(NamedTuple):
@@ -53,7 +55,7 @@ def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None
     coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed)
     coarse &= may_refine(layout, plan)
     coarse &= (best["unsettled"] < 1) | (plan.round < 2)  # by then the grid is not the cause
-    troubled = ~finite | (best["unsettled"] > 0.5)
+    troubled = ~finite | (best["unsettled"] > TROUBLED)
     magnitude = np.abs(best["states"]).max(axis=1)
     sizes = np.array([scales.size for scales in layout.scales])
     usable = finite[:, None] & (magnitude > 0) & np.isfinite(magnitude)
@@ -109,7 +111,7 @@ def integration_notes(layout: Layout, stiff: bool, record: int, row: Rows) -> li
 def _allowed_error(layout: Layout, records: slice, cost: np.ndarray) -> np.ndarray:
     count = np.sum(~np.isnan(layout.cases["y"][records]), axis=(1, 2, 3))
     noise = np.sqrt(cost / count) / np.asarray(layout.cases["noise"].unit)[records]
-    return np.fmax(BIAS * np.fmin(noise, 0.1) / np.sqrt(count), LEAST_ERROR)
+    return np.fmax(BIAS * np.fmin(noise, LOUDEST) / np.sqrt(count), LEAST_ERROR)
 
 
 def may_refine(layout: Layout, plan: Plan) -> bool:
@@ -124,7 +126,7 @@ def _is_stiff(layout: Layout, plan: Plan, substeps: int, best: Rows, record: int
         return False
     if len(layout.model.states) > MOST_STATES or not np.any(layout.grids[record].points.h):
         return False
-    if not np.isfinite(best["cost"][record]) or best["overflowed"][record] > 0.8:
+    if not np.isfinite(best["cost"][record]) or best["overflowed"][record] > OVERFLOWED:
         return True
     rate = stiffness(layout, record, best["states"][record], best["theta"][record])
     return rate / substeps > STABLE

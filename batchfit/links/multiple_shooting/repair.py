@@ -32,7 +32,8 @@ from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.switches import cut_at
 from batchfit.solvers.status import CONVERGED
 
-MOST_REPAIRS = 4
+# These serve growth from a tiny seed, and pulses or thresholds that the grid has missed.
+MOST_REPAIRS = 4  # rounds
 RESCALED = 10  # a scale that is off by less does no harm
 SPREAD = 30  # and a state whose scales span less keeps one
 # Of a case: a term whose residual is a window's gap and then its weighted misfits, and the same

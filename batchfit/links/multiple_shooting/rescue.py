@@ -24,10 +24,11 @@ from batchfit.problem.layout import Layout, Origin
 from batchfit.problem.parameters import seed_key
 from batchfit.problem.scales import Scales
 
-DRAWS, FRESH = 256, 48  # and where there is a switch, the first that moves it alone
+# These serve hidden states that grow by decades, and short pulses at an unknown time.
+DRAWS, FRESH = 256, 48  # simulations; and where there is a switch, the first that moves it alone
 NUDGE = 1e-3  # of an unknown's size
-BETTER = 0.998  # times the fit's squared misfit
-MOST_RESCUES = 3
+BETTER = 0.998  # times the fit's squared misfit, which the rough integration alone does not reach
+MOST_RESCUES = 3  # rounds, as several switches are moved one at a time
 
 
 @np.errstate(all="ignore")  # most draws are wild

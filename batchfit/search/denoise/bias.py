@@ -19,7 +19,7 @@ from batchfit.links.runge_kutta_grid import OFFSET
 from batchfit.problem.problem import row_of
 from batchfit.search.denoise.errors import ErrorBars
 from batchfit.search.denoise.tuning import SETTLED_RUNG, Tuner
-from batchfit.search.denoise.verdict import doubts, off_centre
+from batchfit.search.denoise.verdict import NOISELESS, doubts, off_centre
 
 FALSE_ALARMS = 1e-3  # for a record without a bias
 TRUSTED_RUNG = 5  # a model that is best at this weight holds, even if a heavier one does worse
@@ -33,7 +33,7 @@ def shows_bias(bars: ErrorBars, record: int, best: Rows) -> bool:
     free = tuner.objective.offset is None and tuner.objective.weight is None
     if not free or not len(layout.space.guess) or OFFSET in layout.model.parameters:
         return False
-    if not (tuner.trials[tuner.best].scatter > 1e-12 and np.isfinite(best["cost"]).all()):
+    if not (tuner.trials[tuner.best].scatter > NOISELESS and np.isfinite(best["cost"]).all()):
         return False
     if tuner.noise.shift.any() or off_centre(tuner).any():
         return True

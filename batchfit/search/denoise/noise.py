@@ -16,6 +16,9 @@ from batchfit.chain.losses import TUNING, loss_function
 from batchfit.links.runge_kutta import whiten_in_time
 from batchfit.problem.noise import by_quantile, from_residuals
 
+# The least correlation, and the least excess in v[3] / v[1], that count in a very long record.
+LEAST_CORRELATION, SMOOTH = 0.1, 0.05
+
 
 class Noise(NamedTuple):
     """The entries of a case that describe the noise."""
@@ -40,7 +43,7 @@ class Residuals:
         return int(np.isfinite(self.plain).sum())
 
     def variance(self, values: np.ndarray) -> float:
-        """About zero. NaN if there are no values."""
+        """The variance about zero, or NaN if there are no values."""
         values = values[np.isfinite(values)]
         robust = None if self.loss == "l2" else by_quantile
         return float(from_residuals(values, len(values), robust)) if len(values) else np.nan
@@ -78,8 +81,8 @@ class Residuals:
         if not one > 0 or np.isnan(two + three):
             return 0.0, False
         rho, error = two / one - 1, self.count**-0.5
-        smooth = three / one - (1 + rho + rho**2) > 0.05 + 5 * error
-        return (rho if rho > max(0.1, 3 * error) else 0.0), bool(smooth)
+        smooth = three / one - (1 + rho + rho**2) > SMOOTH + 5 * error
+        return (rho if rho > max(LEAST_CORRELATION, 3 * error) else 0.0), bool(smooth)
 
     def of_short_waves(self) -> "Residuals":
         """For pixels: their fourth differences, in which a smooth misfit hardly shows."""
@@ -87,7 +90,7 @@ class Residuals:
         return replace(self, plain=rough, weight=np.ones(1))
 
     def autocorrelation(self, noise: Noise) -> float:
-        """Of the whitened residuals, at lag one."""
+        """The autocorrelation of the whitened residuals, at lag one."""
         e = self.whitened(noise)
         plus, minus = self.variance(e[1:] + e[:-1]), self.variance(e[1:] - e[:-1])
         return (plus - minus) / (plus + minus) if plus + minus > 0 else 0.0

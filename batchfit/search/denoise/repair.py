@@ -21,14 +21,15 @@ from batchfit.hints import Rows
 from batchfit.problem.problem import SAME_COST, row_of
 from batchfit.search.members import overwrite
 
-LEAST_WEIGHT, LIGHTER = 1e3, 100.0
+# All of these serve chaotic records under heavy noise, such as Lorenz-63's near its saddle.
+LEAST_WEIGHT, LIGHTER = 1e3, 100.0  # from which a join shows, and the lighter weight's factor
 STANDS_OUT = 3.0  # times the typical model cost
 LEAST_EXCESS = 12.0  # of a stretch's model cost over the typical, in variances of the noise
 LEAST_GAIN = 1.0  # in the same unit
 REACHES = 1.0, 0.5, 2.0  # in the order in which they are tried
 MOST_FAILURES = 6  # of one piece, over all weights. The model may simply be wrong there.
 MOST_ROUNDS = 4  # at one weight
-LAGS_PER_WINDOW = 3
+LAGS_PER_WINDOW = 3  # correlation times, over which the model cost is averaged
 
 # Given members' rows and a factor on their weights: their rows, solved again from there.
 Solve = Callable[[Rows, float], Rows]

@@ -17,13 +17,27 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.noise import by_cross_validation
 from batchfit.search.denoise.noise import Noise, Residuals
 
-FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = 1, -4, 10  # powers of ten
+FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = (
+    1,
+    -4,
+    10,
+)  # powers of ten: from a wrong model to an exact one
 SETTLED_RUNG = 3  # below it the fit absorbs much of the noise, so each revision is provisional
-MOST_REVISIONS = 8
+MOST_REVISIONS = 8  # of the noise's description, which a wrong model would change for ever
 SATURATED = 0.85  # once a heavier weight keeps this much of the sensitivity, little is left to gain
-NEAR_TIE = 1.25
-MOST_CORRELATION = 0.97
-CLEARLY_REDDER = 0.1
+# Shares of the data's degrees of freedom that a fit leaves. Under the first it interpolates, as a
+# wrong model's light weight does. From the second on, its residuals show each channel's noise.
+INTERPOLATING, TELLING = 0.05, 0.6
+NEAR_TIE = 1.25  # the ratio of cross-validation scores that a short record cannot tell apart
+MOST_CORRELATION = 0.97  # beyond it, red noise cannot be told from a smooth error of the model
+CLEARLY_REDDER = 0.1  # than a field's short waves, which makes its residuals a misfit
+ROUGHER = 1.6  # the growth of the residuals' differences with the weight, which shows a wrong model
+STRAINED = 0.03  # of the noise's variance: a rise of the error with the weight that shows the same
+# The least changes for which the noise is described anew, beside what chance explains: in the
+# correlation's arctanh, in the logarithm of one channel's level, and in that of a loss's scale.
+OTHER_CORRELATION, OTHER_LEVEL, OTHER_SCALE = 0.07, 0.15, 0.3
+FIRST_OFFSET, OTHER_OFFSET = 5, 3  # standard errors of a mean residual, for a biased sensor
+LEVELS = 0.03, 30  # the factors by which one revision may change a channel's level
 
 
 class Trial(NamedTuple):
@@ -65,7 +79,7 @@ class Tuner:
 
     @property
     def variance(self) -> float:
-        """Of a weighted misfit: as given, or else by generalised cross-validation."""
+        """The variance of a weighted misfit: as given, or else by generalised cross-validation."""
         if self.given_sd:
             return float(self.noise.gain[0] ** 2)
         scatter, remaining = np.array([(t.scatter, t.remaining) for t in self.trials.values()]).T
@@ -98,7 +112,7 @@ class Tuner:
         if heavier is None:
             return 0.0
         rise = self.error(heavier) - self.error(trial)
-        clear = rise > max(0.03 * self.variance, 8 * self.doubt(trial, heavier))
+        clear = rise > max(STRAINED * self.variance, 8 * self.doubt(trial, heavier))
         return rise / self.error(trial) if clear else 0.0
 
     def record(self, residuals: Residuals, sensitivity: float, answer: Rows) -> None:
@@ -119,7 +133,8 @@ class Tuner:
         saturated = lighter and self.trials[best].sensitivity > SATURATED * lighter.sensitivity
         enough = self.trials[best].sensitivity < self.enough
         up = not (heavier or enough or best >= self.highest or (saturated and best > SETTLED_RUNG))
-        down = lighter is None and best > LOWEST_RUNG and self.trials[best].remaining > 0.05
+        interpolates = not self.trials[best].remaining > INTERPOLATING
+        down = lighter is None and best > LOWEST_RUNG and not interpolates
         self.done = fixed or not (up or down)
         loose = (best < SETTLED_RUNG and not enough) or self.strain
         if self.done and loose and self.noise.shift.any():
@@ -142,13 +157,13 @@ class Tuner:
         if np.any(rough > 0):  # of noise, this is the same at every weight
             roughness = np.exp(np.mean(np.log(rough[rough > 0]))) / trial.remaining**2
             self._roughness = min(self._roughness, roughness)
-            self.distrusted |= roughness > 1.6 * self._roughness
+            self.distrusted |= roughness > ROUGHER * self._roughness
         self.distrusted |= smooth and rho > MOST_CORRELATION
         new = old
         if objective.correlation is None and (self.distrusted or not smooth):
             rho = 0.0 if self.distrusted else min(rho, MOST_CORRELATION)
             change = abs(np.arctanh(rho) - np.arctanh(old.correlation))
-            if change > 0.07 + 2 * residuals.count**-0.5:
+            if change > OTHER_CORRELATION + 2 * residuals.count**-0.5:
                 new = new._replace(correlation=rho)
 
         means, counts = residuals.means(self.groups)
@@ -156,18 +171,20 @@ class Tuner:
         if free and not (self.distrusted or self._unbiased or smooth):
             memory = (1 + new.correlation) / (1 - new.correlation)
             error = np.sqrt(residuals.by_group(residuals.plain, self.groups) * memory / counts)
-            if np.any(np.abs(means) > (3 if old.shift.any() else 5) * error):
+            if np.any(np.abs(means) > (OTHER_OFFSET if old.shift.any() else FIRST_OFFSET) * error):
                 new = new._replace(shift=old.shift + means)
 
-        if not self.given_sd and trial.remaining > 0.6:
+        if not self.given_sd and trial.remaining > TELLING:
             variances = residuals.by_group(residuals.whitened(new), self.groups)
-            level = np.clip(np.nan_to_num(np.sqrt(variances / trial.scatter), nan=1.0), 0.03, 30)
-            if np.any(np.abs(np.log(level) - np.log(level).mean()) > 0.15 + 3 * counts**-0.5):
+            level = np.clip(np.nan_to_num(np.sqrt(variances / trial.scatter), nan=1.0), *LEVELS)
+            apart = np.abs(np.log(level) - np.log(level).mean())
+            if np.any(apart > OTHER_LEVEL + 3 * counts**-0.5):
                 gain = old.gain / level
                 new = new._replace(gain=gain / np.sqrt(np.mean((gain * self.spread) ** 2)))
 
         sd = np.sqrt(residuals.variance(residuals.whitened(new)) / trial.remaining)
-        rescaled = objective.loss != "l2" and not self.given_sd and abs(np.log(sd / old.sd)) > 0.3
+        scaled = objective.loss != "l2" and not self.given_sd
+        rescaled = scaled and abs(np.log(sd / old.sd)) > OTHER_SCALE
         if new is old and not rescaled:
             return None
         return new if self.given_sd else new._replace(sd=sd)

@@ -9,6 +9,12 @@ from batchfit.analysis.verdict import bad_points
 from batchfit.errors import listed
 from batchfit.search.denoise.tuning import Tuner
 
+# Beside what chance explains: the correlation that whitening may leave, and the residuals' size
+# over a stated sd. A long record of a nearly right model would otherwise always be doubted.
+LEFT_CORRELATION, LARGER = 0.1, 1.2
+OFF_CENTRE = 6  # standard errors of a mean residual, which many channels do not reach by chance
+NOISELESS = 1e-12  # the variance that integration alone leaves in exact data
+
 
 @np.errstate(all="ignore")  # a failed member holds infinities
 def bad_points_of(tuner: Tuner, model_cost: np.ndarray, lag: float) -> np.ndarray | None:
@@ -27,14 +33,14 @@ def off_centre(tuner: Tuner) -> np.ndarray:
     residuals, rho = tuner.trials[tuner.best].residuals, tuner.noise.correlation
     means, counts = residuals.means(tuner.groups)
     variances = residuals.by_group(residuals.plain, tuner.groups) * (1 + rho) / (1 - rho)
-    return np.abs(means) > 6 * np.sqrt(variances / counts)
+    return np.abs(means) > OFF_CENTRE * np.sqrt(variances / counts)
 
 
 def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str, ...]:
     """`leaders` holds one channel of each group, and `names` the groups' names."""
     trial = tuner.trials[tuner.best]
     residuals, noise, variance = trial.residuals, tuner.noise, tuner.variance
-    if not trial.scatter > 1e-12:  # the data are exact, as far as the integration can tell
+    if not trial.scatter > NOISELESS:
         return ()
     found, chance = [], residuals.count**-0.5
     if strain := tuner.strain:
@@ -42,9 +48,9 @@ def doubts(tuner: Tuner, names: Sequence[str], leaders: np.ndarray) -> tuple[str
         found.append(f"ten times the weight raises the out-of-sample error {amount}")
     if not found and tuner.distrusted:
         found.append("the residuals grow with the weight, which noise does not")
-    if (left := residuals.autocorrelation(noise)) > 0.1 + 4 * chance:
+    if (left := residuals.autocorrelation(noise)) > LEFT_CORRELATION + 4 * chance:
         found.append(f"the residuals keep a correlation of {left:.2f} from one sample to the next")
-    if tuner.given_sd and (ratio := np.sqrt(trial.scatter / variance)) > 1.2 + 3 * chance:
+    if tuner.given_sd and (ratio := np.sqrt(trial.scatter / variance)) > LARGER + 3 * chance:
         found.append(f"the residuals are {ratio:.3g} times the sd that was given")
     if biased := [name for name, off in zip(names, off_centre(tuner)[leaders], strict=True) if off]:
         found.append(f"the residuals of {listed(biased)} do not average to zero (try offset=True)")

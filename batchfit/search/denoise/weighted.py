@@ -25,7 +25,7 @@ from batchfit.search.denoise.tuning import Tuner
 from batchfit.search.fields.sizing import HEAVIEST_RUNG, StepTrial
 from batchfit.search.starts import SolveOptions
 
-MOST_RESIZINGS = 2
+MOST_RESIZINGS = 2  # for a field whose noise hid the short waves that its steps need
 LENIENCE = 3  # an answer is solved again only if it needs more even for so many times its noise
 
 

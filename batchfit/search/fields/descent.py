@@ -30,19 +30,22 @@ from batchfit.links.waves.spectrum import inverse, pixel_values
 from batchfit.problem.case import Case
 from batchfit.problem.noise import by_quantile, from_residuals
 from batchfit.problem.problem import Problem
+from batchfit.search.fields.decisions import UNDERSTATED, waves_to_use
 from batchfit.search.fields.resolution import Resolution
 from batchfit.search.members import best_members
 from batchfit.search.starts import SolveOptions, given_point
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Member, Start
 
-LONGEST_RUN = 25  # iterations, after which the noise and the waves are judged again
-LEEWAY = 8  # by which a rough fit may shrink a coefficient that damps
+# The iterations after which the noise and the waves are judged again: Gauss-Newton's, and L-BFGS's.
+LONGEST_RUN, LONGEST_QUASI_NEWTON_RUN = 25, 525
+LEEWAY = 8  # by which a rough fit may shrink a coefficient that damps, such as a viscosity
+OUTLIER = 9  # the most that one measurement adds to the cost under a robust loss
 LARGEST_TAPE = 2**30  # bytes, beyond which reverse mode computes each interval again
 
 
 class Descent:
-    """Costs are in units of the noise's variance. With `by_field`, each field has its own."""
+    """A fit whose costs are in variances of the noise. With `by_field`, each field has its own."""
 
     def __init__(
         self, problem: Problem, start: Beginning, options: SolveOptions, by_field: bool
@@ -90,7 +93,7 @@ class Descent:
 
     @property
     def places(self) -> np.ndarray:
-        """Of the unknowns in use, among a node's and theta's entries."""
+        """The places of the unknowns in use, among a node's and theta's entries."""
         waves = np.arange(self.links.block).reshape(len(self.x), -1)[:, : self.used]
         return np.concatenate([waves.ravel(), self.links.block + np.arange(len(self.theta))])
 
@@ -102,7 +105,7 @@ class Descent:
 
     @property
     def precision(self) -> np.ndarray:
-        """Of the priors on those unknowns."""
+        """The precision of the priors on the unknowns in use."""
         theta = np.full(len(self.theta), self.grip**2)
         theta[self.layout.space.believed] += self.base["theta"].prior[1] ** 2
         theta += self._densities()[1]
@@ -136,7 +139,7 @@ class Descent:
         return self.base | {"links": aim, "noise": noise, "y": y, "bounds": self.bounds}
 
     def on_grid(self, resolution: Resolution, reverse: bool = False) -> Problem:
-        """With `reverse`, it can be differentiated backwards."""
+        """The problem at a resolution. With `reverse`, it can be differentiated backwards."""
         links = replace(self.links, points=resolution.points(self.links.pixels))
         if reverse:
             interval = 8.0 * TAPE_COPIES * links.model.size * resolution.substeps
@@ -179,7 +182,7 @@ class Descent:
 
     @np.errstate(all="ignore")
     def residuals(self, whitened: bool = True) -> np.ndarray:
-        """Weighted, at the wanted points. Infinite where the simulation has failed."""
+        """The weighted residuals at the wanted points, infinite where the simulation has failed."""
         y, grid = self.y[self.wanted], self.base["grid"]
         fitted = np.nan_to_num(self.readings()[:, None, -y.shape[2] :], nan=np.inf)
         plain = (y - np.clip(fitted, -1e100, 1e100)) * self.weight[self.wanted]
@@ -192,10 +195,10 @@ class Descent:
     def misfit(self) -> float:
         squares = (self.residuals() / self.sd) ** 2
         squares, loss = squares[~np.isnan(squares)], self.problem.likelihood.loss(1.0, 1.0)
-        return float(np.sum(squares if loss is None else np.minimum(squares, 9)))
+        return float(np.sum(squares if loss is None else np.minimum(squares, OUTLIER)))
 
     def structure(self) -> Structure:
-        """Of the residuals, over the data's spread. What is no pixel is judged in time alone."""
+        """The residuals' structure, over the data's spread. Other sensors count in time alone."""
         residuals = np.clip(self.residuals() / self.size, -1e6, 1e6)
         values = pixel_values(self.layout, residuals)
         if np.isnan(values).all():
@@ -219,10 +222,10 @@ class Descent:
         return np.where(np.isfinite(found[self.groups]), found[self.groups], self.size)
 
     def judge_noise(self) -> None:
-        """A misfit that is tiny but not white is the discretisation's, ours or the data's."""
+        """Set the noise's sd. A misfit that is tiny but not white comes from discretisation."""
         seen, size = self.noise(), np.bincount(self.groups, self.size) / np.bincount(self.groups)
         if self.stated:
-            self.sd = np.where(seen > 1.25, seen, 1.0)
+            self.sd = np.where(seen > UNDERSTATED, seen, 1.0)
         else:
             white = np.all(seen > EXACT * size[self.groups]) or not self.structure().bad.any()
             self.sd = np.maximum(seen, (1e-3 if white else 1) * EXACT * size[self.groups])
@@ -253,7 +256,7 @@ class Descent:
         return float(gradient[free] @ covariance @ gradient[free])
 
     def squared(self, difference: np.ndarray) -> float:
-        """Of two simulations, in the cost's units."""
+        """The squared difference of two simulations, in the cost's units."""
         y = self.y[self.wanted]
         channels = (difference * self.units)[:, None, -y.shape[2] :]
         return float(np.sum(np.isfinite(y) * (channels * self.weight[self.wanted] / self.sd) ** 2))
@@ -291,13 +294,9 @@ class Descent:
         )
         decrement = self.decrement(found)
         reach = min(self.spectrum.reach(self.belief.needed), self.links.waves)
-        more = (
-            reach > self.used
-            and 1.2 * self.spectrum.modes[self.belief.needed - 1]
-            >= self.spectrum.modes[self.used - 1]
-        )
-        if more or reach < 0.8 * self.used:
-            self.used, self.x = reach, self.x * (np.arange(self.links.waves) < reach)
+        used, more = waves_to_use(self.spectrum.modes, self.used, self.belief.needed, reach)
+        if used != self.used:
+            self.used, self.x = used, self.x * (np.arange(self.links.waves) < used)
         return decrement, more
 
     def descend(
@@ -316,9 +315,9 @@ class Descent:
         pool = self._pool(problem, case)
         settings = self.options.solver.settings()
         left = max(settings["max_iterations"] - self.iterations, 1)
-        settings["max_iterations"] = np.int64(
-            min(left, LONGEST_RUN * (1 + 20 * (not isinstance(self.options.solver, GaussNewton))))
-        )
+        newton = isinstance(self.options.solver, GaussNewton)
+        longest = LONGEST_RUN if newton else LONGEST_QUASI_NEWTON_RUN
+        settings["max_iterations"] = np.int64(min(left, longest))
         label = f"{self.used} first waves, {self.wanted.sum()} of {len(self.wanted)} times"
         run = Run(label, "other parameters are tried" if thetas is not None else "the fit goes on")
         arguments = case, self.x.ravel(), self.theta

@@ -24,22 +24,27 @@ from batchfit.problem.parameters import seed_key
 from batchfit.problem.parts import Likelihood
 from batchfit.problem.problem import Objective, Problem
 from batchfit.problem.records import Records
+from batchfit.search.denoise.tuning import MOST_CORRELATION
+from batchfit.search.fields import decisions
 from batchfit.search.fields.descent import Descent
 from batchfit.search.fields.resolution import Resolution, Resolutions, distance
 from batchfit.search.starts import SolveOptions
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, STALLED
 
-ROUGH, ROUGHEST = 0.004, 0.02  # the error of the cheap resolution, over the field's spread
-PREDICTED = 0.1  # the share of the field's variance that a prediction may miss
-POOR = 0.02  # and that a fit may, before it counts as a false minimum
-CHAOTIC = 1e4  # the growth of a small change, beyond which one solution cannot span the record
 SETTLED = 0.1  # a change of the cost that moves nothing by more than a third of its error
-CLEAR = 16  # one that chance does not make
-NEGLIGIBLE = 0.01 * EXACT  # a change of the field, over its spread, however clean the data
-DISTORTED = 0.1  # by how much the cheap resolution may misjudge a standard error
-MOST_ROUNDS = 12
-DRAWS_PER_START, POLISHED = 8, 4
-LONGEST_SWEEP = 2e8  # tangents times pixels times intervals
+CLEAR = 16  # one that chance does not make, as when data were simulated on a coarse grid
+DISTORTED = 0.1  # by how much the cheap resolution may misjudge a standard error, as at a front
+MOST_ROUNDS = 12  # of learning the waves, each of which may show a steep profile's next few
+# After a wrong guess, as of a wave's speed, parameters are drawn and the best few are descended
+# from, until a step gains under this share of the count. Over this share of the first snapshot
+# must be measured for that to come first.
+DRAWS_PER_START, POLISHED, SCREENING_GAIN, WELL_SEEN = 8, 4, 1e-3, 0.5
+STEP_SHARE = 3  # the cheap resolution's error over that of its time steps
+# A run that settles the fit ends at this share of the gain that it expects. Matrix-free, that gain
+# is not known beforehand, so it is capped, and a fit settles at so many times SETTLED.
+LAST_GAIN, MOST_EXPECTED, LOOSER = 0.02, 100.0, 10
+LONE_WAVE = 4  # times the last mode in use: how far a bad fit looks for an isolated short wave
+UNMOVED = 0.04  # of the count: a finer grid that changes clean data by less may leave the answer
 
 
 class FieldOptions(NamedTuple):
@@ -53,7 +58,7 @@ class FieldOptions(NamedTuple):
 
 
 class ExactFit:
-    """With `wide`, it is solved matrix-free however few its waves are."""
+    """The search for one solution. With `wide` it is matrix-free, however few its waves are."""
 
     def __init__(
         self, records: Records, field_options: FieldOptions, options: SolveOptions, wide: bool
@@ -62,11 +67,9 @@ class ExactFit:
         self.model = model = cast(PDE, layout.model)
         self.start = start = Beginning(layout, field_options.origin)
         spectrum, copies, times = start.spectrum, layout.space.experiments, len(start.age)
-        room, reach = (
-            (WIDTHS[-1] - len(layout.space.guess)) // copies,
-            spectrum.reach(start.belief.needed),
-        )
-        wide |= reach > 1.5 * room or min(reach, room) * copies * model.size * times > LONGEST_SWEEP
+        room = (WIDTHS[-1] - len(layout.space.guess)) // copies
+        reach = spectrum.reach(start.belief.needed)
+        wide |= decisions.needs_matrix_free(reach, room, copies * model.size * times)
         links = FirstState(
             layout,
             points=model.grid.points,
@@ -79,10 +82,8 @@ class ExactFit:
         problem = Problem(links, field_options.likelihood, Once(), field_options.objective)
         self.descent = Descent(problem, start, options, field_options.by_field)
         self.descent.correlation = field_options.correlation or 0.0
-        self.ladder, self.age = (
-            Resolutions(model, times, float(layout.grids[0].points.t[0])),
-            start.age,
-        )
+        self.ladder = Resolutions(model, times, float(layout.grids[0].points.t[0]))
+        self.age, self._rough = start.age, decisions.rough_error(start.noise)
         self.coarse = self.reference = Resolution(0, 1)  # the last two that were compared
         self.agrees, self.screened = False, 0
 
@@ -90,23 +91,23 @@ class ExactFit:
     def crowded(self) -> bool:
         """Whether the field calls for more waves than a sweep can follow."""
         fit = self.descent
-        return not fit.links.wide and fit.spectrum.reach(fit.belief.needed) > 1.3 * fit.links.waves
+        reach = fit.spectrum.reach(fit.belief.needed)
+        return not fit.links.wide and reach > decisions.CROWDED * fit.links.waves
 
     def run(self) -> bool:
         """Whether it reached an answer. If not, the record is no single solution of the model."""
         fit, last = self.descent, int(self.age.max())
-        horizon = self._least_horizon()
+        counts = np.isfinite(fit.y).sum(axis=(1, 2))
+        horizon = decisions.first_horizon(self.age, counts, len(fit.places))
         fit.resolution = Resolution(self.ladder.holding(self.start.shortest(self._rough)), 1)
         reached, fit.wanted = 0, self.age <= horizon
-        steady = self.ladder.steady(fit.simulate, fit.resolution, self._rough / 3)
+        steady = self._steady(fit.resolution)
         fit.resolution = steady or fit.resolution
         if (steady and self._is_chaotic()) or not self._resolved(horizon):
             return False
         if fit.links.wide:  # where each change of the substeps would compile anew
             fit.wanted = np.ones_like(fit.wanted)
-            fit.resolution = (
-                self.ladder.steady(fit.simulate, fit.resolution, self._rough / 3) or fit.resolution
-            )
+            fit.resolution = self._steady(fit.resolution) or fit.resolution
             self._resolved(horizon)
         while reached < last:
             if self._is_chaotic():
@@ -122,10 +123,8 @@ class ExactFit:
         self._polish()
         return self.field_options.insistent or not self.bad().any()
 
-    def _least_horizon(self) -> int:
-        """With several times as many measurements as unknowns."""
-        seen = np.cumsum(np.bincount(self.age, np.isfinite(self.descent.y).sum(axis=(1, 2))))
-        return int(np.clip(np.searchsorted(seen, 4 * len(self.descent.places)), 1, self.age.max()))
+    def _steady(self, start: Resolution) -> Resolution | None:
+        return self.ladder.steady(self.descent.simulate, start, self._rough / STEP_SHARE)
 
     def _resolved(self, horizon: int) -> bool:
         """Make the cheap resolution good enough up to there, and correct it by a finer one."""
@@ -133,7 +132,7 @@ class ExactFit:
         fit.wanted = self.age <= horizon
         level = max(fit.resolution.level, ladder.holding(fit.spectrum.wavenumber(fit.used)))
         now: Resolution | None = fit.resolution._replace(level=level)
-        while now and (now := ladder.steady(fit.simulate, now, self._rough / 3)):
+        while now and (now := self._steady(now)):
             finer = ladder.finer(fit.simulate, now)
             last = not ladder.allows(now._replace(level=now.level + 1))
             if last and not np.isfinite(fit.simulate(now)).all():
@@ -146,70 +145,49 @@ class ExactFit:
         return False
 
     def _is_chaotic(self) -> bool:
-        fit, nudge = self.descent, 1e-9
+        fit = self.descent
         x, wanted = fit.x, fit.wanted
         fit.wanted = np.ones_like(wanted)
         twice = fit.resolution._replace(substeps=2 * fit.resolution.substeps)
-        plain = fit.simulate(twice)
-        fit.x = x + nudge * np.cos(np.arange(x.size) ** 2).reshape(x.shape) * (
-            np.arange(x.shape[1]) < fit.used
-        )
-        with np.errstate(all="ignore"):
-            change = np.sqrt(np.mean((fit.simulate(twice) - plain) ** 2, axis=1))
-            calm = np.logical_and.accumulate(np.abs(plain - plain[0]).max(axis=1) < 30)
+        plain, pattern = fit.simulate(twice), np.cos(np.arange(x.size) ** 2).reshape(x.shape)
+        fit.x = x + decisions.NUDGE * pattern * (np.arange(x.shape[1]) < fit.used)
+        nudged = fit.simulate(twice)
         fit.x, fit.wanted = x, wanted
-        # The last of a run that is about to overflow says nothing.
-        growth = change[: calm.sum() if calm.all() else calm.sum() // 2].max(initial=0)
-        return bool(growth > CHAOTIC * nudge * np.sqrt(fit.used / 2))
+        return decisions.is_chaotic(plain, nudged, fit.used)
 
     def _predicted(self, least: int) -> int:
         """The last snapshot that the fit so far foresees roughly, from `least` on."""
         fit = self.descent
-        if not fit.iterations:
+        if fit.iterations:
+            noise = np.mean((fit.sd / fit.size) ** 2)
+        else:
             fit.judge_noise()
-        noise = (
-            np.mean((fit.sd / fit.size) ** 2)
-            if fit.iterations
-            else np.nanmean((fit.residuals() / fit.size)[: least + 1] ** 2)
-        )
+            noise = np.nanmean((fit.residuals() / fit.size)[: least + 1] ** 2)
         fit.wanted = np.ones_like(fit.wanted)
-        squares = np.minimum((fit.residuals() / fit.size) ** 2, 100)
-        counts = np.cumsum(np.bincount(self.age, np.isfinite(squares).sum(axis=(1, 2))))
-        totals = np.cumsum(np.bincount(self.age, np.nansum(squares, axis=(1, 2))))
-        ages = np.arange(len(counts))
-        recent = (totals - totals[3 * ages // 4]) / np.maximum(counts - counts[3 * ages // 4], 1)
-        lost = recent - noise > PREDICTED * max(1 - noise, 0.1) + 4 * noise * np.sqrt(
-            8 / np.maximum(counts, 1)
-        )
-        horizon = (
-            int(np.argmax(lost & (ages > least))) - 1 if np.any(lost & (ages > least)) else ages[-1]
-        )
-        return least if lost[least] else horizon if horizon < 0.8 * ages[-1] else int(ages[-1])
+        return decisions.next_horizon(self.age, (fit.residuals() / fit.size) ** 2, noise, least)
 
     def _poor(self) -> bool:
         fit = self.descent
         found = fit.structure()
         if found.bad.any() and self.field_options.correlation is None:
             plain = pixel_values(fit.layout, fit.residuals(whitened=False))
-            fit.correlation = min(correlation_in_time(plain), 0.97)
+            fit.correlation = min(correlation_in_time(plain), MOST_CORRELATION)
             found = fit.structure()
-        signal = max(1 - np.mean((fit.noise() / fit.size) ** 2) + found.variance, 0.1)
-        return found.variance > POOR * signal * (1 - fit.correlation) / (1 + fit.correlation)
+        residuals = np.mean((fit.noise() / fit.size) ** 2)
+        return decisions.is_poor(found.variance, residuals, fit.correlation)
 
     def _fitted(self, first: bool) -> bool:
-        """Fit the wanted snapshots roughly. Whether to go on."""
+        """Fit the wanted snapshots roughly, and return whether to go on."""
         fit, start = self.descent, self.descent.x
         if first and len(fit.theta) and not fit.links.wide:
             fit.judge_noise()
             fit.descend(fit.misfit(), self._slight, held=True)
-            if self._poor() and np.isfinite(self.start.values[0]).mean() > 0.5:
+            if self._poor() and np.isfinite(self.start.values[0]).mean() > WELL_SEEN:
                 self._screen()
         self._approach()
         if self._poor() and len(fit.theta) and not self.screened:
-            before, noise = (
-                (fit.x, fit.theta, fit.belief, fit.used),
-                np.mean(fit.noise() / fit.size),
-            )
+            before = fit.x, fit.theta, fit.belief, fit.used
+            noise = np.mean(fit.noise() / fit.size)
             fit.x = start * (np.arange(start.shape[1]) < fit.used)
             self._screen()
             self._approach()
@@ -219,13 +197,8 @@ class ExactFit:
         return fit.status != NON_FINITE and (self.field_options.insistent or not self._poor())
 
     @property
-    def _rough(self) -> float:
-        return float(np.clip(0.03 * self.start.noise, ROUGH, ROUGHEST))
-
-    @property
     def _slight(self) -> float:
-        """A change of the cost that a rough fit ignores."""
-        return max(3.0, 2e-4 * self.descent.count)
+        return decisions.slight_change(self.descent.count)
 
     def _approach(self) -> None:
         """Descend, and again for as long as that shows further waves."""
@@ -253,21 +226,22 @@ class ExactFit:
         for fit.theta in thetas:
             costs.append(fit.misfit())
         chosen = np.argsort(costs)[:POLISHED]
-        fit.descend(min(costs), max(3.0, 1e-3 * fit.count), thetas[chosen], held=True)
+        least = max(decisions.SLIGHT, SCREENING_GAIN * fit.count)
+        fit.descend(min(costs), least, thetas[chosen], held=True)
         fit.anchor = fit.theta
         fit.loosen(rough=True)
         self._resolved(int(self.age[fit.wanted].max()))
         fit.judge_noise()
 
     def _settle(self) -> None:
-        """Until the waves, the noise and the correction agree with the answer."""
+        """Descend until the waves, the noise and the correction agree with the answer."""
         fit, limit = self.descent, self.descent.options.solver.settings()["max_iterations"]
         gain = np.inf
         for _ in range(MOST_ROUNDS):
             fit.correct(self.reference)
             fit.judge_noise()
             gain, more = (gain, False) if fit.links.wide else fit.learn()
-            if gain < SETTLED * (10 if fit.links.wide else 1) and not more:
+            if gain < SETTLED * (LOOSER if fit.links.wide else 1) and not more:
                 fit.status = CONVERGED
                 return
             if fit.iterations >= limit:
@@ -278,9 +252,8 @@ class ExactFit:
             ):
                 self._resolved(int(self.age.max()))
             before = fit.misfit()
-            fit.descend(
-                min(gain, 100.0) if fit.links.wide else gain, max(SETTLED, 0.02 * min(gain, before))
-            )
+            expected = min(gain, MOST_EXPECTED) if fit.links.wide else gain
+            fit.descend(expected, max(SETTLED, LAST_GAIN * min(gain, before)))
             gain = abs(before - fit.misfit())
         fit.status = ITERATION_LIMIT if fit.iterations >= limit else STALLED
 
@@ -288,7 +261,7 @@ class ExactFit:
         return self.descent.squared(self.descent.simulate(a) - self.descent.simulate(b))
 
     def _sharpen(self) -> bool:
-        """Refine the cheap resolution while it misjudges what theta does. Whether it did.
+        """Refine the cheap resolution while it misjudges what theta does, and say if it did.
 
         A field may look right on a grid that is too coarse for its front, whose width is what
         measures the diffusion. The steps and the standard errors would be wrong there.
@@ -312,10 +285,9 @@ class ExactFit:
         self._settle()
         if self._sharpen():
             self._settle()
-        if self.bad().any() and fit.used < fit.links.waves:  # a short wave may stand alone
-            fit.used = min(
-                fit.spectrum.up_to(4 * fit.spectrum.modes[fit.used - 1]), fit.links.waves
-            )
+        if self.bad().any() and fit.used < fit.links.waves:
+            further = fit.spectrum.up_to(LONE_WAVE * fit.spectrum.modes[fit.used - 1])
+            fit.used = min(further, fit.links.waves)
             if self._resolved(self.age.max()):
                 self._settle()
         coarse = (
@@ -324,7 +296,7 @@ class ExactFit:
         while True:
             change = self._change(coarse, self.reference)
             gap = distance(fit.simulate(coarse), fit.simulate(self.reference))
-            agrees = coarse != self.reference and (change <= 1 or gap <= NEGLIGIBLE)
+            agrees = coarse != self.reference and decisions.agree(change, gap)
             if agrees or (pair := self._finer_pair(coarse, change)) is None:
                 break
             coarse, finer = pair
@@ -332,7 +304,7 @@ class ExactFit:
             if self._change(coarse, finer) > 1:
                 fit.correct(finer)
                 moved = np.inf if fit.links.wide else fit.decrement(fit.survey())
-                slight = self._change(coarse, finer) < 0.04 * fit.count
+                slight = self._change(coarse, finer) < UNMOVED * fit.count
                 self._settle()
                 if agrees := moved <= 1 and slight:
                     break
@@ -353,7 +325,7 @@ class ExactFit:
         return None if finer is None else (start, finer)
 
     def _try_own_grid(self) -> None:
-        """Simulated data may follow the model on its own grid, however coarse that is."""
+        """Keep to the model's own grid, however coarse, if the data were simulated on it."""
         fit, own = self.descent, self.reference._replace(level=0)
         if not CLEAR < self._change(own, self.reference) < np.inf:
             return
@@ -372,6 +344,6 @@ class ExactFit:
         """By point, whether the misfit is above the noise."""
         fit = self.descent
         noise, found = fit.noise(), fit.structure()
-        if fit.stated and np.any(noise > 1.25 + 3 / np.sqrt(fit.count)):
+        if fit.stated and decisions.exceeds_stated(noise, fit.count):
             return np.ones(len(fit.y), bool)
         return found.bad & (found.variance > EXACT**2)

@@ -10,9 +10,16 @@ from jaxtyping import Array
 
 from batchfit.compiling import evaluate
 from batchfit.models.pde import PDE
+from batchfit.search.route import FEWEST_POINTS
 
 MOST_WORK = 3e8  # pixels times steps, in one simulation
 FINEST = 3, 2  # doublings of the data's grid, in one and in two dimensions
+# A front that its grid cannot hold blows up at about the same snapshot, whatever the steps. So if
+# the last few doublings delayed that by under this factor, more are not tried.
+DELAYED, DOUBLINGS = 1.1, 4
+SAME_SLOPE = (
+    0.02  # of their mean size: slopes on two grids differ by more if a model is tied to one
+)
 
 
 class Resolution(NamedTuple):
@@ -43,7 +50,7 @@ class Resolutions:
     def _shortest(self, level: int) -> float:
         points = Resolution(level, 1).points(self.model)
         axes = zip(points, self.model.grid.length, strict=True)
-        return min(np.pi * (n - 2) / length for n, length in axes) * (min(points) >= 16)
+        return min(np.pi * (n - 2) / length for n, length in axes) * (min(points) >= FEWEST_POINTS)
 
     def allows(self, resolution: Resolution) -> bool:
         finest = FINEST[len(self.model.grid.points) - 1] if self.movable else 0
@@ -54,7 +61,7 @@ class Resolutions:
     def steady(
         self, simulate: Callable[[Resolution], np.ndarray], start: Resolution, tolerance: float
     ) -> Resolution | None:
-        """With the fewest substeps, from those of `start` up, that twice as many confirm.
+        """The resolution with the fewest substeps, from `start` up, that twice as many confirm.
 
         If more steps do not delay where they part, the grid is at fault, and it stops trying.
         """
@@ -65,12 +72,10 @@ class Resolutions:
                 return start
             close = np.array(list(map(distance, few, many))) <= tolerance
             tried.append((start, int(np.argmin(close))))
-            if (
-                len(tried) > 3
-                and 2 < tried[-1][1] <= 1.1 * tried[-4][1]
-                and not np.isfinite(many).all()
-            ):
-                return tried[-4][0]
+            if len(tried) >= DOUBLINGS and not np.isfinite(many).all():
+                earlier, parted = tried[-DOUBLINGS]
+                if 2 < tried[-1][1] <= DELAYED * parted:
+                    return earlier
             start = twice
         return None
 
@@ -79,7 +84,7 @@ class Resolutions:
     ) -> Resolution | None:
         """Twice the grid, if the model has one, and twice the steps, or as many as are stable."""
         finer = Resolution(start.level + self.movable, 2 * start.substeps)
-        for _ in range(4):
+        for _ in range(DOUBLINGS):
             if not self.allows(finer):
                 break
             if np.isfinite(simulate(finer)).all():
@@ -116,8 +121,7 @@ def is_movable(model: PDE, t: float) -> bool:
     except (TypeError, ValueError, IndexError):
         return False
     known = np.isfinite(own) & np.isfinite(moved)
-    return (
-        bool(np.quantile(np.abs(own - moved)[known], 0.75) <= 0.02 * np.abs(own[known]).mean())
-        if known.any()
-        else True
-    )
+    if not known.any():
+        return True
+    typical = np.quantile(np.abs(own - moved)[known], 0.75)
+    return bool(typical <= SAME_SLOPE * np.abs(own[known]).mean())

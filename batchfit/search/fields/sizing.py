@@ -24,7 +24,7 @@ from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.search.fields.resolution import Resolution, Resolutions, distance
 
-TRIALS = 8
+TRIALS = 8  # intervals, spread over the record, as a front may be steep in only a part of it
 HEAVIEST_RUNG = 4  # a weight of ten to this allows each step a hundredth of the noise,
 STEP_ERROR = 0.005  # of which the waves that are left out may take half, and the substeps too
 ALIASING_ROOM = 1.3  # the grid's shortest wave over the last that is kept

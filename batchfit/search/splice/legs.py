@@ -11,6 +11,7 @@ from batchfit.linalg.term import Point
 from batchfit.search.splice.sweep import Leg, Sweep
 from batchfit.solvers.member import COLD, NEAR, Entries, Start
 
+# These serve long chaotic records with hidden states, such as Lorenz-96's.
 GROWING, GROWING_FAR = 0.8, 0.4  # the share of sweeps, if one can cross the bad stretch or cannot
 REDRAWN = 0.1, 0.8  # of a growing sweep's first window
 RESTAGED = 0.6  # the share of those windows that go through the whole continuation

@@ -28,6 +28,7 @@ from batchfit.search.splice.sweep import Sweep, near_stage
 from batchfit.solvers.member import NEAR, Entries, Member, Start
 
 GROUP_BYTES = 2**26  # of the trajectories of the records that are searched together
+# The rest serve long chaotic records with hidden states, such as Lorenz-96's.
 SHORTEST_WINDOW = 8  # nodes
 PATHS = 8  # polished in each round
 # The price of a jump as wide as the attractor, in costs of the best piece over a correlation time.
@@ -92,7 +93,7 @@ class Found(NamedTuple):
 
 
 @dataclass
-class _Record:
+class Progress:
     number: int
     random: np.random.Generator
     starts: Rows
@@ -102,6 +103,16 @@ class _Record:
     guesses: int
     rounds: int = 0
     idle: int = 0  # rounds since the last progress
+
+    def goes_on(self, options: Splice) -> bool:
+        """Whether the record gets another round."""
+        if self.rounds >= options.rounds or not np.isfinite(self.best["node_costs"]).all():
+            return False
+        if self.bad.any():
+            return self.idle < options.patience
+        # The ends are weakly determined, so a fit at the noise level must also be found twice.
+        agreeing = np.count_nonzero(self.starts["cost"] <= self.best["cost"] * (1 + PROGRESS))
+        return self.idle < min(CONFIRMING, options.patience) and int(agreeing) < 2
 
 
 class Search:
@@ -169,8 +180,8 @@ class Search:
         for number, rows in zip(numbers, found, strict=True):
             best, random = _best(rows), np.random.default_rng([self.ground.seed, number])
             bad = self.ground.bad_nodes(number, best)
-            records.append(_Record(number, random, rows, best, bad, _pieces(rows), starts))
-        while active := [record for record in records if self._goes_on(record)]:
+            records.append(Progress(number, random, rows, best, bad, _pieces(rows), starts))
+        while active := [record for record in records if record.goes_on(self.options)]:
             for sweep in self.sweeps:
                 self._sweep(sweep, [one for one in active if self._next_sweep(one) is sweep])
             plans = [self._paths(record) for record in active]
@@ -182,7 +193,7 @@ class Search:
             self._finish(good)
         return [Found(record.best, record.rounds) for record in records]
 
-    def _finish(self, records: list[_Record]) -> None:
+    def _finish(self, records: list[Progress]) -> None:
         """The first moments of a record barely show in the cost, so they settle last."""
         starts = (Start(Point(one.best["x"], one.best["theta"]), NEAR) for one in records)
         plans = [self._numbered(r, [{"start": s}]) for r, s in zip(records, starts, strict=True)]
@@ -192,10 +203,10 @@ class Search:
             if (best := _best(rows))["cost"] < record.best["cost"]:
                 record.best = best | {"iterations": best["iterations"] + record.best["iterations"]}
 
-    def _next_sweep(self, record: _Record) -> Sweep:
+    def _next_sweep(self, record: Progress) -> Sweep:
         return self.sweeps[-1 if record.idle < BRISK_PATIENCE else 0]
 
-    def _sweep(self, sweep: Sweep, records: list[_Record]) -> None:
+    def _sweep(self, sweep: Sweep, records: list[Progress]) -> None:
         if not records:
             return
         self._plan = (plans := [self._legs(sweep, record) for record in records])[0]
@@ -206,16 +217,7 @@ class Search:
         for record, plan, rows in zip(records, plans, swept, strict=True):
             record.pieces += _pieces(rows, [entry[2]["leg"].offset for entry in plan])
 
-    def _goes_on(self, record: _Record) -> bool:
-        if record.rounds >= self.options.rounds or not np.isfinite(record.best["node_costs"]).all():
-            return False
-        if record.bad.any():
-            return record.idle < self.options.patience
-        # The ends are weakly determined, so a fit at the noise level must also be found twice.
-        agreeing = np.count_nonzero(record.starts["cost"] <= record.best["cost"] * (1 + PROGRESS))
-        return record.idle < min(CONFIRMING, self.options.patience) and int(agreeing) < 2
-
-    def _update(self, record: _Record, rows: Rows) -> None:
+    def _update(self, record: Progress, rows: Rows) -> None:
         best = _best(rows)
         record.idle = 0 if best["cost"] < record.best["cost"] * (1 - PROGRESS) else record.idle + 1
         record.rounds += 1
@@ -223,16 +225,16 @@ class Search:
         if best["cost"] < record.best["cost"]:
             record.best, record.bad = best, self.ground.bad_nodes(record.number, best)
 
-    def _numbered(self, record: _Record, extras: list[Entries]) -> list[tuple]:
+    def _numbered(self, record: Progress, extras: list[Entries]) -> list[tuple]:
         record.guesses += len(extras)
         return [(record.number, record.guesses - 1 - k, extra) for k, extra in enumerate(extras)]
 
-    def _legs(self, sweep: Sweep, record: _Record) -> list[tuple]:
+    def _legs(self, sweep: Sweep, record: Progress) -> list[tuple]:
         best = Point(record.best["x"], record.best["theta"])
         legs = plan_legs(sweep, best, record.bad, self.options.sweeps, record.random)
         return self._numbered(record, legs)
 
-    def _paths(self, record: _Record) -> list[tuple]:
+    def _paths(self, record: Progress) -> list[tuple]:
         """Distinct cheap paths: at several prices, and through random halves of the pieces."""
         best = record.best
         pieces = [Piece(0, best["x"], best["node_costs"], best["theta"]), *record.pieces]

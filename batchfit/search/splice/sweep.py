@@ -23,11 +23,12 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import COLD, NEAR, Continuation, Entries, Member, Start, select
 from batchfit.solvers.status import CONVERGED, RUNNING
 
-MOVES_PER_WINDOW = 15
-WINDOWS_PER_SWEEP = 6
-COLD_TOLERANCE = 1e-3
-TOLERANCE, DAMPING = 3e-2, 1e-6  # each window starts close to its solution
-ITERATIONS_PER_MOVE = 20
+# These serve long chaotic records with hidden states, such as Lorenz-96's.
+MOVES_PER_WINDOW = 15  # so that the new nodes of one move can still be predicted
+WINDOWS_PER_SWEEP = 6  # its reach, which bounds its memory and the wait for the slowest
+COLD_TOLERANCE = 1e-3  # of a first window that is drawn afresh
+TOLERANCE, DAMPING = 3e-2, 1e-6  # each later window starts close to its solution
+ITERATIONS_PER_MOVE = 20  # on average, after which a sweep is given up
 
 
 class Leg(NamedTuple):
