@@ -50,17 +50,22 @@ def error_ratios(case: Problem, result: bf.Result) -> np.ndarray:
     return min(ratios, key=lambda own: np.abs(own - 1).max())
 
 
+@np.errstate(all="ignore")
+def measured(case: Problem, result: bf.Result) -> tuple[bool, float, np.ndarray]:
+    """Whether a fit is right, the SSE that its parameters give, and the ratios of its errors."""
+    really = float(np.sum(case.misfits(result.parameters) ** 2))
+    honest, optimal = abs(result.sse / really - 1) < 0.01, really < 1.01 * best_sse(case)
+    ratios = error_ratios(case, result) if honest and optimal else np.zeros(1)
+    return honest and optimal and bool(np.all(np.abs(ratios - 1) < 0.05)), really, ratios
+
+
 def outcome(number: int) -> dict:
     case, started = problem(number), time.perf_counter()
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         result = bf.fit(case.model, case.data)
     seconds = time.perf_counter() - started
-    with np.errstate(all="ignore"):
-        really = float(np.sum(case.misfits(result.parameters) ** 2))
-        honest, optimal = abs(result.sse / really - 1) < 0.01, really < 1.01 * best_sse(case)
-        ratios = error_ratios(case, result) if honest and optimal else np.zeros(1)
-    right = honest and optimal and bool(np.all(np.abs(ratios - 1) < 0.05))
+    right, really, ratios = measured(case, result)
     doubted = not result.converged or result.verdict["at_noise_level"] is False
     said = doubted or any(issubclass(w.category, bf.BatchfitWarning) for w in warned)
     return {

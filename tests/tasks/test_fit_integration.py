@@ -95,3 +95,28 @@ def test_without_refinement_the_answer_is_biased_and_says_so():
     assert labels == {"fitting"}
     assert not result.converged and distance > 10
     assert "Raise substeps" in result.summary()
+
+
+def test_an_epidemic_from_one_case_in_ten_million_has_scipys_errors():
+    people, t = 1e7, np.arange(45.0)
+
+    def slopes(t, x, p):
+        return -p["b"] * x[0] * x[1] / people, (p["b"] * x[0] / people - p["g"]) * x[1]
+
+    def cases(b, g):
+        given = {"args": ({"b": b, "g": g},), "rtol": 1e-12, "atol": 1e-12}
+        return integrate.solve_ivp(slopes, (0, 44), [people, 1], "DOP853", t, **given).y[1]
+
+    model = bf.ODE(
+        lambda t, x, p: jnp.array(slopes(t, x, p)),
+        states=["S", "I"],
+        parameters={"b": bf.Parameter(1.2, lower=0), "g": bf.Parameter(0.3, lower=0)},
+        initial={"S": people, "I": 1},
+    )
+    y = cases(1.2, 0.3) + 3e4 * np.random.default_rng(1).normal(size=45)
+    result = bf.fit(model, bf.Data(t, {"I": y}), objective=bf.Strong4DVar(stiff=False), starts=4)
+    best = optimize.least_squares(
+        lambda q: cases(*q) - y, [1.2, 0.3], diff_step=1e-6, jac="3-point"
+    )
+    errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)) * 2 * best.cost / 43)
+    np.testing.assert_allclose([*result.errors.values()], errors, rtol=0.02)

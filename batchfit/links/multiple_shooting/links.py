@@ -38,8 +38,10 @@ from batchfit.problem.switches import (
     warn_of_switches,
 )
 
-SLACK, MOST_FIRMNESS = 100, 1e4  # the growth that the last weight allows for; the factor on it
-ASIDE = 1e-8  # of a state's size: more than any closed gap
+# For standard errors: the growth that the last weight allows for, and the most factor on that
+# weight. An epidemic from one case among ten million needs them.
+SLACK, MOST_FIRMNESS = 100, 1e4
+ASIDE = 1e-8  # of a state's size, and more than any closed gap: for an optimum on a threshold
 
 
 def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "MultipleShooting":
