@@ -7,8 +7,11 @@ NEWEST := $(VENV)-newest
 # NVIDIA's compilers, over the packages of $(VENV).
 GPU := $(VENV)-gpu
 KERNEL := CMakeLists.txt $(wildcard batchfit/tapes/kernel/*)
+# Tests spend their time compiling, and hardly any solving.
+UNOPTIMISED := XLA_FLAGS=--xla_backend_optimization_level=0
+PYTEST := -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: install demo test test-slow test-gpu gpu-check gpu-rehearsal install-newest test-newest hostile dist lint docs sanitize bench basin-study
+.PHONY: install demo test test-slow test-long test-gpu gpu-check gpu-rehearsal install-newest test-newest hostile dist lint docs sanitize bench basin-study
 
 install: $(VENV)/.installed
 
@@ -23,15 +26,20 @@ demo: install
 	$(BIN)/batchfit basin lorenz96 --guesses 4 --plot out/demo.png
 
 test: install
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(UNOPTIMISED) $(BIN)/python $(PYTEST) --dist loadfile
 
 # Each objective against what the releases stored, and the real measurements against their references.
 test-slow: install
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+	$(BIN)/python $(PYTEST) -m slow
+
+# What only a long run can show: counts of coverage, large fields, hard searches, killed processes.
+test-long: $(GPU)/.installed
+	$(BIN)/python $(PYTEST) -m "long and not gpu"
+	JAX_PLATFORMS=cpu $(GPU)/bin/python $(PYTEST) -m "long and gpu" tests/gpu
 
 # All that can be checked of the GPU path without a GPU: see docs/gpu.md. Needs Linux and GCC.
 test-gpu: $(GPU)/.installed
-	JAX_PLATFORMS=cpu $(GPU)/bin/python -m pytest -q -n auto --maxprocesses 4 -m gpu tests/gpu
+	JAX_PLATFORMS=cpu $(UNOPTIMISED) $(GPU)/bin/python $(PYTEST) -m "gpu and not long" tests/gpu
 
 SITE := -c 'import site; print(site.getsitepackages()[0])'
 $(GPU)/.installed: $(VENV)/.installed
@@ -71,12 +79,13 @@ install-newest: dist
 	$(NEWEST)/bin/batchfit doctor
 
 test-newest: install-newest
-	BATCHFIT_OTHER_PYTHON=$(abspath $(BIN)/python) \
-	$(NEWEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(NEWEST_TESTS)
+	BATCHFIT_OTHER_PYTHON=$(abspath $(BIN)/python) $(UNOPTIMISED) \
+	$(NEWEST)/bin/python $(PYTEST) --dist loadfile -m "not slow and not gpu" $(NEWEST_TESTS)
 
 NEWEST_TESTS ?= tests/linalg/test_jax_functions.py tests/linalg/test_tapes.py tests/ensemble \
 	tests/models/test_switches.py tests/tasks/test_check.py::test_fit_many_names_the_records_that_fail \
 	tests/test_compiling.py tests/test_keys.py \
+	tests/test_cache.py::test_a_new_process_traces_no_program_unless_the_model_is_edited \
 	tests/test_cache.py::test_a_forked_child_works_until_jax_has_started_and_is_then_refused \
 	tests/test_other_python.py tests/test_releases.py \
 	tests/tasks/test_resuming.py tests/tasks/test_identify.py tests/cli/test_doctor.py \
@@ -97,11 +106,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The manual and the reference as a site, in build/site.
+# The manual and the reference as a site, in build/site. The manual's examples are run.
 docs: install
 	$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*extras["docs"], sep="\n")' \
 	| $(BIN)/python -m pip install --quiet --requirement /dev/stdin
 	$(BIN)/python -m mkdocs build --strict
+	$(UNOPTIMISED) $(BIN)/python $(PYTEST) -m docs tests/test_docs.py
 
 # The kernel's tests under AddressSanitizer. Needs Linux, GCC and CMake.
 sanitize: install

@@ -28,6 +28,7 @@ print(json.dumps([result.parameters["a"], "program" in traced, root]))
 """
 
 
+@pytest.mark.long
 def test_a_new_process_traces_no_program_unless_the_model_is_edited(tmp_path):
     def run(factor, **variables):
         variables = os.environ | {"BATCHFIT_CACHE": str(tmp_path)} | variables

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.extend.core import jaxpr_as_fun
 
 from batchfit.compiling import compile_function, evaluate
@@ -50,6 +51,7 @@ def test_the_help_needs_no_jax():
     assert child.stdout.strip() == "set()", child.stderr
 
 
+@pytest.mark.long
 def test_without_the_kernel_there_is_one_warning_and_the_same_answer():
     code = """
 import jax, numpy as np, batchfit as bf

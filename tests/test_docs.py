@@ -26,6 +26,7 @@ def prose(page):
     return FENCED.sub("", page.read_text("utf-8"))
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

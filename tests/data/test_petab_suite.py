@@ -37,7 +37,7 @@ def test_a_case_of_the_suite(data_folder, case, tmp_path):
         assert problem.entries[name].log_prior == pytest.approx(expected, abs=1e-12), name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", REFERENCES)
 def test_a_problem_of_the_collection(data_folder, name):
     assert -at_nominal(path_of(name))[2] == pytest.approx(REFERENCES[name], abs=0.01)

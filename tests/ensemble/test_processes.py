@@ -18,6 +18,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("processes")
 
 
+@pytest.mark.long
 def test_a_study_survives_a_kill_other_devices_and_two_processes(folder):
     checkpoint, out = folder / "checkpoint", folder / "out"
     saving = "--checkpoint", checkpoint, "--checkpoint-every", 0.02, "--out", out

@@ -31,6 +31,7 @@ def on_both(monkeypatch, verb):
     return found, verb()
 
 
+@pytest.mark.long
 def test_a_thousand_problems_end_as_on_the_cpu():
     figures = compare(steps=150)
     assert figures["problems"] == 1000
@@ -50,10 +51,12 @@ def test_stiff_rates_are_found_from_wide_bounds():
     single.test_stiff_rates_are_found_over_fourteen_decades(stiff)
 
 
+@pytest.mark.long
 def test_a_delay_fit_is_least_squares():
     delays.test_default_fit_is_least_squares_at_irregular_times_in_two_experiments()
 
 
+@pytest.mark.long
 def test_a_splice_finds_the_same(monkeypatch):
     options = {"observe": ["1"], "trajectories": 3, "steps": 300, "horizon": 5, "guesses": 2}
     found, expected = on_both(
@@ -72,6 +75,7 @@ def test_a_block_for_each_member_denoises_the_same(monkeypatch):
     np.testing.assert_allclose(found.states, expected.states, atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes_bit_for_bit(tmp_path):
     """The child's study is too long to end, however fast the machine."""
     options = {"checkpoint": str(tmp_path), "checkpoint_every": 0.02}

@@ -30,7 +30,7 @@ def run(tmp_path_factory):
     return verbs
 
 
-@pytest.mark.parametrize("cards", [1, 2])
+@pytest.mark.parametrize("cards", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_no_verb_crashes_or_falls_back(run, cards):
     rows = run(cards, *POOLED, *WHOLE)
     assert {name: row["device"] for name, row in rows.items()} == dict.fromkeys(rows, "gpu")

@@ -167,6 +167,7 @@ def test_the_kernel_takes_a_float_apart_like_numpy(monkeypatch):
         np.testing.assert_array_equal(result, results(np, x.reshape(2, 11)))
 
 
+@pytest.mark.long
 def test_an_unknown_operation_is_named_once_and_recorded(monkeypatch):
     monkeypatch.setattr(fallbacks, "_announced", set())
     model = bf.ODE(

@@ -67,7 +67,7 @@ def test_the_sweep_equals_a_dense_jacobian():
     np.testing.assert_allclose(fit.misfit(), residual @ residual, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_misfit_of_the_waves_gives_the_answer_of_the_pixels(monkeypatch):
     def denoised():
         return bf.denoise(MODEL, bf.Data(t, noisy), segments=2)

@@ -86,7 +86,7 @@ def test_chaos_is_checked_in_stretches():
     assert check["agrees"] and 5 < check["stretches"] < 60
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_jump_that_cannot_be_seen_is_refined_or_reported():
     def f(t, x, p):
         count = jax.lax.while_loop(lambda n: n < t / 2.37, lambda n: n + 1, 0.0)

@@ -104,7 +104,7 @@ def test_joined_segments_leave_no_seam(rows, count):
     assert np.abs(np.diff(levels, axis=0)).max() < 0.75
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_denoises_a_complex_field_without_a_matrix(tmp_path, monkeypatch):
     monkeypatch.setenv("BATCHFIT_BACKEND", "matrix-free")
     t, x = 0.02 * np.arange(100)[:, None], np.arange(64) * 20 / 64

@@ -32,7 +32,7 @@ def dense_errors(result, data, sd, rho, weight):
     return np.append(0, errors[:-1]).reshape(2, count).T, errors[-1]
 
 
-@pytest.mark.parametrize("backend", ["auto", pytest.param("matrix-free", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["auto", pytest.param("matrix-free", marks=pytest.mark.long)])
 def test_errors_equal_a_dense_inverse(backend, monkeypatch):
     """With red noise, a given sd, a hidden state with a known start, a logarithm and a bound."""
     monkeypatch.setenv("BATCHFIT_BACKEND", backend)
@@ -54,7 +54,7 @@ def test_errors_equal_a_dense_inverse(backend, monkeypatch):
     np.testing.assert_allclose(result.state_errors, states, rtol=1e-6 if backend == "auto" else 0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_field_without_a_matrix_has_the_errors_of_a_factorisation(monkeypatch):
     model = bf.PDE(
         lambda t, u, grid, p: -u * grid.d(u),
@@ -81,16 +81,13 @@ def lorenz(samples):
     return t, solve_ivp(field, t[[0, -1]], [5, 5, 25], "DOP853", t, rtol=1e-9, atol=1e-9).y.T
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("draw", "options"),
     [
         (noise.white, {}),
         (noise.red, {}),
-        pytest.param(
-            noise.white,
-            {"segments": 3, "objective": bf.RKConsistency(loss="l1")},
-            marks=pytest.mark.slow,
-        ),
+        (noise.white, {"segments": 3, "objective": bf.RKConsistency(loss="l1")}),
     ],
     ids=["white", "red", "robust segments"],
 )

@@ -67,7 +67,7 @@ def test_red_noise_is_recognised():
     assert result.correlation == pytest.approx(0.7, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fit_agrees_with_denoise(plain):
     result = bf.fit(MODEL, DATA)
     assert_right(result, TRUE)
@@ -82,7 +82,7 @@ def test_two_clean_snapshots_are_enough():
     assert result.parameters == pytest.approx(TRUE, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_wrong_model_does_not_pass_for_red_noise():
     heat = bf.models.burgers(32, 2 * np.pi, 0.0, bf.Parameter(0.4))
     result = bf.denoise(heat, bf.Data(T, twins.noisy(TRUTH, 0.05, 0)))
@@ -90,7 +90,7 @@ def test_a_wrong_model_does_not_pass_for_red_noise():
     assert result.correlation < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["pulse", "walls"])
 def test_twins(case, script):
     model, t, truth, share, true = script("twin_fits").CASES[case]()
@@ -99,7 +99,7 @@ def test_twins(case, script):
     assert max(result.errors[name] / value for name, value in true.items()) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.usefixtures("data_folder")
 @pytest.mark.parametrize(
     ("case", "floor"), [("kdv-scattered", [0.05, 0.04]), ("burgers-scattered", [0.09, 0.42])]

@@ -213,7 +213,7 @@ def test_a_robust_loss_resists_outliers(loss, tuning):
     assert result.errors["v"] == pytest.approx(of_a_slope, rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_the_truth():
     t, random = np.linspace(0, 4, 8), np.random.default_rng(4)
     model = bf.ODE(lambda t, x, p: -p["k"] * x, states=["x"], parameters={"k": bf.Parameter(1.0)})

@@ -162,7 +162,7 @@ def test_the_default_fit_is_right(case, pinned):
         )
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -182,7 +182,7 @@ def test_other_objectives_and_solvers_find_the_switch_too(case, options):
     assert not result.flags
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize("case", [lag, threshold, infusions])
 def test_identify_sees_what_the_fit_sees(case, monkeypatch):
     monkeypatch.setenv("BATCHFIT_BACKEND", "xla")
@@ -252,7 +252,7 @@ def test_a_jump_that_only_the_samples_see_is_found_and_explained():
     assert 30 < result.parameters["day"] <= 31 and "in jumps with day" in result.summary()
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:An independent simulation does not confirm")
 def test_twelve_decades_under_one_noise_are_right_or_said_to_be_wrong():
     model, t, exact, *_ = growth()

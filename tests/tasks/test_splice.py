@@ -58,7 +58,7 @@ def test_every_sweep_stays_within_its_reach(seed):
         assert max(leg.origin, leg.goal) + sweep.length <= leg.offset + sweep.reach <= nodes
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_finds_what_its_starts_miss_and_resumes(tmp_path):
     model = bf.models.lorenz96()
     starts = bf.basin(model, search=bf.Splice(rounds=0), **HARD)
@@ -80,7 +80,7 @@ def test_it_finds_what_its_starts_miss_and_resumes(tmp_path):
         np.testing.assert_array_equal(column, spliced.rows[name])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_names_its_bad_windows_and_splicing_mends_them():
     run = bf.simulate(bf.models.lorenz96(9, 8.17, t0=-10), 0.01 * np.arange(901), noise=0.2, seed=3)
     data, model = bf.Data(run.t, {"x1": run["x1"]}), bf.models.lorenz96()
@@ -114,7 +114,7 @@ def test_bad_searches_are_explained():
         bf.Splice(window=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_many_states_are_swept_briskly_to_the_truth():
     options = {"observe": ["1,5,9,13"], "trajectories": 2, "steps": 800, "horizon": 10}
     spliced = bf.basin(bf.models.lorenz96(16), search=bf.Splice(), **options)
