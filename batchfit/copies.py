@@ -8,8 +8,8 @@ import numpy as np
 def copied(value: object) -> Any:
     """A copy with new arrays, lists and dicts, at any depth. Unlike `deepcopy`, it keeps functions
     and other objects, by whose identity events are told apart."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
     if type(value) is dict:
-        return {key: copied(entry) for key, entry in value.items()}
-    if type(value) is list:
-        return [copied(entry) for entry in value]
-    return value.copy() if isinstance(value, np.ndarray) else value
+        return {key: entry if entry is None else copied(entry) for key, entry in value.items()}
+    return [*map(copied, value)] if type(value) is list else value

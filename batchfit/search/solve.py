@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 from batchfit.analysis.judging import bad_nodes
+from batchfit.collector import no_collection
+from batchfit.ensemble.route import Route
 from batchfit.links.multiple_shooting.links import MultipleShooting
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem
@@ -43,16 +45,13 @@ def solve(request: Request) -> list[tuple[Answer, Findings]]:
         found = _solve_with_nodes(request)
     runs = tuple(runner.runs[earlier:])
     own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
+    may_give_way = route.method in (SINGLE, SPECTRAL)
 
-    def gave_way(answer: Answer) -> bool:
-        return route.method in (SINGLE, SPECTRAL) and isinstance(
-            answer.problem.links, MultipleShooting
-        )
+    def route_of(answer: Answer) -> Route:
+        return other if may_give_way and isinstance(answer.problem.links, MultipleShooting) else own
 
-    return [
-        (checked_steps(answer), findings._replace(route=other if gave_way(answer) else own))
-        for answer, findings in found
-    ]
+    with no_collection():
+        return [(checked_steps(one), rest._replace(route=route_of(one))) for one, rest in found]
 
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:

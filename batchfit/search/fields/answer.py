@@ -105,9 +105,10 @@ def _check(search: ExactFit) -> Check:
 
 def checked_steps(answer: Answer) -> Answer:
     """A field's answer that has a node at every snapshot, with the check of its grid."""
-    layout, row, rows = answer.problem.layout, answer.row, answer.rows
-    if answer.check or type(layout.model) is not PDE or not np.isfinite(row["cost"]):
+    layout = answer.problem.layout
+    if answer.check or type(layout.model) is not PDE or not np.isfinite(answer.row["cost"]):
         return answer
+    row, rows = answer.row, answer.rows
     trial = StepTrial(layout)
     trial.aim(answer.record, row["states"], row["theta"])
     check = trial.check(layout.model.grid.points, None, trial.noise(answer.record, row["fitted"]))
