@@ -11,5 +11,5 @@ def copied(value: object) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     if type(value) is dict:
-        return {key: entry if entry is None else copied(entry) for key, entry in value.items()}
+        return {key: copied(entry) for key, entry in value.items()}
     return [*map(copied, value)] if type(value) is list else value

@@ -13,7 +13,7 @@ AGE = np.arange(41)
     [(100, 1e5, False), (500, 1e5, False), (600, 1e5, True), (100, 1e7, True)],
 )
 def test_a_sweep_takes_few_and_cheap_waves(waves, work, wanted):
-    assert decisions.needs_matrix_free(waves, 380, work) == wanted
+    assert decisions.exceeds_sweep(waves, 380, work) == wanted
 
 
 def test_the_cheap_grid_is_finer_than_the_noise_but_never_exact():

@@ -17,11 +17,8 @@ from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.noise import by_cross_validation
 from batchfit.search.denoise.noise import Noise, Residuals
 
-FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = (
-    1,
-    -4,
-    10,
-)  # powers of ten: from a wrong model to an exact one
+# Powers of ten, which reach from a wrong model's weight to an exact one's.
+FIRST_RUNG, LOWEST_RUNG, HIGHEST_RUNG = 1, -4, 10
 SETTLED_RUNG = 3  # below it the fit absorbs much of the noise, so each revision is provisional
 MOST_REVISIONS = 8  # of the noise's description, which a wrong model would change for ever
 SATURATED = 0.85  # once a heavier weight keeps this much of the sensitivity, little is left to gain

@@ -31,7 +31,7 @@ UNDERSTATED = 1.25  # the residuals over a stated sd, from which that sd does no
 NEAR_THE_LAST, SPARE = 1.2, 0.8
 
 
-def needs_matrix_free(waves: int, room: int, work_per_wave: float) -> bool:
+def exceeds_sweep(waves: int, room: int, work_per_wave: float) -> bool:
     """Whether the first state's waves are too many, or too dear, for a sweep with so much room."""
     return waves > OVERFULL * room or min(waves, room) * work_per_wave > LONGEST_SWEEP
 

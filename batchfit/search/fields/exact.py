@@ -69,7 +69,7 @@ class ExactFit:
         spectrum, copies, times = start.spectrum, layout.space.experiments, len(start.age)
         room = (WIDTHS[-1] - len(layout.space.guess)) // copies
         reach = spectrum.reach(start.belief.needed)
-        wide |= decisions.needs_matrix_free(reach, room, copies * model.size * times)
+        wide |= decisions.exceeds_sweep(reach, room, copies * model.size * times)
         links = FirstState(
             layout,
             points=model.grid.points,

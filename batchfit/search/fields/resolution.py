@@ -17,9 +17,7 @@ FINEST = 3, 2  # doublings of the data's grid, in one and in two dimensions
 # A front that its grid cannot hold blows up at about the same snapshot, whatever the steps. So if
 # the last few doublings delayed that by under this factor, more are not tried.
 DELAYED, DOUBLINGS = 1.1, 4
-SAME_SLOPE = (
-    0.02  # of their mean size: slopes on two grids differ by more if a model is tied to one
-)
+SAME_SLOPE = 0.02  # of their mean size. A model that is tied to its grid differs more on another.
 
 
 class Resolution(NamedTuple):
