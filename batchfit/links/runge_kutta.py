@@ -24,22 +24,15 @@ from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case, common_weight
 from batchfit.problem.grid import Points, rows_of
+from batchfit.problem.noise import innovation, memory, whiten_in_time
 from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights
 
 DATA_TERMS = ("data", "first data")
 
 
-def whiten_in_time(residuals: np.ndarray, memory: Values) -> np.ndarray:
-    """`memory` is the noise's correlation over each step."""
-    rho = memory[:, None, None]
-    later = (residuals[1:] - rho * residuals[:-1]) / np.sqrt(1 - rho**2)
-    return np.concatenate([residuals[:1], np.where(np.isnan(later), residuals[1:], later)])
-
-
-def memory(case: Case) -> Values:
+def _memory(case: Case) -> Values:
     """The noise's correlation over each step."""
-    h = case["grid"].points.h[:-1]
-    return (h > 0) * case["noise"].correlation ** (h / case["grid"].spacing)
+    return memory(case["grid"].points.h[:-1], case["grid"].spacing, case["noise"].correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,18 +125,18 @@ class RungeKutta(Links):
             return misfit(window[0], theta, row)
 
         def whitened(window: Array, theta: Array, local: tuple) -> Array:
-            before, after, rho, boost = local
+            before, after, rho = local
             both = jnp.ravel((before[1] == before[1]) & (after[1] == after[1]))
             now = misfit(window[1], theta, after)
-            return jnp.where(both, boost * (now - rho * misfit(window[0], theta, before)), now)
+            return jnp.where(both, innovation(now, misfit(window[0], theta, before), rho), now)
 
         simple = self.diagonal and case["y"].shape[1] == 1
         name, count = (DATA_TERMS[1], 1) if self.red else (DATA_TERMS[0], self.layout.nodes)
         local: tuple = rows_of(rows, 0, count)
         terms: list[Term] = [StructuredTerm(name, plain, count, 1, 0, local, loss, (0,) * simple)]
         if self.red:
-            rho, count = memory(case), self.count
-            local = rows_of(rows, 0, count), rows_of(rows, 1, count), rho, (1 - rho**2) ** -0.5
+            rho, count = _memory(case), self.count
+            local = rows_of(rows, 0, count), rows_of(rows, 1, count), rho
             later = StructuredTerm("data", whitened, count, 2, 0, local, loss, (0, 1) * simple)
             terms.append(later)
         return terms
@@ -170,7 +163,7 @@ class RungeKutta(Links):
 
             adjoint = jax.vjp(steps, point.x[:-1])[1]
             seen = jnp.sum(case["y"] == case["y"], axis=(1, 2)) / size
-            rho = memory(case) * (seen[1:] * seen[:-1] > 0)
+            rho = _memory(case) * (seen[1:] * seen[:-1] > 0)
             boost = seen[1:] / (1 - rho**2)
             diagonal = jnp.concatenate([seen[:1], boost]) + jnp.pad(rho**2 * boost, (0, 1))
             data = diagonal + damping + 1e-6, -rho * boost
@@ -222,4 +215,4 @@ class RungeKutta(Links):
         return self.states_and_channels(backend, case, point) | costs
 
     def whitened(self, record: int, residuals: np.ndarray) -> np.ndarray:
-        return whiten_in_time(residuals, memory(self.layout.case(record)))
+        return whiten_in_time(residuals, _memory(self.layout.case(record)))

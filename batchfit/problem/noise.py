@@ -1,4 +1,4 @@
-"""The three estimates of the noise's variance, which answer different questions.
+"""The three estimates of the noise's variance, and the whitening of red noise.
 
 From differences, it needs no fit. From residuals, it is what one fit leaves. By cross-validation,
 it is for fits that may follow the noise, where the residuals would understate it.
@@ -56,3 +56,19 @@ def by_cross_validation(
     scores = np.nan_to_num(squares / freedom**2, nan=np.inf, posinf=np.inf)
     tied = (squares / freedom)[scores <= tie * scores.min()]
     return float(np.fmin(tied.max(), count * scores.min()))
+
+
+def memory(h: Values, spacing: Number, correlation: Number) -> Values:
+    """The noise's correlation over steps h, given that over `spacing`. It is 0 where h is."""
+    return (h > 0) * correlation ** (h / spacing)
+
+
+def innovation(now: Values, before: Values, rho: Number) -> Values:
+    """The part of red noise that the sample before does not foretell, at the noise's own size."""
+    return (1 - rho**2) ** -0.5 * (now - rho * before)
+
+
+def whiten_in_time(residuals: np.ndarray, rho: Values) -> np.ndarray:
+    """White residuals from red ones, with NaN for gaps. `rho` is the `memory` of each step."""
+    later = innovation(residuals[1:], residuals[:-1], rho[:, None, None])
+    return np.concatenate([residuals[:1], np.where(np.isnan(later), residuals[1:], later)])

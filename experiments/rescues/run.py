@@ -2,9 +2,9 @@
 
     python experiments/rescues/run.py FILE [GROUP ...] [--seed N] [--count N] [--part K N]
 
-The groups are hostile, real and petab. The hostile and real problems are also fitted by multiple
-shooting alone, as they would be if a first state were unknown. FILE gets a line of JSON for each
-problem, so the same command resumes. Without a group, it prints the table of FILE.
+The groups are hostile, real, and each PEtab problem by its name. The hostile and real problems are
+also fitted by multiple shooting alone, as they would be if a first state were unknown. FILE gets a
+line of JSON for each problem, so the same command resumes. Without a group, it prints FILE's table.
 """
 
 import argparse
@@ -27,7 +27,6 @@ from experiments.petab import problems as petab
 from experiments.real_data import cases, references, robertson
 from experiments.rescues.switches import RESCUES
 
-PETAB = "Boehm", "Bruno", "Sneyd", "Crauste", "Fiedler"
 Trial = Callable[[], tuple[bf.Result, bool]]  # a fit, and whether it is right
 
 
@@ -60,8 +59,8 @@ def with_nodes(trial: Trial) -> tuple[bf.Result, bool]:
 
 
 def trials(group: str, seed: int, count: int) -> Iterator[tuple[str, Trial]]:
-    if group == "petab":
-        yield from ((f"{name}, seed {seed}", partial(petab_fit, name, seed)) for name in PETAB)
+    if group in petab.REFERENCES:
+        yield f"{group}, seed {seed}", partial(petab_fit, group, seed)
         return
     found: dict[str, Trial] = {}
     for number in range(seed, seed + count * (group == "hostile")):

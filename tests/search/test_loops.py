@@ -8,6 +8,7 @@ import pytest
 import batchfit as bf
 from batchfit.analysis.observability.intervals import Axis
 from batchfit.search import alpha, delays, profiles, rounds, screened
+from batchfit.search.denoise.bias import offsets_help
 from batchfit.search.denoise.noise import Noise, Residuals
 from batchfit.search.denoise.tuning import Tuner
 from batchfit.search.denoise.verdict import doubts
@@ -49,6 +50,14 @@ def test_a_wrong_model_stops_at_the_weight_that_strains_it():
 
 def test_a_given_weight_is_the_only_one_tried():
     assert [trial.weight for trial in tuned(lambda _: white(), weight=7).trials.values()] == [7]
+
+
+def test_fitted_offsets_stay_only_if_the_model_holds_with_them_and_fits_no_worse():
+    wave = np.sin(np.arange(POINTS) / 30)[:, None]
+    biased = tuned(lambda _: white() + 0.5, offset=False)
+    assert offsets_help(biased, tuned(lambda _: white()))
+    assert not offsets_help(biased, tuned(lambda weight: white() + (weight > 100) * wave))
+    assert not offsets_help(tuned(lambda _: white()), tuned(lambda _: 1.2 * white()))
 
 
 def test_red_noise_a_bias_and_unequal_channels_are_each_described():

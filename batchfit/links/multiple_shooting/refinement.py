@@ -5,7 +5,7 @@ the integration error that is allowed. An interval with error e, cut m times fin
 so the fewest steps meet the allowance when m is proportional to the fifth root of e per step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,6 +39,30 @@ class Replan(NamedTuple):
     slight: np.ndarray | None = None
 
 
+class Faults(NamedTuple):
+    """What is wrong with each record's best answer."""
+
+    coarse: np.ndarray  # its integration error is more than is allowed
+    troubled: np.ndarray  # most of its starts failed
+    misjudged: np.ndarray  # a state's scale is far from its size
+    sizes: np.ndarray  # by state, as the answer shows them
+
+
+def faults_of(plan: Plan, best: Rows, allowed: np.ndarray, scales: np.ndarray) -> Faults:
+    """The faults of rows as `refine` takes them, given the allowed errors and the scales."""
+    finite = np.isfinite(best["cost"])
+    coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed)
+    coarse &= (best["unsettled"] < 1) | (plan.round < 2)  # by then the grid is not the cause
+    troubled = ~finite | (best["unsettled"] > TROUBLED)
+    magnitude = np.abs(best["states"]).max(axis=1)
+    usable = finite[:, None] & (magnitude > 0) & np.isfinite(magnitude)
+    sizes = np.where(usable, magnitude, scales)
+    off = scales / sizes
+    # Gaps that are closed to a far too large scale are not closed.
+    misjudged = (off > MISJUDGED).any(axis=1) | (troubled & (off < 1 / MISJUDGED).any(axis=1))
+    return Faults(coarse, troubled, misjudged & (plan.round < 2 and not plan.repairs), sizes)
+
+
 def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None:
     """Beside each record's best row, `best` may hold the shares of its starts that did not
     converge, "unsettled", and that were not finite, "overflowed"; and whether the record is
@@ -52,18 +76,9 @@ def refine(links: Links, plan: Plan, substeps: int, best: Rows) -> Replan | None
         apart = layout.cases["grid"].points.events["apart"] > 0
         best["integration_error"] = np.where(apart, 0, best["integration_error"])
     allowed = _allowed_error(layout, slice(None), best["cost"])
-    coarse = finite & ~(best["integration_error"].sum(axis=1) <= allowed)
-    coarse &= may_refine(layout, plan)
-    coarse &= (best["unsettled"] < 1) | (plan.round < 2)  # by then the grid is not the cause
-    troubled = ~finite | (best["unsettled"] > TROUBLED)
-    magnitude = np.abs(best["states"]).max(axis=1)
     sizes = np.array([scales.size for scales in layout.scales])
-    usable = finite[:, None] & (magnitude > 0) & np.isfinite(magnitude)
-    sizes, off = np.where(usable, magnitude, sizes), sizes / np.where(usable, magnitude, sizes)
-    # Gaps that are closed to a far too large scale are not closed.
-    misjudged = (off > MISJUDGED).any(axis=1) | (troubled & (off < 1 / MISJUDGED).any(axis=1))
-    misjudged &= plan.round < 2 and not plan.repairs
-
+    coarse, troubled, misjudged, sizes = faults_of(plan, best, allowed, sizes)
+    coarse &= may_refine(layout, plan)
     suspects = np.flatnonzero(coarse | troubled)
     stiffen = len(suspects) > 0 and _is_stiff(layout, plan, substeps, best, suspects[0])
     again = np.flatnonzero(
@@ -121,15 +136,22 @@ def may_refine(layout: Layout, plan: Plan) -> bool:
 
 
 def _is_stiff(layout: Layout, plan: Plan, substeps: int, best: Rows, record: int) -> bool:
-    """When most starts blow up, the survivors may be those that missed the fast rates."""
     if plan.stiff or not plan.may_stiffen:
         return False
     if len(layout.model.states) > MOST_STATES or not np.any(layout.grids[record].points.h):
         return False
-    if not np.isfinite(best["cost"][record]) or best["overflowed"][record] > OVERFLOWED:
-        return True
-    rate = stiffness(layout, record, best["states"][record], best["theta"][record])
-    return rate / substeps > STABLE
+    row = row_of(best, record)
+    return shows_stiffness(
+        row, lambda: stiffness(layout, record, row["states"], row["theta"]) / substeps
+    )
+
+
+def shows_stiffness(row: Rows, rate: Callable[[], float]) -> bool:
+    """Whether a record's best row calls for implicit steps. `rate` is its fastest, per step.
+
+    When most starts blow up, the survivors may be those that missed the fast rates.
+    """
+    return bool(not np.isfinite(row["cost"]) or row["overflowed"] > OVERFLOWED or rate() > STABLE)
 
 
 def fineness_for(

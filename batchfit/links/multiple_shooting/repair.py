@@ -53,8 +53,8 @@ def repair(
 
     An answer that is confirmed may still need other scales to converge.
     """
-    failed = np.flatnonzero((found.excess > 1) | (best["status"][which] != CONVERGED))
-    if plan.repairs >= MOST_REPAIRS or not len(failed):
+    failed = in_need(plan, found.excess, best["status"][which])
+    if not len(failed):
         return None
     records = which[failed]
 
@@ -76,13 +76,13 @@ def repair(
         path, case = simulated if np.isfinite(simulated).all() else fit, layout.case(record)
         old, unit = np.asarray(case["grid"].scale), case["noise"].unit
         new = _scales(layout, record, fit, path, unit * old / np.maximum(influence, 1e-100))
-        rescaled = np.any(np.abs(np.log(new / old)) > np.log(RESCALED))
+        rescaled = differ(new, old)
         if found.excess[k] <= 1 and not rescaled:
             continue
 
         influence = np.minimum(influence, found.growth[k] * unit * old / new)
         effect, factors = np.sum(error * influence[1:], axis=1), plan.fineness[record]
-        allowed = max(effect.sum() / (8 * found.excess[k]), found.noise[k] * found.allowed[k] / 10)
+        allowed = allowed_effect(effect.sum(), found.excess[k], found.noise[k] * found.allowed[k])
         if coarse := free and effect.sum() > allowed and not layout.model.discrete:
             worst = effect.max()
             factors = fineness_for(layout, record, factors, effect / worst, allowed / worst)
@@ -100,6 +100,25 @@ def repair(
     plan = replace(plan, fineness=fineness, envelopes=envelopes)
     plan = replace(plan, round=plan.round + 1, repairs=plan.repairs + 1)
     return Replan(cut.only(again), plan, records[again], [*origins])
+
+
+def in_need(plan: Plan, excess: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """The records that a simulation contradicts or that did not converge, while rounds are left."""
+    return np.flatnonzero(((excess > 1) | (status != CONVERGED)) & (plan.repairs < MOST_REPAIRS))
+
+
+def differ(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether other scales are worth a round."""
+    return bool(np.any(np.abs(np.log(new / old)) > np.log(RESCALED)))
+
+
+def allowed_effect(effect: float, excess: float, tolerance: float) -> float:
+    """The effect of integration errors on the misfits that the next grid aims for.
+
+    It is well under what would just mend the `excess`, but no less than a tenth of the check's
+    `tolerance`.
+    """
+    return max(effect / (8 * excess), tolerance / 10)
 
 
 def _between(marks: Breakpoints) -> Breakpoints:

@@ -25,6 +25,7 @@ from batchfit.links.runge_kutta_grid import OFFSET, channel_groups
 from batchfit.models.functions import model_key
 from batchfit.models.pde import PDE
 from batchfit.problem.case import Case
+from batchfit.problem.noise import innovation, memory
 from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights
 
 BUNDLE = 8  # tangents that travel together
@@ -133,8 +134,8 @@ class FirstState(Links):
             return plain, earlier
         h = jnp.asarray(points.h)[place - 1]
         both = jnp.ravel(seen & (y[place - 1] == y[place - 1])) & (h > 0)
-        rho = jnp.where(h > 0, noise.correlation ** (h / case["grid"].spacing), 0)
-        return jnp.where(both, (plain - rho * earlier) / jnp.sqrt(1 - rho**2), plain), plain
+        rho = memory(h, case["grid"].spacing, noise.correlation)
+        return jnp.where(both, innovation(plain, earlier, rho), plain), plain
 
     def _blank(self, case: Case) -> tuple[Array, Array]:
         return jnp.zeros(self.model.size), jnp.zeros(case["y"][0].size * self.red)

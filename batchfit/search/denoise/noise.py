@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.chain.losses import TUNING, loss_function
-from batchfit.links.runge_kutta import whiten_in_time
-from batchfit.problem.noise import by_quantile, from_residuals
+from batchfit.problem.noise import by_quantile, from_residuals, memory, whiten_in_time
 
 # The least correlation, and the least excess in v[3] / v[1], that count in a very long record.
 LEAST_CORRELATION, SMOOTH = 0.1, 0.05
@@ -49,8 +48,8 @@ class Residuals:
         return float(from_residuals(values, len(values), robust)) if len(values) else np.nan
 
     def whitened(self, noise: Noise) -> np.ndarray:
-        memory = ((self.steps > 0) * noise.correlation**self.steps)[:-1]
-        return whiten_in_time(self.plain * self.weight * noise.gain, memory)
+        rho = memory(self.steps[:-1], 1, noise.correlation)
+        return whiten_in_time(self.plain * self.weight * noise.gain, rho)
 
     def tracking(self, noise: Noise) -> float:
         """The sum of the losses."""

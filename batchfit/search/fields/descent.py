@@ -21,14 +21,13 @@ from batchfit.linalg.backend import Backend
 from batchfit.linalg.memory import check_memory
 from batchfit.linalg.term import Point
 from batchfit.links.fields import TAPE_COPIES
-from batchfit.links.runge_kutta import whiten_in_time
 from batchfit.links.runge_kutta_grid import channel_groups
 from batchfit.links.waves.beginning import Beginning, damping_entries
 from batchfit.links.waves.first_state import BUNDLE, Aim, FirstState, Survey
 from batchfit.links.waves.layout import channel_spread
 from batchfit.links.waves.spectrum import inverse, pixel_values
 from batchfit.problem.case import Case
-from batchfit.problem.noise import by_quantile, from_residuals
+from batchfit.problem.noise import by_quantile, from_residuals, memory, whiten_in_time
 from batchfit.problem.problem import Problem
 from batchfit.search.fields.decisions import UNDERSTATED, waves_to_use
 from batchfit.search.fields.resolution import Resolution
@@ -190,7 +189,7 @@ class Descent:
             return plain
         h = grid.points.h[self.wanted][:-1]
         same = np.diff(grid.points.experiment[self.wanted]) == 0
-        return whiten_in_time(plain, same * self.correlation ** (h / grid.spacing))
+        return whiten_in_time(plain, memory(same * h, grid.spacing, self.correlation))
 
     def misfit(self) -> float:
         squares = (self.residuals() / self.sd) ** 2

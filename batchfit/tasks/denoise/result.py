@@ -1,14 +1,21 @@
-"""A record's answer at its chosen weight, as the user gets it."""
+"""A record's answer, by weights or as one exact solution, as the user gets it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from batchfit.analysis.judging import points_per_time
+from batchfit.analysis.judging import points_per_time, verdict_on
+from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.analysis.verdict import verdict
 from batchfit.data.data import Data
-from batchfit.links.runge_kutta_grid import OFFSET, group_names
+from batchfit.hints import Json
+from batchfit.links.runge_kutta_grid import OFFSET, channel_groups, group_names
 from batchfit.links.waves.steps import WaveSteps
+from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.check import checked_status
+from batchfit.problem.layout import Layout
+from batchfit.problem.problem import Answer
 from batchfit.results.denoise import Denoised, WeightTrial
 from batchfit.search.denoise import segments as segmenting
 from batchfit.search.denoise.verdict import bad_points_of, doubts
@@ -16,10 +23,84 @@ from batchfit.search.denoise.weighted import Weighed
 from batchfit.solvers.status import NAMES
 
 
-def denoised(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
+class Estimated(NamedTuple):
+    """Flat arrays, as the links have them. Those by group have an entry for each channel."""
+
+    states: np.ndarray
+    state_errors: np.ndarray
+    measured: np.ndarray
+    fitted: np.ndarray
+    theta: np.ndarray  # on its natural scale
+    errors: Parameters
+    noise: np.ndarray  # by group
+    shift: np.ndarray  # by group, the offset that theta does not hold
+
+
+def _in_users_terms(layout: Layout, data: Data, found: Estimated) -> Json:
+    """The fields of a `Denoised` that do not depend on how it was found."""
+    model, log = layout.model, layout.log
+    # A field has one noise level and one offset, and any other channel has its own.
+    names, leaders = group_names(layout), np.unique(channel_groups(layout), return_index=True)[1]
+    parameters = layout.space.named(found.theta)
+    offsets = found.shift[leaders] + parameters.pop(OFFSET, 0.0)
+    states, errors, watched = found.states, found.state_errors, tuple(layout.channels)
+    measured, fitted = (
+        np.where(log, np.exp(np.where(log, y, 0)), y) for y in (found.measured, found.fitted)
+    )
+    if isinstance(model, PDE):
+        states, errors = model.unflatten(states), model.unflatten(errors)
+        if tuple(seen.what for seen in layout.channels.values()) == model.states:
+            measured, fitted, watched = *map(model.unflatten, (measured, fitted)), model.fields
+    return {
+        "t": data.t,
+        "states": states,
+        "state_errors": errors,
+        "parameters": parameters,
+        "errors": {name: found.errors[name] for name in parameters},
+        "noise": dict(zip(names, found.noise[leaders].tolist(), strict=True)),
+        "offsets": dict(zip(names, offsets.tolist(), strict=True)) if offsets.any() else {},
+        "name": data.name,
+        "state_names": model.fields if isinstance(model, PDE) else model.states,
+        "channels": watched,
+        "measured": measured,
+        "fitted": fitted,
+        "lengths": model.grid.length if isinstance(model, PDE) else (),
+        "coordinates": data.coordinates,
+    }
+
+
+def from_one_solution(answer: Answer, data: Data) -> Denoised:
+    layout, row, errors = answer.problem.layout, answer.row, estimate_uncertainty(answer, False)
+    grid, band = layout.grids[0], errors.bands[0]
+    noise = row["noise"] / np.mean(layout.cases["noise"].weight[0], axis=(0, 1))
+    arrays = band.states, band.state_errors, layout.series[0][0].y, row["fitted"][grid.rows[0]]
+    found = Estimated(*arrays, errors.values, errors.errors, noise, 0 * noise)
+    spent = float(row["freedom"] / np.isfinite(grid.y).sum())
+    return Denoised(
+        **_in_users_terms(layout, data, found),
+        correlation=float(row["correlation"]),
+        weight=np.inf,
+        trials=[WeightTrial(np.inf, 1 - spent, spent, 1 + spent)],
+        status=NAMES[row["status"]],
+        iterations=int(row["iterations"]),
+        scheme="etdrk4",
+        substeps=int(row["substeps"]),
+        backend="matrix-free" if row["wide"] else "blocked",
+        doubts=("its best solution leaves a misfit that is no noise",) * bool(np.any(answer.bad)),
+        verdict=verdict_on(answer),
+        check=answer.check,
+        hidden=False,
+        splice_rounds=None,
+        waves=int(row["waves"]),
+        points=tuple(row["points"].tolist()),
+        notes=(*data.notes, *answer.problem.links.notes(0, row)[1:]),
+    )
+
+
+def from_weights(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
     (bars, record, best, check), rounds = answer, answer.bars.rounds
     layout, links, tuner = rounds.problem.layout, rounds.links, rounds.tuners[record]
-    model, first = layout.model, record * len(places)
+    first = record * len(places)
     rows = [grid.rows[0] for grid in layout.grids[first : first + len(places)]]
 
     def joined(pieces: np.ndarray) -> np.ndarray:
@@ -28,27 +109,15 @@ def denoised(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
     measured = np.zeros((len(data.t), len(layout.channels)))
     for (series,), place in zip(layout.series[first:], places, strict=False):
         measured[place] = series.y
-    log = layout.log
-    fitted, states = joined(best["fitted"]), joined(best["states"])
-    measured, fitted = (np.where(log, np.exp(np.where(log, y, 0)), y) for y in (measured, fitted))
-
-    # A field has one noise level and one offset, and any other channel has its own.
-    watched, groups = list(layout.channels), tuner.groups
+    groups, spread = tuner.groups, bars.of(record, best, places)
     names, leaders = group_names(layout), np.unique(groups, return_index=True)[1]
-    parameters = layout.space.named(layout.space.to_natural(best["theta"][0]))
-    offsets = tuner.noise.shift[leaders] + parameters.pop(OFFSET, 0.0)
-    spread = bars.of(record, best, places)
-    errors, state_errors = layout.space.named(spread.parameters), joined(spread.states)
-    errors.pop(OFFSET, None)
     trial = tuner.trials[tuner.best]
     typical = trial.residuals.weight.mean(axis=(0, 1)) * tuner.noise.gain
     variances = trial.residuals.by_group(trial.residuals.whitened(tuner.noise), groups)
     noise = np.sqrt(variances / trial.remaining) / typical
-    if isinstance(model, PDE):
-        states, state_errors = model.unflatten(states), model.unflatten(state_errors)
-        if links.direct:
-            measured, fitted = model.unflatten(measured), model.unflatten(fitted)
-            watched = list(model.fields)
+    arrays = joined(best["states"]), joined(spread.states), measured, joined(best["fitted"])
+    theta, errors = layout.space.to_natural(best["theta"][0]), layout.space.named(spread.parameters)
+    found = Estimated(*arrays, theta, errors, noise, tuner.noise.shift)
     count, variance = trial.residuals.count, tuner.variance or 1.0
     trials = []
     for _, tried in sorted(tuner.trials.items()):
@@ -58,14 +127,8 @@ def denoised(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
     bad = None if bad is None else joined(1.0 * bad.reshape(len(places), -1, 1))[:, 0] > 0
     status = max(best["status"])
     return Denoised(
-        t=data.t,
-        states=states,
-        parameters=parameters,
-        errors=errors,
-        state_errors=state_errors,
-        noise=dict(zip(names, noise[leaders].tolist(), strict=True)),
+        **_in_users_terms(layout, data, found),
         correlation=float(tuner.noise.correlation),
-        offsets=dict(zip(names, offsets.tolist(), strict=True)) if offsets.any() else {},
         weight=trial.weight,
         trials=trials,
         status=NAMES[int(checked_status(status, check))],
@@ -78,14 +141,7 @@ def denoised(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
         verdict=verdict(bad, data.t, np.zeros(len(data.t), int)),
         hidden=layout.hidden,
         splice_rounds=max(rounds.splice_rounds[first:][: len(places)], default=None),
-        name=data.name,
-        state_names=model.fields if isinstance(model, PDE) else model.states,
-        channels=tuple(watched),
-        measured=measured,
-        fitted=fitted,
-        lengths=model.grid.length if isinstance(model, PDE) else (),
         waves=links.block if isinstance(links, WaveSteps) else None,
         points=links.points,
         notes=data.notes,
-        coordinates=data.coordinates,
     )

@@ -32,7 +32,7 @@ from batchfit.search.starts import SolveOptions
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.tasks.denoise.field import exactly
-from batchfit.tasks.denoise.result import denoised
+from batchfit.tasks.denoise.result import from_weights
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
@@ -112,7 +112,7 @@ def denoise(
                 options._replace(starts=1) if search else options, segments, found
             )
             for k, answer in zip(left, answers, strict=True):
-                results[k] = denoised(answer, records[k], places[k])
+                results[k] = from_weights(answer, records[k], places[k])
         finished = cast(list[Denoised], results)
         for k, result in enumerate(finished):
             own = fallback(route, True) if k in left and route.method == SPECTRAL else route
