@@ -16,6 +16,7 @@ _HOMES = {
     "PDE": "models.pde",
     "Parameter": "models.parameter",
     "Observation": "models.observation",
+    "Sensor": "models.observation",
     "Dose": "events",
     "Event": "events",
     "Data": "data.data",

@@ -36,6 +36,9 @@ class Advice(NamedTuple):
     absolute: bool = False  # the first damping is as it stands, so no step need measure that entry
     passing: bool | Values = False  # it only leads on, so a first step as foreseen ends it
     narrow: bool | Values = False  # it is precise, but may simulate in float32 until its last step
+    # The cost is about the squared distance from its minimum, in the unknowns as they stand. A gain
+    # below `negligible` then ends the stage, and a short run of steps shows it.
+    whitened: bool = False
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ def denoise(
     form: Annotated[str, _option("eliminated, states or velocities.")] = "eliminated",
     scheme: Annotated[str | None, _option("A tableau, such as rk4, gauss6 or radau5.")] = None,
     substeps: Annotated[int | None, _option("Steps of the scheme between samples.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds, for the best so far.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -91,6 +92,7 @@ def denoise(
             segments=segments,
             starts=starts,
             seed=seed,
+            time_limit=time_limit,
             progress=progress,
             **solving.options(),
             **saving.options,

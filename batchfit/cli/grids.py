@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from batchfit.data.data import Data
     from batchfit.models.pde import PDE
 
-_PIXEL = re.compile(r"(?:Re |Im )?\w+\[(\d+(?:,\d+)?)\]")
+_PIXEL = re.compile(r"(?:Re |Im )?\w+\[(\d+(?:,\d+){0,2})\]")
 
 
 def grid_settings(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -29,7 +29,7 @@ def grid_settings(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
                 numbers = tuple(int(n) if n.isdecimal() else float(n) for n in parts)
             except ValueError:
                 raise InputError(
-                    f'--set {name} takes a number, or two such as 64,32, but got "{text}".'
+                    f'--set {name} takes a number, or several such as 64,32, but got "{text}".'
                 ) from None
             grid[name] = numbers if len(numbers) > 1 else numbers[0]
         elif name == "boundary":
@@ -60,12 +60,16 @@ def with_grid(make: Callable[..., "PDE"], given: dict[str, object], data: "Data"
 
     space = space_of(data)
     values = _pixels(data) if data.columns else data.values
-    if values is None or values.ndim not in (2, 3) or min(values.shape[1:]) < 4:
+    if values is None:
+        return make(**given)
+    default = make(**given) if "points" in given else make()
+    if len(default.fields) > 1 and values.ndim > max(2, 1 + len(space)) and values.shape[1] < 4:
+        values = values[:, 0]  # the fields share their grid
+    if values.ndim not in (2, 3, 4) or min(values.shape[1:]) < 4:
         return make(**given)
     if y_comes_first(space):
-        space, values = space[::-1], values.swapaxes(1, 2)
+        space, values = space[::-1], values.swapaxes(1, -1)
     points, found = list(values.shape[1:]), {}
-    default = make(**given) if "points" in given else make()
     flat = len(points) < len(default.grid.points)
     if flat or not space and values.shape[1:] in (default.shape, (len(default.states),)):
         return make(**given)

@@ -77,7 +77,10 @@ def columns(
         if name in usable or name in unusable:
             raise InputError(f'There are two columns named "{name}" in {label}. Rename one.')
         try:
-            usable[name] = _measured(_vector(numbers(cells, what), what), rows, what)
+            array = numbers(cells, what)
+            wide = array.ndim > 1 and (array.size > max(array.shape) or len(array) == 1 == rows)
+            wide &= array.size > 1
+            usable[name] = _measured(array if wide else _vector(array, what), rows, what)
         except _NotNumbers as error:
             if not error.mostly:
                 raise InputError(str(error)) from None

@@ -43,7 +43,7 @@ class Coordinates:
     variables: dict[str, Attributes] = field(default_factory=dict)
     attributes: Attributes = field(default_factory=dict)  # of the whole source
     fields: tuple[str, ...] = ()  # what the source calls each of the model's fields
-    transposed: bool = False  # the source has the two axes of `space` in the other order
+    transposed: bool = False  # the source has the axes of `space` in the reverse order
 
     @property
     def time_label(self) -> str:

@@ -10,6 +10,7 @@ from batchfit.copies import copied
 from batchfit.data import censoring, checks
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.names import match
+from batchfit.entries import entry_name
 from batchfit.errors import InputError, listed
 from batchfit.events import Happening, as_events
 
@@ -20,11 +21,12 @@ if TYPE_CHECKING:
 class Data:
     """Measurements at the times `t`. Rows are sorted by time; repeated times are replicates.
 
-    `values` is a dict of columns, a DataFrame, or an array whose first axis is time. NaN means
-    missing. `sd` is the measurements' standard deviation: a number, an array, a column's name, or
-    a dict that gives one of these for each column. `constants` and `initial` override the model's
-    for this experiment, and `events` come on top of the model's. `before` has the constants that
-    held while it settled to a steady start. A time of `inf` measures the steady state.
+    `values` is a dict of columns, a DataFrame, or an array whose first axis is time. A column may
+    have further axes. NaN means missing. `sd` is the measurements' standard deviation: a number, an
+    array, a column's name, or a dict that gives one of these for each column. `constants` and
+    `initial` override the model's for this experiment, and `events` come on top of the model's.
+    `before` has the constants that held while it settled to a steady start. A time of `inf`
+    measures the steady state.
 
     Cells such as "<0.5", ">100" and "BLQ" are censored. `censored` says the same for a column of
     numbers: -1 where the truth is below the value, 1 where it is above, and else 0.
@@ -124,7 +126,7 @@ class Data:
         """The standard deviation of each row of a column, NaN where none was given."""
         key = self._key(name)
         sd = self.sd.get(key) if isinstance(self.sd, dict) else self.sd
-        return np.full(len(self.t), np.nan if sd is None else sd)
+        return np.full(self.values[key].shape, np.nan if sd is None else sd)
 
     def named(self, names: Sequence[str]) -> "Data":
         """With an array's flattened columns named after the model's states."""
@@ -142,6 +144,21 @@ class Data:
         if isinstance(sd, np.ndarray):
             sd = dict(zip(names, sd.reshape(flat.shape).T, strict=True))
         return self.replace(values=dict(zip(names, flat.T, strict=True)), sd=sd)
+
+    def flattened(self) -> "Data":
+        """With a column such as "y[0]" or "y[0,1]" for each entry of one that has further axes."""
+        if not self.columns or all(column.ndim == 1 for column in self.values.values()):
+            return self
+
+        def entries(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {
+                entry_name(key, at): array[:, *at]
+                for key, array in arrays.items()
+                for at in np.ndindex(array.shape[1:])
+            }
+
+        sd = entries({key: self.sd_of(key) for key in self.sd}) if self.sd else None
+        return self.replace(values=entries(self.values), sd=sd)
 
     def replace(self, **changes: Any) -> "Data":
         """A copy with other arguments. New rows follow the order of `self.t`."""
@@ -174,7 +191,7 @@ class Data:
         """One row for each time, with the times first, in the column "t"."""
         import pandas as pd
 
-        columns = self.values
+        columns = self.flattened().values
         if not isinstance(columns, dict):
             flat = columns.reshape(len(self.t), -1)
             columns = {f"x{k + 1}": column for k, column in enumerate(flat.T)}
@@ -214,6 +231,8 @@ class Data:
         if isinstance(sd, str):
             sd = {key: sd for key in self.columns if key != self._sd_key(sd)}
         elif not hasattr(sd, "keys") or hasattr(sd, "to_frame"):
+            if any(column.ndim > 1 for column in self.values.values()):
+                return self._normal_sd(dict.fromkeys(self.columns, sd), order)
             table = np.column_stack(list(self.values.values()))
             sd = checks.sd(sd, table, order, f"sd of {self.label}")
             return sd if isinstance(sd, float) else dict(zip(self.columns, sd.T, strict=True))

@@ -1,11 +1,35 @@
 """One record's estimate beside its data, in the one form that plots and datasets are made from."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from batchfit.data.coordinates import Coordinates
+from batchfit.hints import Json
+
+
+class Readings(NamedTuple):
+    """One sensor's column, with time first."""
+
+    measured: np.ndarray
+    fitted: np.ndarray
+    at: np.ndarray | None  # (times x) sensors x dimensions, or None for the pixels
+
+
+def by_sensor(
+    sensors: dict[str, Json], measured: np.ndarray, fitted: np.ndarray
+) -> dict[str, Readings]:
+    """From times x channels, and each sensor's "shape", "at", and whether it is "complex"."""
+    found, start = {}, 0
+    for name, own in sensors.items():
+        place = slice(start, start := start + math.prod(own["shape"]))
+        arrays = [a[:, place].reshape(-1, *own["shape"]) for a in (measured, fitted)]
+        arrays = [a[:, 0] + 1j * a[:, 1] if own["complex"] else a for a in arrays]
+        found[name] = Readings(arrays[0], arrays[1], own["at"])
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +42,14 @@ class Estimate:
     measured: np.ndarray  # times x channels
     fitted: np.ndarray  # the same
     coordinates: Coordinates
+    sensors: dict[str, Readings] = field(
+        default_factory=dict
+    )  # the channels again, if they are those
 
     @cached_property
     def direct(self) -> bool:
         """Whether every channel is named after a state."""
-        return set(self.channels) <= set(self.state_names)
+        return not self.sensors and set(self.channels) <= set(self.state_names)
 
     @cached_property
     def _by_state(self) -> list[np.ndarray | None]:

@@ -115,11 +115,7 @@ class Labelled:
         arrays = {new: self.variables[old] for new, old in pairs}
         first = next(iter(arrays.values()))
         if any(set(array.dims) != set(first.dims) for array in arrays.values()):
-            shapes = listed(f"{name} ({listed(array.dims)})" for name, array in arrays.items())
-            raise InputError(
-                f"The variables of {self.label} must have the same dimensions, but they are "
-                f"{shapes}. Choose among them."
-            )
+            return self.columns(names, sd, clock)
 
         def joined(parts: Sequence[Any]) -> np.ndarray:
             full = [part.broadcast_like(first).transpose(*first.dims).values for part in parts]
@@ -132,13 +128,27 @@ class Labelled:
             values = joined(list(arrays.values()))
             if isinstance(sd, str):
                 sd = joined([self.variables[sd]] * len(arrays))
+        return self._located(arrays, values, sd, clock, first.dims[1:])
+
+    def columns(
+        self, names: Sequence[str] | Mapping[str, str], sd: Any = None, clock: Clock | None = None
+    ) -> Data:
+        """The same with a column for each variable, whatever its dimensions."""
+        pairs = names.items() if isinstance(names, Mapping) else zip(names, names, strict=True)
+        arrays = {new: self.variables[old] for new, old in pairs}
+        values = {name: array.values for name, array in arrays.items()}
+        return self._located(arrays, values, sd, clock, ())
+
+    def _located(
+        self, arrays: dict, values: object, sd: object, clock: Clock | None, space: Sequence[object]
+    ) -> Data:
         t, time, unit = self._times(clock or _count)
         data = Data(t, values, sd=sd, name=self.name)
         data.coordinates = Coordinates(
             time=time,
             t=None if time.values is None else t,
             time_unit=unit,
-            space=tuple(self._axis(key) for key in first.dims[1:]),
+            space=tuple(map(self._axis, space)),
             variables={name: _plain(array.attrs) for name, array in arrays.items() if name},
             attributes=self.attributes,
         )

@@ -20,6 +20,7 @@ from batchfit.ensemble.first_use import check_kernels
 from batchfit.ensemble.pool import Pool
 from batchfit.errors import BatchfitWarning, InputError, UnavailableError
 from batchfit.linalg.backend import (
+    FieldShape,
     Shape,
     SweptShape,
     WalkedShape,
@@ -35,6 +36,9 @@ from batchfit.tapes.assembly import Front
 # one iteration of them all. The second takes a core a second or more over a whole job.
 MANY_PROBLEMS, MANY_OPERATIONS = 100, 1.5e9
 LARGE_FIELD = 2**19  # unknowns, from which one matrix-free chain fills a GPU
+LARGE_GRID = (
+    2**14
+)  # pixels, from which a transform takes a core longer than a GPU takes to launch it
 WIDEST, WIDEST_ON_HOST = 2**16, 64  # the first is more threads than a card runs at once
 GPU_SHARE = 0.8  # of the memory that JAX may use
 FAILURES = jax.errors.JaxRuntimeError, MemoryError
@@ -120,7 +124,7 @@ class Placement:
         _check_agreement(forced)
         if not (_insists() or self.pool.away or (forced != "native" and _worth_it(home, len(ids)))):
             return home
-        if isinstance(home.shape, SweptShape | WideShape):
+        if isinstance(home.shape, SweptShape | WideShape) and type(home.shape) is not FieldShape:
             raise TooLargeError("a field's one solution, which is a long run of small steps")
         devices = device.cpus() if forced == "cuda-host" else device.gpus()
         if not devices:
@@ -181,6 +185,8 @@ def _insists() -> bool:
 def _worth_it(pool: Pool, problems: int) -> bool:
     if device.wanted() == "cpu" or not device.gpus():
         return False
+    if isinstance(pool.shape, FieldShape):
+        return pool.shape.block >= LARGE_GRID
     if pool.backend.name == "matrix-free":
         return problems * pool.shape.nodes * pool.shape.block >= LARGE_FIELD
     if (each := problems / limits.cores().amount) < MANY_PROBLEMS:

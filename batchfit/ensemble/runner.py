@@ -51,6 +51,9 @@ class Runner:
         self.resumed = 0  # problems whose rows the checkpoint held
         self.gpu: Device | None = None  # if a run took place on one
         self.runs: list[Run] = []  # that are finished
+        # By `time.perf_counter`. Once it is `late`, each member takes one more iteration, and the
+        # checkpoint stays as it was at that moment.
+        self.deadline, self.late = np.inf, False
         self._history = hashlib.sha256()
         self._backends: dict[str, None] = {}
         self._off_tape: dict[str, str] = {}
@@ -63,6 +66,23 @@ class Runner:
             "instruction_set": INSTRUCTION_SETS[instruction_set()] if native else None,
             "off_tape": dict(self._off_tape),
         }
+
+    def has_begun(self) -> bool:
+        """Whether the checkpoint holds any run."""
+        return self.checkpoint is not None and any((self.checkpoint.folder / RUNS).glob("0000-*"))
+
+    def keeps(self, name: str) -> bool:
+        """Whether the checkpoint holds what `keep` was given under this name."""
+        return (
+            self.checkpoint is not None and (self.checkpoint.folder / RUNS / f"{name}.npz").exists()
+        )
+
+    def out_of_time(self) -> bool:
+        """Whether the deadline has passed, for any process."""
+        self.late |= bool(time.perf_counter() >= self.deadline)
+        if np.isfinite(self.deadline) and hosts.count() > 1:
+            self.late = any(hosts.exchange(b"late" * self.late))
+        return self.late
 
     def began_with(self, label: str) -> bool:
         """Whether the checkpoint's first run has this label."""
@@ -97,15 +117,17 @@ class Runner:
         run: Run,
         shared: Entries | None = None,
         table: Callable[[Rows], Rows] | None = None,
+        text: str = "",
     ) -> Rows:
         """One row for each id, in ascending order of id. `shared` replaces entries of the job's.
 
-        `table` turns rows into the columns that a reader of the unfinished study sees.
+        `table` turns rows into the columns that a reader of the unfinished study sees. Progress
+        shows `text`, or else the run's label.
         """
         ids, label = np.asarray(ids), run.label
         own = hosts.own_part(ids)
         saved, pieces, members = None, [], []
-        if self.checkpoint is not None:
+        if self.checkpoint is not None and not self.late:
             saved = self.checkpoint.run(self._next_name(label), label, len(ids))
             self._history.update(label.encode())
             pieces = saved.rows()
@@ -116,32 +138,35 @@ class Runner:
             members = saved.members() if len(missing) else []
             hosts.exchange()  # nobody writes until all have read
         self.resumed += resumed
-        self.progress(label, resumed, len(ids))
+        self.progress(text := text or label, resumed, len(ids))
 
         placement, left = Placement(pool), missing
 
         def tell(done: int) -> None:  # the other processes are taken to keep pace
             done += len(missing) - len(left)
-            self.progress(label, resumed + done * (len(ids) - resumed) // len(missing), len(ids))
+            self.progress(text, resumed + done * (len(ids) - resumed) // len(missing), len(ids))
 
         while len(left):
-            workers = self._workers(placement, pool.shared | (shared or {}), left, members, tell)
+            entries = pool.shared | (shared or {})
+            if self.late:
+                entries["solver"] = entries["solver"] | {"max_iterations": np.int64(1)}
+            workers = self._workers(placement, entries, left, members, tell)
             try:
-                self._watch(workers, saved, table or _single_numbers)
-                left = left[:0]
+                self._watch(workers, None if self.late else saved, table or _single_numbers)
             except FAILURES as error:
                 placement.retreat(error)
+            done = np.concatenate([left[:0], *(piece["id"] for piece in workers.pieces)])
+            if len(left := left[~np.isin(left, done)]):
                 with contextlib.suppress(*FAILURES):  # a failed device may have lost its lanes
                     members = workers.state(0)[1]
-                done = np.concatenate([left[:0], *(piece["id"] for piece in workers.pieces)])
-                left = left[~np.isin(left, done)]
             pieces += workers.pieces
             self._note(workers.pool)
             del workers  # and its lanes, before the next ones are made
         if not len(missing):
             self._note(placement.pool)
-        if saved is not None:
+        if saved is not None and not self.late:
             saved.close()
+        self.out_of_time()
         rows = join_rows(pieces, own) if len(own) else {}
         if hosts.count() > 1:
             started = time.perf_counter()
@@ -170,6 +195,7 @@ class Runner:
         self.compile_seconds += time.perf_counter() - started
         parked = _usable(members, as_table(devices.pool.empty_lanes()), ids)
         entry = min(LONGEST_ENTRY, self.checkpoint.every / 4) if self.checkpoint else LONGEST_ENTRY
+        entry = min(entry, max((self.deadline - time.perf_counter()) / 8, POLL / 8))
         return Workers(devices, ids[~np.isin(ids, parked["id"])], parked, entry, tell)
 
     def _watch(
@@ -196,9 +222,10 @@ class Runner:
                 futures += [threads.submit(workers.serve, k) for k in range(workers.count)]
                 if saved is None and workers.count < core_count():
                     catch_up()
-                due = started + every
-                while wait(futures, min(POLL, max(due - time.perf_counter(), 0))).not_done:
-                    if signalled.is_set():
+                due, end = started + every, np.inf if self.late else self.deadline
+                while wait(futures, np.clip(min(due, end) - time.perf_counter(), 0, POLL)).not_done:
+                    self.late |= bool(time.perf_counter() >= end)
+                    if signalled.is_set() or (self.late and end < np.inf):
                         break
                     hosts.check_peers()
                     if (now := time.perf_counter()) >= due:

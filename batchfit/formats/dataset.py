@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batchfit.data.coordinates import Attributes, Axis
-from batchfit.data.estimate import Estimate
+from batchfit.data.estimate import Estimate, Readings
 from batchfit.errors import extra
 from batchfit.models.parameter import flatten
 
@@ -47,6 +47,7 @@ class _Builder:
         self.estimate, self.coordinates = estimate, estimate.coordinates
         self.variables: dict[str, tuple] = {}
         self.axes: dict[str, tuple] = {}
+        self.space: tuple[str, ...] = ()  # a field's dimensions
         self.time = self._add_axis(self._time())
 
     def _time(self) -> Axis:
@@ -96,21 +97,41 @@ class _Builder:
         else:
             self._add_series()
             return
-        self._add_channels([] if estimate.direct else list(estimate.channels))
+        for name, readings in estimate.sensors.items():
+            self._add_sensor(name, readings)
+        self._add_channels([] if estimate.direct or estimate.sensors else list(estimate.channels))
+
+    def _add_sensor(self, name: str, own: Readings) -> None:
+        places = self.space if own.at is None else (self._free(f"{name}_sensor"),)
+        count = own.measured.ndim - 1 - len(places)
+        entries = tuple(self._free(f"{name}_index{k or ''}") for k in range(count))
+        parts = {"_data": own.measured, "_fitted": own.fitted}
+        if own.at is None:
+            parts = {suffix: self._as_in_source(values) for suffix, values in parts.items()}
+        else:
+            for axis, x in zip(self.coordinates.space, np.moveaxis(own.at, -1, 0), strict=True):
+                self.axes[self._free(f"{name}_{axis.name}")] = (
+                    (self.time, *places)[-x.ndim :],
+                    x,
+                    {},
+                )
+        self._add(name, (self.time, *entries, *places), parts)
 
     def _add_fields(self, names: tuple[str, ...], arrays: list) -> None:
         space = [self._add_axis(axis) for axis in self.coordinates.space]
-        dimensions = self.time, *(space[::-1] if self.coordinates.transposed else space)
+        self.space = tuple(space[::-1] if self.coordinates.transposed else space)
+        dimensions = self.time, *self.space
         for index, name in enumerate(names):
             own = [None if a is None else self._as_in_source(a[:, index]) for a in arrays]
             self._add(name, dimensions, _parts(*own))
 
     def _as_in_source(self, values: np.ndarray) -> np.ndarray:
-        for number, axis in enumerate(self.coordinates.space, start=1):
+        rank = len(self.coordinates.space)
+        for number, axis in enumerate(self.coordinates.space, start=-rank):
             if axis.repeated:
                 values = np.concatenate([values, values.take([0], number)], number)
             values = np.flip(values, number) if axis.descending else values
-        return values.swapaxes(1, 2) if self.coordinates.transposed else values
+        return values.swapaxes(-rank, -1) if self.coordinates.transposed else values
 
     def _add_series(self) -> None:
         estimate = self.estimate
@@ -132,10 +153,16 @@ class _Builder:
         plain = isinstance(value, int | float | np.ndarray | np.generic)
         shape = np.shape(value) if plain else numbers.shape
         dimensions = tuple(self._free(f"{name}_index{k or ''}") for k in range(len(shape)))
-        self.variables[self._free(name)] = dimensions, numbers.reshape(shape), {}
+        varies = bool(self.coordinates.fields) and shape == self.coordinates.points
+        dimensions = self.space if varies else dimensions
+
+        def arranged(numbers: np.ndarray) -> np.ndarray:
+            return self._as_in_source(numbers.reshape(shape)) if varies else numbers.reshape(shape)
+
+        self.variables[self._free(name)] = dimensions, arranged(numbers), {}
         if error is not None:
             meaning = {"long_name": _MEANINGS["_error"].format(name)}
-            spread = flatten(error).reshape(shape)
+            spread = arranged(flatten(error))
             self.variables[self._free(f"{name}_error")] = dimensions, spread, meaning
 
 

@@ -36,6 +36,20 @@ def measured(
     return noisy
 
 
+def noisy_arrays(
+    channels: Channels, clean: dict[str, np.ndarray], noise: object, random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The same for columns with further axes, whose noise is normal."""
+    noisy = {}
+    for (name, seen), level in zip(channels.items(), _levels(noise, list(channels)), strict=True):
+        sd = (seen.sd or 0) * (noise is True) if np.isnan(level) else level
+        real, imaginary = sd * random.standard_normal((2, *clean[name].shape))
+        noisy[name] = clean[name] + (
+            real + 1j * imaginary if np.iscomplexobj(clean[name]) else real
+        )
+    return noisy
+
+
 def _has_own(seen: Observation, numbers: bool) -> bool:
     if seen.sd is None or seen.sd == AUTO:
         return False

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from batchfit.data.data import Data
 from batchfit.device import current_name, takes_device
+from batchfit.entries import entry_name
 from batchfit.errors import InputError, check_seed, listed
 from batchfit.events import Happening
 from batchfit.forward.experiments import Runs
-from batchfit.forward.measuring import measured
+from batchfit.forward.measuring import measured, noisy_arrays
+from batchfit.forward.sensing import sensed
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model, Observation, Parameters
+from batchfit.models.pde import PDE
 from batchfit.problem.matching import numbered
 from batchfit.problem.measurements import Series
 
@@ -63,7 +66,14 @@ def simulate(
     given = given.replace(initial=_by_state(model, initial), events=events, before=before)
     given.events = tuple(numbered(model, given.events))
     model.check_states("initial", given.initial)
-    channels = model.observe or {state: Observation(state) for state in model.states}
+    if isinstance(model, PDE) and model.open_sides:
+        raise InputError(
+            "A model with an open boundary cannot be simulated, as its inflow is unknown. "
+            "Simulate a larger field, and cut out the window."
+        )
+    sensors = model.sensors if isinstance(model, PDE) else {}
+    channels = {} if sensors else model.observe
+    channels = channels or {state: Observation(state) for state in model.states}
     marks = np.zeros((len(given.t), len(channels)))
     runs = Runs(model, channels, [Series(given, marks, marks)], p)
     free = {state: _drawn(model, state, random) for state in runs.free(0)}
@@ -77,15 +87,28 @@ def simulate(
             "it diverges, or the model gives NaN. Check the parameters and the initial state."
         )
     recorded = {name: given[name] for name in model.inputs}
-    noisy = measured(channels, clean, p | dict.fromkeys(model.inputs, 1.0), noise, random)
-    noisy = np.where(np.isnan(runs.series[0].y), 0, noisy)
-    columns = dict(zip(channels, noisy.T, strict=True)) | recorded
-    simulation = Simulation(given.t, columns, events=given.events, before=before)
+    if isinstance(model, PDE) and sensors:
+        read = sensed(model, model.grid, given.t, states, p, recorded)
+        columns = noisy_arrays(model.observe, read, noise, random)
+    else:
+        noise = model.by_entry(noise) if isinstance(noise, Mapping) else noise
+        noisy = measured(channels, clean, p | dict.fromkeys(model.inputs, 1.0), noise, random)
+        noisy = np.where(np.isnan(runs.series[0].y), 0, noisy)
+        columns = _joined(model, dict(zip(channels, noisy.T, strict=True)))
+    simulation = Simulation(given.t, columns | recorded, events=given.events, before=before)
     if runs.eventful and (given.steady or model.steady):
         simulation.initial, simulation.steady = given.initial, given.steady
     simulation.states = states
     simulation.device = current_name()
     return simulation
+
+
+def _joined(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With one column for each measurement function that returns an array."""
+    for name, shape in model.arrays.items():
+        entries = [columns.pop(entry_name(name, at)) for at in np.ndindex(shape)]
+        columns[name] = np.stack(entries, axis=1).reshape(-1, *shape)
+    return columns
 
 
 def inputs_at(model: Model, t: ArrayLike, inputs: Mapping[str, ArrayLike] | None) -> Data:

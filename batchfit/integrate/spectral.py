@@ -7,6 +7,7 @@ for stiff systems") treats the diagonal L exactly and N to fourth order.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ class Grid:
     length: tuple[float, ...]
     complex: bool
     walls: tuple[tuple[str, str] | None, ...] = ()  # by axis, their kinds; empty if there are none
+    # By axis, for a window of a larger flow: the length before the window, and the window's own.
+    window: tuple[tuple[float, float], ...] = ()
     # Within one call of a model's function: fields, each with its spectrum.
     known: list[tuple[Array, Array]] | None = field(default=None, compare=False, repr=False)
     nudged: bool = field(default=False, compare=False, repr=False)  # see `walls.with_fluxes`
@@ -56,6 +59,11 @@ class Grid:
         axes = [np.arange(n) * (size / n) for n, size in sizes]
         for axis, span in self.spans.items():
             axes[axis] = span.x
+        for axis, (before, size) in enumerate(self.window, -len(self.points)):
+            x, margins = axes[axis] - before, self.length[axis] - size
+            if margins and axis in self.periodic:  # they run back smoothly, so that x is periodic
+                x = x - self.length[axis] * (_ease((x - size) / margins) - _ease(-x / margins))
+            axes[axis] = x
         return mesh(axes)
 
     @property
@@ -82,7 +90,7 @@ class Grid:
             if factor == int(factor):
                 counts.append(cells * max(int(factor), math.ceil(fewest / cells)) + closing)
             else:
-                counts.append(_quick(max(factor * cells, fewest)) + closing)
+                counts.append(quick_length(max(factor * cells, fewest)) + closing)
         return tuple(counts)
 
     def d(self, u: Array, order: int = 1, axis: int = 0) -> Array:
@@ -121,8 +129,30 @@ class Grid:
         if self.walls:
             first, *others = (self.d(u, 2, axis) for axis in range(len(self.points)))
             return sum(others, first)
-        squares = self.k**2 if len(self.points) == 1 else np.sum(self.k**2, axis=0)
-        return self.values(-squares * self.spectrum(u))
+        return self.values(-self._squares * self.spectrum(u))
+
+    @property
+    def _squares(self) -> np.ndarray:
+        return self.k**2 if len(self.points) == 1 else np.sum(self.k**2, axis=0)
+
+    def inverse_laplacian(self, u: Array) -> Array:
+        """The solution without a mean. Between walls it meets a zero of each wall's kind."""
+        return self.values(self.spectrum(u) * (-1 / np.where(self._squares, self._squares, np.inf)))
+
+    def project(self, u: Array) -> Array:
+        """The part of a vector field that has no divergence. Its first axis is the direction."""
+        u, rank = jnp.asarray(u), len(self.points)
+        if self.walls or u.shape != (rank, *self.points):
+            raise InputError(
+                f"grid.project needs a periodic grid and an array of shape {(rank, *self.points)}, "
+                f"but {'the grid has walls' if self.walls else f'has one of shape {u.shape}'}."
+            )
+        axes = zip(self.k_by_axis, self.points, strict=True)
+        k = mesh([np.where((np.arange(len(k)) * 2 == n), 0, k) for k, n in axes])
+        k = k.reshape(rank, *self._squares.shape)
+        squares, v = np.sum(k**2, axis=0), self.spectrum(u)
+        along_k = sum(own * part for own, part in zip(k, v, strict=True))
+        return self.remembered(v - k / np.where(squares, squares, np.inf) * along_k)
 
     def spectrum(self, u: Array) -> Array:
         for known, spectrum in self.known or ():
@@ -150,7 +180,13 @@ class Grid:
         return u
 
 
-def _quick(least: float) -> int:
+def _ease(s: np.ndarray) -> np.ndarray:
+    """A step from 0 at s = 0 to 1 at s = 1, with three derivatives that vanish at both."""
+    s = np.clip(s, 0, 1)
+    return s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
+
+
+def quick_length(least: float) -> int:
     """The first even length from `least` on that has no prime factor above 5."""
     from scipy.fft import next_fast_len
 
@@ -176,19 +212,36 @@ def phi_functions(z: Values) -> list[Array]:
     return [jnp.where(near, a, b) for a, b in zip(inside, outside, strict=True)]
 
 
+class Weights(NamedTuple):
+    """The factors on each wave in one step of ETDRK4."""
+
+    whole: Array  # of the spectrum, over the step
+    half: Array  # and over half of it
+    push: Array  # of a slope, over half of it
+    first: Array  # of the slopes at the start, the middle and the end
+    middle: Array
+    last: Array
+    ramp: Array  # of a source's slope and curvature, over half of it
+    bend: Array
+
+
+def etd_weights(linear: Array, h: Number) -> Weights:
+    whole, one, two, three = phi_functions(h * linear)
+    half, slope, ramp, bend = phi_functions(h / 2 * linear)
+    push = h / 2 * slope
+    first, middle = h * (one - 3 * two + 4 * three), 2 * h * (two - 2 * three)
+    return Weights(whole, half, push, first, middle, h * (4 * three - two), ramp, bend)
+
+
 def etdrk4(
-    linear: Array, nonlinear: Field, h: Number, source: Callable[[Number], Array] | None = None
+    weights: Weights, nonlinear: Field, h: Number, source: Callable[[Number], Array] | None = None
 ) -> Field:
     """The step from (t, spectrum) to the spectrum at t + h.
 
     `source(t)` adds to the slope. It may be as stiff as L, since every stage takes the exact
     response to the parabola through its values at the step's start, middle and end.
     """
-    whole, one, two, three = phi_functions(h * linear)
-    half, slope, ramp, bend = phi_functions(h / 2 * linear)
-    push = h / 2 * slope
-    first, middle = h * (one - 3 * two + 4 * three), 2 * h * (two - 2 * three)
-    last = h * (4 * three - two)
+    whole, half, push, first, middle, last, ramp, bend = weights
 
     def step(t: Number, v: Array, midway: Field = nonlinear, final: Field = nonlinear) -> Array:
         start = nonlinear(t, v)

@@ -73,7 +73,7 @@ def resampled(grid: Grid, u: Values, given: Given, points: tuple[int, ...], samp
             u = _between_walls(grid.spans[axis], axis, u, given, between)
         elif between != u.shape[axis]:
             u = along(axis, partial(_around, count=between), u)
-        u = u[..., ::stride] if axis == -1 else u[..., ::stride, :]
+        u = u[(slice(None),) * (u.ndim + axis) + (slice(None, None, stride),)]
     return imposed(replace(grid, points=points), u, given)
 
 

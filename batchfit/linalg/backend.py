@@ -94,6 +94,10 @@ class WideShape(Shape):
     """Of a chain whose Jacobian costs too much to form."""
 
 
+class FieldShape(WideShape):
+    """Of a field's waves, whose cost and gradient are one simulation and its adjoint."""
+
+
 class WalkedShape(Shape):
     """Of a chain whose nodes a walk gives. Its block counts a point's states and residuals."""
 

@@ -18,7 +18,11 @@ SYSTEMS = {
     "burgers": "fields",
     "kdv": "fields",
     "allen_cahn": "fields",
-    "navier_stokes": "fields",
+    "navier_stokes": "flows",
+    "gray_scott": "fields",
+    "kolmogorov": "flows",
+    "navier_stokes_3d": "flows",
+    "shallow_water": "flows",
 }
 __all__ = list(SYSTEMS)
 __getattr__ = lazy_exports(__name__, SYSTEMS)

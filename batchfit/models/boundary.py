@@ -9,18 +9,20 @@ import numpy as np
 from batchfit.errors import InputError, listed
 from batchfit.hints import Number, Values
 from batchfit.integrate.span import DIRICHLET, NEUMANN, numbers_of
-from batchfit.integrate.spectral import Grid, mesh
+from batchfit.integrate.spectral import Grid, mesh, quick_length
 from batchfit.integrate.walls import Side
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import Parameter, flatten, unflatten
 
-PERIODIC = "periodic"
-AXES = {0: 0, 1: 1, "x": 0, "y": 1}
+PERIODIC, OPEN = "periodic", "open"
+AXES = {0: 0, 1: 1, 2: 2, "x": 0, "y": 1, "z": 2}
+# Beyond an open side: as a share of the window, and in points. A sponge needs some to be smooth.
+MARGIN, LEAST_MARGIN = 0.25, 12
 Kinds = tuple[tuple[str, str] | None, ...]
 
 
 def parsed(boundary: object, dimensions: int) -> tuple[Kinds, dict[Side, Any]]:
-    """The walls' kinds as `Grid` takes them, and those of their values that are not 0."""
+    """By axis, the kinds of its two sides; and those of their values that are not 0."""
     kinds: list[tuple[str, str] | None] = []
     values: dict[Side, Any] = {}
     for axis, given in enumerate(_by_axis(boundary, dimensions), -dimensions):
@@ -30,21 +32,46 @@ def parsed(boundary: object, dimensions: int) -> tuple[Kinds, dict[Side, Any]]:
     return tuple(kinds) if any(kinds) else (), values
 
 
+def has_walls(kinds: Kinds) -> bool:
+    return any(kind != OPEN for own in kinds for kind in own or ())
+
+
+def with_margins(grid: Grid, sides: Iterable[Side]) -> Grid:
+    """A larger grid, which has a margin beyond each of these open sides.
+
+    An axis that is open at both ends becomes periodic.
+    """
+    points, length, walls = list(grid.points), list(grid.length), list(grid.walls)
+    window = [(0.0, size) for size in length]
+    for axis, span in grid.spans.items():
+        if ends := [end for end in (0, 1) if (axis, end) in sides]:
+            own, both = span.points - 1, len(ends) == 2
+            cells = quick_length(own + len(ends) * max(MARGIN * own, LEAST_MARGIN))
+            before = (cells - own) // len(ends) * (0 in ends)
+            points[axis], length[axis] = cells + (not both), cells * span.spacing
+            walls[axis], window[axis] = (
+                None if both else span.kinds,
+                (before * span.spacing, span.length),
+            )
+    kinds = tuple(walls) if any(walls) else ()
+    return Grid(tuple(points), tuple(length), grid.complex, kinds, tuple(window))
+
+
 def _by_axis(boundary: object, dimensions: int) -> list[object]:
     example = 'such as {"x": ("dirichlet", "neumann"), "y": "periodic"}'
     if not isinstance(boundary, Mapping):
-        if dimensions == 2 and not isinstance(boundary, str):
+        if dimensions > 1 and not isinstance(boundary, str):
             raise InputError(
-                f"In two dimensions, boundary must be one kind for all sides or a dict by axis, "
-                f"{example}, but is {boundary!r}."
+                f"In {'two' if dimensions == 2 else 'three'} dimensions, boundary must be one kind "
+                f"for all sides or a dict by axis, {example}, but is {boundary!r}."
             )
         return [boundary] * dimensions
     axes = [AXES.get(key, -1) for key in boundary]
     if sorted(axes) != list(range(dimensions)):
         raise InputError(
-            f"boundary must have one entry for each of the grid's axes ({listed('xy'[:dimensions])}"
-            f"), but has: {listed(boundary)}. "
-            + (f"Give both, {example}." if dimensions == 2 else "Give (left, right), with no dict.")
+            "boundary must have one entry for each of the grid's axes "
+            f"({listed('xyz'[:dimensions])}), but has: {listed(boundary)}. "
+            + (f"Give each, {example}." if dimensions > 1 else "Give (left, right), with no dict.")
         )
     by_number = dict(zip(axes, boundary.values(), strict=True))
     return [by_number[axis] for axis in range(dimensions)]
@@ -54,8 +81,8 @@ def _ends(given: object) -> list[tuple[str, object]]:
     pair = (given, given) if isinstance(given, str) else given
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(
-            'boundary must be "periodic", "dirichlet", "neumann" or a pair (left, right), such as '
-            f'(("dirichlet", 1.0), "neumann"), but is {given!r}.'
+            'boundary must be "periodic", "dirichlet", "neumann", "open" or a pair (left, right), '
+            f'such as (("dirichlet", 1.0), "neumann"), but is {given!r}.'
         )
     periodic = [isinstance(side, str) and side == PERIODIC for side in pair]
     if all(periodic):
@@ -69,12 +96,14 @@ def _ends(given: object) -> list[tuple[str, object]]:
 
 
 def _wall(side: object, whole: object) -> tuple[str, object]:
+    if isinstance(side, str) and side == OPEN:
+        return OPEN, None
     pair = (side, 0.0) if isinstance(side, str) else side
     kind, value = pair if isinstance(pair, tuple | list) and len(pair) == 2 else (None, None)
     if not isinstance(kind, str) or kind not in (DIRICHLET, NEUMANN):
         raise InputError(
-            f'A wall must be "dirichlet", "neumann" or (kind, value), but boundary={whole!r} has '
-            f'{side!r}. Give "periodic", one kind, or both sides, as in '
+            f'A wall must be "dirichlet", "neumann", "open" or (kind, value), but '
+            f'boundary={whole!r} has {side!r}. Give "periodic", one kind, or both sides, as in '
             '(("dirichlet", 1.0), ("dirichlet", 1.0)).'
         )
     if isinstance(value, Parameter):
@@ -143,7 +172,7 @@ def check_even(linear: Callable, grid: Grid, values: Parameters) -> None:
         except Exception:  # `check_model` explains a function that fails
             return
         if odd.any():
-            name = "k" if len(k) == 1 else ["kx", "ky"][axis]
+            name = "k" if len(k) == 1 else ["kx", "ky", "kz"][: len(k)][axis]
             raise InputError(
                 f"Between walls, linear must be even in {name}, as -k**2 and k**4 are, but it "
                 f"changes with the sign of {name}. Move the derivatives of odd order into the "

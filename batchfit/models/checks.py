@@ -1,7 +1,10 @@
 """Try a user's functions once, before any long compile, and explain what goes wrong."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,11 +14,13 @@ from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array
 
 from batchfit.compiling import equations, evaluate
+from batchfit.entries import entry_name
 from batchfit.errors import BatchfitWarning, InputError, listed
 from batchfit.events import Happening, distinct_actions
 from batchfit.hints import UserFunction
 from batchfit.models.algebraic import by_algebraic
 from batchfit.models.model import Model, Parameters
+from batchfit.models.observation import Sensor
 from batchfit.models.parameter import flatten, unflatten
 
 _BRANCH = (
@@ -38,17 +43,42 @@ def checked_model(model: object) -> Model:
             f"The model must be an ODE, Map, DDE or PDE, but is {model!r}. Wrap a function as "
             'bf.ODE(f, states=["x", "y"]), and call a built-in one, as in bf.models.lorenz63().'
         )
-    check_model(model)
+    check_model(model := _entry_by_entry(model))
     return model
+
+
+def _entry_by_entry(model: Model) -> Model:
+    """With an observation for each entry of a measurement function that returns an array."""
+    observe, shapes = {}, {}
+    for column, seen in model.observe.items():
+        shape: tuple[int, ...] = ()
+        if callable(seen.what) and not isinstance(seen, Sensor) and not model.arrays:
+            name = f'The measurement function of "{column}"'
+            shape = _trace(model, name, *_as_call(model, seen.what)).out_avals[0].shape
+        if math.prod(shape) < 2:
+            observe[column] = seen
+            continue
+        shapes[column] = shape
+        for at in np.ndindex(shape):
+            observe[entry_name(column, at)] = replace(seen, what=partial(_entry, seen.what, at))
+    if shapes:
+        model = model.observing(observe)
+        model.arrays = shapes
+    return model
+
+
+def _entry(h: Any, at: tuple[int, ...], t: Array, x: Array, p: Parameters) -> Array:
+    return jnp.asarray(h(t, x, p))[at]
 
 
 def check_model(model: Model) -> None:
     """Raise an InputError unless the model's functions can be traced and give the right shapes."""
+    model = model.domain
     size = len(model.states)
     shape_of_x = f"one value for each of the {size} states ({listed(model.states)})"
     check_function(model, "The model's function", model.field, [(size,)], shape_of_x)
     for column, observation in model.observe.items():
-        if callable(observation.what):
+        if callable(observation.what) and not isinstance(observation, Sensor):
             name = f'The measurement function of "{column}"'
             check_function(model, name, observation.what, [(), (1,)], "one number")
         if callable(sd := observation.sd):
@@ -60,6 +90,8 @@ def check_model(model: Model) -> None:
         if callable(value):
             name = f"The initial value of {state}"
             check_function(model, name, lambda t, x, p, g=value: g(p), [()], "one number")
+    for name, function in model.further_functions().items():
+        check_function(model, f"The {name}", function, None, "")
     check_actions(model, model.events)
     if model.algebraic:
         _check_index(model)
@@ -110,17 +142,10 @@ def _check_index(model: Model) -> None:
 
 
 def check_function(
-    model: Model, name: str, function: UserFunction, shapes: list[tuple], expected: str
+    model: Model, name: str, function: UserFunction, shapes: list[tuple] | None, expected: str
 ) -> None:
-    """Check a `function(t, x, p)` whose result must have one of `shapes`."""
-    values = model.values() | dict.fromkeys(model.inputs, 1.0)
-
-    def call(t: Array, x: Array, numbers: dict[str, Array]) -> Array:
-        p: Parameters = {key: unflatten(values[key], numbers[key]) for key in values}
-        return jnp.asarray(function(t, x, p))
-
-    numbers = {name: flatten(value) for name, value in values.items()}
-    examples = np.float64(0), np.ones(len(model.states)), numbers
+    """Check a `function(t, x, p)` whose result must have one of `shapes`, if they are given."""
+    call, examples = _as_call(model, function)
     traced = _trace(model, name, call, examples)
     if _has_float32(traced):
         jax.clear_caches()  # it may remember a float32 copy of a float64 array
@@ -133,10 +158,22 @@ def check_function(
             stacklevel=4,
         )
     shape = traced.out_avals[0].shape
-    if shape not in shapes:
+    if shapes is not None and shape not in shapes:
         raise InputError(f"{name} must return {expected}, but returns an array of shape {shape}.")
     if any(map(_may_be_clamped, equations(traced.jaxpr))):
         _check_indices(model, name, call, examples)
+
+
+def _as_call(model: Model, function: UserFunction) -> tuple[Callable[..., Array], tuple]:
+    """The function as one of arrays, and examples of those."""
+    values = model.values() | dict.fromkeys(model.inputs, 1.0)
+
+    def call(t: Array, x: Array, numbers: dict[str, Array]) -> Array:
+        p: Parameters = {key: unflatten(values[key], numbers[key]) for key in values}
+        return jnp.asarray(function(t, x, p))
+
+    numbers = {name: flatten(value) for name, value in values.items()}
+    return call, (np.float64(0), np.ones(len(model.states)), numbers)
 
 
 def _trace(model: Model, name: str, call: Callable[..., Array], examples: tuple) -> ClosedJaxpr:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from batchfit.errors import InputError
 from batchfit.integrate.spectral import Grid
-from batchfit.models.boundary import parsed
+from batchfit.models.boundary import has_walls, parsed
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
@@ -26,6 +26,7 @@ def kuramoto_sivashinsky(
     With a pair of points, it is u_t + |grad u|^2 / 2 + lap u + viscosity lap^2 u = 0, less the
     spatial mean of the first term, which would only make u sink for ever. That one is periodic.
     """
+    check_plane("kuramoto_sivashinsky", points)
     flat = np.size(points) == 1
 
     def steepening(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
@@ -34,17 +35,17 @@ def kuramoto_sivashinsky(
         return u**2 if flat else grid.d(u, axis=0) ** 2 + grid.d(u, axis=1) ** 2
 
     def multiplier(k: np.ndarray, p: Parameters) -> np.ndarray:
-        return -0.5j * k if flat else -0.5 * (_squared(k) > 0)
+        return -0.5j * k if flat else -0.5 * (squared(k) > 0)
 
     if not flat:
-        _check_periodic("kuramoto_sivashinsky in two dimensions", points, options)
+        check_periodic("kuramoto_sivashinsky in two dimensions", points, options)
     return PDE(
         steepening,
         points=points,
         length=length,
-        linear=lambda k, p: _squared(k) - p["viscosity"] * _squared(k) ** 2,
+        linear=lambda k, p: squared(k) - p["viscosity"] * squared(k) ** 2,
         multiplier=None if _has_walls(points, options) else multiplier,
-        **_with_defaults(options, viscosity=viscosity),
+        **with_defaults(options, viscosity=viscosity),
     )
 
 
@@ -64,9 +65,9 @@ def nonlinear_schrodinger(
         rotation,
         points=points,
         length=length,
-        linear=lambda k, p: -1j * p["dispersion"] * _squared(k),
+        linear=lambda k, p: -1j * p["dispersion"] * squared(k),
         complex=True,
-        **_with_defaults(options, dispersion=dispersion, nonlinearity=nonlinearity),
+        **with_defaults(options, dispersion=dispersion, nonlinearity=nonlinearity),
     )
 
 
@@ -85,7 +86,7 @@ def burgers(
         length=length,
         linear=lambda k, p: -p["viscosity"] * k**2,
         multiplier=None if _has_walls(points, options) else lambda k, p: 1j * k,
-        **_with_defaults(options, advection=advection, viscosity=viscosity),
+        **with_defaults(options, advection=advection, viscosity=viscosity),
     )
 
 
@@ -98,14 +99,14 @@ def kdv(
 ) -> PDE:
     """u_t = -advection u u_x - dispersion u_xxx, periodic. Other keywords go to `PDE`."""
     _check_line("kdv", points)
-    _check_periodic("kdv", points, options)
+    check_periodic("kdv", points, options)
     return PDE(
         _advection,
         points=points,
         length=length,
         linear=lambda k, p: 1j * p["dispersion"] * k**3,
         multiplier=lambda k, p: 1j * k,
-        **_with_defaults(options, advection=advection, dispersion=dispersion),
+        **with_defaults(options, advection=advection, dispersion=dispersion),
     )
 
 
@@ -121,32 +122,36 @@ def allen_cahn(
         lambda t, u, grid, p: p["reaction"] * (u - u**3),
         points=points,
         length=length,
-        linear=lambda k, p: -p["diffusion"] * _squared(k),
-        **_with_defaults(options, reaction=reaction, diffusion=diffusion),
+        linear=lambda k, p: -p["diffusion"] * squared(k),
+        **with_defaults(options, reaction=reaction, diffusion=diffusion),
     )
 
 
-def navier_stokes(
-    points: Any = (128, 128),
-    length: float | Sequence[float] = 2 * np.pi,
-    viscosity: Coefficient = 1e-3,
+def gray_scott(
+    points: int | Sequence[int] = (64, 64),
+    length: float | Sequence[float] = 1.0,
+    feed: Coefficient = 0.04,
+    kill: Coefficient = 0.06,
+    diffusion_u: Coefficient = 2e-5,
+    diffusion_v: Coefficient = 1e-5,
     **options: Any,
 ) -> PDE:
-    """w_t + u w_x + v w_y = viscosity lap w, for the vorticity w = v_x - u_y of a periodic flow.
-
-    The flow has no divergence and no mean. One number of points makes a square grid. Only the
-    longest two thirds of the waves along each axis interact, so that none is aliased. Other
-    keywords go to `PDE`.
+    """u_t = diffusion_u lap u - u v^2 + feed (1 - u), and
+    v_t = diffusion_v lap v + u v^2 - (feed + kill) v. Other keywords go to `PDE`.
     """
-    points = tuple(np.ravel(points)) * 2 if np.size(points) == 1 else points
-    _check_periodic("navier_stokes", points, options)
-    return PDE(
-        _vortex_transport,
-        points=points,
-        length=length,
-        linear=lambda k, p: -p["viscosity"] * _squared(k),
-        **_with_defaults({"states": ["w"]} | options, viscosity=viscosity),
-    )
+
+    def reaction(t: Array, x: Array, grid: Grid, p: Parameters) -> Array:
+        u, v = x
+        turned = u * v**2
+        return jnp.stack([p["feed"] * (1 - u) - turned, turned - (p["feed"] + p["kill"]) * v])
+
+    def diffusion(k: np.ndarray, p: Parameters) -> Array:
+        return -jnp.stack([p["diffusion_u"] * squared(k), p["diffusion_v"] * squared(k)])
+
+    options = {"states": ["u", "v"], "guess": {"u": (0.3, 1), "v": (0, 0.3)}} | options
+    rates = {"diffusion_u": diffusion_u, "diffusion_v": diffusion_v}
+    options = with_defaults(options, feed=feed, kill=kill, **rates)
+    return PDE(reaction, points=points, length=length, linear=diffusion, **options)
 
 
 def _advection(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
@@ -155,32 +160,21 @@ def _advection(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
     return grid.d(flux) if grid.walls else flux
 
 
-def _vortex_transport(t: Array, w: Array, grid: Grid, p: Parameters) -> Array:
-    """u w_x + v w_y = (d_xx - d_yy)(u v) + d_xy (v^2 - u^2): Basdevant's four transforms."""
-    kx, ky = np.meshgrid(*grid.k_by_axis, indexing="ij", sparse=True)
-    limit_x, limit_y = 2 * np.pi * (np.array(grid.points) - 0.5) / 3 / grid.length
-    kept, squares = (np.abs(kx) < limit_x) & (np.abs(ky) < limit_y), kx**2 + ky**2
-    stream = grid.spectrum(w) * (kept / np.where(squares > 0, squares, np.inf))
-    u, v = grid.values(jnp.stack([1j * ky * stream, -1j * kx * stream]))
-    shear, stretch = grid.spectrum(jnp.stack([u * v, v**2 - u**2]))
-    return grid.remembered(kept * (kx**2 - ky**2) * shear + kept * kx * ky * stretch)
-
-
-def _squared(k: np.ndarray) -> np.ndarray:
+def squared(k: np.ndarray) -> np.ndarray:
     return k**2 if k.ndim == 1 else np.sum(k**2, axis=0)
 
 
-def _with_defaults(options: dict[str, Any], **coefficients: Coefficient) -> dict[str, Any]:
+def with_defaults(options: dict[str, Any], **coefficients: Coefficient) -> dict[str, Any]:
     """The options may declare more parameters, for the walls or the measurements."""
     parameters = coefficients | dict(options.get("parameters") or {})
     return {"guess": (-0.5, 0.5)} | options | {"parameters": parameters}
 
 
 def _has_walls(points: Any, options: dict[str, object]) -> bool:
-    return bool(parsed(options.get("boundary", "periodic"), np.size(points))[0])
+    return has_walls(parsed(options.get("boundary", "periodic"), np.size(points))[0])
 
 
-def _check_periodic(name: str, points: object, options: dict[str, object]) -> None:
+def check_periodic(name: str, points: object, options: dict[str, object]) -> None:
     if _has_walls(points, options):
         raise InputError(
             f"{name} needs a periodic grid, but boundary is {options['boundary']!r}. Leave it out."
@@ -190,3 +184,8 @@ def _check_periodic(name: str, points: object, options: dict[str, object]) -> No
 def _check_line(name: str, points: Any) -> None:
     if np.size(points) != 1:
         raise InputError(f"{name} has one dimension, but points is {points!r}. Give one number.")
+
+
+def check_plane(name: str, points: Any) -> None:
+    if np.size(points) > 2:
+        raise InputError(f"{name} has at most two dimensions, but points is {points!r}.")

@@ -11,6 +11,7 @@ from batchfit.events import Happening, distinct_actions
 from batchfit.keys import Key, is_own
 from batchfit.models.dde import DDE
 from batchfit.models.model import Model
+from batchfit.models.observation import Sensor
 from batchfit.models.parameter import flatten, unflatten
 
 # Of the time, the state, the delayed states and each parameter's numbers.
@@ -31,10 +32,12 @@ def flat_functions(
         if model.history is not None:
             found["history"] = lambda t, x, past, p: model.earlier(t, p)
     for column, seen in model.observe.items():
-        if callable(seen.what):
+        if callable(seen.what) and not isinstance(seen, Sensor):
             found[f"measurement of {column}"] = lambda t, x, past, p, h=seen.what: h(t, x, p)
         if callable(seen.sd):
             found[f"sd of {column}"] = lambda t, x, past, p, sd=seen.sd: sd(x[0], p)
+    for name, own in model.further_functions().items():
+        found[name] = lambda t, x, past, p, g=own: g(t, x, p)
     for number, event in enumerate(distinct_actions([*model.events, *events]), start=1):
         found[f"action of event {number}"] = lambda t, x, past, p, e=event: e.acted(
             t, x, p, 2 * x if e.from_trigger else x
@@ -59,6 +62,7 @@ def flat_functions(
 def model_key(model: Model, events: Sequence[Happening] = ()) -> Key:
     if not is_own(model):
         return Key()
+    model = model.domain
 
     def traced() -> bytes | None:
         functions, numbers = flat_functions(model, events)

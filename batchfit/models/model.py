@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self, TypedDict
 
 import jax.numpy as jnp
@@ -10,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.copies import copied
+from batchfit.entries import entry_name
 from batchfit.errors import InputError, check_choice, listed
 from batchfit.events import STEADY, Dose, Happening, as_events
-from batchfit.hints import Number, State, UserFunction
+from batchfit.hints import Number, State, Tree, UserFunction
 from batchfit.models.observation import Observation as Observation
+from batchfit.models.observation import Sensor
 from batchfit.models.parameter import Parameter, as_value
 
 Parameters = dict[str, Any]
@@ -78,6 +81,8 @@ class Model(ABC):
     events: tuple[Happening, ...] = ()
     steady: tuple[str, ...] = ()  # the states that start at their steady value
     algebraic: tuple[str, ...] = ()
+    # The shape of each measurement that returns an array, once its entries stand in its place.
+    arrays: Mapping[str, tuple[int, ...]] = MappingProxyType({})
     # What a checkpoint knows a model by. An attribute that joins these needs a default on the
     # class, which stands for it in older checkpoints.
     IDENTITY: tuple[str, ...] = ("f", "states", "parameters", "observe", "initial", "t0", "bounds")
@@ -149,8 +154,9 @@ class Model(ABC):
         self.check_events("events", self.events)
         for column, seen in self.observe.items():
             self.check_values(f'The Observation of "{column}"', seen.names)
-        watched = [seen.what for seen in self.observe.values() if isinstance(seen.what, str)]
-        self.check_states("observe", watched)
+        plain = [seen.what for seen in self.observe.values() if not isinstance(seen, Sensor)]
+        self.check_states("observe", [what for what in plain if isinstance(what, str)])
+        self._check_spatial()
         for name, value in self.parameters.items():
             value = as_value(value)
             if value is None or isinstance(value, str):
@@ -177,6 +183,30 @@ class Model(ABC):
                     f"but is {list(permutation)}."
                 )
 
+    @property
+    def spatial(self) -> list[str]:
+        """By name, whatever it declares that only 4D-Var on a field can take."""
+        sensors = any(isinstance(seen, Sensor) for seen in self.observe.values())
+        return ["a Sensor"] * sensors + ["a Parameter that varies in space"] * bool(self.varying)
+
+    @property
+    def varying(self) -> list[str]:
+        """The parameters that vary in space."""
+        return [name for name, own in self.unknowns.items() if own.varies]
+
+    @property
+    def domain(self) -> Self:
+        """The model that is integrated."""
+        return self
+
+    def further_functions(self) -> dict[str, UserFunction]:
+        """By name, the user's functions that only its kind has, as functions (t, x, p)."""
+        return {}
+
+    def _check_spatial(self) -> None:
+        if self.spatial:
+            raise InputError(f"Only a PDE can have {self.spatial[0]}. Use bf.PDE, or remove that.")
+
     def identity(self) -> dict[str, object]:
         """A user's own subclass is known by all its public attributes."""
         own = () if type(self).__module__.startswith("batchfit.") else vars(self)
@@ -184,7 +214,8 @@ class Model(ABC):
         return {name: getattr(self, name) for name in names} | {"unknowns": list(self.unknowns)}
 
     def check_states(self, option: str, names: Iterable[str]) -> None:
-        _check_names(option, names, "state", dict.fromkeys(self.states))
+        if names := list(names):  # a field has many states
+            _check_names(option, names, "state", dict.fromkeys(self.states))
 
     def check_parameters(self, option: str, names: Iterable[str]) -> None:
         _check_names(option, names, "parameter", self.quantities)
@@ -250,6 +281,14 @@ class Model(ABC):
         model.observe = dict(observe)
         model._check_declarations()
         return model
+
+    def by_entry(self, by_column: Mapping[str, Tree]) -> dict[str, Tree]:
+        """With the value of each of its `arrays` under the name of each entry."""
+        return {
+            entry_name(name, at): value
+            for name, value in by_column.items()
+            for at in np.ndindex(self.arrays.get(name, ()))
+        }
 
     def initial_value(self, state: str, p: Parameters) -> Number:
         value = self.initial[state]

@@ -4,6 +4,8 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from batchfit.errors import InputError, check_choice, check_positive
 from batchfit.hints import UserFunction
 
@@ -120,6 +122,51 @@ class Observation:
                 "in the data's own units."
             )
         return None if low is None and high is None else (low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor(Observation):
+    """What a data column measures of a PDE: a field by its name, or `what(t, u, grid, p)`.
+
+    The function returns an array whose last axes are the grid's, and must hold on any grid. The
+    column has the shape times x its other axes x sensors, or the pixels in place of the sensors.
+
+    at: the positions, as sensors x dimensions, or times x sensors x dimensions if they move. By
+        default, the model's pixels.
+    width: the sd of a Gaussian footprint, over which each sensor averages.
+    sd: of the noise. By default it is the data's, or else estimated.
+    """
+
+    _: KW_ONLY
+    at: Any = None
+    width: float = 0.0
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.what, str) and not callable(self.what):
+            raise InputError(
+                "A Sensor must measure a field's name or a function what(t, u, grid, p), not "
+                f"{self.what!r}."
+            )
+        super().__post_init__()
+        if self.logged or self.increments or self.beyond_least_squares:
+            raise InputError(
+                "A Sensor takes at, width, and a number as sd. Its noise is normal: to compare "
+                "logarithms, take them in its function and of the data."
+            )
+        if self.width != 0:
+            check_positive("A Sensor's width", self.width)
+        if self.at is not None:
+            try:
+                at = np.array(self.at, float)
+            except (TypeError, ValueError):
+                at = np.zeros(0)
+            if not at.size or not 1 <= at.ndim <= 3 or np.isinf(at).any():
+                raise InputError(
+                    "A Sensor's at must be numbers of shape sensors x dimensions, or times x "
+                    f"sensors x dimensions, but is {str(self.at)[:60]}."
+                )
+            object.__setattr__(self, "at", at)
 
 
 def noise_name(column: str) -> str:

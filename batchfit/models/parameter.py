@@ -1,13 +1,13 @@
 """Unknown quantities of a model."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.errors import InputError
+from batchfit.errors import InputError, check_choice
 from batchfit.hints import Number, Tree, Values
 from batchfit.models.densities import Density
 
@@ -57,6 +57,8 @@ class Parameter:
     `prior` is the (mean, sd) of a Gaussian belief, whose mean is also the default guess. With
     `log`, it holds the median and the sd of the natural logarithm. `read_petab` may also give it a
     `Density` as its prior, and one that its `starts` are drawn from.
+
+    With `varies="space"`, it is a smooth coefficient of a PDE, and p[name] an array over the grid.
     """
 
     guess: Any = None
@@ -67,8 +69,15 @@ class Parameter:
     shared: bool = True
     prior: tuple[ArrayLike, ArrayLike] | Density | None = None
     starts: Density | None = None
+    varies: str | None = field(default=None, metadata={"described": "unless default"})
 
     def __post_init__(self) -> None:
+        check_choice("A Parameter's varies", self.varies, [None, "space"])
+        if self.varies and (self.prior is not None or np.ndim(self.lower) or np.ndim(self.upper)):
+            raise InputError(
+                "A Parameter that varies in space takes no prior, and one number for each bound. "
+                "Its smoothness and its size are chosen from the data."
+            )
         if self._gaussian is not None:
             self._check_prior()
         try:

@@ -17,14 +17,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.compiling import compile_function
-from batchfit.errors import InputError, check_count, check_positive
-from batchfit.hints import Number, State, UserFunction, Values
+from batchfit.compiling import compile_function, evaluate
+from batchfit.errors import InputError, check_count, check_positive, listed
+from batchfit.hints import Field, Number, State, UserFunction, Values
 from batchfit.integrate import walls, waves
-from batchfit.integrate.span import numbers_of
-from batchfit.integrate.spectral import FEWEST, Grid, etdrk4
-from batchfit.models.boundary import check_even, check_names, parsed, wall_value
+from batchfit.integrate.span import NEUMANN, numbers_of
+from batchfit.integrate.spectral import FEWEST, Grid, Weights, etd_weights, etdrk4
+from batchfit.models.boundary import (
+    OPEN,
+    check_even,
+    check_names,
+    has_walls,
+    parsed,
+    wall_value,
+    with_margins,
+)
 from batchfit.models.model import Ends, Forcing, Model, Parameters, ramp
+from batchfit.models.observation import Sensor
 
 TOLERANCE = 1e-9  # of a trajectory, over each interval and relative to the field's size
 MOST_STEPS = 2**14  # between two output times
@@ -32,12 +41,12 @@ Symbol = Callable[[np.ndarray, Parameters], Number | complex]
 
 
 class PDE(Model):
-    """du/dt = L u + M f(t, u, grid, p) on a grid in one or two dimensions.
+    """du/dt = L u + M f(t, u, grid, p) on a grid in one, two or three dimensions.
 
-    `grid.d(u, order, axis)` and `grid.laplacian(u)` are spectral derivatives, and `grid.x` holds
-    the positions.
+    `grid.d(u, order, axis)`, `grid.laplacian(u)`, `grid.inverse_laplacian(u)` and `grid.project(u)`
+    are spectral, and `grid.x` holds the positions.
 
-    points, length: of the grid; for two dimensions, a pair of points.
+    points, length: of the grid; with several dimensions, the points along each.
     linear: L's factor on the wave exp(i k x), as a function (k, p). For u_xx it is -k**2. In two
         dimensions, `kx, ky = k`.
     multiplier: M's factor, likewise. A derivative of the whole of f costs nothing here.
@@ -45,14 +54,20 @@ class PDE(Model):
     boundary: "periodic", "dirichlet" (u = 0), "neumann" (du/dx = 0), or (left, right), each a kind
         or (kind, value). A value is a number, a parameter's name or g(t, p), and gives u or du/dx.
         In two dimensions, one kind or a dict by axis. With walls, the points include both ends,
-        and `linear` must be even in k.
+        and `linear` must be even in k. A side that is "open" has an unknown inflow.
     complex: whether the field is complex.
     states: the fields' names. With several, u has a first axis over them, and so may L and M.
+    constraint: a function (u, grid) that makes a first state admissible, as `grid.project` does.
+    observe: by data column, a `Sensor`.
+    guess: a range for each field, by its name.
 
     Other keywords are those of `ODE`.
     """
 
     IDENTITY = (*Model.IDENTITY, "grid", "linear", "multiplier", "fields", "wall_values")
+    IDENTITY += ("open_sides", "constraint")
+    open_sides: tuple[walls.Side, ...] = ()
+    constraint: UserFunction | None = None
     wall_values: Mapping[walls.Side, object] = MappingProxyType({})  # those that are not 0
 
     def __init__(
@@ -66,12 +81,17 @@ class PDE(Model):
         boundary: str | Sequence[object] | Mapping[Any, object] = "periodic",
         complex: bool = False,
         states: Sequence[str] = ("u",),
+        constraint: UserFunction | None = None,
         **options: Any,
     ) -> None:
         grid = _checked_grid(points, length, bool(complex))
         kinds, self.wall_values = parsed(boundary, len(grid.points))
-        self.grid = _with_room(replace(grid, walls=kinds))
-        if kinds and multiplier is not None:
+        sides = [(axis, own) for axis, own in enumerate(kinds, -len(kinds)) if own]
+        self.open_sides = tuple((a, end) for a, own in sides for end in (0, 1) if own[end] == OPEN)
+        # The pixels end on an open side as they do on a wall that leaves their values free.
+        closed = (own and tuple(NEUMANN if kind == OPEN else kind for kind in own) for own in kinds)
+        self.grid = _with_room(replace(grid, walls=tuple(closed)))  # type: ignore[arg-type]
+        if has_walls(kinds) and multiplier is not None:
             raise InputError(
                 "multiplier needs a periodic grid. Between walls, take the derivative in the "
                 "model's function: for -0.5j * k on u**2, return -0.5 * grid.d(u**2)."
@@ -81,15 +101,86 @@ class PDE(Model):
                 raise InputError(
                     f"{name} must be a function such as lambda k, p: -k**2, but is {symbol!r}."
                 )
-        self.linear, self.multiplier = linear, multiplier
+        if constraint is not None and not callable(constraint):
+            raise InputError(
+                "constraint must be a function such as lambda u, grid: grid.project(u), but is "
+                f"{constraint!r}."
+            )
+        self.linear, self.multiplier, self.constraint = linear, multiplier, constraint
         self.fields = (states,) if isinstance(states, str) else tuple(states)
+        if isinstance(guess := options.get("guess"), Mapping) and set(guess) & set(self.fields):
+            planes = np.array(self.states).reshape(-1, len(self.fields), math.prod(grid.points))
+            own = {u: planes[:, k].ravel().tolist() for k, u in enumerate(self.fields)}
+            options["guess"] = {s: ends for u, ends in guess.items() for s in own.get(u, [u])}
         super().__init__(f, states=self.states, **options)
 
     def _check_declarations(self) -> None:
         super()._check_declarations()
         check_names(self.wall_values.values(), [*self.parameters, *self.inputs])
         if self.grid.walls and self.linear is not None:
-            check_even(self.linear, self.grid, self.values() | dict.fromkeys(self.inputs, 1.0))
+            values = self.values() | dict.fromkeys(self.inputs, 1.0)
+            check_even(self.linear, self.domain.grid, values)
+
+    @property
+    def spatial(self) -> list[str]:
+        own = {"an open boundary": bool(self.open_sides), "a constraint": bool(self.constraint)}
+        own["three dimensions"] = len(self.grid.points) == 3
+        return super().spatial + [name for name, given in own.items() if given]
+
+    def _check_spatial(self) -> None:
+        for name in self.varying:
+            guess = self.unknowns[name].value
+            if name not in self.parameters or np.shape(guess) not in ((), self.grid.points):
+                raise InputError(
+                    f"{name} varies in space, so it must be among the parameters, with a guess "
+                    f"that is a number or an array of shape {self.grid.points}."
+                )
+        for column, seen in self.sensors.items():
+            if isinstance(seen.what, str) and seen.what not in self.fields:
+                raise InputError(
+                    f'The Sensor of "{column}" measures "{seen.what}", which is not a field of the '
+                    f"model. Its fields are: {listed(self.fields)}."
+                )
+            self.positions(column)
+        if 0 < len(self.sensors) < len(self.observe):
+            other = next(column for column in self.observe if column not in self.sensors)
+            raise InputError(
+                f'The model has a Sensor, so "{other}" must be one too. For a pixel, give its '
+                f'position, as in bf.Sensor("{self.fields[0]}", at=positions).'
+            )
+
+    @property
+    def sensors(self) -> dict[str, Sensor]:
+        return {column: seen for column, seen in self.observe.items() if isinstance(seen, Sensor)}
+
+    def positions(self, column: str) -> np.ndarray | None:
+        """A sensor's positions, as (times x) sensors x dimensions; None if it reads the pixels."""
+        if (at := self.sensors[column].at) is None:
+            return None
+        rank = len(self.grid.points)
+        at = at[..., None] if rank == 1 and (at.ndim == 1 or at.shape[-1] > 1) else at
+        at = at[None] if at.ndim == 1 else at
+        if at.shape[-1] != rank or at.ndim > 3:
+            raise InputError(
+                f'The Sensor of "{column}" needs at= of shape (sensors, {rank}), or (times, '
+                f"sensors, {rank}) if they move, but has shape {self.sensors[column].at.shape}."
+            )
+        for axis, span in self.grid.spans.items():
+            if (outside := np.abs(at[..., axis] / span.length - 0.5) > 0.5 + 1e-9).any():
+                raise InputError(
+                    f'The Sensor of "{column}" has a position at {at[..., axis][outside][0]:g}, '
+                    f"but that axis runs from 0 to {span.length:g}. Shift or convert the positions."
+                )
+        return at
+
+    @property
+    def domain(self) -> Self:
+        """The model that is integrated: itself, or else one with margins beyond its open sides."""
+        if not self.open_sides:
+            return self
+        model = self._moved(with_margins(self.grid, self.open_sides))
+        model.open_sides = ()
+        return model
 
     @cached_property
     def states(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -117,11 +208,16 @@ class PDE(Model):
         grid = _checked_grid(points, self.grid.length, self.grid.complex)
         if grid.points == self.grid.points:
             return self
+        return self._moved(_with_room(replace(self.grid, points=grid.points)))
+
+    def _moved(self, grid: Grid) -> Self:
         model = copy.copy(self)
         vars(model).pop("states", None)
-        model.grid = _with_room(replace(self.grid, points=grid.points))
-        model.observe, model.initial, model.bounds, model.guess = {}, {}, {}, {}
-        model.symmetry = []
+        model.observe, model.initial, model.bounds, model.guess = {**self.sensors}, {}, {}, {}
+        model.grid, model.symmetry, model.parameters = grid, [], dict(self.parameters)
+        for name in self.varying:
+            own = self.unknowns[name]
+            model.parameters[name] = replace(own, guess=float(np.mean(own.value)))
         return model
 
     def _split(self, x: Values, shape: Sequence[int]) -> Values:
@@ -207,7 +303,16 @@ class PDE(Model):
 
     def _symbol(self, name: str, p: Parameters, k: np.ndarray) -> Array:
         function = getattr(self, name)
-        symbol = jnp.asarray(0.0 if function is None else function(k, p)) * 1.0
+        uniform = {key: value for key, value in p.items() if key not in self.varying}
+        try:
+            symbol = jnp.asarray(0.0 if function is None else function(k, uniform)) * 1.0
+        except KeyError as error:
+            if error.args[0] not in self.varying:
+                raise
+            raise InputError(
+                f"{name} acts on each wave alone, so it cannot read {error}, which varies in "
+                f"space. Use that in the model's function, as in grid.d(p[{error}] * grid.d(u))."
+            ) from None
         if symbol.ndim > len(self.shape):
             raise InputError(
                 f"{name} must give one factor for each wave, but gives shape {symbol.shape}. In "
@@ -217,8 +322,44 @@ class PDE(Model):
             return symbol.real  # such as (1j * k)**2, on amplitudes that are real
         return symbol
 
+    def _over_grid(self, p: Parameters) -> Parameters:
+        return p | {name: jnp.broadcast_to(p[name], self.grid.points) for name in self.varying}
+
+    def sensed(self, seen: Sensor, t: Number, u: Array, p: Parameters) -> Array:
+        """The quantity that a sensor measures, all over the grid."""
+        if isinstance(seen.what, str):
+            return u[self.fields.index(seen.what)] if len(self.fields) > 1 else u
+        quantity = jnp.asarray(seen.what(t, u, self.grid, self._over_grid(p))) * 1.0
+        if quantity.shape[quantity.ndim - len(self.grid.points) :] != self.grid.points:
+            raise InputError(
+                f"A Sensor's function must return an array whose last axes are the grid's, "
+                f"{self.grid.points}, but returns shape {quantity.shape}. To read it at some "
+                "places, give them as at=."
+            )
+        return quantity
+
+    def further_functions(self) -> dict[str, UserFunction]:
+        def sensed(seen: Sensor, t: Array, x: Array, p: Parameters) -> Array:
+            quantity = self.sensed(seen, t, self.unflatten(x), p)
+            return jnp.stack([quantity.real, quantity.imag])
+
+        found: dict[str, UserFunction] = {
+            f'Sensor of "{column}"': partial(sensed, seen)
+            for column, seen in self.sensors.items()
+            if callable(seen.what)
+        }
+        if self.constraint is not None:
+            found["constraint"] = lambda t, x, p: self.admissible(x)
+        return found
+
+    def admissible(self, x: Values) -> Any:
+        """A flat state under the constraint."""
+        if self.constraint is None:
+            return x
+        return self.flatten(jnp.asarray(self.constraint(self.unflatten(x), self.grid)))
+
     def _slope(self, t: Number, p: Parameters, u: Array, grid: Grid) -> Array:
-        slope = jnp.asarray(self.f(t, u, grid, p))
+        slope = jnp.asarray(self.f(t, u, grid, self._over_grid(p)))
         if slope.shape not in (u.shape, ()) or (jnp.iscomplexobj(slope) and not self.grid.complex):
             raise InputError(
                 f"The model's function must return an array like u ({u.dtype}, shape {u.shape}), "
@@ -263,18 +404,41 @@ class PDE(Model):
         self, t: Number, x: State, h: Number, forcing: Forcing, substeps: int | Array
     ) -> State:
         """The state at t + h by equal steps of ETDRK4, which carry its spectrum."""
-        linear, length = self._symbol("linear", forcing(t), self.grid.k), h / substeps
-        source = self._source(t, forcing)
-        step = etdrk4(linear, lambda t, v: self._nonlinear(t, v, forcing(t)), length, source)
+        linear, length = self.rates(forcing(t)), h / substeps
+        step = self.stepper(t, length, forcing, linear)
         v = self.grid.spectrum(self.unflatten(x))
         if isinstance(substeps, int) and substeps == 1:
             v = step(t, v)
         else:
             v = jax.lax.fori_loop(0, substeps, lambda n, v: step(t + n * length, v), v)
-        u = self.grid.values(v)
-        if self.wall_values:
-            u = walls.imposed(self.grid, u, self._given(t + h, forcing(t + h)))
-        return self.flatten(u)
+        return self.flatten(self.on_pixels(t + h, v, forcing(t + h)))
+
+    def rates(self, p: Parameters) -> Array:
+        """L's factor on each wave of a spectrum."""
+        return self._symbol("linear", p, self.grid.k)
+
+    def stepper(
+        self,
+        t: Number,
+        h: Number,
+        forcing: Forcing,
+        linear: Array | Weights,
+        extra: Field | None = None,
+    ) -> Field:
+        """A step of h on the spectrum, near the time t. `extra` adds to that spectrum's slope."""
+
+        def nonlinear(t: Number, v: Array) -> Array:
+            slope = self._nonlinear(t, v, forcing(t))
+            return slope if extra is None else slope + extra(t, v)
+
+        source = self._source(t, forcing)
+        weights = linear if isinstance(linear, Weights) else etd_weights(linear, h)
+        return etdrk4(weights, nonlinear, h, source)
+
+    def on_pixels(self, t: Number, spectrum: Array, p: Parameters) -> Array:
+        """The field that has this spectrum and meets the walls."""
+        u = self.grid.values(spectrum)
+        return walls.imposed(self.grid, u, self._given(t, p)) if self.wall_values else u
 
     def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """By ETDRK4, with the step halved until that changes nothing."""
@@ -283,7 +447,7 @@ class PDE(Model):
             return self.advance(start, x, h, ramp(p, ends, start, h), steps)
 
         states, steps, compiled = np.full((len(t), len(x0)), np.nan), np.int64(1), None
-        states[0] = x0
+        states[0] = x0 if self.constraint is None else evaluate(self.admissible, x0)
         for n in range(len(t) - 1):
             interval = t[n], t[n + 1] - t[n], {name: u[n] for name, u in inputs.items()}
             compiled = compiled or compile_function(advance, states[n], steps, *interval)
@@ -304,10 +468,10 @@ class PDE(Model):
 def _checked_grid(points: Any, length: Any, complex: bool) -> Grid:
     counts = tuple(points) if np.ndim(points) else (points,)
     lengths = tuple(length) if np.ndim(length) else (length,) * len(counts)
-    if len(counts) not in (1, 2) or len(lengths) != len(counts):
+    if len(counts) not in (1, 2, 3) or len(lengths) != len(counts):
         raise InputError(
-            "points must be a number, or a pair for two dimensions, and length a number or one "
-            f"for each axis, but they are {points!r} and {length!r}."
+            "points must be a number, or one for each of two or three axes, and length a number or "
+            f"one for each axis, but they are {points!r} and {length!r}."
         )
     for count, size in zip(counts, lengths, strict=True):
         check_count("points", count, least=4)

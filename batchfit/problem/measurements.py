@@ -1,7 +1,7 @@
 """Match a model's observations and inputs with the columns of the data."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,23 @@ class Series(NamedTuple):
 
 def as_experiments(model: Model, data: object) -> list[Data]:
     """From a Data, a DataArray or a Dataset, or a list of them."""
+    refuse_spatial(model)
+    experiments = as_list(model, data)
+    if isinstance(model, PDE):
+        return [adopt(model, one) for one in experiments]
+    return [matched(model, one.flattened().named(model.states)) for one in experiments]
+
+
+def refuse_spatial(model: Model) -> None:
+    if model.spatial:
+        raise InputError(
+            f"The model has {listed(model.spatial)}, which only denoise and simulate can take. "
+            "Use denoise, which estimates the parameters too."
+        )
+
+
+def as_list(model: Model, data: object) -> list[Data]:
+    """The same, as they are given."""
     data = as_data(model, data)
     experiments: list = list(data) if isinstance(data, list | tuple) else [data]
     if not experiments or not all(isinstance(one, Data) for one in experiments):
@@ -55,9 +72,7 @@ def as_experiments(model: Model, data: object) -> list[Data]:
             f"The data must be a Data or a list of them, but is {type(data).__name__} "
             f"{str(data)[:60]!r}. Use bf.read(path), bf.Data(t, values) or a DataFrame."
         )
-    if isinstance(model, PDE):
-        return [adopt(model, one) for one in experiments]
-    return [matched(model, one.named(model.states)) for one in experiments]
+    return experiments
 
 
 def as_data(model: Model, data: object) -> Any:
@@ -68,6 +83,12 @@ def as_data(model: Model, data: object) -> Any:
         return data
     found = Labelled(data)
     names = model.fields if isinstance(model, PDE) else model.states
+    if isinstance(model, PDE) and model.sensors:
+        wanted = [*model.observe, *model.inputs]
+        watched = [match(name, found.variables, found.label) for name in wanted]
+        return found.data([*filter(None, watched)] or found.fields or found.series)
+    if model.arrays:
+        return found.columns(list(found.variables))
     if not found.fields or model.observe and found.series:
         return found.data(found.series)
     if not isinstance(model, PDE):
@@ -81,29 +102,51 @@ def as_data(model: Model, data: object) -> Any:
     named = [key for name in names if (key := match(name, found.fields, found.label, names))]
     snapshots = found.data(named or found.fields)
     inputs = found.data(found.series) if model.inputs and found.series else None
-    return adopt(model, snapshots, inputs)
+    return snapshots if model.spatial and not inputs else adopt(model, snapshots, inputs)
+
+
+def field_columns(model: PDE, data: Data) -> list[str]:
+    """The columns that hold a whole field each."""
+    return [name for name in model.fields if name in data.columns and data[name].ndim > 1]
+
+
+def laid_out(model: PDE, data: Data) -> Snapshots:
+    """From one array, from a column for each field that is measured, or from any row of columns."""
+    if not data.columns:
+        return Snapshots(model, data, data.values, data.sd)
+    if not (given := field_columns(model, data)):
+        columns = [name for name in data.columns if name not in model.inputs]
+        if len(columns) == 1 and data[columns[0]].ndim > 1:
+            return Snapshots(model, data, data[columns[0]], data.sd and data.sd_of(columns[0]))
+        values = np.column_stack([data.values[name] for name in columns])
+        sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
+        return Snapshots(model, data, values, sd)
+    if len({data[name].shape for name in given}) > 1:
+        shapes = listed(f"{name} {data[name].shape}" for name in given)
+        raise InputError(f"The fields of {data.label} must have one shape, but have: {shapes}.")
+
+    def stacked(read: Callable[[str], np.ndarray]) -> np.ndarray:
+        parts = [read(u) if u in given else np.nan * read(given[0]) for u in model.fields]
+        return np.stack(parts, axis=1) if len(parts) > 1 else parts[0]
+
+    laid = Snapshots(model, data, stacked(data.column), stacked(data.sd_of) if data.sd else None)
+    laid.measured = [*map(model.fields.index, given)]
+    return laid
 
 
 def adopt(model: PDE, data: Data, inputs: Data | None = None) -> Data:
     """A field's snapshots with a column for each state, from an array or any row of columns."""
     values: Any
     sd: Any
-    if data.columns:
-        if model.observe or not set(data.columns).isdisjoint(model.states):
-            data = copy.copy(data)
-            data.coordinates = on_grid(model, data.coordinates)
-            return data
-        columns = [name for name in data.columns if name not in model.inputs]
-        values = np.column_stack([data.values[name] for name in columns])
-        sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
-    else:
-        values, sd = data.values, data.sd
-    if model.grid.complex and values.shape[1:] == (len(model.states),) and np.isrealobj(values):
-        parts = data.replace(values=values, sd=sd).named(model.states)  # real, then imaginary
+    if data.columns and (model.observe or not set(data.columns).isdisjoint(model.states)):
+        data = copy.copy(data.flattened())
+        data.coordinates = on_grid(model, data.coordinates)
+        return data
+    if (parts := _in_parts(model, data)) is not None:
         values, sd = dict(parts.values), parts.sd
         notes, coordinates = [], on_grid(model, data.coordinates)
     else:
-        laid = Snapshots(model, data, values, sd)
+        laid = laid_out(model, data)
         notes, coordinates = laid.notes, laid.coordinates
         planes = np.arange(len(model.states)).reshape(1 + model.grid.complex, len(model.fields), -1)
         kept = planes[:, laid.measured].ravel()
@@ -117,6 +160,20 @@ def adopt(model: PDE, data: Data, inputs: Data | None = None) -> Data:
     data = data.replace(values=values, sd=sd)
     data.notes, data.coordinates = (*data.notes, *notes), coordinates
     return data
+
+
+def _in_parts(model: PDE, data: Data) -> Data | None:
+    """A complex field that is given as its real parts and then its imaginary ones, by state."""
+    values, sd = data.values, data.sd
+    if not model.grid.complex or any(data[name].ndim > 1 for name in data.columns):
+        return None
+    if data.columns:
+        columns = [name for name in data.columns if name not in model.inputs]
+        values = np.column_stack([data.values[name] for name in columns])
+        sd = np.column_stack([data.sd_of(name) for name in columns]) if data.sd else None
+    if values.shape[1:] != (len(model.states),) or not np.isrealobj(values):
+        return None
+    return data.replace(values=values, sd=sd).named(model.states)
 
 
 def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:

@@ -25,7 +25,7 @@ from batchfit.problem.events.crossing import forcing_at
 from batchfit.problem.events.kinds import Events
 from batchfit.problem.events.timeline import features, with_events
 from batchfit.problem.grid import Points
-from batchfit.problem.measurements import Channels, Series, find_channels, to_series
+from batchfit.problem.measurements import Channels, Series, find_channels, refuse_spatial, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.scales import RecordScales, Scales
 from batchfit.problem.spreads import beyond_least_squares, with_spreads
@@ -131,6 +131,7 @@ def read_records(
 
     `plain` names a method that has neither events nor a likelihood, and refuses them.
     """
+    refuse_spatial(model)
     everything = [data for record in records for data in record]
     channels, correlation = find_channels(model, everything), None
     series = [[to_series(model, channels, data) for data in record] for record in records]

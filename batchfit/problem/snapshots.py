@@ -19,8 +19,12 @@ UNEVEN = 0.05  # of the spacing: how far a point may lie from its place on an ev
 
 
 def grid_axes(model: PDE) -> list[Axis]:
-    x = np.asarray(model.grid.x)
-    return [Axis("x", x)] if x.ndim == 1 else [Axis("x", x[0, :, 0]), Axis("y", x[1, 0])]
+    grid = model.grid
+    axes = enumerate(zip("xyz", grid.points, grid.length, strict=False), -len(grid.points))
+    return [
+        Axis(name, grid.spans[a].x if a in grid.spans else np.arange(n) * (size / n))
+        for a, (name, n, size) in axes
+    ]
 
 
 def periodic_axes(model: PDE) -> list[bool]:
@@ -37,7 +41,7 @@ def y_comes_first(space: tuple[Axis, ...]) -> bool:
         by_name = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}.get(name, name)
         return str(axis.attributes.get("axis", by_name)).lower()
 
-    return [direction(axis) for axis in space] in (["y", "x"], ["z", "x"], ["z", "y"])
+    return [direction(axis) for axis in space] in (["y", "x"], ["z", "x"], ["z", "y"], [*"zyx"])
 
 
 def space_of(data: Data) -> tuple[Axis, ...]:
@@ -132,9 +136,12 @@ class Snapshots:
     def _turn(self) -> None:
         """To x before y, and to rising positions."""
         if y_comes_first(tuple(self.space)):
-            points, shape = np.array(self.model.grid.points), np.array(self.values.shape[-2:])
+            points, shape = (
+                np.array(self.model.grid.points),
+                np.array(self.values.shape[-len(self.space) :]),
+            )
             if np.abs(shape[::-1] - points).sum() <= np.abs(shape - points).sum():
-                self._apply(lambda array: array.swapaxes(-1, -2))
+                self._apply(lambda array: array.swapaxes(-1, -len(points)))
                 self.space, self.transposed = self.space[::-1], True
                 self._note(f"The model's axes are {listed(a.name for a in self.space)}, in order.")
         for number, axis in enumerate(self.space):

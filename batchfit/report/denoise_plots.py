@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 MOST_ROWS = 6  # channels, beyond which they are drawn as an image
 TITLES = ("data", "estimate", "residual", "standard error")
-SNAPSHOTS = 3  # of a field in two dimensions
 REACH = 1.96  # standard errors to either side, for a 95% band
 Images = Sequence[np.ndarray | None]  # one for each of TITLES
 
@@ -33,7 +32,7 @@ def _style(title: str, image: np.ndarray, estimate: np.ndarray) -> dict[str, obj
     return {"clim": (0, min(most, 4 * _limits(image, 0.5)[1] or most)), "cmap": "magma"}
 
 
-def _row_of_images(
+def row_of_images(
     row: np.ndarray, across: np.ndarray, up: np.ndarray, images: Images, label: str
 ) -> None:
     shown = [pair for pair in zip(TITLES, images, strict=True) if pair[1] is not None]
@@ -49,7 +48,7 @@ def _row_of_images(
             axes.figure.colorbar(mesh, ax=axes, label=literal(label), extend=extend)
 
 
-def _image_grid(rows: int, images: Images) -> tuple[Figure, np.ndarray]:
+def image_grid(rows: int, images: Images) -> tuple[Figure, np.ndarray]:
     titles = [title for title, image in zip(TITLES, images, strict=True) if image is not None]
     width = (6, 9.5, 13, 15)[len(titles) - 1]
     figure = Figure(figsize=(width, 0.6 + 3 * rows), layout="constrained")
@@ -57,43 +56,6 @@ def _image_grid(rows: int, images: Images) -> tuple[Figure, np.ndarray]:
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title)
     return figure, grid
-
-
-def field_figure(
-    t: np.ndarray,
-    fields: Images,
-    names: Sequence[str],
-    positions: Sequence[np.ndarray],
-    labels: Sequence[str],
-) -> Figure:
-    """Over space and time; in two dimensions, at a few times. A complex field shows its modulus.
-
-    fields: the states, their errors, the data and their fit, each times x names x points.
-    labels: of the time and of each axis.
-    """
-    states, errors, measured, fitted = fields
-    assert states is not None
-    images = [measured, states, None, errors]
-    if measured is not None and fitted is not None:
-        images[1:3] = np.where(np.isnan(fitted), states, fitted), measured - fitted
-    if np.iscomplexobj(states):
-        images = [None if image is None else np.abs(image) for image in images]
-        names = [f"|{name}|" for name in names]
-    rows: list[tuple[str, tuple]]
-    if len(positions) == 1:
-        along = t, positions[0]
-        rows = [(name, (slice(None), index)) for index, name in enumerate(names)]
-    else:
-        along, labels = (positions[0], positions[1]), labels[1:]
-        moments = np.unique(np.linspace(0, len(t) - 1, 2 * SNAPSHOTS + 1).round()[1::2]).astype(int)
-        rows = [(f"{u} at t = {t[n]:.5g}", (n, k)) for k, u in enumerate(names) for n in moments]
-    figure, grid = _image_grid(len(rows), images)
-    for row, (label, at) in zip(grid, rows, strict=True):
-        _row_of_images(row, *along, [None if a is None else a[at] for a in images], label)
-        row[0].set_ylabel(literal(labels[1]))
-    for axes in grid[-1]:
-        axes.set_xlabel(literal(labels[0]))
-    return figure
 
 
 def series_figure(
@@ -126,8 +88,8 @@ def series_figure(
         known = errors.keys() >= set(channels)
         spread = np.column_stack([errors[name] for name in channels]) if known else None
         images = [measured, fitted, measured - fitted, spread]
-        figure, grid = _image_grid(1, images)
-        _row_of_images(grid[0], t, np.arange(1, len(channels) + 1), images, "")
+        figure, grid = image_grid(1, images)
+        row_of_images(grid[0], t, np.arange(1, len(channels) + 1), images, "")
         grid[0, 0].set_ylabel("channel")
     else:
         hidden = [name for name in states if name not in channels][:MOST_ROWS]

@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.analysis.judging import verdict_lines
 from batchfit.data.coordinates import Axis, Coordinates
-from batchfit.data.estimate import Estimate
+from batchfit.data.estimate import Estimate, by_sensor
 from batchfit.ensemble.route import Route, joint_route
 from batchfit.errors import InputError, listed
 from batchfit.formats.dataset import to_dataset
 from batchfit.formats.netcdf import check_writer, write_netcdf
 from batchfit.formats.write import write_csv
+from batchfit.forward.onward import run_on
+from batchfit.forward.simulate import Simulation
 from batchfit.hints import Json
-from batchfit.models.model import Parameters
+from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import flatten
 from batchfit.problem.check import Check, contradicts
 from batchfit.results.fit_tables import labelled
@@ -40,6 +43,21 @@ class WeightTrial(NamedTuple):
     tracking: float
     sensitivity: float
     out_of_sample: float
+
+
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> object:
+        if result is not None and callable(make := vars(result)[self.name]):
+            vars(result)[self.name] = make()
+        return self if result is None else vars(result)[self.name]
+
+    def __set__(self, result: object, value: object) -> None:
+        vars(result)[self.name] = None if value is self else value
 
 
 @dataclass(eq=False)
@@ -71,13 +89,48 @@ class Denoised(Saveable):
     lengths: tuple[float, ...] = field(repr=False)  # of a PDE's grid
     errors: Parameters = field(default_factory=dict)  # standard errors, laid out as `parameters`
     # Shaped like `states`. Of a complex field, the errors of the two parts are its two parts.
-    state_errors: np.ndarray | None = field(default=None, repr=False)
+    # Those of a large field are computed when they are first read.
+    state_errors: np.ndarray | None = field(default=_OnFirstUse(), repr=False)  # type: ignore[assignment]  # noqa: RUF009
     check: Check = field(default_factory=Check, repr=False)  # as in a Result
     waves: int | None = None  # the unknown ones: of the first state if exact, else at each time
     points: tuple[int, ...] | None = None  # of the grid on which a PDE was solved
     notes: tuple[str, ...] = ()
     coordinates: Coordinates | None = field(default=None, repr=False)  # the data's
     route: Route | None = field(default=None, repr=False)  # as in a Result
+    # By column, the "shape" of one time's readings and the positions "at", if sensors took them.
+    sensors: dict[str, Json] = field(default_factory=dict, repr=False)
+    model: Model | None = field(default=None, repr=False)  # it is not saved
+
+    def __getstate__(self) -> dict[str, object]:
+        """For a pickle, which can hold neither a model's functions nor a deferred computation."""
+        return vars(self) | {"state_errors": self.state_errors, "model": None}
+
+    def predict(
+        self,
+        t: ArrayLike,
+        *,
+        parameters: Mapping[str, object] | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> Simulation:
+        """Run the model on from the estimate. Its `states` are shaped like this result's.
+
+        parameters: other values than the estimated ones.
+        inputs: by name, an input's value at each time.
+        """
+        if self.model is None:
+            raise InputError(
+                "This result was loaded without its model, so it cannot predict. Set result.model "
+                "to the model."
+            )
+        whole = self.exact and parameters is None and not self.model.inputs
+        values = self.parameters | dict(parameters or {})
+        rows = slice(0, 1 if whole else None)
+        return run_on(self.model, self.t[rows], self.states[rows], values, t, inputs, self.points)
+
+    @property
+    def readings(self) -> dict[str, np.ndarray]:
+        """By column, what the sensors would read of the estimate, shaped like the data."""
+        return {name: own.fitted for name, own in self._estimate(False).sensors.items()}
 
     @property
     def converged(self) -> bool:
@@ -125,8 +178,14 @@ class Denoised(Saveable):
         ]
         lines += self._grid_line()
         for name, value in self.parameters.items():
-            lines.append(f"  {name:<8}  {_with_error(value, self.errors.get(name))}")
-        if typical := self._typical_errors():
+            told = _with_error(value, self.errors.get(name))
+            if name in self._varying():
+                told = f"from {value.min():.4g} to {value.max():.4g} over the grid, "
+                told += f"with a typical standard error of {np.median(self.errors[name]):.2g}"
+            lines.append(f"  {name:<8}  {told}")
+        if callable(vars(self)["state_errors"]):
+            lines.append("  states    their standard errors are computed when first read")
+        elif typical := self._typical_errors():
             lines.append(f"  states    typical standard error {_by_name(typical, 'states')}")
         if not self.contradicted:  # a verdict on such an answer means nothing
             lines += verdict_lines(self.verdict, self.splice_rounds, self.hidden)
@@ -170,18 +229,24 @@ class Denoised(Saveable):
         parts = ("Re ", "Im ") if np.iscomplexobj(self.states) else ("",)
         return tuple(f"{p}{u}[{at}]" for p in parts for u in self.state_names for at in places)
 
-    def _estimate(self) -> Estimate:
+    def _estimate(self, with_errors: bool = True) -> Estimate:
         names, coordinates = self._flat_names(), self.coordinates or Coordinates()
         channels, measured, fitted = self.channels, self.measured, self.fitted
-        if self.lengths and channels == self.state_names and measured.shape == self.states.shape:
+        if (
+            self.lengths
+            and not self.sensors
+            and channels == self.state_names
+            and measured.shape == self.states.shape
+        ):
             channels, measured, fitted = names, self._flat(measured), self._flat(fitted)
         if self.lengths and not coordinates.fields:  # as the first release stored it
             grid = zip("xy", self.states.shape[-len(self.lengths) :], self.lengths, strict=False)
             space = tuple(Axis(name, np.arange(n) * length / n) for name, n, length in grid)
             coordinates = Coordinates(space=space, fields=self.state_names)
-        errors = None if self.state_errors is None else self._flat(self.state_errors)
-        states = self._flat(self.states)
-        return Estimate(self.t, names, states, errors, channels, measured, fitted, coordinates)
+        errors = self.state_errors if with_errors else None
+        arrays = self._flat(self.states), None if errors is None else self._flat(errors)
+        sensors = by_sensor(self.sensors, measured, fitted)
+        return Estimate(self.t, names, *arrays, channels, measured, fitted, coordinates, sensors)
 
     def to_xarray(self) -> "xr.Dataset":
         """The states, their errors, the data and the parameters, on the data's coordinates."""
@@ -191,12 +256,26 @@ class Denoised(Saveable):
 
     def plot(self) -> "Figure":
         """The data, the estimate, the residual and the error bars."""
-        from batchfit.report import denoise_plots as plots
+        from batchfit.report.denoise_plots import series_figure
+        from batchfit.report.field_plots import field_figure
 
         estimate = self._estimate()
-        if self.lengths and estimate.direct:
-            return plots.field_figure(*estimate.field_picture())
-        return plots.series_figure(*estimate.series_picture())
+        if self.lengths and (estimate.direct or self.sensors):
+            pictures = *estimate.field_picture(), estimate.sensors, self._varying()
+            return field_figure(*pictures)
+        return series_figure(*estimate.series_picture())
+
+    def _varying(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The values and the errors of each parameter that is an array over the pixels."""
+        pixels = self.states.shape[self.states.ndim - len(self.lengths) :]
+        names = [
+            name for name, own in self.parameters.items() if pixels and np.shape(own) == pixels
+        ]
+        return {
+            name: (self.parameters[name], self.errors[name])
+            for name in names
+            if name in self.errors
+        }
 
     def _cautions(self) -> list[str]:
         cautions = [self.check["text"]] if self.contradicted else []
@@ -207,13 +286,13 @@ class Denoised(Saveable):
         return cautions
 
     def _page(self) -> "Page":
-        from batchfit.report import denoise_plots as plots
+        from batchfit.report.field_plots import field_figure
         from batchfit.report.page import Picture, Section, Table
 
         page = self._plain_page("Denoising", [self])
         page.cautions = self._cautions()
-        if self.lengths and not (estimate := self._estimate()).direct:
-            field = Picture(plots.field_figure(*estimate.field_picture()), "")
+        if self.lengths and not self.sensors and not (estimate := self._estimate()).direct:
+            field = Picture(field_figure(*estimate.field_picture()), "")
             page.sections.append(Section("The field", pictures=[field]))
         if self.errors:
             rows = [
@@ -237,7 +316,7 @@ class Denoised(Saveable):
         return {"time" if "t" in names else "t": self.t, **columns}
 
     def tables(self) -> Tables:
-        """What `save` writes as CSV. A field in two dimensions is left to the NPZ file."""
+        """What `save` writes as CSV. A field in several dimensions is left to the NPZ file."""
         trials = dict(zip(WeightTrial._fields, zip(*self.trials, strict=True), strict=True))
         tables: dict[str, Mapping[str, object]] = {"weights": trials}
         if self.errors:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from batchfit.analysis.describing import Column
 from batchfit.errors import listed
 from batchfit.report import fit_plots
-from batchfit.report.denoise_plots import field_figure
+from batchfit.report.field_plots import field_figure
 from batchfit.report.fit_plots import Trace
 from batchfit.report.page import Page, Picture, Section, Table
 from batchfit.results.advice import on_starts, on_verdict

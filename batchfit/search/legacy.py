@@ -9,6 +9,7 @@ from batchfit.ensemble.runner import Runner
 from batchfit.search import runs
 
 POLISHING_ALL = Run("polishing", "each start near the best needs fine integration")
+TRIED_WAVES = "waves"
 FIRST_WEIGHT_ON_PIXELS = "weight 10"
 
 
@@ -16,6 +17,11 @@ def began_with_nodes(runner: Runner) -> bool:
     """Whether the study began with a node at every sample, as the first release's all did."""
     labels = (runs.FITTING.across_switches(switched).label for switched in (False, True))
     return any(map(runner.began_with, [*labels, FIRST_WEIGHT_ON_PIXELS]))
+
+
+def began_otherwise(runner: Runner) -> bool:
+    """Whether a denoising has runs, but not the mark that 4D-Var on waves was tried first."""
+    return runner.has_begun() and not runner.keeps(TRIED_WAVES)
 
 
 def screened(runner: Runner) -> bool | None:

@@ -87,6 +87,7 @@ class Request:
             for own in fields(Strong4DVar if isinstance(objective, Strong4DVar) else RKConsistency):
                 value = getattr(objective, own.name)
                 given[own.name] = value is not None if own.default is None else value != own.default
+            given["loss=l1"] = objective.loss == "l1"
         if isinstance(objective, Strong4DVar):
             given[f"stiff={objective.stiff}"] = given.pop("stiff")
             given["discretise"] = type(objective).discretise is not Strong4DVar.discretise
@@ -111,6 +112,19 @@ class Request:
     @property
     def bounded(self) -> bool:
         return bool(self.model.bounds)
+
+    @property
+    def spatial(self) -> list[str]:
+        return self.model.spatial
+
+    @property
+    def by_pixel(self) -> bool:
+        observed = self.model.observe and not cast(PDE, self.model).sensors
+        return bool(self.model.initial or observed or any(d.initial for d in self._experiments))
+
+    @property
+    def began_otherwise(self) -> bool:
+        return legacy.began_otherwise(self.options.runner)
 
     @property
     def _experiments(self) -> list[Data]:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from batchfit.ensemble.route import Route
+from batchfit.errors import InputError, listed
 
 SINGLE, MULTIPLE = "single shooting", "multiple shooting"
-SCREENED, SPECTRAL = "screened", "spectral"
+SCREENED, SPECTRAL, FIELD = "screened", "spectral", "4D-Var on waves"
 WEAK, CONSISTENCY, CUSTOM = "weak 4D-Var", "Runge-Kutta consistency", "custom"
 STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
 
@@ -63,6 +64,18 @@ class Facts(Protocol):
         """Whether the states have bounds."""
 
     @property
+    def spatial(self) -> list[str]:
+        """By name, what only 4D-Var on waves can take, such as a sensor."""
+
+    @property
+    def by_pixel(self) -> bool:
+        """Whether a field has first values or observations that name its pixels."""
+
+    @property
+    def began_otherwise(self) -> bool:
+        """Whether the checkpoint has runs, and did not begin with 4D-Var on waves."""
+
+    @property
     def has_likelihood(self) -> bool: ...
     @property
     def features(self) -> list[str]:
@@ -103,6 +116,14 @@ class Facts(Protocol):
 
 def choose_route(facts: Facts) -> Route:
     """The method with which the search begins, and the reason."""
+    if facts.segments and (facts.spatial or facts.kind == "a PDE"):
+        if not (reason := next(_against_field(facts), "")):
+            return Route(FIELD, "the field may be one solution of its model")
+        if facts.spatial:
+            raise InputError(
+                f"A model with {listed(facts.spatial)} needs {FIELD}, which cannot be used as "
+                f"{reason}. Remove that."
+            )
     if facts.kind == "a PDE" and (facts.segments or facts.cost == STRONG):
         cut = "the option segments is set" * (facts.segments > 1)
         if reason := next(_against_spectral(facts), cut):
@@ -122,7 +143,7 @@ def fallback(route: Route, denoising: bool = False) -> Route:
     if route.method == SINGLE:
         return Route(MULTIPLE, "single shooting left a doubt, and did no better")
     method = CONSISTENCY if denoising else MULTIPLE
-    return Route(method, "no single solution from a few first waves describes the data")
+    return Route(method, "no single solution of the model describes the data")
 
 
 def _given(facts: Facts, options: tuple[str, ...]) -> Iterator[str]:
@@ -160,13 +181,26 @@ def _against_spectral(facts: Facts) -> Iterator[str]:
     yield from _given(facts, AGAINST_SPECTRAL_DENOISING if facts.segments else AGAINST_SPECTRAL)
     if facts.bounded:
         yield "the states' bounds hold pixel by pixel"
-    if facts.points < FEWEST_POINTS:
+    if facts.points < FEWEST_POINTS and not facts.spatial:
         yield f"the grid has under {FEWEST_POINTS} points along an axis"
     if facts.has_likelihood:
         yield "the observations declare a likelihood"
     if facts.features:
         yield f"the experiments have {facts.features[0]}"
     if facts.began_with_nodes:
+        yield "the checkpoint was begun that way"
+
+
+def _against_field(facts: Facts) -> Iterator[str]:
+    if facts.kind != "a PDE":
+        yield f"the model is {facts.kind}"
+    if facts.segments > 1:
+        yield "the option segments is set"
+    yield from _given(facts, ("loss=l1",))
+    yield from _against_spectral(facts)
+    if facts.by_pixel:
+        yield "first values or observations are declared pixel by pixel"
+    if facts.began_otherwise:
         yield "the checkpoint was begun that way"
 
 

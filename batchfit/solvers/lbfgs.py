@@ -29,11 +29,13 @@ ARMIJO = 1e-4
 LEAST_CURVATURE = 0.1  # of a pair, as a fraction of the decrease that its step promised
 FIRST_STEP = 1e-2  # as a fraction of the point's norm
 RESOLUTION = 1e-15  # of a cost: a smaller change is rounding
+UNRESOLVED = 1e-2  # and of the gain that ends a whitened stage
 # On a smooth cost, interpolation finds the line's minimum or the resolution well within this.
 SMOOTH_REJECTIONS, MOST_REJECTIONS = 8, 40
 # One step says little about what remains, so progress is judged over a run of steps: at least
 # SHORTEST_RUN, and a fraction of all the steps so far, because slow problems have long plateaus.
 SHORTEST_RUN, RUN_FRACTION = 20, 0.1
+SHORTEST_WHITENED_RUN = 4
 
 
 class State(NamedTuple):
@@ -106,19 +108,25 @@ class LBFGS:
 
         moved = self._turn(chain, state, trial, move, promised, gradient)._replace(cost=cost)
         run = moved.pairs.count - state.marked_count
-        due = ~first & (run >= jnp.maximum(SHORTEST_RUN, RUN_FRACTION * moved.pairs.count))
+        advice = chain.advice
+        shortest = SHORTEST_WHITENED_RUN if advice.whitened else SHORTEST_RUN
+        due = ~first & (run >= jnp.maximum(shortest, RUN_FRACTION * moved.pairs.count))
         moved = moved._replace(
             marked_cost=jnp.where(first | due, cost, state.marked_cost),
             marked_count=jnp.where(first | due, moved.pairs.count, state.marked_count),
         )
-        advice = chain.advice
         tolerance = jnp.where(settings["tolerance"] > 0, settings["tolerance"], advice.tolerance)
-        settled = due & (state.marked_cost - cost <= tolerance * (cost + advice.negligible))
+        slight = tolerance * (cost + advice.negligible)
+        if advice.whitened:
+            slight = tolerance * jnp.abs(cost) + advice.negligible
+        settled = due & (state.marked_cost - cost <= slight)
 
         # The minimum of the parabola along the line; a clipped step may promise nothing at all.
         shrink = jnp.clip(promised / (2 * (promised - gain)), 1e-3, 0.5)
         shrink = jnp.where(finite & (promised > 0), shrink, 0.1)
         unresolved = jnp.abs(promised) <= RESOLUTION * (state.cost + advice.negligible)
+        if advice.whitened:  # its cost may come from float32
+            unresolved = jnp.abs(promised) <= UNRESOLVED * slight
         exhausted = ~accepted & (unresolved | (state.rejections >= MOST_REJECTIONS))
         # A poor H promises little too, so the verdict waits until steepest descent fails as well.
         forget = exhausted & (state.pairs.count > 1)
@@ -156,6 +164,9 @@ class LBFGS:
         uphill, pairs = optax.scale_by_lbfgs(self.memory).update(free(slope), pairs, move)
         direction = tree.scale(-1.0, free(uphill))
         opening = FIRST_STEP * (1 + tree.norm(trial)) / jnp.maximum(tree.norm(direction), 1e-150)
+        if chain.advice.whitened:  # Newton's step, were the Hessian twice the identity
+            direction = select(first, tree.scale(-0.5, free(slope)), direction)
+            opening = jnp.float64(1)
         return state._replace(
             pairs=pairs,
             gradient=slope,

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE, UNCONFIRMED, ABANDONED = range(7)
 NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite", "unconfirmed"]
 NAMES += ["abandoned"]
+TIME_LIMIT = "time limit"  # the status of a result, but of no member
 
 _ADVICE = {
     "converged": "the cost stopped falling. This may be a false minimum, so compare starts.",
@@ -16,6 +17,8 @@ _ADVICE = {
     "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
     "takes a logarithm or a root, and narrow the range that the starts come from.",
     "unconfirmed": "an independent simulation gives another misfit. Its own result says where.",
+    TIME_LIMIT: "the time was up, so this is the best so far, and it has no errors. With a "
+    "checkpoint, the same call goes on from there.",
     "abandoned": "a first search did not put it among the best few, so it was not solved further.",
 }
 

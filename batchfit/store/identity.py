@@ -28,6 +28,7 @@ _ABSENT = object()
 
 
 def probe_functions(model: Model, data: Sequence[Data]) -> Json:
+    model = model.domain
     functions, typical = flat_functions(model, [e for one in data for e in one.events])
     random = np.random.RandomState(0)  # its stream is frozen across versions of NumPy
     times = data[0].t[np.isfinite(data[0].t)] if data else np.zeros(0)

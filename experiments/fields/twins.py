@@ -82,6 +82,72 @@ def vortices(points: int, t: np.ndarray, viscosity: float, steps: int = 10) -> n
     return np.fft.irfft2(spectra)[:, ::2, ::2]
 
 
+def kolmogorov(seed: int, snapshots: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times 0.18 apart, and the vorticity and velocity on 64 x 64, from plain RK4 on 128 x 128.
+
+    w_t + u w_x + v w_y = 0.01 lap w - 0.1 w - 4 cos 4y, after it has run for 14.4.
+    """
+    from scipy.fft import irfft2, rfft2
+
+    n, steps, h = 128, 18, 0.01
+    k = np.stack(np.meshgrid(np.fft.fftfreq(n, 1 / n), np.arange(n // 2 + 1), indexing="ij"))
+    squares, kept = np.sum(k**2, axis=0), np.all(np.abs(k) < n / 3, axis=0)
+    curl = 1j * np.stack([k[1], -k[0]]) / np.maximum(squares, 1)
+    force = rfft2(-4 * np.cos(8 * np.pi * np.arange(n) / n) * np.ones((n, 1)))
+    w = rfft2(np.random.default_rng(seed).normal(size=(n, n))) * np.exp(-squares / 32)
+    w *= 30 * (squares > 0)
+
+    def slope(w: np.ndarray) -> np.ndarray:
+        u, v = irfft2(curl * w)
+        shear, stretch = rfft2(np.stack([u * v, v**2 - u**2]))
+        carried = (k[0] ** 2 - k[1] ** 2) * shear + k[0] * k[1] * stretch
+        return kept * (carried + force - (0.01 * squares + 0.1) * w)
+
+    spectra = []
+    for _ in range(80 + snapshots):
+        for _ in range(steps):
+            a = slope(w)
+            b = slope(w + h / 2 * a)
+            c = slope(w + h / 2 * b)
+            w = w + h / 6 * (a + 2 * (b + c) + slope(w + h * c))
+        spectra.append(w)
+    last = np.array(spectra[80:])
+    fields = irfft2(last), irfft2(curl * last[:, None])
+    return 0.18 * np.arange(snapshots), *(own[..., ::2, ::2] for own in fields)
+
+
+def taylor_green(points: int, t: np.ndarray, viscosity: float, steps: int = 8) -> np.ndarray:
+    """The velocities of Taylor and Green's vortex, on a grid twice as fine, by plain RK4."""
+    from scipy.fft import irfftn, rfftn
+
+    n, axes = 2 * points, (-3, -2, -1)
+    x, y, z = np.meshgrid(*[2 * np.pi * np.arange(n) / n] * 3, indexing="ij")
+    line = np.fft.fftfreq(n, 1 / n)
+    k = np.stack(np.meshgrid(line, line, np.arange(n // 2 + 1), indexing="ij"))
+    squares, kept = np.sum(k**2, axis=0), np.all(np.abs(k) < n / 3, axis=0)
+    v = rfftn(
+        np.cos(z) * np.stack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y), 0 * x]), axes=axes
+    )
+
+    def slope(v: np.ndarray) -> np.ndarray:
+        u = irfftn(v, axes=axes)
+        stress = {(a, b): rfftn(u[a] * u[b]) for a in range(3) for b in range(a + 1)}
+        rows = [sum(k[b] * stress[max(a, b), min(a, b)] for b in range(3)) for a in range(3)]
+        carried = -1j * kept * np.stack(rows)
+        pressure = np.sum(k * carried, axis=0) / np.maximum(squares, 1)
+        return carried - k * pressure - viscosity * squares * v
+
+    h, snapshots = (t[1] - t[0]) / steps, [irfftn(v, axes=axes)]
+    for _ in t[1:]:
+        for _ in range(steps):
+            a = slope(v)
+            b = slope(v + h / 2 * a)
+            c = slope(v + h / 2 * b)
+            v = v + h / 6 * (a + 2 * (b + c) + slope(v + h * c))
+        snapshots.append(irfftn(v, axes=axes))
+    return np.array(snapshots)[..., ::2, ::2, ::2]
+
+
 def _timed(job: Callable, arguments: tuple) -> tuple[Any, float, float]:
     started = time.perf_counter()
     found = job(*arguments)

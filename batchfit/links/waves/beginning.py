@@ -1,5 +1,6 @@
 """Where a field's exact fit begins: what its snapshots show before any model runs."""
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array
 
 from batchfit.compiling import evaluate
 from batchfit.links.waves.spectrum import Spectrum, pixel_values
+from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.layout import Layout, Origin
 
@@ -68,22 +70,31 @@ class Beginning:
 
 
 def damping_entries(layout: Layout, theta: np.ndarray) -> np.ndarray:
+    """`damping`, for the entries of a layout's theta that are not logarithms."""
+    case = layout.case(0)
+    at = jax.tree.map(lambda column: column[0], case["grid"].points)
+    model = cast(PDE, layout.model)
+    return (
+        damping(model, lambda own: layout.parameters_at(case, own, at)[0], theta)
+        & ~layout.space.log
+    )
+
+
+def damping(model: PDE, named: Callable[[Array], Parameters], theta: np.ndarray) -> np.ndarray:
     """Which entries of theta would make the model ill-posed with the other sign."""
-    model, case = cast(PDE, layout.model), layout.case(0)
     if model.linear is None or not 0 < len(theta) <= MOST_SIGNS:
         return np.zeros(len(theta), bool)
-    at = jax.tree.map(lambda column: column[0], case["grid"].points)
     k = model.grid.k
 
     def growth(theta: Array) -> Array:
         """By how much the fastest growth rises as the waves get a hundred times shorter."""
-        p = layout.parameters_at(case, theta, at)[0]
+        p = named(theta)
         short, own = (jnp.max(jnp.real(model.linear(factor * k, p))) for factor in (100, 1))  # type: ignore[misc]
         return short - 10 * jnp.abs(own)
 
     signs = 1 - 2 * np.eye(len(theta) + 1, len(theta), -1)
     plain, *flipped = evaluate(jax.vmap(growth), signs * theta)
-    return (np.array(flipped) > 0) & (plain <= 0) & ~layout.space.log
+    return (np.array(flipped) > 0) & (plain <= 0)
 
 
 def _first_snapshot(values: np.ndarray) -> np.ndarray:

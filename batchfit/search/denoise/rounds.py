@@ -123,11 +123,12 @@ class Rounds:
                 self._aim(ids, tuner.weight, tuner.noise)
             heaviest = max(self.tuners[record].weight for record in records)
             solved = dict(self._run(records, Run(f"weight {heaviest:g}", WEIGHING)))
-            self._repair(solved)
+            if not self.runner.late:
+                self._repair(solved)
             for record, rows in solved.items():
-                best = self.best(rows)
-                residuals = self._residuals(record, best)
-                self.tuners[record].record(residuals, best["sensitivity"].sum(), rows)
+                best, tuner = self.best(rows), self.tuners[record]
+                take = tuner.stop if self.runner.late else tuner.record
+                take(self._residuals(record, best), best["sensitivity"].sum(), rows)
 
     def answers(self) -> list[Rows]:
         """For each record, a row for each segment. These first agree on the median parameters."""

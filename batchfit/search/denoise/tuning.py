@@ -112,14 +112,21 @@ class Tuner:
         clear = rise > max(STRAINED * self.variance, 8 * self.doubt(trial, heavier))
         return rise / self.error(trial) if clear else 0.0
 
-    def record(self, residuals: Residuals, sensitivity: float, answer: Rows) -> None:
-        """Take the outcome at `weight` under `noise`, and set them for the next trial."""
+    def _trial(self, residuals: Residuals, sensitivity: float, answer: Rows) -> Trial:
         scatter = residuals.variance(residuals.whitened(self.noise))
         tracking = residuals.tracking(self.noise)
-        trial = Trial(self.weight, residuals, sensitivity, tracking, scatter, answer)
-        self.trials[self.rung] = trial
+        return Trial(self.weight, residuals, sensitivity, tracking, scatter, answer)
+
+    def stop(self, residuals: Residuals, sensitivity: float, answer: Rows) -> None:
+        """End with the trials so far, or else with this one, which was cut short."""
+        self.trials = self.trials or {self.rung: self._trial(residuals, sensitivity, answer)}
+        self.done = True
+
+    def record(self, residuals: Residuals, sensitivity: float, answer: Rows) -> None:
+        """Take the outcome at `weight` under `noise`, and set them for the next trial."""
+        trial = self.trials[self.rung] = self._trial(residuals, sensitivity, answer)
         best, fixed = self.best, self.objective.weight is not None
-        revisable = best == self.rung and self._revisions < MOST_REVISIONS and scatter > 0
+        revisable = best == self.rung and self._revisions < MOST_REVISIONS and trial.scatter > 0
         if revisable and np.isfinite(sensitivity) and (revised := self._revised(trial)):
             self.noise, self.trials = revised, {}
             self._revisions += 1

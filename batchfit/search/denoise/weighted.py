@@ -65,10 +65,13 @@ class Weighing:
     ) -> list[Weighed]:
         answers = self._solved(self.problem, options, segments, spliced, "")
         for _ in range(MOST_RESIZINGS):
-            if (sizing := self._resized(answers)) == self.sizing:
+            if options.runner.late or (sizing := self._resized(answers)) == self.sizing:
                 break
             self.problem = self.objective.discretise(self.model, self.pieces, True, _given(sizing))
-            answers = self._solved(self.problem, options, segments, spliced, "again ")
+            again = self._solved(self.problem, options, segments, spliced, "again ")
+            answers = answers if options.runner.late else again
+        if options.runner.late:
+            return answers
         checks = [self._check(answer) for answer in answers]
         answers = self._with_offsets(answers, options, spliced)
         return [answer._replace(check=check) for answer, check in zip(answers, checks, strict=True)]

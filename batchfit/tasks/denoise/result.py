@@ -18,9 +18,10 @@ from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Answer
 from batchfit.results.denoise import Denoised, WeightTrial
 from batchfit.search.denoise import segments as segmenting
+from batchfit.search.denoise.errors import Errors
 from batchfit.search.denoise.verdict import bad_points_of, doubts
 from batchfit.search.denoise.weighted import Weighed
-from batchfit.solvers.status import NAMES
+from batchfit.solvers.status import NAMES, TIME_LIMIT
 
 
 class Estimated(NamedTuple):
@@ -109,7 +110,12 @@ def from_weights(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
     measured = np.zeros((len(data.t), len(layout.channels)))
     for (series,), place in zip(layout.series[first:], places, strict=False):
         measured[place] = series.y
-    groups, spread = tuner.groups, bars.of(record, best, places)
+    groups, late = tuner.groups, rounds.runner.late
+    spread = (
+        Errors(np.nan * best["theta"][0], np.nan * best["states"])
+        if late
+        else bars.of(record, best, places)
+    )
     names, leaders = group_names(layout), np.unique(groups, return_index=True)[1]
     trial = tuner.trials[tuner.best]
     typical = trial.residuals.weight.mean(axis=(0, 1)) * tuner.noise.gain
@@ -131,7 +137,7 @@ def from_weights(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
         correlation=float(tuner.noise.correlation),
         weight=trial.weight,
         trials=trials,
-        status=NAMES[int(checked_status(status, check))],
+        status=TIME_LIMIT if late else NAMES[int(checked_status(status, check))],
         check=check,
         iterations=int(rounds.iterations[record]),
         scheme=links.scheme.name,

@@ -1,5 +1,6 @@
 """Recover a trajectory or a field from very noisy snapshots."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener, Runner
-from batchfit.errors import InputError
+from batchfit.errors import InputError, check_positive
 from batchfit.formats.read import from_frames
 from batchfit.hints import Json
 from batchfit.linalg.backend import VECTOR_COPIES
@@ -19,13 +20,14 @@ from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Model
 from batchfit.objectives.consistency import RKConsistency
-from batchfit.problem.measurements import as_data, as_experiments, find_channels, to_series
+from batchfit.problem.measurements import as_data, as_experiments, as_list, find_channels, to_series
 from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch
+from batchfit.search import legacy
 from batchfit.search.denoise import segments as segmenting
 from batchfit.search.denoise.weighted import Weighing
 from batchfit.search.request import Request
-from batchfit.search.route import SPECTRAL, choose_route, fallback, nodes_hold_waves
+from batchfit.search.route import FIELD, SPECTRAL, choose_route, fallback, nodes_hold_waves
 from batchfit.search.splice.search import Splice
 from batchfit.search.splice.weak import splice
 from batchfit.search.starts import SolveOptions
@@ -33,6 +35,7 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import from_weights
+from batchfit.tasks.denoise.waves import on_waves
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
@@ -54,6 +57,7 @@ def denoise(
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
     device: str = "auto",
+    time_limit: float | None = None,
 ) -> Any:
     """Estimate the states behind noisy measurements, and any unknown parameters.
 
@@ -67,7 +71,11 @@ def denoise(
         exact fit draws eight times as many parameters, 256 by default, if its guess fails.
     search: `Splice()` joins their good stretches first, and the denoising begins at its answer.
     device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
+    time_limit: seconds, after which it returns the best so far, with the status "time limit".
     """
+    if time_limit is not None:
+        check_positive("time_limit", time_limit)
+    deadline = time.perf_counter() + (time_limit or np.inf)
     counts = {"segments": segments, "starts": 1 if starts is None else starts}
     model, solver = checked(model, solver, search, seed, **counts)
     objective = RKConsistency() if objective is None else objective
@@ -82,28 +90,33 @@ def denoise(
     records = _records(model, data, segments)
     refuse_all_but_least_squares("denoise", model, records)
     refuse("denoise", ['scale="log10"'] * any(s.base != 1 for s in model.observe.values()))
+    options = SolveOptions(solver, 1, seed, Runner())
+    if model.spatial:  # which refuses what it cannot be used with
+        choose_route(
+            Request(model, [[r] for r in records], objective, options, None, search, segments)
+        )
     places = [segmenting.windows(record, segments) for record in records]
     pieces = [
         [[segmenting.cut(r, rows)] for rows in own] for r, own in zip(records, places, strict=True)
     ]
     every = [piece for own in pieces for piece in own]
     draws = starts or FIELD_STARTS
-    asked = Request(
-        model, every, objective, SolveOptions(solver, 1, seed, Runner()), None, search, segments
-    )
+    asked = Request(model, every, objective, options, None, search, segments)
     weighing = None if nodes_hold_waves(asked) else Weighing(model, every, objective, False)
-    small = len(model.states) <= LARGEST_SMALL_BLOCK
+    small = len(model.states) <= LARGEST_SMALL_BLOCK and not model.spatial
     starts = starts or (STARTS_WHEN_HIDDEN if small and _hides_states(model, every) else 1)
     settings: Json = {"objective": objective, "solver": solver, "segments": segments}
     settings |= {"starts": starts, "search": search, "seed": seed}
     saving = checkpoint, checkpoint_every, progress
     with open_runner("denoise", model, records, settings, *saving) as runner, single_blas_thread():
-        options = SolveOptions(solver, starts, seed, runner)
+        options, runner.deadline = SolveOptions(solver, starts, seed, runner), deadline
         request = replace(asked, options=options)
         route, in_waves = choose_route(request), nodes_hold_waves(request)
         results: list[Denoised | None] = [None] * len(records)
-        for k, record in enumerate(records if route.method == SPECTRAL else []):
-            results[k] = exactly(model, record, objective, options._replace(starts=draws))
+        if route.method == FIELD:
+            runner.keep(legacy.TRIED_WAVES, lambda: {"tried": np.ones(1)})
+        if whole := {FIELD: on_waves, SPECTRAL: exactly}.get(route.method):
+            results = [whole(model, r, objective, options._replace(starts=draws)) for r in records]
         if left := [k for k, result in enumerate(results) if result is None]:
             every = [piece for k in left for piece in pieces[k]]
             weighing = weighing or Weighing(model, every, objective, in_waves)
@@ -115,9 +128,11 @@ def denoise(
                 results[k] = from_weights(answer, records[k], places[k])
         finished = cast(list[Denoised], results)
         for k, result in enumerate(finished):
-            own = fallback(route, True) if k in left and route.method == SPECTRAL else route
+            own = fallback(route, True) if k in left and whole else route
             result.route = own._replace(runs=tuple(runner.runs))
-        return runner.finish(finished[0] if isinstance(data, Data) else DenoisedBatch(finished))
+            result.model = model.with_parameters(records[k].constants).snapshot()
+        whole_result = finished[0] if isinstance(data, Data) else DenoisedBatch(finished)
+        return runner.finish(whole_result, keep=not runner.late)
 
 
 def _records(model: Model, data: Data | Sequence[Data], segments: int) -> list[Data]:
@@ -131,7 +146,7 @@ def _records(model: Model, data: Data | Sequence[Data], segments: int) -> list[D
         times = max(len(one.t) for one in given) * min(1, (1 + 2 * segmenting.OVERLAP) / segments)
         what = f"Denoising {times:,.0f} times of {len(model.states):,} states at once"
         check_memory(VECTOR_COPIES * 8 * times * len(model.states), what)
-    return as_experiments(model, data)
+    return as_list(model, data) if model.spatial else as_experiments(model, data)
 
 
 def _hides_states(model: Model, pieces: list[list[Data]]) -> bool:
