@@ -1,10 +1,11 @@
 """A field's record as whole arrays: one for each sensor, or for each field that has snapshots."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.data import Data
@@ -70,7 +71,7 @@ def read_field_record(model: PDE, data: Data) -> FieldRecord:
     else:
         laid = laid_out(model, data)
         coordinates, notes = laid.coordinates, (*notes, *laid.notes)
-        columns = _by_field(model, laid.values, laid.sd)
+        columns = _by_field(model, laid.values, cast(ArrayLike, laid.sd))
     columns, t = [own for own in columns if np.isfinite(own.y).any()], data.t
     if not columns or not np.isfinite(t).all() or t[-1] == min(t[0], model.t0 or t[0]):
         raise InputError(
@@ -105,9 +106,9 @@ def _by_pixel(model: PDE, data: Data) -> list[Column]:
     return _by_field(model, values, model.unflatten(flat).real)
 
 
-def _by_field(model: PDE, values: np.ndarray, sd: object) -> list[Column]:
+def _by_field(model: PDE, values: np.ndarray, sd: ArrayLike | None) -> list[Column]:
     shape = len(values), len(model.fields), *model.grid.points
-    spread = np.broadcast_to(np.nan if sd is None else sd, values.shape).reshape(shape)  # type: ignore[arg-type]
+    spread = np.broadcast_to(np.nan if sd is None else sd, values.shape).reshape(shape)
     each = zip(
         model.fields, values.reshape(shape).swapaxes(0, 1), spread.swapaxes(0, 1), strict=True
     )

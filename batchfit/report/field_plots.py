@@ -52,7 +52,7 @@ def field_figure(
     along, names_along = ((t, positions[0]), labels) if rank == 1 else (positions[:2], labels[1:])
     grid = _titled(top, len(rows), shown)
     for row, (label, at) in zip(grid, rows, strict=True):
-        row_of_images(row, *along, [None if a is None else a[at] for a in shown], label)
+        row_of_images(row, along[0], along[1], [None if a is None else a[at] for a in shown], label)
         row[0].set_ylabel(literal(names_along[1]))
         for own in (own for *_, own in sensors.values() if own is not None and rank < 3):
             _mark(row[-1], t, own, at[0], positions)
@@ -143,7 +143,7 @@ def _coefficient(
         axes.set(xlabel=literal(labels[0]), ylabel=literal(name))
         axes.legend(frameon=False)
         return
-    cut = ..., *(len(z) // 3 for z in positions[2:])
+    cut: tuple = ..., *(len(z) // 3 for z in positions[2:])
     images = [None, values[cut], None, errors[cut]]
     (row,) = _titled(part, 1, images)
     row_of_images(row, positions[0], positions[1], images, name)

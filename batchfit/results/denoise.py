@@ -261,7 +261,7 @@ class Denoised(Saveable):
 
         estimate = self._estimate()
         if self.lengths and (estimate.direct or self.sensors):
-            pictures = *estimate.field_picture(), estimate.sensors, self._varying()
+            pictures: tuple = *estimate.field_picture(), estimate.sensors, self._varying()
             return field_figure(*pictures)
         return series_figure(*estimate.series_picture())
 

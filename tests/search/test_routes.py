@@ -18,6 +18,7 @@ PLAIN = {"kind": "an ODE", "cost": STRONG, "segments": 0, "chosen": set(), "star
 PLAIN |= {"states": 3, "unknowns": 2, "points": 64, "bounded": False, "has_likelihood": False}
 PLAIN |= {"features": [], "open_state": None, "entries": 9, "size": 60, "smooth": True}
 PLAIN |= {"density": 10, "doubted": False, "began_with_nodes": False, "screened_before": None}
+PLAIN |= {"spatial": [], "by_pixel": False, "began_otherwise": False}
 LONG, FIELD = {"open_state": "x", "size": 2000}, {"kind": "a PDE"}
 DENOISED = FIELD | {"cost": CONSISTENCY, "segments": 1}
 TABLE = [
@@ -66,7 +67,11 @@ TABLE = [
     (FIELD | {"began_with_nodes": True}, MULTIPLE, "checkpoint"),
     (FIELD | {"cost": CONSISTENCY}, CONSISTENCY, "objective"),
     ({"cost": WEAK}, WEAK, "objective"),
-    (DENOISED, SPECTRAL, "waves"),
+    (DENOISED | {"chosen": {"loss", "offset", "solver"}}, route.FIELD, "one solution"),
+    (DENOISED | {"spatial": ["a Sensor"], "points": 8}, route.FIELD, "one solution"),
+    (DENOISED | {"began_otherwise": True}, SPECTRAL, "waves"),
+    (DENOISED | {"by_pixel": True}, SPECTRAL, "waves"),
+    (DENOISED | {"chosen": {"loss=l1"}}, SPECTRAL, "waves"),
     (DENOISED | {"segments": 2}, CONSISTENCY, "segments"),
     (DENOISED | {"chosen": {"weight"}}, CONSISTENCY, "weight"),
     (DENOISED | {"kind": "an ODE"}, CONSISTENCY, "objective"),

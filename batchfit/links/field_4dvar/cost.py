@@ -47,7 +47,7 @@ class WholeChain(Chain):
     total: Callable[[Point], Array] = field(kw_only=True)
 
     def shape(self, point: Point) -> Shape:
-        return FieldShape(*point.x.shape, 0, 1)
+        return FieldShape(1, point.x.size, 0, 1)
 
     def cost(self, point: Point) -> Array:
         return self.total(point)

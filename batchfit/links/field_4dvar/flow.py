@@ -1,6 +1,6 @@
 """From a field's unknowns to its snapshots and its sensors' readings, on a grid of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
     plan: Timetable
     case: Case  # the parameters' scales, and the known ones
-    inputs: dict[str, Values]
+    inputs: Mapping[str, Values]
 
 
 class Operands(NamedTuple):
@@ -42,7 +42,7 @@ class Operands(NamedTuple):
 class Simulated(NamedTuple):
     readings: list[Values]  # by column, shaped like its data
     states: Values  # times x planes x the pixels
-    coefficients: dict[str, Values]  # on the pixels
+    coefficients: Mapping[str, Values]  # on the pixels
 
 
 class Reader(NamedTuple):

@@ -34,7 +34,7 @@ def in_time(t: Number, times: np.ndarray, count: int) -> Array:
     """Cosines over the record, with a mean square of one over their count."""
     numbers = np.arange(count)
     size = np.sqrt(np.where(numbers, 2, 1) / count)
-    return size * jnp.cos(np.pi * numbers * (t - times[0]) / (times[-1] - times[0]))
+    return jnp.cos(np.pi * numbers * (t - times[0]) / (times[-1] - times[0])) * size
 
 
 def drawn(model: PDE, beyond: dict[Side, Array], times: np.ndarray, t: Number, v: Array) -> Array:

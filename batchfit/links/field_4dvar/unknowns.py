@@ -45,7 +45,7 @@ def axis_waves(grid: Grid, axis: int, points: int) -> tuple[np.ndarray, np.ndarr
     """
     n, length = grid.points[axis], grid.length[axis]
     if axis in grid.spans:
-        numbers = np.arange(min(n, MOST_WAVES))
+        numbers = np.arange(min(n, MOST_WAVES), dtype=float)
         values = np.cos(np.pi * np.linspace(0, 1, points)[:, None] * numbers)
         values *= np.where(numbers, np.sqrt(2 / n), np.sqrt(1 / n)) * (numbers < points)
         return values, np.pi * numbers / length

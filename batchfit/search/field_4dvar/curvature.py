@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from batchfit.links.field_4dvar.cost import Root
-from batchfit.search.field_4dvar.prior import Evidence, Prior
+from batchfit.search.field_4dvar.prior import FAINT, Evidence, Prior
 
 NEGLIGIBLE = 0.3  # degrees of freedom, which the bands outside the block may have between them
-FAINT = 0.1  # the share of a band that the data determine, under which it cannot follow them
 CLEAR, CHANCES = 20, 6  # the excess of its chi-squared that revives it: this, and so many sds
 REVISIONS = 8  # of the prior, for one block
 

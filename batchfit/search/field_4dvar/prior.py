@@ -18,6 +18,8 @@ BEND, SLOPE = 1.5, 10.0
 FURTHEST = 3.5  # that one revision moves a logarithm
 DEPTH = 50  # below a curve's largest logarithm, where float64 ends
 SCORINGS = 40
+FAINT = 0.1  # the share of a band that the data determine, under which it hardly follows them
+CHANCES = 2  # standard errors of a faint band's power, by which it must exceed what is expected
 
 
 def matern(modes: np.ndarray, rank: int) -> np.ndarray:
@@ -96,5 +98,9 @@ def sampled_evidence(prior: Prior, x: np.ndarray, drawn: np.ndarray, left: np.nd
     taken, kept = (prior.total(own**2) for own in (drawn - left, left))
     share = taken / (taken + kept)
     power = prior.total((x - prior.centre) ** 2 / prior.variance)
+    # Among thousands of faint waves, chance alone would keep a band at the level of the noise.
+    spent = prior.counts * share
+    doubted = np.clip(power - spent, 0, CHANCES * np.sqrt(4 / prior.counts) * spent)
+    power -= doubted * (share < FAINT)
     # Sparse sensors see a few sums of a band's waves well, and whole snapshots each a little.
-    return Evidence(prior.counts * share, np.sqrt(share), power)
+    return Evidence(spent, np.sqrt(share), power)

@@ -5,6 +5,7 @@ Vautard and Talagrand, "On extending the limits of variational assimilation in n
 systems"). Between descents it revises the prior, the noise and the resolution.
 """
 
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ FIRST_COUNT = 60  # measurements in the first fit, at the least
 ROUGH_GAIN, FINAL_GAIN = 0.5, 0.02
 ROUGH_ROUNDS, FINAL_ROUNDS = 4, 12
 ROUGH_ITERATIONS, FINAL_ITERATIONS = 30, 100
+MOST_LESSONS = 4  # revisions of the prior by a perturbed solve, after which its noise prevails
 HARMLESS = 0.05  # of the degrees of freedom: a change of resolution that leaves the answer
 INFORMED = 0.2  # the share of a wave that the data determine, from which the cheap grid needs it
 ALIASING_ROOM = 1.3
@@ -74,6 +76,7 @@ class Search:
         self.fit = Estimate(record, Programs(record, unknowns, options), start, noise)
         self.ladder, self.last = Ladder(self.fit.programs), len(record.t) - 1
         self.checked, self.screened, self.notes = Checked(self.fit.cheap, False), 0, list[str]()
+        self._lessons = Counter[int]()  # by horizon, the revisions of the prior
         self._damping, self._coarsest = np.zeros(0, bool), self.fit.cheap.points
 
     @property
@@ -97,6 +100,8 @@ class Search:
         horizon, reached = max(horizon, int(self.start.direct.all())), -1
         while reached < self.last and not self.late:
             if reached >= 0:
+                if not self.insistent and self._is_chaotic():
+                    return False
                 horizon = self._predicted(min(reached + 1 + reached // 2, self.last))
             while not self._resolved(horizon):  # the solution so far blows up before then
                 if (horizon := (reached + horizon) // 2) == reached:
@@ -208,20 +213,20 @@ class Search:
         return False
 
     def _is_chaotic(self) -> bool:
-        fit, own = self.fit, self.fit.unknowns.places[FIRST]
-        fit.horizon = 1
-        if (steady := self.ladder.steady(fit.cheap, self._within(self._rough / 10))) is None:
-            return False
+        """Whether a nudge of the waves that the snapshots show grows too far for one solution."""
+        fit, own, horizon = self.fit, self.fit.unknowns.places[FIRST], self.fit.horizon
+        fit.horizon = max(horizon, 1)
+        steady = self.ladder.steady(fit.cheap, self._within(self._rough / 10)) or fit.cheap
         fit.horizon, twice = self.last, steady._replace(substeps=2 * steady.substeps)
-        nudge = np.zeros(len(fit.x))
-        nudge[own] = (np.sqrt(fit.prior.variance) * (fit.unknowns.bands >= 0))[own]
-        nudge *= decisions.NUDGE * fit.random(2).standard_normal(len(nudge))
-        plain, nudged = (
-            np.reshape(fit.simulate(twice, fit.x + k * nudge).states, (self.last + 1, -1))
-            for k in (0, 1)
+        plain, nudge = fit.simulate(twice).states, np.zeros(len(fit.x))
+        k, size = fit.unknowns.domain.wavenumbers, np.std(plain[0]) or 1.0
+        shown = k <= max(self.start.wavenumber, 8 * k[k > 0].min())
+        nudge[own] = shown * fit.random(2).standard_normal(len(k)) / np.sqrt(shown.mean())
+        nudged = fit.simulate(twice, fit.x + decisions.NUDGE * size * nudge).states
+        fit.horizon, shape = horizon, (self.last + 1, -1)
+        return decisions.is_chaotic(
+            np.reshape(plain, shape) / size, np.reshape(nudged, shape) / size, 2
         )
-        size = np.sqrt(np.mean(plain[0] ** 2)) or 1.0
-        return decisions.is_chaotic(plain / size, nudged / size, 2)
 
     def _predicted(self, least: int) -> int:
         """The last snapshot that the fit so far foresees roughly, from `least` on."""
@@ -251,10 +256,12 @@ class Search:
             if self.late:
                 return False
             near = number > 0 or fit.misfit() < 2 * fit.count
-            fit.measure(learn=near)
+            learn = near and (fit.exact or self._lessons[fit.horizon] < MOST_LESSONS)
+            self._lessons[fit.horizon] += learn
+            fit.measure(learn)
             slight = share * max(fit.freedom, 1.0)
             left = max(min(iterations, limit - fit.iterations), 1)
-            gain = fit.descend(slight / 10, left, learn=near)
+            gain = fit.descend(slight / 10, left, learn)
             before = fit.noise
             if not np.isfinite(fit.simulate().states[: fit.horizon + 1]).all():
                 self._resolved(fit.horizon)

@@ -80,7 +80,7 @@ def _result(search: Search, x: np.ndarray, errors: np.ndarray, spread: Spread) -
     def as_field(planes: Values) -> np.ndarray:
         return model.unflatten(np.array(planes[rows], float).reshape(len(record.data.t), -1))
 
-    values = space.named(theta) | found.coefficients
+    values = space.named(theta) | dict(found.coefficients)
     stated = space.named(errors * np.where(space.log, theta, space.scale))
     for name, own in found.coefficients.items():
         stated[name] = spread.coefficients[name] if isinstance(spread, Simulated) else np.nan * own
