@@ -16,6 +16,7 @@ import numpy as np
 
 RIDGE = 1e-13  # of each column's norm. It keeps what the data do not determine finite.
 GROUP_SIZE = 24  # unknowns, below which a call to LAPACK costs more than its arithmetic
+STRETCH = 64  # groups whose rows are laid out at once
 
 
 class Windows(NamedTuple):
@@ -41,11 +42,15 @@ def covariance(
     group = max(max(t.span for t in [*terms, readings]) - 1, min(GROUP_SIZE // block, nodes), 1)
     groups, size = -(-nodes // group), group * block
 
-    def by_group(term: Windows) -> np.ndarray:
-        return _by_group(term, groups, group, block, held)
+    def laid(terms: Sequence[Windows], start: int) -> np.ndarray:
+        """The rows of a stretch of groups. All at once would take more memory than the factor."""
+        stretch = range(start, min(start + STRETCH, groups))
+        return np.concatenate(
+            [_by_group(own, stretch, group, block, held) for own in terms], axis=1
+        )
 
-    rows = np.concatenate([by_group(term) for term in terms], axis=1)
-    squares = np.einsum("grc,grc->gc", rows, rows)
+    stretches = (laid(terms, start) for start in range(0, groups, STRETCH))
+    squares = np.concatenate([np.einsum("grc,grc->gc", rows, rows) for rows in stretches])
     squares[1:, :size] += squares[:-1, size : 2 * size]
     ridge_x, ridge_theta = (
         np.where(s > 0, RIDGE * np.sqrt(s), 1.0)
@@ -58,7 +63,9 @@ def covariance(
     carried[size:, 2 * size :] = np.diag(ridge_theta)
     for g in range(groups):
         ridge = ridge_x[g][:, None] * np.eye(size, width)
-        present = rows[g][rows[g].any(axis=1)]
+        if g % STRETCH == 0:
+            rows = laid(terms, g)
+        present = rows[g % STRETCH][rows[g % STRETCH].any(axis=1)]
         upper = np.asarray(np.linalg.qr(np.vstack([present, carried, ridge]), mode="r"))
         reduced[g] = upper[:size]
         carried[:, :size], carried[:, 2 * size :] = np.hsplit(upper[size:, size:], [size])
@@ -67,15 +74,17 @@ def covariance(
     # Rows: this group, the next, theta. Columns: the noise of each.
     factor = np.zeros((width, width))
     factor[2 * size :, 2 * size :] = root
-    inverses = np.linalg.inv(reduced[:, :, :size])
-    read = by_group(readings)
-    variances = np.empty(read.shape[:2])
+    variances = np.empty((groups, group * readings.jacobian.shape[1]))
     theta = root @ root.T
     from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
     for g in reversed(range(groups)):
-        factor[:size] = -inverses[g] @ (reduced[g, :, size:] @ factor[size:])
-        factor[:size, :size] = inverses[g]
-        variances[g] = np.sum((read[g] @ factor) ** 2, axis=1)
+        place = g % STRETCH
+        if place == STRETCH - 1 or g == groups - 1:
+            inverses = np.linalg.inv(reduced[g - place : g + 1, :, :size])
+            read = laid([readings], g - place)
+        factor[:size] = -inverses[place] @ (reduced[g, :, size:] @ factor[size:])
+        factor[:size, :size] = inverses[place]
+        variances[g] = np.sum((read[place] @ factor) ** 2, axis=1)
         response = factor[:size, 2 * size :]
         from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
         own = np.transpose(np.linalg.qr(factor[:size, : 2 * size].T, mode="r"))
@@ -88,15 +97,17 @@ def covariance(
     return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root)
 
 
-def _by_group(term: Windows, groups: int, group: int, block: int, held: np.ndarray) -> np.ndarray:
+def _by_group(term: Windows, groups: range, group: int, block: int, held: np.ndarray) -> np.ndarray:
     """The rows of the windows that start in each group, over it, the next group and theta."""
-    count, rows, _ = term.jacobian.shape
+    first = term.first - groups.start * group
+    jacobian = term.jacobian[max(-first, 0) : max(len(groups) * group - first, 0)]
+    count, rows, _ = jacobian.shape
     reach, band = term.span * block, 2 * group * block
-    laid = np.zeros((groups, group, rows, band + np.sum(~held)))
-    which, place = np.divmod(term.first + np.arange(count), group)
+    laid = np.zeros((len(groups), group, rows, band + np.sum(~held)))
+    which, place = np.divmod(max(first, 0) + np.arange(count), group)
     for offset in range(group):
         mine = place == offset
         columns = slice(offset * block, offset * block + reach)
-        laid[which[mine], offset, :, columns] = term.jacobian[mine, :, :reach]
-    laid[which, place, :, band:] = term.jacobian[:, :, reach:][:, :, ~held]
-    return laid.reshape(groups, group * rows, -1)
+        laid[which[mine], offset, :, columns] = jacobian[mine, :, :reach]
+    laid[which, place, :, band:] = jacobian[:, :, reach:][:, :, ~held]
+    return laid.reshape(len(groups), group * rows, laid.shape[-1])

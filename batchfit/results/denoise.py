@@ -122,7 +122,8 @@ class Denoised(Saveable):
                 "This result was loaded without its model, so it cannot predict. Set result.model "
                 "to the model."
             )
-        whole = self.exact and parameters is None and not self.model.inputs
+        whole = self.exact and self.check.get("stretches") == 1  # one solution, from its start
+        whole = whole and parameters is None and not self.model.inputs
         values = self.parameters | dict(parameters or {})
         rows = slice(0, 1 if whole else None)
         return run_on(self.model, self.t[rows], self.states[rows], values, t, inputs, self.points)

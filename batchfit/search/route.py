@@ -194,7 +194,7 @@ def _against_spectral(facts: Facts) -> Iterator[str]:
 def _against_field(facts: Facts) -> Iterator[str]:
     if facts.kind != "a PDE":
         yield f"the model is {facts.kind}"
-    if facts.segments > 1:
+    if facts.segments > 1 and not facts.spatial:
         yield "the option segments is set"
     yield from _given(facts, ("loss=l1",))
     yield from _against_spectral(facts)

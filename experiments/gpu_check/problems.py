@@ -79,10 +79,21 @@ def small_study(**options: Any) -> Any:
     return bf.basin(oscillator(), horizon=5, **settings | options)
 
 
+def sensed_flow(points: int) -> bf.PDE:
+    def velocity(t: Any, w: Any, grid: Any, p: dict) -> Any:
+        stream = -grid.inverse_laplacian(w)
+        return jnp.stack([grid.d(stream, 1, 1), -grid.d(stream, 1, 0)])
+
+    at = 2 * np.pi * np.indices((points // 4,) * 2).reshape(2, -1).T * 4 / points
+    return bf.models.kolmogorov(points, observe={"uv": bf.Sensor(velocity, at=at)})
+
+
 def field(model: bf.PDE, t: np.ndarray) -> bf.Data:
     """Snapshots from a smooth first state, under noise of a fifth of its size."""
     axes = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in model.grid.points), indexing="ij")
     first = np.cos(axes[0]) * (1 + np.sin(axes[-1])) + np.sin(2 * axes[0] + axes[-1]) / 2
+    if model.observe:
+        return bf.simulate(model, t, initial=first.ravel(), noise=0.05)
     states = bf.simulate(model, t, initial=first.ravel()).states
     noisy = np.random.default_rng(0).normal(states, 0.2 * states.std())
     return bf.Data(t, noisy.reshape(len(t), *model.grid.points))

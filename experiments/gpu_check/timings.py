@@ -59,7 +59,7 @@ def stiff(small: bool) -> Timed:
 
 
 def _field(small: bool, model: bf.PDE, t: np.ndarray) -> Timed:
-    """By Runge-Kutta consistency on the pixels, which is the route that takes a GPU."""
+    """By Runge-Kutta consistency on the pixels."""
     data = problems.field(model, t)
     objective = bf.RKConsistency(weight=100.0, substeps=2, correlation=0.0, offset=False)
     gpu, cpu = on_both(
@@ -79,6 +79,35 @@ def kuramoto_sivashinsky(small: bool) -> Timed:
 def navier_stokes(small: bool) -> Timed:
     points, count = Side(True, small).size((64, 40), (12, 8))
     return _field(small, bf.models.navier_stokes(points, viscosity=0.01), 0.1 * np.arange(count))
+
+
+def _on_waves(small: bool, model: bf.PDE, data: bf.Data) -> Timed:
+    """By the default route, with the errors. The answers may differ by a part of those."""
+
+    def denoised(side: Side) -> Any:
+        result = bf.denoise(model, data, device=side.device)
+        assert result.converged and np.isfinite(result.state_errors).all()
+        return result
+
+    gpu, cpu = on_both(small, denoised, "auto")
+    size = np.sqrt(np.mean(cpu.result.state_errors**2))
+    apart = np.sqrt(np.mean((gpu.result.states - cpu.result.states) ** 2)) / size
+    return _timed(
+        agreement("states, in standard errors", np.array(1 + apart), np.ones(()), 0.3), gpu, cpu
+    )
+
+
+def flow(small: bool) -> Timed:
+    """Kolmogorov flow from its velocity at every fourth point."""
+    points, count = Side(True, small).size((64, 10), (16, 3))
+    model = problems.sensed_flow(points)
+    return _on_waves(small, model, problems.field(model, 0.18 * np.arange(count)))
+
+
+def large_field(small: bool) -> Timed:
+    points, count = Side(True, small).size((256, 20), (16, 3))
+    model = bf.models.navier_stokes(points, viscosity=0.01)
+    return _on_waves(small, model, problems.field(model, 0.1 * np.arange(count)))
 
 
 def peer(small: bool) -> Timed:

@@ -15,12 +15,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 import earlier
+import flow
 import large
 import small
 
 PARTS = {part.__name__: part for part in (small.many, small.repeated, small.command)}
 PARTS |= {part.__name__: part for part in (large.default_objective, large.basin, large.two_cores)}
 PARTS |= {part.__name__: part for part in (earlier.study, earlier.splicing, earlier.neuron)}
+PARTS["flow"] = flow.race
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 HEADER = "| job | batchfit | the other | ratio |\n|---|---|---|---|\n"
 TAKEN = "Taken on "

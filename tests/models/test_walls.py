@@ -301,7 +301,7 @@ def test_a_checkpoint_tells_walls_apart():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"boundary": "wall"}, 'must be "dirichlet", "neumann" or'),
+        ({"boundary": "wall"}, 'must be "dirichlet", "neumann", "open" or'),
         ({"boundary": None}, "or a pair"),
         ({"boundary": (D, 1.0)}, "or both sides"),
         ({"boundary": (D, "periodic")}, "at both ends or at neither"),
@@ -312,7 +312,7 @@ def test_a_checkpoint_tells_walls_apart():
         ({"boundary": (D, (N, [1, 2]))}, "one for each of the 1 fields"),
         ({"boundary": (D, (N, 1j))}, "complex=True"),
         ({"boundary": (D, N), "points": (8, 8)}, "a dict by axis"),
-        ({"boundary": {"x": D}, "points": (8, 8)}, "Give both"),
+        ({"boundary": {"x": D}, "points": (8, 8)}, "Give each"),
         ({"boundary": {"y": D}}, "with no dict"),
         ({"boundary": D, "points": 5}, "at least 8"),
         ({"boundary": D, "multiplier": lambda k, p: 1j * k}, r"grid\.d\(u\*\*2\)"),

@@ -13,16 +13,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.analysis.linearisation import Linearisation, Probed
-from batchfit.analysis.uncertainty import MOST_ENTRIES, parameter_covariance, without_vague
+from batchfit.analysis.uncertainty import parameter_covariance, without_vague
 from batchfit.chain.chain import Chain
 from batchfit.chain.losses import CURVATURE, EFFICIENCY
 from batchfit.hints import Rows
+from batchfit.linalg.memory import room_for_pools
 from batchfit.linalg.term import Point, Term, TermJacobian
 from batchfit.links.fields import state_groups
 from batchfit.problem.case import Case
 from batchfit.problem.problem import row_of
 from batchfit.search.denoise.rounds import Rounds
 from batchfit.search.denoise.segments import median_error
+
+EXACT_COPIES = 5  # of the factor's size, in the Jacobians and their reduction
 
 
 class Errors(NamedTuple):
@@ -76,7 +79,9 @@ class ErrorBars:
 
     def _compiled(self, case: Case, point: Point) -> Linearisation | Probed:
         pool, tuners = self.rounds.pool, self.rounds.tuners
-        if pool.backend.name != "matrix-free" and pool.shape.factor_bytes <= 8 * MOST_ENTRIES:
+        readings = pool.shape.point_bytes * len(self.layout.model.states)
+        needed = EXACT_COPIES * pool.shape.factor_bytes + 2 * readings
+        if pool.backend.name != "matrix-free" and needed <= room_for_pools():
             return Linearisation(self._jacobians, case, point)
         spent = np.fmin.reduce([tuner.trials[tuner.best].sensitivity for tuner in tuners])
         soft = float(np.fmax(spent, 1)) / (self.rounds.segments * point.x.size)

@@ -30,26 +30,27 @@ def windows(data: Data, count: int) -> list[slice]:
 
 
 def cut(data: Data, rows: slice) -> Data:
-    """Some rows of data that has columns. Initial values stay with the first."""
+    """Some rows of the data. Initial values stay with the first."""
     if (rows.start, rows.stop) == (0, len(data.t)):
         return data
     sd = data.sd
     if isinstance(sd, dict):
         sd = {name: s[rows] if np.ndim(s) else s for name, s in sd.items()}
-    values = {name: column[rows] for name, column in data.values.items()}
+    sd = sd[rows] if isinstance(sd, np.ndarray) else sd
+    values = {name: data.values[name][rows] for name in data.columns} or data.values[rows]
     initial = None if rows.start else data.initial
     return data.replace(t=data.t[rows], values=values, sd=sd, initial=initial)
 
 
 def join(pieces: list[np.ndarray], places: list[slice]) -> np.ndarray:
-    whole = np.zeros((places[-1].stop, *pieces[0].shape[1:]))
+    whole = np.zeros((places[-1].stop, *pieces[0].shape[1:]), np.result_type(pieces[0], float))
     reached = 0
     for piece, rows in zip(pieces, places, strict=True):
         shared = reached - rows.start
         position = np.clip(3 * (np.arange(shared) + 0.5) / max(shared, 1) - 1, 0, 1)
         share = np.ones(len(piece))
         share[:shared] = (1 - np.cos(np.pi * position)) / 2
-        whole[rows] += share[:, None] * (piece - whole[rows])
+        whole[rows] += share.reshape(-1, *[1] * (piece.ndim - 1)) * (piece - whole[rows])
         reached = rows.stop
     return whole
 

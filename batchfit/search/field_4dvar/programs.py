@@ -12,7 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from batchfit import device
 from batchfit.compiling import compile_function
+from batchfit.ensemble.placement import LARGE_GRID
 from batchfit.ensemble.pool import Job, Pool, Table
 from batchfit.ensemble.route import Run
 from batchfit.hints import Rows
@@ -54,6 +56,9 @@ class Programs:
         self._simulated: dict[tuple, Simulated] = {}
         self._tickets: Table = Table({})
         self.backend = ""
+        large = device.wanted() == "auto" and unknowns.size >= LARGE_GRID
+        cards = device.gpus() if large or device.wanted() == "gpu" else ()
+        self._device = (cards or device.cpus())[0]  # of the simulations; the pool finds its own
 
     def given(self, resolution: Resolution, horizon: int) -> Given:
         return Given(self.flow.timetable(resolution.substeps, horizon), self._case, self._inputs)
@@ -65,7 +70,8 @@ class Programs:
         if (name := (function.__name__, points)) not in self._programs:
             own = partial(function, replace(self.flow, points=points))
             key = self.key.and_also(name).and_shapes(examples)
-            self._programs[name] = key.recall(partial(compile_function, own, *examples))
+            with device.on(self._device):
+                self._programs[name] = key.recall(partial(compile_function, own, *examples))
         return self._programs[name]
 
     def simulate(self, x: np.ndarray, resolution: Resolution, horizon: int) -> Simulated:

@@ -48,6 +48,7 @@ MOST_LESSONS = 4  # revisions of the prior by a perturbed solve, after which its
 HARMLESS = 0.05  # of the degrees of freedom: a change of resolution that leaves the answer
 INFORMED = 0.2  # the share of a wave that the data determine, from which the cheap grid needs it
 ALIASING_ROOM = 1.3
+WINDOW_GROWTH = 100  # of a nudge, within a window of a chaotic record
 NO_GRIP = 1e-6
 
 
@@ -57,10 +58,18 @@ class Checked(NamedTuple):
 
 
 class Search:
-    """Unless it is `insistent`, it gives up on a record that is no single solution of its model."""
+    """Unless it is `insistent`, it gives up on a record that is no single solution of its model.
+
+    Unless it is `whole`, it gives up on a chaotic one, and `span` is then what a window may have.
+    """
 
     def __init__(
-        self, record: FieldRecord, objective: RKConsistency, options: SolveOptions, insistent: bool
+        self,
+        record: FieldRecord,
+        objective: RKConsistency,
+        options: SolveOptions,
+        insistent: bool,
+        whole: bool,
     ) -> None:
         unknowns = Unknowns(
             record.model, len(record.t), len(record.columns) * bool(objective.offset)
@@ -76,6 +85,7 @@ class Search:
         self.fit = Estimate(record, Programs(record, unknowns, options), start, noise)
         self.ladder, self.last = Ladder(self.fit.programs), len(record.t) - 1
         self.checked, self.screened, self.notes = Checked(self.fit.cheap, False), 0, list[str]()
+        self.whole, self.span = whole, 0
         self._lessons = Counter[int]()  # by horizon, the revisions of the prior
         self._damping, self._coarsest = np.zeros(0, bool), self.fit.cheap.points
 
@@ -93,14 +103,14 @@ class Search:
             points = ladder.holding(ALIASING_ROOM * self.start.wavenumber)
         fit.cheap = fit.fine = Resolution(points, 1)
         self._coarsest = points
-        if not self.insistent and self._is_chaotic():
+        if self.start.direct.all() and self._is_chaotic():
             return False
         self._hold(rough=True)
         horizon = min(int(np.searchsorted(np.cumsum(fit.record.counts), FIRST_COUNT)), self.last)
         horizon, reached = max(horizon, int(self.start.direct.all())), -1
         while reached < self.last and not self.late:
             if reached >= 0:
-                if not self.insistent and self._is_chaotic():
+                if self._is_chaotic():
                     return False
                 horizon = self._predicted(min(reached + 1 + reached // 2, self.last))
             while not self._resolved(horizon):  # the solution so far blows up before then
@@ -214,6 +224,8 @@ class Search:
 
     def _is_chaotic(self) -> bool:
         """Whether a nudge of the waves that the snapshots show grows too far for one solution."""
+        if self.whole:
+            return False
         fit, own, horizon = self.fit, self.fit.unknowns.places[FIRST], self.fit.horizon
         fit.horizon = max(horizon, 1)
         steady = self.ladder.steady(fit.cheap, self._within(self._rough / 10)) or fit.cheap
@@ -223,10 +235,12 @@ class Search:
         shown = k <= max(self.start.wavenumber, 8 * k[k > 0].min())
         nudge[own] = shown * fit.random(2).standard_normal(len(k)) / np.sqrt(shown.mean())
         nudged = fit.simulate(twice, fit.x + decisions.NUDGE * size * nudge).states
-        fit.horizon, shape = horizon, (self.last + 1, -1)
-        return decisions.is_chaotic(
-            np.reshape(plain, shape) / size, np.reshape(nudged, shape) / size, 2
-        )
+        fit.horizon = horizon
+        plain, nudged = (np.reshape(own, (self.last + 1, -1)) / size for own in (plain, nudged))
+        if chaotic := decisions.is_chaotic(plain, nudged, 2):
+            growth = np.sqrt(np.mean((nudged - plain) ** 2, axis=1)) / decisions.NUDGE
+            self.span = int(np.argmax(growth > WINDOW_GROWTH))
+        return chaotic
 
     def _predicted(self, least: int) -> int:
         """The last snapshot that the fit so far foresees roughly, from `least` on."""

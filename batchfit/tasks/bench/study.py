@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def lorenz96_study(states: int, nodes: int, trajectories: int = 6, horizon: int = 0) -> "Study":
     """With a third of its states observed."""
-    from batchfit.models.lorenz import lorenz96
+    from batchfit.models.systems.lorenz import lorenz96
     from batchfit.objectives.weak import Weak4DVar
     from batchfit.tasks.basin.job import Study
     from batchfit.tasks.basin.twins import make_twins

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -35,7 +36,7 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import from_weights
-from batchfit.tasks.denoise.waves import on_waves
+from batchfit.tasks.denoise.windows import on_waves
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
@@ -66,7 +67,8 @@ def denoise(
     results, each with its own noise, weight and parameters. A field is fitted as one exact solution
     where that describes the data, and its grid and waves are chosen too.
 
-    segments: cut each record into this many overlapping windows, and join their estimates.
+    segments: cut each record into this many overlapping windows, and join their estimates. A
+        chaotic field with sensors or three dimensions is cut unasked.
     starts: initial guesses. By default 1, or 16 for a small model with hidden states. A field's
         exact fit draws eight times as many parameters, 256 by default, if its guess fails.
     search: `Splice()` joins their good stretches first, and the denoising begins at its answer.
@@ -115,7 +117,9 @@ def denoise(
         results: list[Denoised | None] = [None] * len(records)
         if route.method == FIELD:
             runner.keep(legacy.TRIED_WAVES, lambda: {"tried": np.ones(1)})
-        if whole := {FIELD: on_waves, SPECTRAL: exactly}.get(route.method):
+        if whole := {FIELD: partial(on_waves, segments=segments), SPECTRAL: exactly}.get(
+            route.method
+        ):
             results = [whole(model, r, objective, options._replace(starts=draws)) for r in records]
         if left := [k for k, result in enumerate(results) if result is None]:
             every = [piece for k in left for piece in pieces[k]]

@@ -1,14 +1,12 @@
-"""Denoise a field by 4D-Var on its waves, and put the answer as the user gets it."""
+"""The answer of a field's 4D-Var, as the user gets it."""
 
 import contextvars
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from batchfit.analysis.verdict import verdict
-from batchfit.data.data import Data
 from batchfit.ensemble import hosts
 from batchfit.ensemble.runner import Runner
 from batchfit.entries import entry_name
@@ -17,30 +15,19 @@ from batchfit.hints import Json, Values
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.links.field_4dvar.flow import Simulated
 from batchfit.links.field_4dvar.unknowns import FIRST, OFFSETS
-from batchfit.models.model import Model
-from batchfit.models.pde import PDE
-from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.check import Check, checked_status
-from batchfit.problem.field_record import read_field_record
 from batchfit.results.denoise import Denoised, WeightTrial
 from batchfit.search.field_4dvar.estimate import Estimate
 from batchfit.search.field_4dvar.posterior import Posterior
 from batchfit.search.field_4dvar.search import Search
-from batchfit.search.starts import SolveOptions
 from batchfit.solvers.status import NAMES, NON_FINITE, TIME_LIMIT
 
 Spread = Simulated | Callable[[], Simulated] | None  # now, later, or not once the time is up
 
 
-def on_waves(
-    model: Model, data: Data, objective: RKConsistency, options: SolveOptions
-) -> Denoised | None:
-    """None if the record is no single solution of the model, and weights can take it instead."""
-    record = read_field_record(cast(PDE, model), data)
-    insistent = bool(model.spatial) or len(np.unique(data.t)) < 3
-    search = Search(record, objective, options, insistent)
-    if not search.run():
-        return None
+def answer_of(search: Search) -> Denoised:
+    """Of a search that has run, with its errors."""
+    data, model, options = search.fit.record.data, search.fit.record.model, search.options
     fit, runner = search.fit, options.runner
     if fit.status == NON_FINITE and not runner.late:
         raise InputError(

@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from batchfit.errors import InputError
 from batchfit.integrate.spectral import Grid
-from batchfit.models.fields import check_periodic, check_plane, squared, with_defaults
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
+from batchfit.models.systems.fields import check_periodic, check_plane, squared, with_defaults
 
 
 def navier_stokes(

@@ -1,0 +1,1 @@
+"""The built-in systems. Their public names are in `batchfit.models`."""
