@@ -92,7 +92,7 @@ class Denoised(Saveable):
     # Those of a large field are computed when they are first read.
     state_errors: np.ndarray | None = field(default=_OnFirstUse(), repr=False)  # type: ignore[assignment]  # noqa: RUF009
     check: Check = field(default_factory=Check, repr=False)  # as in a Result
-    waves: int | None = None  # the unknown ones: of the first state if exact, else at each time
+    waves: int | None = None  # that the data determine in the first state, or else at each time
     points: tuple[int, ...] | None = None  # of the grid on which a PDE was solved
     notes: tuple[str, ...] = ()
     coordinates: Coordinates | None = field(default=None, repr=False)  # the data's
@@ -206,7 +206,7 @@ class Denoised(Saveable):
         parts = [" x ".join(map(str, self.points)) + " points"] if self.points else []
         if self.waves is not None:
             where = "in the first state" if self.exact else "at each time"
-            parts.append(f"{self.waves:,} unknown wave{'s' * (self.waves != 1)} {where}")
+            parts.append(f"{self.waves:,} wave{'s' * (self.waves != 1)} {where}")
         return [f"  grid      {'; '.join(parts)}"] * bool(parts)
 
     def _typical_errors(self) -> dict[str, float]:

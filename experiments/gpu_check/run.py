@@ -39,7 +39,15 @@ KERNELS = (
     "correcting",
 )
 OTHERS = "resume", "denoise", "identify", "other_verbs", "xla", "matrix_free", "blocked", "lbfgs"
-TIMINGS = "fit_many", "stiff", "kuramoto_sivashinsky", "navier_stokes", "peer"
+TIMINGS = (
+    "fit_many",
+    "stiff",
+    "kuramoto_sivashinsky",
+    "navier_stokes",
+    "flow",
+    "large_field",
+    "peer",
+)
 TURNS = [
     [Part("checks", name, 75) for name in KERNELS],
     [Part("timings", "study", 120)],

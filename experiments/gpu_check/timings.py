@@ -89,7 +89,7 @@ def _on_waves(small: bool, model: bf.PDE, data: bf.Data) -> Timed:
         assert result.converged and np.isfinite(result.state_errors).all()
         return result
 
-    gpu, cpu = on_both(small, denoised, "auto")
+    gpu, cpu = on_both(small, denoised, "matrix-free")
     size = np.sqrt(np.mean(cpu.result.state_errors**2))
     apart = np.sqrt(np.mean((gpu.result.states - cpu.result.states) ** 2)) / size
     return _timed(

@@ -54,7 +54,7 @@ def test_an_exact_fit_says_so_with_its_error_bars(tmp_path):
     for words in (
         "the model holds exactly",
         "0.123457 ± 0.002",
-        "16 points; 5 unknown waves in the first state",
+        "16 points; 5 waves in the first state",
         "typical standard error u 0.05",
         "A finer grid agrees.",
         "repeats the first",

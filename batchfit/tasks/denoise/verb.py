@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -117,10 +116,12 @@ def denoise(
         results: list[Denoised | None] = [None] * len(records)
         if route.method == FIELD:
             runner.keep(legacy.TRIED_WAVES, lambda: {"tried": np.ones(1)})
-        if whole := {FIELD: partial(on_waves, segments=segments), SPECTRAL: exactly}.get(
-            route.method
-        ):
-            results = [whole(model, r, objective, options._replace(starts=draws)) for r in records]
+        whole, drawing = route.method in (FIELD, SPECTRAL), options._replace(starts=draws)
+        for k, record in enumerate(records if whole else []):
+            if route.method == FIELD:
+                results[k] = on_waves(model, record, objective, drawing, segments)
+            else:
+                results[k] = exactly(model, record, objective, drawing)
         if left := [k for k, result in enumerate(results) if result is None]:
             every = [piece for k in left for piece in pieces[k]]
             weighing = weighing or Weighing(model, every, objective, in_waves)
@@ -135,8 +136,8 @@ def denoise(
             own = fallback(route, True) if k in left and whole else route
             result.route = own._replace(runs=tuple(runner.runs))
             result.model = model.with_parameters(records[k].constants).snapshot()
-        whole_result = finished[0] if isinstance(data, Data) else DenoisedBatch(finished)
-        return runner.finish(whole_result, keep=not runner.late)
+        answered = finished[0] if isinstance(data, Data) else DenoisedBatch(finished)
+        return runner.finish(answered, keep=not runner.late)
 
 
 def _records(model: Model, data: Data | Sequence[Data], segments: int) -> list[Data]:
