@@ -144,12 +144,13 @@ class RungeKutta(Links):
     def _model_terms(self, case: Case, weight: Number) -> list[Term]:
         points, scale, size = case["grid"].points, case["grid"].scale, len(self.layout.model.states)
         count, root = self.count, jnp.sqrt(weight)
+        # A common step lets what depends on it be made once. No tape could hold all the steps.
+        common = points.h[0]
 
         def residual(window: Array, theta: Array, at: Points) -> Array:
             p, forcing = self.layout.parameters_at(case, theta, at)
             x = self.layout.state(case, window[0, :size], p, at)
-            # A common step lets what depends on it be made once.
-            h = points.h[0] if self.layout.regular else at.h
+            h = common if self.layout.regular else at.h
             stages = window[0, size:].reshape(-1, size) * scale
             end, defects = self.scheme.defects(at.t, x, stages, h, forcing)
             gap = window[1, :size] - end * (1 / scale)

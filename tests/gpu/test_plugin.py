@@ -43,3 +43,10 @@ def test_no_verb_crashes_or_falls_back(run, cards):
 def test_jax_platforms_need_not_name_the_cpu(run):
     row = run(1, "basin", platforms="cuda")["basin"]
     assert row["launched"][0] and row["widths"] == [[90, 128]]
+
+
+@pytest.mark.long
+def test_a_field_is_simulated_and_solved_on_the_cards(run):
+    row = run(2, "field")["field"]
+    assert row["device"] == "gpu" and all(row["launched"]) and not row["astray"]
+    assert set(row["programs"]) > {"program"}

@@ -124,3 +124,15 @@ def test_under_fit_it_is_least_squares():
     best, covariance = curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y, [5, 1])
     assert result.parameters["k"] == pytest.approx(best[1], rel=1e-4)
     assert result.errors["k"] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.02)
+
+
+def test_a_long_record_keeps_its_tape():
+    from batchfit.linalg.program import has_tape
+    from batchfit.linalg.term import Point
+
+    model, y = bf.models.lorenz63(), np.random.default_rng(0).normal(size=(20_000, 3))
+    data = bf.Data(np.arange(len(y)) / 128, y).named(model.states)
+    problem = bf.RKConsistency(substeps=1).discretise(model, [[data]])
+    with jax.enable_x64(True):
+        term = problem.chain(jax.tree.map(jnp.asarray, problem.case(0)), 1.0).term("model")
+        assert has_tape(term, term.residual, Point(jnp.asarray(y), jnp.zeros(0)))

@@ -152,9 +152,10 @@ class WaveSteps(RungeKutta):
 
     def _model_terms(self, case: Case, weight: Number) -> list[Term]:
         points = case["grid"].points
+        common = points.h[0]
 
         def residual(window: Array, theta: Array, at: Points) -> Array:
-            h = points.h[0] if self.layout.regular else at.h
+            h = common if self.layout.regular else at.h
             forcing = self.layout.parameters_at(case, theta, at)[1]
             gap = window[1] - self.flow(case, at.t, window[0], h, forcing)
             return jnp.sqrt(weight) * (gap if self.layout.regular else jnp.where(at.h > 0, gap, 0))

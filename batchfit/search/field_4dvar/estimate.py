@@ -13,7 +13,7 @@ import numpy as np
 from batchfit.chain.chain import Interval
 from batchfit.compiling import evaluate
 from batchfit.ensemble.route import Run
-from batchfit.hints import Rows
+from batchfit.hints import Number, Rows
 from batchfit.links.field_4dvar.cost import Root, Ticket
 from batchfit.links.field_4dvar.flow import Simulated
 from batchfit.links.field_4dvar.unknowns import FIRST, THETA
@@ -55,6 +55,8 @@ class Estimate:
         self.freedom, self.iterations, self.status = 0.0, 0, 0
         self.narrow = self.unknowns.domain.size >= NARROW_GRID
         self.shares = np.zeros(len(self.prior.logs))  # of each band, that the data determine
+        self._taken = np.zeros(size)  # by the last perturbed solve, over the prior's sd
+        self.remaining = np.inf  # a bound on what the last descent left to gain
         self._counts = record.counts
 
     @property
@@ -90,6 +92,9 @@ class Estimate:
 
     def misfit(self, resolution: Resolution | None = None, x: np.ndarray | None = None) -> float:
         return float(sum(np.nansum(own**2) for own in self.residuals(resolution, x)))
+
+    def cost(self, x: np.ndarray) -> float:
+        return self.misfit(x=x) + float(np.sum((x - self.prior.centre) ** 2 / self.prior.variance))
 
     def judge_noise(self, red: bool) -> None:
         spent = min(self.freedom / max(self.count, 1), 0.999)
@@ -130,17 +135,18 @@ class Estimate:
         target = [y + size * (own.weight > 0) * random.standard_normal(y.shape) for y, own in each]
         return ticket._replace(target=target)
 
-    def perturbed(self, base: Ticket, number: int) -> tuple[Ticket, np.ndarray]:
+    def perturbed(
+        self, base: Ticket, number: int, taken: Number = 0.0
+    ) -> tuple[Ticket, np.ndarray]:
         """A solve that ends at a draw from the posterior, and the draw from the prior that it uses.
 
-        See Bardsley and others, "Randomize-then-optimize".
+        See Bardsley and others, "Randomize-then-optimize". It begins at the prior's draw, less what
+        an earlier solve has `taken` of it. So where no sensor looks, it is right from the start.
         """
         random = self.random(1, number)
         drawn = np.sqrt(self.prior.variance) * random.choice([-1.0, 1.0], len(self.x))
         drawn *= ~self.curvature.held
-        origin = self.x + AMPLITUDE * drawn * (1 - self.curvature.shares(self.prior)) * (
-            self.unknowns.bands >= 0
-        )
+        origin = self.x + AMPLITUDE * (drawn * (self.unknowns.bands >= 0) - taken)
         moved = base._replace(origin=origin, centre=self.x + AMPLITUDE * drawn)
         return self.noisy(moved, random, AMPLITUDE), drawn
 
@@ -211,18 +217,25 @@ class Estimate:
             self.prior = self.curvature.most_probable(self.prior, self.x)
             self._note(*self.curvature.evidence(self.prior, self.x))
         tickets, x = [self.ticket(gain)], self.x
-        before = self.misfit() + np.sum((x - self.prior.centre) ** 2 / self.prior.variance)
+        before = self.cost(x)
         if sampled := learn and not self.exact:
-            ticket, drawn = self.perturbed(self.linearised(gain), 0)
+            ticket, drawn = self.perturbed(
+                self.linearised(gain), 0, self._taken * np.sqrt(self.prior.variance)
+            )
             tickets.append(ticket)
         rows = self.solve(DESCENDING, tickets, iterations)
         self.status = int(rows["status"][0])
         self.iterations += int(rows["iterations"][0])
         if not np.isfinite(rows["cost"][0]):
             return 0.0
-        self.x = rows["x"][0]
+        self.x, bands = rows["x"][0], self.unknowns.bands
+        # Nowhere is the curvature less than the prior's, though the diagonal may think it far more.
+        flattest = (bands >= 0) / (1 - self.curvature.shares(self.prior).clip(max=1 - 1e-12))
+        self.remaining = 0.0 if self.exact else float(rows["gradient"][0] ** 2 @ flattest) / 4
         if sampled and np.isfinite(rows["cost"][1]):
-            evidence = sampled_evidence(self.prior, self.x, drawn, (rows["x"][1] - x) / AMPLITUDE)
+            left = (rows["x"][1] - x) / AMPLITUDE
+            self._taken = (drawn - left) / np.sqrt(self.prior.variance) * (self.unknowns.bands >= 0)
+            evidence = sampled_evidence(self.prior, self.x, drawn, left)
             self._note(evidence, float(evidence.spent.sum()))
             self.prior = self.prior.revised(evidence)
         return float(before - rows["cost"][0])

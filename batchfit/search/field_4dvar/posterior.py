@@ -4,6 +4,7 @@ With a block that has all the unknowns that matter, it is exact. Otherwise pertu
 draws for the pixels, and a tilted solve gives each parameter's column of the covariance.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import jax
@@ -11,17 +12,19 @@ import numpy as np
 
 from batchfit.ensemble.route import Run
 from batchfit.links.field_4dvar.flow import Simulated
+from batchfit.links.field_4dvar.whitening import whitened
 from batchfit.search.field_4dvar.estimate import AMPLITUDE, Estimate
 
 DRAWING = Run("drawing from the posterior", "the pixels' errors are wanted")
 TILTING = Run("tilting the parameters", "their errors are wanted")
 DRAWS, OUTSIDE_DRAWS = 24, 8  # of all the unknowns; of those outside a block
-PAIRS = 16, 4  # of opposite draws for the posterior's skew, with a block and without
+SKEW_DRAWS = 4
 MOST_TILTED = 16  # entries of theta. More take their errors from the draws.
 # A draw's solve ends at a gain of this share of the degrees of freedom, and a tilted one at the
 # second share of its cost.
 DRAW_GAIN, TILT_GAIN, MOST_ITERATIONS = 0.002, 0.002, 400
-SKEW_STEP = 0.3  # in standard errors
+NUDGE = 1e-4  # in standard errors, for a difference in float64
+CURVED = 4  # by which the cost may rise more than foreseen along theta's move. Chaos bends it.
 DETERMINED = 0.2  # the standard error of an entry of theta, up to which its skew is trusted
 
 
@@ -74,25 +77,49 @@ class Posterior:
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def skew(self) -> np.ndarray:
-        """The move of the unknowns that takes theta from the posterior's mode to its mean.
+        """The move of the unknowns that takes theta from the joint mode to its own.
 
-        The mode favours parameters under which many waves can fit the noise, such as too little
-        viscosity. To second order, the mean is one Newton step away, on the gradient's average
-        over opposite draws.
+        The joint mode favours parameters under which many waves can fit the noise, such as too
+        little viscosity. By Laplace's method, theta's own cost has the logarithm of the determinant
+        of J'J as well, whose slope is the mean of that of |J d|^2 over the posterior's draws d.
         """
-        fit, errors = self.fit, self.theta_errors
-        wanted = errors < DETERMINED
-        if not wanted.any() or len(errors) > MOST_TILTED and not fit.exact:
-            return np.zeros(len(fit.x))
-        draws, base = SKEW_STEP * self.draws(PAIRS[not fit.exact]), fit.ticket(0.0)
-        tickets = [base._replace(origin=fit.x + move) for move in [0, *draws, *-draws]]
-        here, *around = fit.gradients(tickets)
-        slope = here + (np.mean(around, axis=0) - here) / SKEW_STEP**2
-        columns = self.columns[wanted]
-        move = columns.T @ np.linalg.lstsq(columns[:, fit.theta][:, wanted], -columns @ slope)[0]
-        theta = (fit.x + move)[fit.theta]
+        fit, errors, none = self.fit, self.theta_errors, np.zeros(len(self.fit.x))
+        if not (wanted := errors < DETERMINED).any() or len(errors) > MOST_TILTED:
+            return none
+        moves, slopes = self.columns[wanted] / errors[wanted, None], []
+        for move in moves:
+            each = (self._seen(fit.x + NUDGE * move) - self._seen(fit.x - NUDGE * move)) / (
+                2 * NUDGE
+            )
+            doubt = 0 if fit.exact else np.var(each, ddof=1) / len(each)
+            slope = each.sum() if fit.exact else each.mean()
+            slopes.append(slope * max(1 - doubt / (slope**2 + 1e-300), 0))
+        correlation = moves[:, fit.theta][:, wanted] / errors[wanted]
+        shares = np.linalg.lstsq(correlation, -np.nan_to_num(slopes) / 2)[0]
+        theta = (x := fit.x + shares @ moves)[fit.theta]
         inside = np.all((fit.bounds.lower <= theta) & (theta <= fit.bounds.upper))
-        return move if inside else np.zeros(len(fit.x))
+        straight = fit.cost(x) - fit.cost(fit.x) < 2 * shares @ correlation @ shares + CURVED
+        return x - fit.x if inside and straight else none
+
+    def _seen(self, x: np.ndarray) -> np.ndarray:
+        """With J at x, |J d|^2 for each column d of the block's root, or else for a few draws."""
+        fit, filters = self.fit, self.fit.filters()
+
+        def squares(readings: list) -> float:
+            return sum(np.sum(whitened(*pair) ** 2) for pair in zip(filters, readings, strict=True))
+
+        if fit.exact:
+            return np.array([squares(own.readings) for own in self._tangents(x)])
+        here, found = fit.simulate(fit.cheap, x).readings, []
+        for draw in self.draws(SKEW_DRAWS):
+            moved = fit.simulate(fit.cheap, x + NUDGE * draw).readings
+            found.append(squares([(a - b) / NUDGE for a, b in zip(moved, here, strict=True)]))
+        return np.array(found)
+
+    def _tangents(self, x: np.ndarray) -> Iterator[Simulated]:
+        fit = self.fit
+        columns = fit.directions(fit.curvature.places, fit.curvature.block_root(fit.prior))
+        return fit.programs.tangents(x, fit.cheap, fit.horizon, columns)
 
     def spread(self) -> Simulated:
         """The standard errors of a simulation."""
@@ -111,7 +138,6 @@ class Posterior:
                 count += 1
         total = jax.tree.map(lambda sum_: sum_ / AMPLITUDE**2 / (count or np.nan), total)
         if fit.exact:
-            columns = fit.directions(curvature.places, curvature.block_root(fit.prior))
-            for tangent in fit.programs.tangents(fit.x, fit.cheap, fit.horizon, columns):
+            for tangent in self._tangents(fit.x):
                 total = jax.tree.map(lambda sum_, a: sum_ + a**2, total, tangent)
         return jax.tree.map(np.sqrt, total)

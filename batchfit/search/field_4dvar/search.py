@@ -44,6 +44,7 @@ FIRST_COUNT = 60  # measurements in the first fit, at the least
 ROUGH_GAIN, FINAL_GAIN = 0.5, 0.02
 ROUGH_ROUNDS, FINAL_ROUNDS = 4, 12
 ROUGH_ITERATIONS, FINAL_ITERATIONS = 30, 100
+DEEPER, DEEPER_ITERATIONS = 2, 300  # descents after those, while much may be left to gain
 MOST_LESSONS = 4  # revisions of the prior by a perturbed solve, after which its noise prevails
 HARMLESS = 0.05  # of the degrees of freedom: a change of resolution that leaves the answer
 INFORMED = 0.2  # the share of a wave that the data determine, from which the cheap grid needs it
@@ -129,7 +130,11 @@ class Search:
         if not self._resolved(self.last):
             return self._failed()
         self._polish()
-        return self.insistent or self.late or not self.bad().any()
+        if not self.insistent and not self.late and self.bad().any():
+            return False
+        if fit.exact and not self.late:  # under chaos, the errors need it at the very answer
+            fit.measure()
+        return True
 
     def _failed(self) -> bool:
         self.fit.status, self.fit.horizon = NON_FINITE, self.last
@@ -324,6 +329,10 @@ class Search:
     def _settle(self) -> None:
         fit = self.fit
         settled = self._rounds(FINAL_GAIN, FINAL_ROUNDS, FINAL_ITERATIONS)
+        gain = slight = FINAL_GAIN * max(fit.freedom, 1)
+        for _ in range(DEEPER):  # what no sensor sees, as under a mask, comes last and slowly
+            if settled and fit.remaining > slight and not self.late:
+                fit.descend(gain := gain / 300, DEEPER_ITERATIONS, learn=False)
         if fit.status != NON_FINITE:
             fit.status = CONVERGED if settled else ITERATION_LIMIT if self.late else STALLED
 

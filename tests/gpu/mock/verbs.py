@@ -47,7 +47,7 @@ def with_twin(executable, constants, structure):
     return twins.pop(id(constants), None) or compiled(executable, constants, structure)
 
 
-def entered_and_run(self, own, ids, label, shared=None, table=None):
+def entered_and_run(self, own, ids, label, shared=None, table=None, text=""):
     devices = placement.Placement(own).devices(np.asarray(ids), own.shared | (shared or {}))
     if devices.pool.on_gpu:
         assert not devices.pool.off_tape, devices.pool.off_tape
@@ -80,6 +80,9 @@ VERBS = {
     "large fit": lambda: bf.fit(*problems.lorenz96(30, 68), starts=8, **gpu),
     "fit_many": lambda: bf.fit_many(sir, records, starts=4, **gpu),
     "denoise": lambda: bf.denoise(ring, swings(60), objective=bf.RKConsistency(weight=100), **gpu),
+    "field": lambda: bf.denoise(
+        flow := problems.sensed_flow(16), problems.field(flow, np.arange(3) / 8), **gpu
+    ),
     "identify": lambda: bf.identify(sir, bf.fit_many(sir, records, starts=1)[0], **gpu),
     "simulate": lambda: bf.simulate(sir, [1, 2], events=[bf.Dose("I", 1, at=1.5)], **gpu),
     "log_likelihood": lambda: bf.log_likelihood(sir, records[0], **gpu),
