@@ -113,7 +113,9 @@ class ManyDevices(OneDevice):
             return jax.make_array_from_single_device_arrays(shape, self.split, list(parts))
 
         with jax.enable_x64(True):
-            return super().arguments(lanes, tickets, [jax.tree.map(joined, *queues)], budget)
+            found = super().arguments(lanes, tickets, [jax.tree.map(joined, *queues)], budget)
+        # XLA takes an empty array to be replicated, whatever it was asked.
+        return jax.tree.map(lambda a: a if np.size(a) else np.zeros(a.shape, a.dtype), found)
 
     def exits(self, out: Exit) -> list[Exit]:
         exits = []

@@ -158,7 +158,7 @@ def test_noise_that_is_smooth_and_red_is_whitened_around_its_gaps():
 def test_white_noise_and_a_lasting_misfit_are_not_taken_for_smooth_noise():
     white = np.random.default_rng(0).normal(size=(20, 32, 32))
     misfit = np.sin(np.arange(32) / 3 + np.arange(20)[:, None, None] / 5)
-    for residuals, bad in (white, False), (white + misfit, True):
+    for residuals, bad in (white, False), (white + misfit, True), (1e-6 * white + misfit, True):
         noise, _ = judged(residuals)
         assert not noise.taps and noise.correlation < 0.1
         assert noise.structure(0 * white, 19).bad.any() == bad

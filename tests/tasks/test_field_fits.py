@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import batchfit as bf
-from experiments.fields import twins
+from experiments.fields import cases, twins
 
 X, T = 2 * np.pi * np.arange(256) / 256, np.linspace(0, 2, 21)
 TRUTH = twins.burgers(np.sin(X) + 0.5 * np.cos(2 * X + 1), 2 * np.pi, T, 0.2)[:, ::8]
@@ -92,9 +92,9 @@ def test_a_wrong_model_does_not_pass_for_red_noise():
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["pulse", "walls"])
-def test_twins(case, script):
-    model, t, truth, share, true = script("twin_fits").CASES[case]()
-    result = bf.denoise(model, bf.Data(t, twins.noisy(truth, share, 0)))
+def test_twins(case):
+    model, data, _, true, _ = getattr(cases, case)(0)
+    result = bf.denoise(model, data)
     assert_right(result, true)
     assert max(result.errors[name] / value for name, value in true.items()) < 0.1
 

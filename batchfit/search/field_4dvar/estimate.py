@@ -31,7 +31,7 @@ DESCENDING = Run("descending on the waves", "the fit goes on")
 PROBES = 3
 # The unknowns of a block, and the entries of its Jacobian. A grid of several dimensions has one
 # only if it has at most twice as many unknowns in all.
-LARGEST_BLOCK, LARGEST_JACOBIAN = 768, 6e7
+LARGEST_BLOCK, LARGEST_JACOBIAN = 768, 1.5e8
 AMPLITUDE = 0.1  # of a perturbed solve, in standard errors, at which it is about linear
 UNSEEN = 1e-6  # the share of a mean that the data determine, under which it is held
 NARROW_GRID, NARROW_NOISE = 2048, 0.01  # the pixels and the noise from which float32 serves

@@ -29,6 +29,8 @@ from batchfit.search.fields.decisions import UNDERSTATED
 
 FEWEST_SNAPSHOTS = 6  # from which the noise's colour shows
 CREDIT = 10  # measurements that the earlier level counts for, when sparse sensors leave few over
+ROUGHEST = 4  # the order of the differences between pixels in which a misfit hardly shows
+PATCHES = 10  # independent ones in a snapshot of smooth noise, at the least
 NUGGET = 1e-3  # of smooth noise's variance is taken to be white, so that no wave counts as exact
 # Noise is smooth along an axis if a pixel's neighbours foretell this share of its variance, and
 # raise twice the log-likelihood by this much.
@@ -135,16 +137,23 @@ class Noise:
     def _coloured(self, plain: np.ndarray, red: bool) -> "Noise":
         if self.loss != "l2":  # outliers would hide any correlation
             plain = np.clip(plain, -3 * self.level, 3 * self.level)
+        steps = 1.0 * (np.diff(self.t[: len(plain)], append=np.inf) > 0)
+
+        def memory_of(values: np.ndarray) -> float | None:
+            """The correlation by the variogram; None if they change smoothly, as no noise does."""
+            rho, smooth = Residuals(values, np.ones(1), steps, "l2").colour(np.ones(1))
+            return None if smooth or rho > MOST_CORRELATION else rho
+
         if self.column.at is not None:
-            steps = 1.0 * (np.diff(self.t[: len(plain)], append=np.inf) > 0)
-            rho, smooth = Residuals(plain, np.ones(1), steps, "l2").colour(np.ones(1))
-            rho = rho * (not smooth and rho < MOST_CORRELATION)
-            return replace(self, correlation=rho if red else self.correlation)
-        rough, raw = correlation_in_time(plain), _lag_one(plain)
-        chance = 2 / np.sqrt(np.prod(plain.shape[: -self.rank]) * 10)
-        lasting = raw > min(rough + CLEARLY_REDDER + chance, MOST_CORRELATION)
-        rho = min(rough, MOST_CORRELATION) if red else self.correlation
-        return replace(self, correlation=rho, taps=() if lasting else smoothness(plain, self.rank))
+            return replace(self, correlation=memory_of(plain) or 0.0) if red else self
+        rough = np.diff(plain, ROUGHEST - 1, axis=-1)  # `correlation_in_time` takes one more
+        rho = min(correlation_in_time(rough), MOST_CORRELATION)
+        if rho and memory_of(rough) is None:
+            rho = 0.0
+        chance = 2 / np.sqrt(PATCHES * np.prod(plain.shape[: -self.rank]))
+        lasting = _lag_one(plain) > min(rho + CLEARLY_REDDER + chance, MOST_CORRELATION)
+        taps = () if lasting else smoothness(plain, self.rank)
+        return replace(self, correlation=rho if red else self.correlation, taps=taps)
 
 
 def _bounded(y: np.ndarray, readings: Values) -> np.ndarray:

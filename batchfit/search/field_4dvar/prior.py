@@ -13,8 +13,9 @@ import numpy as np
 
 from batchfit.links.field_4dvar.unknowns import Unknowns
 
-# The sds of a curve's bend and of its slope about a Matérn spectrum's, in logarithms per band.
-BEND, SLOPE = 1.5, 10.0
+# A curve's bend, and its slope about a Matérn spectrum's, are Student's t of these sizes, in
+# logarithms per band. Their tails allow the cliff after a first state of one or two waves.
+BEND, SLOPE, TAILS = 1.2, 10.0, 8
 FURTHEST = 3.5  # that one revision moves a logarithm
 DEPTH = 50  # below a curve's largest logarithm, where float64 ends
 SCORINGS = 40
@@ -64,21 +65,23 @@ class Prior:
     def modes(self) -> np.ndarray:
         return self.total(self.unknowns.modes) / self.counts
 
-    def _roughness(self) -> np.ndarray:
-        """The precision of the logarithms about those of a Matérn spectrum."""
+    def _differences(self) -> np.ndarray:
+        """The matrix that gives the curves' slopes and bends, each over its typical size."""
         rows = []
-        for order, sd in (1, SLOPE), (2, BEND):
+        for order, size in (1, SLOPE), (2, BEND):
             within = self.curves[order:] == self.curves[:-order]
-            rows.append(np.diff(np.eye(len(self.logs)), order, axis=0)[within] / sd)
-        return np.vstack(rows).T @ np.vstack(rows)
+            rows.append(np.diff(np.eye(len(self.logs)), order, axis=0)[within] / size)
+        return np.vstack(rows)
 
     def revised(self, evidence: Evidence) -> "Prior":
         """The most probable variances near these, by Fisher's scoring."""
         share = np.clip(np.nan_to_num(evidence.share), 1e-12, 1 - 1e-12)
         waves, squares = evidence.spent / share, evidence.power / share
-        roughness, move = self._roughness(), np.zeros(len(self.logs))
+        differences, move = self._differences(), np.zeros(len(self.logs))
         shape = self.logs - np.log(matern(self.modes, len(self.unknowns.axes)))
         for _ in range(SCORINGS):
+            weights = (TAILS + 1) / (TAILS + (differences @ (shape + move)) ** 2)
+            roughness = differences.T @ (weights[:, None] * differences)
             spread = 1 - share + share * np.exp(move)
             seen, excess = share * np.exp(move) / spread, waves - squares / spread
             slope = seen * excess / 2 + roughness @ (shape + move)

@@ -52,6 +52,8 @@ def entered_and_run(self, own, ids, label, shared=None, table=None, text=""):
     if devices.pool.on_gpu:
         assert not devices.pool.off_tape, devices.pool.off_tape
         widths.append([len(ids), devices.pool.width])
+        self._note(devices.pool)
+    if devices.pool.on_gpu and name != "field":  # the mock has no cuFFT
         (ctypes.c_int * 8).in_dll(mock, "truths")[:] = [4] * 8
         waiting, lanes = np.asarray(ids)[: devices.pool.width], devices.empty_lanes()
         queue = devices.pool.queue(waiting, True, ids[0])
@@ -60,7 +62,6 @@ def entered_and_run(self, own, ids, label, shared=None, table=None, text=""):
         out = devices.executable(*devices.arguments(lanes, tickets, queues, 1))
         again = devices.arguments(out.lanes, out.tickets, queues, 1)  # all on the cards by now
         jax.block_until_ready(devices.executable(*again))
-        self._note(devices.pool)
     with device.wanting("cpu"):
         return run(self, pool.Pool(own.job, key=own._key), ids, label, shared, table)
 
