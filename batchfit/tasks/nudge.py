@@ -59,7 +59,7 @@ def nudge(
     parameters: values by name. An unknown that is not given takes its guess.
     device: "cpu" or "gpu". "auto" is the CPU.
     """
-    if not isinstance(checked_model(model), ODE):
+    if not isinstance(model := checked_model(model), ODE):
         raise InputError(
             f"nudge needs an ODE, but the model is a {type(model).__name__}. Use fit with "
             'Weak4DVar(alpha="auto").'

@@ -49,7 +49,7 @@ def line(label: str, found: dict) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 5))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 5))
     parser.add_argument("--alone", action="store_true")
     parser.add_argument("--no-errors", action="store_true", help="of the pixels")
     parser.add_argument("--plot", help="a picture of the last fit")

@@ -27,7 +27,7 @@ def peer(seed: int, every: int) -> tuple[float, float]:
     twin = cases.turbulence(seed, every)
     jax.config.update("jax_enable_x64", True)
     started, h = time.perf_counter(), twin.data.t[1] / STEPS
-    y, sd = twin.data["uv"].reshape(10, 2, POINTS // every, -1), twin.data.sd
+    y, sd = twin.data["uv"].reshape(10, 2, POINTS // every, -1), twin.data.sd["uv"]
     k = np.stack(np.meshgrid(np.fft.fftfreq(POINTS, 1 / POINTS), np.arange(33), indexing="ij"))
     squares, kept = np.sum(k**2, axis=0), np.all(np.abs(k) < POINTS / 3, axis=0)
     curl, decay = (
@@ -82,7 +82,7 @@ def ours(seed: int, every: int) -> tuple[float, float, float, float]:
     return twins.rms(miss) / twin.truth.std(), took, time.perf_counter() - started, covered
 
 
-def race(seeds: range = range(100, 103), spacings: tuple[int, ...] = (4,)) -> list[Row]:
+def race(seeds: range = range(200, 203), spacings: tuple[int, ...] = (4,)) -> list[Row]:
     """Each side has a process of its own, and compiles afresh."""
     rows = []
     for every in spacings:
@@ -104,4 +104,4 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--every", type=int, nargs="+", default=[4, 8])
     options = parser.parse_args()
-    print(*race(range(100, 100 + options.seeds), tuple(options.every)), sep="\n")
+    print(*race(range(200, 200 + options.seeds), tuple(options.every)), sep="\n")

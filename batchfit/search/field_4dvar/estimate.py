@@ -53,7 +53,8 @@ class Estimate:
         self.room = min(size, LARGEST_BLOCK) * (flat or size <= 2 * LARGEST_BLOCK)
         self.curvature = Curvature(np.zeros(size), np.zeros(size), np.zeros(size, bool))
         self.freedom, self.iterations, self.status = 0.0, 0, 0
-        self.narrow = self.unknowns.domain.size >= NARROW_GRID
+        mixed = getattr(programs.options.solver, "precision", "mixed") == "mixed"
+        self.narrow = mixed and self.unknowns.domain.size >= NARROW_GRID
         self.shares = np.zeros(len(self.prior.logs))  # of each band, that the data determine
         self._taken = np.zeros(size)  # by the last perturbed solve, over the prior's sd
         self.remaining = np.inf  # a bound on what the last descent left to gain
@@ -121,7 +122,8 @@ class Estimate:
         cheap, fine = (self.simulate(own).readings for own in (self.cheap, self.fine))
         each = zip(self.record.columns, self.filters(), cheap, fine, strict=True)
         target = [whitened(own, np.nan_to_num(c.y - (b - a))) for c, own, a, b in each]
-        return Ticket(self.x, target, self.prior.centre, 0 * self.anchor, 0.0, float(gain))
+        share = float(self.programs.options.solver.settings().get("tolerance", 0))
+        return Ticket(self.x, target, self.prior.centre, 0 * self.anchor, share, float(gain))
 
     def linearised(self, gain: float) -> Ticket:
         """For a problem that the estimate solves without any misfit. Its cost is J'J's."""

@@ -47,6 +47,7 @@ class Noise:
     taps: tuple[np.ndarray, ...] = ()  # by axis, if it is smooth in space
     loss: str = "l2"
     trust: np.ndarray | None = None
+    shown: float = np.nan  # the level by the residuals alone
 
     @cached_property
     def sd(self) -> np.ndarray | float:
@@ -64,10 +65,9 @@ class Noise:
 
     @property
     def estimated(self) -> float:
-        """The typical sd, in the data's unit."""
-        return float(
-            self.level * np.mean((self.sd + 0 * self.column.y)[np.isfinite(self.column.y)])
-        )
+        """The typical sd, in the data's unit, that the residuals show."""
+        stated = np.mean((self.sd + 0 * self.column.y)[np.isfinite(self.column.y)])
+        return float(np.nan_to_num(self.shown, nan=self.level) * stated)
 
     def filter(self, horizon: int) -> Filter:
         y, gaps = self.column.y, np.diff(self.t, prepend=self.t[0])
@@ -118,6 +118,7 @@ class Noise:
         seen, found = self.seen(readings, horizon, spent), self
         if horizon + 1 >= FEWEST_SNAPSHOTS:
             found = self._coloured(self.plain(readings, horizon), red)
+        found = replace(found, shown=seen)
         if self.column.sd is not None:
             found = replace(found, level=seen if seen > UNDERSTATED else 1.0)
         else:  # a misfit that is tiny but not white comes from discretisation

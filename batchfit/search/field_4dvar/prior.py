@@ -15,7 +15,8 @@ from batchfit.links.field_4dvar.unknowns import Unknowns
 
 # A curve's bend, and its slope about a Matérn spectrum's, are Student's t of these sizes, in
 # logarithms per band. Their tails allow the cliff after a first state of one or two waves.
-BEND, SLOPE, TAILS = 1.2, 10.0, 8
+# A spectrum may fall steeply, but one that sparse sensors cannot see should not rise by chance.
+BEND, RISE, FALL, TAILS = 1.2, 0.7, 10.0, 8
 FURTHEST = 3.5  # that one revision moves a logarithm
 DEPTH = 50  # below a curve's largest logarithm, where float64 ends
 SCORINGS = 40
@@ -65,21 +66,20 @@ class Prior:
     def modes(self) -> np.ndarray:
         return self.total(self.unknowns.modes) / self.counts
 
-    def _differences(self) -> np.ndarray:
-        """The matrix that gives the curves' slopes and bends, each over its typical size."""
-        rows = []
-        for order, size in (1, SLOPE), (2, BEND):
-            within = self.curves[order:] == self.curves[:-order]
-            rows.append(np.diff(np.eye(len(self.logs)), order, axis=0)[within] / size)
-        return np.vstack(rows)
+    def _differences(self, order: int) -> np.ndarray:
+        """The matrix that gives the curves' slopes, or their bends."""
+        within = self.curves[order:] == self.curves[:-order]
+        return np.diff(np.eye(len(self.logs)), order, axis=0)[within]
 
     def revised(self, evidence: Evidence) -> "Prior":
         """The most probable variances near these, by Fisher's scoring."""
         share = np.clip(np.nan_to_num(evidence.share), 1e-12, 1 - 1e-12)
         waves, squares = evidence.spent / share, evidence.power / share
-        differences, move = self._differences(), np.zeros(len(self.logs))
+        slopes, bends, move = self._differences(1), self._differences(2), np.zeros(len(self.logs))
         shape = self.logs - np.log(matern(self.modes, len(self.unknowns.axes)))
         for _ in range(SCORINGS):
+            sizes = np.where(slopes @ (shape + move) > 0, RISE, FALL)
+            differences = np.vstack([slopes / sizes[:, None], bends / BEND])
             weights = (TAILS + 1) / (TAILS + (differences @ (shape + move)) ** 2)
             roughness = differences.T @ (weights[:, None] * differences)
             spread = 1 - share + share * np.exp(move)

@@ -32,7 +32,7 @@ from batchfit.solvers.member import Entries
 BUNDLE = 16  # tangents that travel together
 PAIRS = 24  # that L-BFGS remembers
 SPARE_BYTES = 2**21  # of states, for which the adjoint has room before it needs them
-REMEMBERED = 6  # simulations
+REMEMBERED = 8  # simulations
 SNAPSHOT_COPIES = 12  # of a record's snapshots, in a gradient
 
 
@@ -124,7 +124,9 @@ class Programs:
             check_memory(state * (self._room + SNAPSHOT_COPIES * len(self.flow.t)), what)
             flow = replace(self.flow, points=resolution.points, narrow=narrow, room=self._room)
             cost = FieldCost(flow)
-            job = Job(cost, LBFGS(memory=PAIRS), case, self._tickets, cost.draw, cost.score)
+            own = self.options.solver
+            solver = LBFGS(memory=own.memory if isinstance(own, LBFGS) else PAIRS)
+            job = Job(cost, solver, case, self._tickets, cost.draw, cost.score)
             key: Key = self.key.and_also("descents", *name[:3])
             self._pools = {name: Pool(job, key=key)}
         return self._pools[name]

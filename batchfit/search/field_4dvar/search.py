@@ -50,6 +50,7 @@ HARMLESS = 0.05  # of the degrees of freedom: a change of resolution that leaves
 INFORMED = 0.2  # the share of a wave that the data determine, from which the cheap grid needs it
 ALIASING_ROOM = 1.3
 WINDOW_GROWTH = 100  # of a nudge, within a window of a chaotic record
+UNSTABLE = 1.5  # the ratio of a nudge's growth under two lengths of step that shows instability
 NO_GRIP = 1e-6
 
 
@@ -198,6 +199,25 @@ class Search:
     def _within(self, change: float) -> Agreement:
         return lambda a, b: np.cumsum(self._gaps(a, b)) <= change
 
+    def _serves(self, few: Resolution, more: Resolution) -> np.ndarray:
+        """An `Agreement` for the cheap resolution, which must also be stable for all its waves.
+
+        Otherwise a descent would fit the data with short waves that only its steps make grow.
+        """
+        fit, own = self.fit, self.fit.unknowns.places[FIRST]
+        if not (close := self._within(self._rough / 10)(few, more)).all():
+            return close
+        nudged, rows = fit.x.copy(), slice(fit.horizon + 1)
+        nudged[own] += (
+            decisions.NUDGE * np.abs(fit.x[own]).max() * fit.random(2).standard_normal(own.stop)
+        )
+        moves = (
+            fit.simulate(r, nudged).states[rows] - fit.simulate(r).states[rows] for r in (few, more)
+        )
+        sizes = [np.linalg.norm(move.reshape(len(move), -1), axis=1) for move in moves]
+        low, high = np.sort(sizes, axis=0)
+        return np.logical_and.accumulate(high <= UNSTABLE * low + 1e-3 * low[0])
+
     @property
     def _rough(self) -> float:
         """The change of the cost by which the cheap resolution may be off."""
@@ -218,7 +238,7 @@ class Search:
         if (above := ladder.finer(Resolution(points, 1))) and above.points == fit.cheap.points:
             now = fit.cheap._replace(substeps=max(2 * fit.cheap.substeps // 3, 1))  # it is compiled
         while now:
-            cheap = ladder.steady(now, self._within(self._rough / 10))
+            cheap = ladder.steady(now, self._serves)
             finer = ladder.finer(cheap or now)
             fine = cheap and finer and ladder.steady(finer, self._within(self._rough / 100))
             if cheap and (not finer or (fine and self._gaps(cheap, fine).sum() <= self._rough)):
@@ -282,7 +302,7 @@ class Search:
             left = max(min(iterations, limit - fit.iterations), 1)
             gain = fit.descend(slight / 10, left, learn)
             before = fit.noise
-            if not np.isfinite(fit.simulate().states[: fit.horizon + 1]).all():
+            if gain > fit.count or not np.isfinite(self._gaps(fit.cheap, fit.fine)).all():
                 self._resolved(fit.horizon)
             fit.judge_noise(self.red)
             same = all(map(_is_alike, before, fit.noise))
@@ -329,10 +349,12 @@ class Search:
     def _settle(self) -> None:
         fit = self.fit
         settled = self._rounds(FINAL_GAIN, FINAL_ROUNDS, FINAL_ITERATIONS)
-        gain = slight = FINAL_GAIN * max(fit.freedom, 1)
+        least = slight = FINAL_GAIN * max(fit.freedom, 1)
         for _ in range(DEEPER):  # what no sensor sees, as under a mask, comes last and slowly
-            if settled and fit.remaining > slight and not self.late:
-                fit.descend(gain := gain / 300, DEEPER_ITERATIONS, learn=False)
+            if not settled or fit.remaining < slight or self.late:
+                break
+            if fit.descend(least := least / 300, DEEPER_ITERATIONS, learn=False) < slight / 4:
+                break
         if fit.status != NON_FINITE:
             fit.status = CONVERGED if settled else ITERATION_LIMIT if self.late else STALLED
 

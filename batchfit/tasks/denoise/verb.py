@@ -85,6 +85,7 @@ def denoise(
             f"denoise needs an objective such as bf.RKConsistency(), not {objective!r}. "
             "The other objectives go to fit."
         )
+    given = solver
     if isinstance(solver, GaussNewton):  # float32 cannot hold the heavier weights
         solver = replace(solver, precision="double")
     data = as_data(model, from_frames(data))
@@ -119,7 +120,9 @@ def denoise(
         whole, drawing = route.method in (FIELD, SPECTRAL), options._replace(starts=draws)
         for k, record in enumerate(records if whole else []):
             if route.method == FIELD:
-                results[k] = on_waves(model, record, objective, drawing, segments)
+                results[k] = on_waves(
+                    model, record, objective, drawing._replace(solver=given), segments
+                )
             else:
                 results[k] = exactly(model, record, objective, drawing)
         if left := [k for k, result in enumerate(results) if result is None]:
