@@ -25,7 +25,7 @@ INVERSES = {FftType.IRFFT: FftType.RFFT, FftType.IFFT: FftType.FFT}
 # They rearrange arrays, along the axes that this parameter names.
 ARRANGING = {"squeeze": "dimensions", "concatenate": "dimension", "stack": "axis"}
 ARRANGING |= {"split": "axis", "unstack": "axis"}
-# Any other operation keeps its own precision.
+# Other operations keep their own precision.
 _PLAIN = """abs add broadcast_in_dim complex conj convert_element_type cos div dot_general exp imag
 integer_pow max min mul neg pad real reduce_sum reshape rev select_n sin slice square sub tanh
 transpose"""

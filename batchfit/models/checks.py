@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -60,14 +60,16 @@ def _entry_by_entry(model: Model) -> Model:
             continue
         shapes[column] = shape
         for at in np.ndindex(shape):
-            observe[entry_name(column, at)] = replace(seen, what=partial(_entry, seen.what, at))
+            observe[entry_name(column, at)] = replace(
+                seen, what=partial(_entry, cast(UserFunction, seen.what), at)
+            )
     if shapes:
         model = model.observing(observe)
         model.arrays = shapes
     return model
 
 
-def _entry(h: Any, at: tuple[int, ...], t: Array, x: Array, p: Parameters) -> Array:
+def _entry(h: UserFunction, at: tuple[int, ...], t: Array, x: Array, p: Parameters) -> Array:
     return jnp.asarray(h(t, x, p))[at]
 
 

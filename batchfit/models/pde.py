@@ -352,7 +352,7 @@ class PDE(Model):
             found["constraint"] = lambda t, x, p: self.admissible(x)
         return found
 
-    def admissible(self, x: Values) -> Any:
+    def admissible(self, x: Array) -> Array:
         """A flat state under the constraint."""
         if self.constraint is None:
             return x

@@ -14,12 +14,14 @@ from batchfit.models.model import Parameters
 from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
 
+Points = int | Sequence[int]
+
 
 def kuramoto_sivashinsky(
-    points: Any = 256,
+    points: Points = 256,
     length: float | Sequence[float] = 32 * np.pi,
     viscosity: Coefficient = 1.0,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """u_t + u u_x + u_xx + viscosity u_xxxx = 0. Other keywords go to `PDE`.
 
@@ -134,7 +136,7 @@ def gray_scott(
     kill: Coefficient = 0.06,
     diffusion_u: Coefficient = 2e-5,
     diffusion_v: Coefficient = 1e-5,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """u_t = diffusion_u lap u - u v^2 + feed (1 - u), and
     v_t = diffusion_v lap v + u v^2 - (feed + kill) v. Other keywords go to `PDE`.
@@ -150,8 +152,8 @@ def gray_scott(
 
     options = {"states": ["u", "v"], "guess": {"u": (0.3, 1), "v": (0, 0.3)}} | options
     rates = {"diffusion_u": diffusion_u, "diffusion_v": diffusion_v}
-    options = with_defaults(options, feed=feed, kill=kill, **rates)
-    return PDE(reaction, points=points, length=length, linear=diffusion, **options)
+    keywords = with_defaults(options, feed=feed, kill=kill, **rates)
+    return PDE(reaction, points=points, length=length, linear=diffusion, **keywords)
 
 
 def _advection(t: Array, u: Array, grid: Grid, p: Parameters) -> Array:
@@ -170,22 +172,22 @@ def with_defaults(options: dict[str, Any], **coefficients: Coefficient) -> dict[
     return {"guess": (-0.5, 0.5)} | options | {"parameters": parameters}
 
 
-def _has_walls(points: Any, options: dict[str, object]) -> bool:
+def _has_walls(points: Points, options: dict[str, object]) -> bool:
     return has_walls(parsed(options.get("boundary", "periodic"), np.size(points))[0])
 
 
-def check_periodic(name: str, points: object, options: dict[str, object]) -> None:
+def check_periodic(name: str, points: Points, options: dict[str, object]) -> None:
     if _has_walls(points, options):
         raise InputError(
             f"{name} needs a periodic grid, but boundary is {options['boundary']!r}. Leave it out."
         )
 
 
-def _check_line(name: str, points: Any) -> None:
+def _check_line(name: str, points: Points) -> None:
     if np.size(points) != 1:
         raise InputError(f"{name} has one dimension, but points is {points!r}. Give one number.")
 
 
-def check_plane(name: str, points: Any) -> None:
+def check_plane(name: str, points: Points) -> None:
     if np.size(points) > 2:
         raise InputError(f"{name} has at most two dimensions, but points is {points!r}.")

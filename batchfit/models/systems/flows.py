@@ -1,7 +1,6 @@
 """Built-in flows. Each coefficient takes a number (known) or a Parameter (unknown)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,20 @@ from batchfit.integrate.spectral import Grid
 from batchfit.models.model import Parameters
 from batchfit.models.parameter import Coefficient
 from batchfit.models.pde import PDE
-from batchfit.models.systems.fields import check_periodic, check_plane, squared, with_defaults
+from batchfit.models.systems.fields import (
+    Points,
+    check_periodic,
+    check_plane,
+    squared,
+    with_defaults,
+)
 
 
 def navier_stokes(
-    points: Any = (128, 128),
+    points: Points = (128, 128),
     length: float | Sequence[float] = 2 * np.pi,
     viscosity: Coefficient = 1e-3,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """w_t + u w_x + v w_y = viscosity lap w, for the vorticity w = v_x - u_y of a periodic flow.
 
@@ -27,7 +32,7 @@ def navier_stokes(
     longest two thirds of the waves along each axis interact, so that none is aliased. Other
     keywords go to `PDE`.
     """
-    points = tuple(np.ravel(points)) * 2 if np.size(points) == 1 else points
+    points = _each_axis(points, 2)
     check_plane("navier_stokes", points)
     check_periodic("navier_stokes", points, options)
     return PDE(
@@ -40,13 +45,13 @@ def navier_stokes(
 
 
 def kolmogorov(
-    points: Any = (64, 64),
+    points: Points = (64, 64),
     length: float | Sequence[float] = 2 * np.pi,
     viscosity: Coefficient = 0.01,
     drag: Coefficient = 0.1,
     forcing: Coefficient = 1.0,
     wavenumber: float = 4,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """`navier_stokes` with a drag, and a force of forcing sin(wavenumber y) along x.
 
@@ -57,7 +62,7 @@ def kolmogorov(
         stirring = p["forcing"] * wavenumber * np.cos(wavenumber * grid.x[1])
         return _vortex_transport(t, w, grid, p) - stirring
 
-    points = tuple(np.ravel(points)) * 2 if np.size(points) == 1 else points
+    points = _each_axis(points, 2)
     check_plane("kolmogorov", points)
     check_periodic("kolmogorov", points, options)
     options = {"states": ["w"]} | options
@@ -71,10 +76,10 @@ def kolmogorov(
 
 
 def navier_stokes_3d(
-    points: Any = (32, 32, 32),
+    points: Points = (32, 32, 32),
     length: float | Sequence[float] = 2 * np.pi,
     viscosity: Coefficient = 0.01,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """The velocities u, v and w of a periodic flow without divergence.
 
@@ -89,7 +94,7 @@ def navier_stokes_3d(
         spin = grid.values(1j * _cross(k, v))
         return grid.project(grid.remembered(kept * grid.spectrum(_cross(grid.values(v), spin))))
 
-    points = tuple(np.ravel(points)) * 3 if np.size(points) == 1 else points
+    points = _each_axis(points, 3)
     if len(points) != 3:
         raise InputError(f"navier_stokes_3d needs one number of points or three, not {points!r}.")
     check_periodic("navier_stokes_3d", points, options)
@@ -110,7 +115,7 @@ def shallow_water(
     gravity: Coefficient = 1.0,
     coriolis: Coefficient = 0.0,
     viscosity: Coefficient = 0.01,
-    **options: Any,
+    **options: object,
 ) -> PDE:
     """The height h of the surface above its rest, and the velocities u and v.
 
@@ -134,8 +139,13 @@ def shallow_water(
     check_periodic("shallow_water", points, options)
     options = {"states": ["h", "u", "v"], "guess": (-0.1, 0.1)} | options
     coefficients = {"gravity": gravity, "coriolis": coriolis, "viscosity": viscosity}
-    options = with_defaults(options, depth=depth, **coefficients)
-    return PDE(slope, points=points, length=length, linear=friction, **options)
+    keywords = with_defaults(options, depth=depth, **coefficients)
+    return PDE(slope, points=points, length=length, linear=friction, **keywords)
+
+
+def _each_axis(points: Points, rank: int) -> tuple[int, ...]:
+    """One number stands for all the axes."""
+    return tuple(np.ravel(points).tolist()) * (rank if np.size(points) == 1 else 1)
 
 
 def _interacting(grid: Grid) -> tuple[Sequence[np.ndarray], np.ndarray]:

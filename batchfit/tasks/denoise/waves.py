@@ -20,7 +20,7 @@ from batchfit.results.denoise import Denoised, WeightTrial
 from batchfit.search.field_4dvar.estimate import Estimate
 from batchfit.search.field_4dvar.posterior import Posterior
 from batchfit.search.field_4dvar.search import Search
-from batchfit.solvers.status import NAMES, NON_FINITE, TIME_LIMIT
+from batchfit.solvers.status import ITERATION_LIMIT, NAMES, NON_FINITE, TIME_LIMIT
 
 Spread = Simulated | Callable[[], Simulated] | None  # now, later, or not once the time is up
 
@@ -72,8 +72,9 @@ def _result(search: Search, x: np.ndarray, errors: np.ndarray, spread: Spread) -
     for name, own in found.coefficients.items():
         stated[name] = spread.coefficients[name] if isinstance(spread, Simulated) else np.nan * own
     names = [column.name for column in record.columns]
+    status = ITERATION_LIMIT if fit.iterations >= search.most_iterations else fit.status
     bad, spent = search.bad(), fit.freedom / fit.count
-    check = {} if late else _check(search)
+    check = {} if late or fit.iterations >= search.most_iterations else _check(search)
     state_errors: object = as_field(spread.states) if isinstance(spread, Simulated) else None
     if callable(spread):
         state_errors = lambda: as_field(spread().states)  # noqa: E731
@@ -88,7 +89,7 @@ def _result(search: Search, x: np.ndarray, errors: np.ndarray, spread: Spread) -
         offsets=dict(zip(names, x[fit.unknowns.places[OFFSETS]].tolist(), strict=False)),
         weight=np.inf,
         trials=[WeightTrial(np.inf, 1 - spent, spent, 1 + spent)],
-        status=TIME_LIMIT if late else NAMES[int(checked_status(np.asarray(fit.status), check))],
+        status=TIME_LIMIT if late else NAMES[int(checked_status(np.asarray(status), check))],
         iterations=fit.iterations,
         scheme="etdrk4",
         substeps=fit.fine.substeps,
@@ -137,7 +138,11 @@ def _measurements(fit: Estimate, found: Simulated, rows: slice) -> Json:
 
 
 def _check(search: Search) -> Check:
-    (coarse, agrees), fine = search.checked, search.fit.fine.describe()
+    coarse, agrees, fine = (
+        search.resolving.coarse,
+        search.resolving.agrees,
+        search.fit.fine.describe(),
+    )
     text = f"The answer on {fine} is the same as on {coarse.describe()}."
     if not agrees:
         text = (
@@ -145,7 +150,7 @@ def _check(search: Search) -> Check:
             f"{coarse.describe()} and {fine}, and no finer one is affordable. The field may have a "
             "jump, or the model too little damping."
         )
-    elif not search.ladder.movable and not search.notes:
+    elif not search.resolving.ladder.movable and not search.notes:
         text += " No finer grid was tried, since the model's functions are tied to its own."
     return {"agrees": bool(agrees), "stretches": 1, "text": text}
 

@@ -33,7 +33,7 @@ def on_waves(
             return answer_of(search)
         if not insistent:
             return None
-        each = max(search.span / (1 + 2 * segmenting.OVERLAP), 1)
+        each = max((search.span or 0) / (1 + 2 * segmenting.OVERLAP), 1)
         segments = int(np.clip(np.ceil(rows / each), 2, rows // segmenting.SHORTEST))
         notes = [f"The record is chaotic, so it was cut into {segments} overlapping windows."]
     places, parts = segmenting.windows(data, segments), []
