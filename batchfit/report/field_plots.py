@@ -27,8 +27,7 @@ def field_figure(
 ) -> Figure:
     """Over space and time; in several dimensions, at a few times and with the spectra.
 
-    A complex field shows its modulus, and a third axis is cut a third of the way along, where few
-    flows have a plane of symmetry.
+    A complex field shows its modulus, and a third axis is cut where the estimate varies most.
 
     fields: the states, their errors, the data and their fit, each times x names x points.
     labels: of the time and of each axis.
@@ -42,7 +41,7 @@ def field_figure(
     if np.iscomplexobj(states):
         shown = [None if image is None else np.abs(image) for image in images]
         names = [f"|{name}|" for name in names]
-    rows, rank = _slices(t, names, positions, labels), len(positions)
+    rows, rank = _slices(t, states, names, positions, labels), len(positions)
     extras = (rank > 1) + len(sensors) + len(coefficients)
     width = WIDTH if extras else (6, 9.5, 13, WIDTH)[sum(a is not None for a in images) - 1]
     figure = Figure(figsize=(width, 0.6 + ROW * (len(rows) + extras)), layout="constrained")
@@ -68,14 +67,20 @@ def field_figure(
 
 
 def _slices(
-    t: np.ndarray, names: Sequence[str], positions: Sequence[np.ndarray], labels: Sequence[str]
+    t: np.ndarray,
+    states: np.ndarray,
+    names: Sequence[str],
+    positions: Sequence[np.ndarray],
+    labels: Sequence[str],
 ) -> list[tuple[str, tuple]]:
     """For each row, its label and its index into times x names x points."""
     if len(positions) == 1:
         return [(name, (slice(None), index)) for index, name in enumerate(names)]
     count = SNAPSHOTS if len(names) < SNAPSHOTS else 1
     moments = np.unique(np.linspace(0, len(t) - 1, 2 * count + 1).round()[1::2]).astype(int)
-    cut = [len(z) // 3 for z in positions[2:]]
+    cut = [
+        int(np.argmax(np.var(states[moments], axis=(2, 3)).sum(axis=(0, 1)))) for _ in positions[2:]
+    ]
     where = "".join(f", {labels[3]} = {positions[2][n]:.3g}" for n in cut)
     return [
         (f"{u} at t = {t[n]:.5g}{where}", (n, k, ..., *cut))

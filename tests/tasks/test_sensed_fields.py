@@ -104,6 +104,14 @@ def test_a_time_limit_gives_the_best_so_far_and_a_checkpoint_goes_on(sensed, tmp
     assert "% of the data's spread" in labels[0][0]
 
 
+def test_a_limit_on_the_iterations_and_a_misfit_are_reported():
+    cut = bf.denoise(MODEL, DATA, solver=bf.GaussNewton(max_iterations=12))
+    assert cut.status == "iteration limit" and cut.iterations == 12
+    shifted = DATA["slope"] + 0.3 * (np.arange(6) == 2) * np.sin(3 * T)[:, None]
+    wrong = bf.denoise(MODEL, bf.Data(T, {"slope": shifted}, sd=0.02))
+    assert wrong.doubts and not wrong.verdict["at_noise_level"]
+
+
 @pytest.mark.slow
 def test_the_command_takes_a_file_of_readings(sensed, tmp_path):
     (tmp_path / "model.py").write_text(SOURCE)

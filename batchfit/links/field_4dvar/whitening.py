@@ -13,7 +13,7 @@ from batchfit.hints import Values
 from batchfit.integrate.span import numbers_of
 from batchfit.problem.noise import innovation
 
-ORDER = 4  # predecessors along an axis of the pixels
+ORDER = 8  # predecessors along an axis. With 4, a Gaussian blur keeps ripples of 50% in its power.
 
 
 class Along(NamedTuple):

@@ -11,7 +11,7 @@ from batchfit.search.field_4dvar.programs import Programs, Resolution
 from batchfit.search.fields.resolution import DELAYED, MOST_WORK, is_movable
 from batchfit.search.route import FEWEST_POINTS
 
-FINEST = 3, 4, 2  # rungs above the pixels, by dimension
+FINEST = 3, 4, 3  # rungs above the pixels, by dimension
 LEAST_PIXELS = 256, 1024, 4096  # by dimension, under which a coarser grid saves too little
 HOPELESS = 8  # times the steps, which must delay a failure if the grid is not its cause
 # Of two resolutions: by snapshot, whether their simulations agree up to there.
