@@ -108,10 +108,11 @@ def test_a_stopped_basin_study_resumes(tmp_path, parked):
         np.testing.assert_allclose(costs, np.median(costs), rtol=0.01)
 
 
-# The iterations of studies that now begin on another path, by single shooting or, in "refined",
-# counting both of its rounds. Resumed from a release's checkpoint, they keep to its path.
+# The iterations of studies that now begin on another path: by single shooting, by 4D-Var on waves
+# or, in "refined", counting both of its rounds. Resumed from a release's checkpoint, they keep to
+# its path.
 ITERATIONS = {"strong": 45, "robust": 1120, "refined": 419, "stiff": 52, "dense": 29}
-ITERATIONS |= {"experiments": 74, "many": 67}
+ITERATIONS |= {"experiments": 74, "many": 67, "waves-denoised": 57}
 # These keep to the release's path, but end their stages sooner. Resumed, they lie between the two.
 SOONER = {"weak": 45, "central": 34, "alpha": 37, "delay-weak": 47}
 SOONER |= {"basin-spliced": 29, "basin-tube": 90}
