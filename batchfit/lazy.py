@@ -1,4 +1,4 @@
-"""Exports that are imported on first use, so that `batchfit --help` does not wait for JAX."""
+"""What waits for its first use: exports, so that `--help` needs no JAX, and dear fields."""
 
 from collections.abc import Callable, Mapping
 from importlib import import_module
@@ -18,3 +18,18 @@ def lazy_exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]
         return module if homes[name] == name else getattr(module, name)
 
     return fetch
+
+
+class OnFirstUse:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> object:
+        if result is not None and callable(make := vars(result)[self.name]):
+            vars(result)[self.name] = make()
+        return self if result is None else vars(result)[self.name]
+
+    def __set__(self, result: object, value: object) -> None:
+        vars(result)[self.name] = None if value is self else value

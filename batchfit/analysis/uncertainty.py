@@ -20,6 +20,7 @@ from batchfit.analysis.curvature import Linear, observed
 from batchfit.analysis.linearisation import Linearisation
 from batchfit.analysis.standardised import Standardised
 from batchfit.hints import Number, Rows
+from batchfit.lazy import OnFirstUse
 from batchfit.linalg.square_root import Covariance, Windows, covariance
 from batchfit.linalg.term import Point, TermJacobian
 from batchfit.linalg.threads import single_blas_thread
@@ -63,9 +64,14 @@ class Uncertainty:
     noise: float  # the sd of a weighted misfit
     degrees: float  # of freedom of `noise`; infinite if the data's sd was given
     notes: list[str]
-    bands: list[Band]  # by experiment, at the data's times
-    curves: list[Band]  # the same at the integrator's steps
+    # By experiment, at the data's times; and at the integrator's steps. Those of a large field are
+    # computed when they are first read.
+    bands: list[Band] = OnFirstUse()  # type: ignore[assignment]  # noqa: RUF009
+    curves: list[Band] = OnFirstUse()  # type: ignore[assignment]  # noqa: RUF009
     widening: float = 1.0  # of the intervals, because maximum likelihood understates an sd
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"bands": self.bands, "curves": self.curves}
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -157,8 +163,7 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             notes = ["No standard errors: the model's derivative is not finite at the best fit."]
 
     labels = space.labels([data.name for data in layout.data(record)])
-    flags = np.select([on_lower, on_upper, undetermined], [ON_LOWER, ON_UPPER, UNDETERMINED], "")
-    matrix[flags != ""] = matrix[:, flags != ""] = np.nan
+    matrix, flags = flagged(space, labels, values, matrix, undetermined)
     bands, curves = _bands(layout, record, readings, spread, places)
     return Uncertainty(
         errors=space.named(np.sqrt(np.diag(matrix)), listing),
@@ -168,7 +173,7 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
         lower=space.lower,
         upper=space.upper,
         log=space.log,
-        flags={label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag},
+        flags=flags,
         noise=float(noise),
         degrees=float(degrees),
         notes=notes,
@@ -176,6 +181,20 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
         curves=curves,
         widening=widening,
     )
+
+
+def flagged(
+    space: ParameterSpace,
+    labels: list[str],
+    values: np.ndarray,
+    matrix: np.ndarray,
+    undetermined: np.ndarray,
+) -> tuple[np.ndarray, dict[str, str]]:
+    """The covariance with NaN for the parameters that have no error, and by label the reason."""
+    causes = [values <= space.lower, values >= space.upper, undetermined]
+    flags = np.select(causes, [ON_LOWER, ON_UPPER, UNDETERMINED], "")
+    matrix = np.where((flags != "") | (flags != "")[:, None], np.nan, matrix)
+    return matrix, {label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag}
 
 
 def without_vague(

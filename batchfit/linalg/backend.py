@@ -24,7 +24,8 @@ from batchfit.tapes.library import load_kernel
 LARGEST_SMALL_BORDER = 64  # beyond it, LAPACK on one member beats one member per SIMD lane
 # The kernel also takes larger blocks, up to this many unknowns in a window and products in its J'J.
 LARGEST_SPARSE_WINDOW, MOST_SPARSE_PRODUCTS = 170, 50_000
-LARGEST_FACTORISED_BLOCK = 400  # or a quarter of it, given a good preconditioner
+LARGEST_FACTORISED_BLOCK = 400
+LARGEST_FACTORISED_FIELD = 100  # in pixels, whose conjugate gradients have a preconditioner
 # Copies of a member's factor that a step, or the selected inverse after it, keeps at once.
 FACTOR_COPIES = 6
 VECTOR_COPIES = 100  # the same of a member's unknowns, in a matrix-free step
@@ -163,7 +164,8 @@ def needs_matrix_free(shape: Shape) -> bool:
     if _wanted() != "auto":
         return _wanted() == "matrix-free"
     crowded = FACTOR_COPIES * shape.factor_bytes > memory_at_hand()
-    largest = LARGEST_FACTORISED_BLOCK // (4 if isinstance(shape, PreconditionedShape) else 1)
+    field = isinstance(shape, PreconditionedShape)
+    largest = LARGEST_FACTORISED_FIELD if field else LARGEST_FACTORISED_BLOCK
     return shape.block > largest or (crowded and shape.block > LARGEST_SMALL_BLOCK)
 
 

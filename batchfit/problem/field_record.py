@@ -1,6 +1,8 @@
 """A field's record as whole arrays: one for each sensor, or for each field that has snapshots."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import jax
@@ -12,89 +14,193 @@ from batchfit.data.data import Data
 from batchfit.entries import entry_name
 from batchfit.errors import InputError, listed
 from batchfit.models.observation import Sensor
+from batchfit.models.parameter import Parameter
 from batchfit.models.pde import PDE
-from batchfit.problem.measurements import adopt, input_ends, laid_out
+from batchfit.problem.measurements import adopt, find_channels, input_ends, laid_out, to_series
 from batchfit.problem.snapshots import on_grid
 
 
 class Column(NamedTuple):
-    """What one sensor has read. A complex one has a second axis for its two parts."""
+    """What one sensor has read. A complex one has a second axis for its two parts.
+
+    Without a sensor, it holds the model's observations that are named in `channels`.
+    """
 
     name: str
-    sensor: Sensor
+    sensor: Sensor | None
     at: np.ndarray | None  # (times x) sensors x dimensions, or None for the pixels
     complex: bool
     y: np.ndarray  # times x the quantity's own axes x the sensors or the pixels; NaN for gaps
     sd: np.ndarray | None  # the same, if it is stated
+    channels: tuple[str, ...] = ()
+    experiment: int = 0
+
+    @property
+    def on_pixels(self) -> bool:
+        return self.sensor is not None and self.at is None
+
+    @property
+    def moves(self) -> bool:
+        return self.at is not None and self.at.ndim == 3
+
+    def rows(self, rows: np.ndarray | slice) -> "Column":
+        """A row of -1 has no measurements."""
+        y, sd = self.y[rows], None if self.sd is None else self.sd[rows]
+        if isinstance(rows, np.ndarray):
+            y[rows < 0] = np.nan
+        return self._replace(y=y, sd=sd, at=self.at[rows] if self.moves else self.at)  # type: ignore[index]
+
+
+class Experiment(NamedTuple):
+    data: Data
+    t: np.ndarray
+    rows: slice  # of t, that are the data's
+    coordinates: Coordinates
+    notes: tuple[str, ...]
+    opens: bool = True  # at its first time, where declared first values hold
 
 
 @dataclass(frozen=True, eq=False)
 class FieldRecord:
-    """If the model starts before the data, a first row without measurements stands for that."""
+    """Its experiments have the same `every` column in turn, and equally many rows.
+
+    If the model starts before the data, a first row without measurements stands for that. More such
+    rows, at the last time, fill up a short experiment.
+    """
 
     model: PDE
-    data: Data
-    t: np.ndarray
-    columns: list[Column]
-    coordinates: Coordinates
-    notes: tuple[str, ...]
+    experiments: list[Experiment]
+    every: list[Column]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """Those with any measurement."""
+        return [own for own in self.every if np.isfinite(own.y).any()]
 
     @property
-    def inputs(self) -> dict[str, np.ndarray]:
-        """Each input at the two ends of each interval, and of one of no length after the last."""
-        return input_ends(self.model, self.data, np.append(self.t, self.t[-1]))
+    def times(self) -> int:
+        return len(self.experiments[0].t)
+
+    @property
+    def size(self) -> int:
+        """The values of its solution."""
+        return self.times * self.model.size * len(self.experiments)
+
+    @property
+    def label(self) -> str:
+        return listed(own.data.label for own in self.experiments)
 
     @property
     def counts(self) -> np.ndarray:
-        """The number of measurements at each time."""
-        return sum(np.isfinite(own.y).reshape(len(self.t), -1).sum(1) for own in self.columns)  # type: ignore[return-value]
+        """The number of measurements in each row."""
+        return sum(np.isfinite(own.y).reshape(self.times, -1).sum(1) for own in self.columns)  # type: ignore[return-value]
 
-    def pixels(self) -> np.ndarray:
+    def inputs(self, own: Experiment) -> dict[str, np.ndarray]:
+        """Each input at the two ends of each interval, and of one of no length after the last."""
+        return input_ends(self.model, own.data, np.append(own.t, own.t[-1]))
+
+    def first_values(self, own: Experiment) -> np.ndarray:
+        """By state, the number that is declared as its first value, or else NaN."""
+        stated = self.model.initial | dict(own.data.initial) if own.opens else {}
+        numbers = {s: value for s, value in stated.items() if not is_formula(value)}
+        return np.array([numbers.get(state, np.nan) for state in self.model.states], float)
+
+    def pixels(self, experiment: int = 0) -> np.ndarray:
         """Times x planes x the grid: the fields where pixels measure them, and else NaN."""
         model = self.model
-        shape = len(self.t), 1 + model.grid.complex, *model.grid.points
+        shape = self.times, 1 + model.grid.complex, *model.grid.points
         values = np.full((*shape[:2], len(model.fields), *shape[2:]), np.nan)
-        for own in self.columns:
-            if own.at is None and not own.sensor.width and isinstance(own.sensor.what, str):
-                values[:, :, model.fields.index(own.sensor.what)] = own.y.reshape(shape)
+        for own in (own for own in self.columns if own.experiment == experiment):
+            if own.sensor and own.on_pixels and not own.sensor.width:
+                if isinstance(own.sensor.what, str):
+                    values[:, :, model.fields.index(own.sensor.what)] = own.y.reshape(shape)
+            elif own.channels and isinstance(model.observe[own.channels[0]].what, str):
+                place = dict(zip(model.states, range(model.size), strict=True))
+                for seen, y in zip(map(model.observe.get, own.channels), own.y.T, strict=True):
+                    flat = values.reshape(self.times, -1)
+                    flat[:, place[seen.what]] = np.exp(y) if seen.logged else y  # type: ignore[union-attr,index]
         return values.reshape(shape[0], model.planes, *shape[2:])
 
+    def window(self, rows: slice) -> "FieldRecord":
+        """Some rows of its one experiment."""
+        (own,) = self.experiments
+        own = own._replace(t=own.t[rows], rows=slice(None), opens=not rows.start)
+        return _measured(replace(self, experiments=[own], every=[c.rows(rows) for c in self.every]))
 
-def read_field_record(model: PDE, data: Data) -> FieldRecord:
+
+def is_formula(value: object) -> bool:
+    """Whether a declared first value depends on the parameters."""
+    return callable(value) or isinstance(value, Parameter)
+
+
+def read_field_record(model: PDE, experiments: Sequence[Data]) -> FieldRecord:
+    read = [_experiment(model, data, experiments) for data in experiments]
+    times, every, padded = max(len(own.t) for own, _ in read), [], []
+    names = dict.fromkeys(c.name for _, own in read for c in own if np.isfinite(c.y).any())
+    for number, (own, columns) in enumerate(read):
+        rows = np.pad(np.arange(len(own.data.t)), (own.rows.start, times - len(own.t)))
+        rows[: own.rows.start] = rows[own.rows.stop :] = -1
+        kept = (c.rows(rows) if (rows < 0).any() else c for c in columns)
+        every += [c._replace(experiment=number) for c in kept if c.name in names or c.channels]
+        padded.append(own._replace(t=np.pad(own.t, (0, times - len(own.t)), "edge")))
+    return _measured(FieldRecord(model, padded, every))
+
+
+def _measured(record: FieldRecord) -> FieldRecord:
+    for number, own in enumerate(record.experiments):
+        if all(column.experiment != number for column in record.columns):
+            raise InputError(
+                f"A field needs finite measurements, but {own.data.label} has none from "
+                f"t = {own.t[0]:g} to {own.t[-1]:g}. Leave that part out."
+            )
+    return record
+
+
+def _experiment(model: PDE, data: Data, every: Sequence[Data]) -> tuple[Experiment, list[Column]]:
     coordinates, notes = on_grid(model, data.coordinates), data.notes
     if model.sensors:
         data = _by_sensor(model, data)
         columns = [_sensed(model, data, name) for name in model.sensors]
-    elif data.columns and all(data[name].ndim == 1 for name in data.columns):
+    elif model.observe or (data.columns and all(data[name].ndim == 1 for name in data.columns)):
         data = adopt(model, data)
-        columns, coordinates, notes = _by_pixel(model, data), data.coordinates, data.notes  # type: ignore[assignment]
+        columns = _observed(model, data, every) if model.observe else _by_pixel(model, data)
+        coordinates, notes = data.coordinates, data.notes  # type: ignore[assignment]
     else:
         laid = laid_out(model, data)
         coordinates, notes = laid.coordinates, (*notes, *laid.notes)
         columns = _by_field(model, laid.values, cast(ArrayLike, laid.sd))
-    columns, t = [own for own in columns if np.isfinite(own.y).any()], data.t
-    if not columns or not np.isfinite(t).all() or t[-1] == min(t[0], model.t0 or t[0]):
+    t = data.t
+    if not np.isfinite(t).all() or t[-1] == min(t[0], t[0] if model.t0 is None else model.t0):
         raise InputError(
-            f"A field needs finite measurements, and two or more finite times, but {data.label} "
-            f"has {'no measurement' if not columns else f'times from {t[0]:g} to {t[-1]:g}'}."
+            f"A field needs two or more finite times, but {data.label} has times from {t[0]:g} to "
+            f"{t[-1]:g}."
         )
     if model.t0 is not None and model.t0 > t[0]:
         raise InputError(
             f"The model starts at t0 = {model.t0:g}, but {data.label} starts earlier, at "
             f"{t[0]:g}. Lower t0, or leave out the earlier rows."
         )
-    if model.t0 is not None and model.t0 < t[0]:
-        t, columns = np.append(model.t0, t), [*map(_with_blank_first_row, columns)]
-    return FieldRecord(model, data, t, columns, coordinates, notes)
+    model.check_states(f"initial of {data.label}", data.initial)
+    if early := model.t0 is not None and model.t0 < t[0]:
+        t = np.append(model.t0, t)  # type: ignore[arg-type]
+    return Experiment(data, t, slice(int(early), len(t)), coordinates, notes), columns
 
 
-def _with_blank_first_row(own: Column) -> Column:
-    def longer(array: np.ndarray) -> np.ndarray:
-        return np.concatenate([array[:1], array])
-
-    y, sd = longer(own.y), None if own.sd is None else longer(own.sd)
-    y[0] = np.nan
-    return own._replace(y=y, sd=sd, at=longer(own.at) if np.ndim(own.at) == 3 else own.at)  # type: ignore[arg-type]
+def _observed(model: PDE, data: Data, every: Sequence[Data]) -> list[Column]:
+    """The observations of one field's pixels make a column, and any other makes its own."""
+    channels = find_channels(model, [own.flattened() for own in every])
+    series, groups = to_series(model, channels, data), dict[object, list[int]]()
+    for k, (name, seen) in enumerate(channels.items()):
+        field = isinstance(seen.what, str) and seen.what.split("[")[0].split(" ")[-1]
+        groups.setdefault((field or name, bool(field), seen.logged), []).append(k)
+    columns, names = list[Column](), np.array([*channels])
+    for places in groups.values():
+        own = names[places].tolist()
+        name = own[0].removeprefix("Re ").split("[")[0] if len(own) > 1 else own[0]
+        name = own[0] if any(column.name == name for column in columns) else name
+        column = _column(name, None, None, series.y[:, places], series.sd[:, places])
+        columns.append(column._replace(channels=tuple(own)))
+    return columns
 
 
 def _by_pixel(model: PDE, data: Data) -> list[Column]:
@@ -116,9 +222,9 @@ def _by_field(model: PDE, values: np.ndarray, sd: ArrayLike | None) -> list[Colu
 
 
 def _column(
-    name: str, sensor: Sensor, at: np.ndarray | None, y: np.ndarray, sd: np.ndarray
+    name: str, sensor: Sensor | None, at: np.ndarray | None, y: np.ndarray, sd: np.ndarray
 ) -> Column:
-    sd, parted = np.where(np.isnan(sd), sensor.sd or np.nan, sd), np.iscomplexobj(y)
+    sd, parted = np.where(np.isnan(sd), (sensor and sensor.sd) or np.nan, sd), np.iscomplexobj(y)
     if parted:
         y = np.where(np.isnan(y), np.nan * y, y)
         y, sd = np.stack([y.real, y.imag], axis=1), np.stack([sd, sd], axis=1)

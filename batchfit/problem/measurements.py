@@ -58,8 +58,8 @@ def as_experiments(model: Model, data: object) -> list[Data]:
 def refuse_spatial(model: Model) -> None:
     if model.spatial:
         raise InputError(
-            f"The model has {listed(model.spatial)}, which only denoise and simulate can take. "
-            "Use denoise, which estimates the parameters too."
+            f"The model has {listed(model.spatial)}, which only fit, fit_many, denoise and "
+            "simulate can take. Use one of those."
         )
 
 

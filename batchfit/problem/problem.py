@@ -24,7 +24,7 @@ from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin, at_places
 from batchfit.problem.parts import Likelihood, Links, Outputs, Schedule, StageWeights
 from batchfit.solvers.member import Member
-from batchfit.solvers.status import NON_FINITE, RUNNING
+from batchfit.solvers.status import NAMES, NON_FINITE, RUNNING
 
 # Members whose costs differ by less than this fraction found the same fit. The search's other
 # tolerances are in search/members.py.
@@ -133,6 +133,10 @@ class Answer:
     @property
     def row(self) -> Rows:
         return row_of(self.rows, self.best)
+
+    @property
+    def status(self) -> str:
+        return NAMES[self.rows["status"][self.best]]
 
 
 def row_of(rows: Rows, index: int | np.ndarray | tuple) -> Rows:

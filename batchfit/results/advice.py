@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from batchfit.analysis.evidence import vanished_noise
 from batchfit.analysis.judging import verdict_lines
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
+from batchfit.problem.check import Check
 from batchfit.problem.parameters import has_wide_bounds
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results.fit_data import FitData
@@ -17,6 +19,15 @@ from batchfit.solvers import status
 
 SEVERAL = 3  # starts that agree, which is enough unless the verdict objects
 LOPSIDED = 10  # the residuals of one column over another's
+
+
+class Checked(Protocol):
+    """The answer of any route."""
+
+    @property
+    def status(self) -> str: ...
+    @property
+    def check(self) -> Check: ...
 
 
 def settled(result: FitData) -> bool:
@@ -78,16 +89,15 @@ def on_columns(answer: Answer) -> list[str]:
     ]
 
 
-def warn_if_contradicted(answers: Sequence[Answer], names: Sequence[str] = ()) -> None:
-    wrong = [
-        k for k, one in enumerate(answers) if one.rows["status"][one.best] == status.UNCONFIRMED
-    ]
+def warn_if_contradicted(answers: Sequence[Checked], names: Sequence[str] = ()) -> None:
+    wrong = [k for k, one in enumerate(answers) if one.status == status.NAMES[status.UNCONFIRMED]]
     if wrong:
         text = answers[wrong[0]].check["text"]
         if names:
             text = f"Do not use the fits of {listed(names[k] for k in wrong)}. In the first: {text}"
         warnings.warn(text, BatchfitWarning, stacklevel=4)
-    doubts = {k: said for k, one in enumerate(answers) if (said := vanished_noise(one))}
+    chains = {k: one for k, one in enumerate(answers) if isinstance(one, Answer)}
+    doubts = {k: said for k, one in chains.items() if (said := vanished_noise(one))}
     if doubts:
         text = next(iter(doubts.values()))[0]
         if names:

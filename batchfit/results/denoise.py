@@ -19,9 +19,11 @@ from batchfit.formats.write import write_csv
 from batchfit.forward.onward import run_on
 from batchfit.forward.simulate import Simulation
 from batchfit.hints import Json
+from batchfit.lazy import OnFirstUse
 from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import flatten
 from batchfit.problem.check import Check, contradicts
+from batchfit.results.fit_summary import over_the_grid
 from batchfit.results.fit_tables import labelled
 from batchfit.results.saveable import Saveable, Tables, route_sections
 from batchfit.solvers.status import explain
@@ -43,21 +45,6 @@ class WeightTrial(NamedTuple):
     tracking: float
     sensitivity: float
     out_of_sample: float
-
-
-class _OnFirstUse:
-    """A field that may be given as a function, which is called when the field is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, result: object, owner: type | None = None) -> object:
-        if result is not None and callable(make := vars(result)[self.name]):
-            vars(result)[self.name] = make()
-        return self if result is None else vars(result)[self.name]
-
-    def __set__(self, result: object, value: object) -> None:
-        vars(result)[self.name] = None if value is self else value
 
 
 @dataclass(eq=False)
@@ -90,7 +77,7 @@ class Denoised(Saveable):
     errors: Parameters = field(default_factory=dict)  # standard errors, laid out as `parameters`
     # Shaped like `states`. Of a complex field, the errors of the two parts are its two parts.
     # Those of a large field are computed when they are first read.
-    state_errors: np.ndarray | None = field(default=_OnFirstUse(), repr=False)  # type: ignore[assignment]  # noqa: RUF009
+    state_errors: np.ndarray | None = field(default=OnFirstUse(), repr=False)  # type: ignore[assignment]  # noqa: RUF009
     check: Check = field(default_factory=Check, repr=False)  # as in a Result
     waves: int | None = None  # that the data determine in the first state, or else at each time
     points: tuple[int, ...] | None = None  # of the grid on which a PDE was solved
@@ -99,6 +86,7 @@ class Denoised(Saveable):
     route: Route | None = field(default=None, repr=False)  # as in a Result
     # By column, the "shape" of one time's readings and the positions "at", if sensors took them.
     sensors: dict[str, Json] = field(default_factory=dict, repr=False)
+    learnt: bool = field(default=False, repr=False)  # the weight stands for a spectrum of errors
     model: Model | None = field(default=None, repr=False)  # it is not saved
 
     def __getstate__(self) -> dict[str, object]:
@@ -168,6 +156,7 @@ class Denoised(Saveable):
         colour = f"correlation {self.correlation:.2f} between samples"
         shape = " x ".join(map(str, self.states.shape))
         how = "by out-of-sample error" if len(self.trials) > 1 else "as given"
+        how = "as the data make most probable" if self.learnt else how
         weight = "the model holds exactly" if self.exact else f"{self.weight:g}, {how}"
         lines = [
             f"Denoised {self.name or 'the data'}: {shape} values, {self.iterations} iterations "
@@ -181,8 +170,7 @@ class Denoised(Saveable):
         for name, value in self.parameters.items():
             told = _with_error(value, self.errors.get(name))
             if name in self._varying():
-                told = f"from {value.min():.4g} to {value.max():.4g} over the grid, "
-                told += f"with a typical standard error of {np.median(self.errors[name]):.2g}"
+                told = over_the_grid(value, self.errors[name])
             lines.append(f"  {name:<8}  {told}")
         if callable(vars(self)["state_errors"]):
             lines.append("  states    their standard errors are computed when first read")
@@ -205,7 +193,7 @@ class Denoised(Saveable):
     def _grid_line(self) -> list[str]:
         parts = [" x ".join(map(str, self.points)) + " points"] if self.points else []
         if self.waves is not None:
-            where = "in the first state" if self.exact else "at each time"
+            where = "in the first state" if self.exact or self.learnt else "at each time"
             parts.append(f"{self.waves:,} wave{'s' * (self.waves != 1)} {where}")
         return [f"  grid      {'; '.join(parts)}"] * bool(parts)
 

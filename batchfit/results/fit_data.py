@@ -9,7 +9,7 @@ import numpy as np
 from batchfit.analysis.describing import Column
 from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.data.coordinates import Coordinates
-from batchfit.data.estimate import Estimate
+from batchfit.data.estimate import Estimate, by_sensor
 from batchfit.ensemble.route import Route
 from batchfit.errors import InputError
 from batchfit.events import Event
@@ -92,6 +92,8 @@ class FitData:
     # By experiment, each dose and timed event: the state that it goes to, or "", its start and end.
     doses: list[list[tuple[str, float, float]]] = field(default_factory=list, repr=False)
     route: Route | None = field(default=None, repr=False)  # None in a folder of an earlier release
+    # By experiment, as in a Denoised, if sensors took the measurements.
+    sensors: list[dict[str, Json]] = field(default_factory=list, repr=False)
 
     @property
     def noise_errors(self) -> dict[str, float]:
@@ -167,7 +169,14 @@ class FitData:
         y, fit = (np.column_stack(list(part.values())) for part in (measured, fitted))
         coordinates = getattr(data, "coordinates", None) or Coordinates()
         errors = None if np.isnan(errors).all() else errors
-        return Estimate(t, self.state_names, states, errors, tuple(measured), y, fit, coordinates)
+        parts = states, errors, tuple(measured), y, fit, coordinates
+        sensors = by_sensor(self.sensors[number] if self.sensors else {}, y, fit)
+        return Estimate(t, self.state_names, *parts, sensors)
+
+    def _varying(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The values and the errors of each parameter that varies in space."""
+        names = [name for name in self.parameters if name not in self.members[0].parameters]
+        return {name: (self.parameters[name], self.errors[name]) for name in names}
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each parameter's confidence interval; NaN for those in `flags`."""

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from batchfit.analysis.describing import Column
+from batchfit.data.estimate import Estimate
 from batchfit.errors import listed
 from batchfit.report import fit_plots
 from batchfit.report.field_plots import field_figure
@@ -23,8 +24,8 @@ MOST_EXPERIMENTS, MOST_PARAMETERS, MOST_CORRELATED, MOST_OPTIMA, MOST_COLUMNS = 
 
 def fit_figure(result: FitData) -> Figure:
     names = _experiments(result)
-    if _is_field(result) and (estimate := result._estimate(0)).direct:
-        figure = field_figure(*estimate.field_picture())
+    if _is_field(result) and ((estimate := result._estimate(0)).direct or result.sensors):
+        figure = _field_figure(result, estimate)
         if len(names) > 1:
             figure.suptitle(f"{names[0]}, the first of {len(names)}", parse_math=False)
         return figure
@@ -34,6 +35,11 @@ def fit_figure(result: FitData) -> Figure:
     ]
     observed, hidden = ([trace for part in parts for trace in part[kind]] for kind in (0, 1))
     return fit_plots.trace_figure(observed, hidden)
+
+
+def _field_figure(result: FitData, estimate: Estimate) -> Figure:
+    pictures: tuple = *estimate.field_picture(), estimate.sensors, result._varying()
+    return field_figure(*pictures)
 
 
 def _experiments(result: FitData) -> list[str]:
@@ -171,9 +177,12 @@ def _fit(result: FitData, number: int, names: list[str]) -> Section:
     title, pictures = f"Fit: {names[number]}" if len(names) > 1 else "Fit", []
     if _is_field(result):
         estimate = result._estimate(number)
-        caption = "Residuals are data minus fit." if estimate.direct else "The fitted field."
-        pictures.append(Picture(field_figure(*estimate.field_picture()), caption))
-        if estimate.direct:
+        whole = estimate.direct or result.sensors
+        figure = _field_figure(result, estimate)
+        pictures.append(
+            Picture(figure, "Residuals are data minus fit." if whole else "The fitted field.")
+        )
+        if whole:
             return Section(title, pictures=pictures)
     caption = "Residuals are data minus fit."
     if result.standardised is not None:

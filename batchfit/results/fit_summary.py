@@ -27,6 +27,7 @@ def summarise(result: FitData) -> str:
         f"({result.status}), with SSE {result.sse:.6g}.",
         *_estimates(result, shown),
         *(f"  {name}: {n:,} numbers" for name, n in counts.items() if n > LONGEST_ARRAY),
+        *(f"  {name}: {over_the_grid(*own)}" for name, own in result._varying().items()),
         *[f"  the initial state: {free:,} numbers, in the table of states"]
         * (free > LONGEST_ARRAY),
         *on_likelihood(result),
@@ -40,6 +41,12 @@ def summarise(result: FitData) -> str:
         *([result.route.line()] if result.route else []),
     ]
     return "\n".join(lines)
+
+
+def over_the_grid(values: np.ndarray, errors: np.ndarray) -> str:
+    """A coefficient that varies in space."""
+    told = f"from {values.min():.4g} to {values.max():.4g} over the grid"
+    return f"{told}, with a typical standard error of {np.median(errors):.2g}"
 
 
 def on_likelihood(result: FitData) -> list[str]:

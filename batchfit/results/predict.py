@@ -15,6 +15,7 @@ from batchfit.events import Dose, Event, Happening, as_events
 from batchfit.forward.simulate import Simulation, inputs_at, simulate
 from batchfit.models.functions import model_key
 from batchfit.models.model import Model, Parameters
+from batchfit.models.pde import PDE
 from batchfit.problem.events.timeline import features
 from batchfit.problem.matching import follows_records, numbered
 from batchfit.problem.measurements import input_mode
@@ -43,7 +44,9 @@ def predict(
         for name, value in result.parameters.items()
     }
     given = inputs_at(model, t, inputs)
-    known = result.uncertainty.curves[number]
+    times, states = (own[number] if listing else own for own in (result.t, result.states))
+    if not isinstance(model, PDE) or initial is not None or given.t[0] < times[0]:
+        times, states, *_ = result.uncertainty.curves[number]  # which are dear for a field
     if events is not None:
         every = result.data if listing else [data]
         records = any(follows_records(one.events) for one in every)
@@ -54,12 +57,12 @@ def predict(
         data = data.replace(events=numbered(model, own))
     eventful = bool(features(model, model.observe, [data, given]))
     whole = model.delays or eventful  # so that every event is passed, and each count begins aright
-    last = 0 if whole else np.searchsorted(known.t, given.t[0], side="right") - 1
+    last = 0 if whole else np.searchsorted(times, given.t[0], side="right") - 1
     state: ArrayLike | Mapping[str, float] | None
-    start, state = known.t[max(last, 0)], dict(zip(model.states, known.states[last], strict=True))
+    start, state = times[max(last, 0)], dict(zip(model.states, states[last], strict=True))
     if initial is not None:
         start = given.t[0]
-        fitted = dict(zip(model.states, known.states[0], strict=True))
+        fitted = dict(zip(model.states, states[0], strict=True))
         state = fitted | dict(initial) if isinstance(initial, Mapping) else initial
     elif getattr(model, "history", None) is not None:
         state = None

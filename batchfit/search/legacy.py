@@ -20,7 +20,7 @@ def began_with_nodes(runner: Runner) -> bool:
 
 
 def began_otherwise(runner: Runner) -> bool:
-    """Whether a denoising has runs, but not the mark that 4D-Var on waves was tried first."""
+    """Whether a field's study has runs, but not the mark that 4D-Var on waves was tried first."""
     return runner.has_begun() and not runner.keeps(TRIED_WAVES)
 
 

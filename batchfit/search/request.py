@@ -87,7 +87,6 @@ class Request:
             for own in fields(Strong4DVar if isinstance(objective, Strong4DVar) else RKConsistency):
                 value = getattr(objective, own.name)
                 given[own.name] = value is not None if own.default is None else value != own.default
-            given["loss=l1"] = objective.loss == "l1"
         if isinstance(objective, Strong4DVar):
             given[f"stiff={objective.stiff}"] = given.pop("stiff")
             given["discretise"] = type(objective).discretise is not Strong4DVar.discretise

@@ -10,7 +10,8 @@ from batchfit.ensemble.route import Route
 from batchfit.errors import InputError, listed
 
 SINGLE, MULTIPLE = "single shooting", "multiple shooting"
-SCREENED, SPECTRAL, FIELD = "screened", "spectral", "4D-Var on waves"
+SCREENED, FIELD = "screened", "4D-Var on waves"
+SPECTRAL = "spectral"  # on a field's leading waves, only for a checkpoint that began so
 WEAK, CONSISTENCY, CUSTOM = "weak 4D-Var", "Runge-Kutta consistency", "custom"
 STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
 
@@ -26,8 +27,8 @@ LARGE, FEWEST_SCREENED, DENSEST_SCREENED = 2000, 8, 120
 # The options that a route cannot honour.
 AGAINST_SINGLE = "search", "substeps", "stiff=False", "background", "solver", "discretise"
 AGAINST_SCREENED = "search", "start", "loss", "solver", "discretise"
-AGAINST_SPECTRAL = "search", "substeps", "stiff=True", "background", "covariances"
-AGAINST_SPECTRAL_DENOISING = "search", "substeps", "weight", "scheme", "smoothness", "form"
+AGAINST_WAVES = "search", "substeps", "stiff=True", "background", "covariances"
+AGAINST_WAVES_DENOISING = "search", "substeps", "weight", "scheme", "smoothness", "form"
 
 
 class Facts(Protocol):
@@ -116,7 +117,7 @@ class Facts(Protocol):
 
 def choose_route(facts: Facts) -> Route:
     """The method with which the search begins, and the reason."""
-    if facts.segments and (facts.spatial or facts.kind == "a PDE"):
+    if facts.spatial or (facts.kind == "a PDE" and (facts.segments or facts.cost == STRONG)):
         if not (reason := next(_against_field(facts), "")):
             return Route(FIELD, "the field may be one solution of its model")
         if facts.spatial:
@@ -124,11 +125,9 @@ def choose_route(facts: Facts) -> Route:
                 f"A model with {listed(facts.spatial)} needs {FIELD}, which cannot be used as "
                 f"{reason}. Remove that."
             )
-    if facts.kind == "a PDE" and (facts.segments or facts.cost == STRONG):
-        cut = "the option segments is set" * (facts.segments > 1)
-        if reason := next(_against_spectral(facts), cut):
+        if facts.segments > 1 or any(_against_waves(facts)):
             return Route(CONSISTENCY if facts.segments else MULTIPLE, reason)
-        return Route(SPECTRAL, "the field may be one solution from a few first waves")
+        return Route(SPECTRAL, reason)
     if facts.cost != STRONG:
         return Route(facts.cost, "the objective asks for it")
     if not (reason := next(_against_single(facts), "")):
@@ -138,10 +137,12 @@ def choose_route(facts: Facts) -> Route:
     return Route(MULTIPLE, reason)
 
 
-def fallback(route: Route, denoising: bool = False) -> Route:
+def fallback(route: Route, denoising: bool = False, segments: int = 1) -> Route:
     """The route of a record whose first method gave way to one with a node at every sample."""
     if route.method == SINGLE:
         return Route(MULTIPLE, "single shooting left a doubt, and did no better")
+    if segments > 1:
+        return Route(CONSISTENCY, "the option segments is set, and the field is small")
     method = CONSISTENCY if denoising else MULTIPLE
     return Route(method, "no single solution of the model describes the data")
 
@@ -177,8 +178,8 @@ def _against_single(facts: Facts) -> Iterator[str]:
         yield "the states are too densely coupled for single shooting"
 
 
-def _against_spectral(facts: Facts) -> Iterator[str]:
-    yield from _given(facts, AGAINST_SPECTRAL_DENOISING if facts.segments else AGAINST_SPECTRAL)
+def _against_waves(facts: Facts) -> Iterator[str]:
+    yield from _given(facts, AGAINST_WAVES_DENOISING if facts.segments else AGAINST_WAVES)
     if facts.bounded:
         yield "the states' bounds hold pixel by pixel"
     if facts.points < FEWEST_POINTS and not facts.spatial:
@@ -194,11 +195,10 @@ def _against_spectral(facts: Facts) -> Iterator[str]:
 def _against_field(facts: Facts) -> Iterator[str]:
     if facts.kind != "a PDE":
         yield f"the model is {facts.kind}"
-    if facts.segments > 1 and not facts.spatial:
-        yield "the option segments is set"
-    yield from _given(facts, ("loss=l1",))
-    yield from _against_spectral(facts)
-    if facts.by_pixel:
+    if facts.cost != STRONG and not facts.segments:
+        yield f"the objective is {facts.cost}"
+    yield from _against_waves(facts)
+    if facts.by_pixel and "an open boundary" in facts.spatial:
         yield "first values or observations are declared pixel by pixel"
     if facts.began_otherwise:
         yield "the checkpoint was begun that way"
@@ -206,7 +206,7 @@ def _against_field(facts: Facts) -> Iterator[str]:
 
 def nodes_hold_waves(facts: Facts) -> bool:
     """Whether a denoising by weights may keep a field's waves, and not its pixels, at each node."""
-    return facts.kind == "a PDE" and not any(_against_spectral(facts))
+    return facts.kind == "a PDE" and not any(_against_waves(facts))
 
 
 def _is_screened(facts: Facts) -> bool:

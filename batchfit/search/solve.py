@@ -1,11 +1,10 @@
 """Solve a request by its route, with the choices that no descent makes: delays, alpha, splices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from batchfit.analysis.judging import bad_nodes
 from batchfit.collector import no_collection
-from batchfit.ensemble.route import Route
 from batchfit.links.multiple_shooting.links import MultipleShooting
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem
@@ -13,11 +12,13 @@ from batchfit.problem.records import refuse
 from batchfit.results.findings import Findings
 from batchfit.search.alpha import search_alpha
 from batchfit.search.delays import solve_with_scan
+from batchfit.search.field_4dvar.answer import FieldAnswer
+from batchfit.search.field_4dvar.fitting import solve_on_waves
 from batchfit.search.fields.answer import checked_steps
 from batchfit.search.fields.search import solve_fields
 from batchfit.search.request import Request
 from batchfit.search.rounds import solve_records
-from batchfit.search.route import SCREENED, SINGLE, SPECTRAL, choose_route, fallback
+from batchfit.search.route import FIELD, SCREENED, SINGLE, SPECTRAL, choose_route, fallback
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.search import solve_simulating
 from batchfit.search.splice.weak import splice
@@ -26,32 +27,39 @@ from batchfit.search.splice.weak import splice
 # cheap, and the verdict is too blunt to do without them.
 SMALL_FIT = 500
 
-_SEARCHES: dict[str, Callable[[Request], list[Answer]]] = {
+_SEARCHES: dict[str, Callable[[Request], Sequence[Answer | FieldAnswer]]] = {
     SINGLE: solve_simulating,
+    FIELD: solve_on_waves,
     SPECTRAL: solve_fields,
     SCREENED: lambda request: solve_screened(request.problem, request.options),
 }
 
 
-def solve(request: Request) -> list[tuple[Answer, Findings]]:
+def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
     """Each record's answer, and what else its search found."""
     if request.search is not None:
         refuse("search=Splice()", request.features)
     route, runner = choose_route(request), request.options.runner
     earlier = len(runner.runs)
+    found: Sequence[tuple[Answer | FieldAnswer, Findings]]
     if route.method in _SEARCHES:
         found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
     else:
         found = _solve_with_nodes(request)
     runs = tuple(runner.runs[earlier:])
     own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
-    may_give_way = route.method in (SINGLE, SPECTRAL)
+    may_give_way = route.method in (SINGLE, FIELD, SPECTRAL)
 
-    def route_of(answer: Answer) -> Route:
-        return other if may_give_way and isinstance(answer.problem.links, MultipleShooting) else own
+    def finished(
+        answer: Answer | FieldAnswer, rest: Findings
+    ) -> tuple[Answer | FieldAnswer, Findings]:
+        if isinstance(answer, FieldAnswer):
+            return answer, rest._replace(route=own)
+        gave_way = may_give_way and isinstance(answer.problem.links, MultipleShooting)
+        return checked_steps(answer), rest._replace(route=other if gave_way else own)
 
     with no_collection():
-        return [(checked_steps(one), rest._replace(route=route_of(one))) for one, rest in found]
+        return [finished(*one) for one in found]
 
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:

@@ -109,12 +109,17 @@ def unfinished_table(layout: Layout, numbers: np.ndarray, starts: int, rows: Row
 
 def read_start(layout: Records, start: Any) -> Origin:
     """From an earlier result."""
+    paths, theta = start_of(layout.space, layout.given.states, start)
+    return Origin(paths_with_events(layout, start) or paths, theta)
+
+
+def start_of(space: ParameterSpace, names: Sequence[str], start: Any) -> Origin:
+    """At the result's own times, for a model with states of these names."""
     if not all(hasattr(start, name) for name in ("t", "states", "parameters")):
         raise InputError(
             f"start must be the result of fit or nudge, but is {type(start).__name__}. "
             "To start a parameter at a value, give it as the Parameter's guess."
         )
-    space, names = layout.space, layout.given.states
     listing = isinstance(start.t, list)
     paths = list(zip(start.t, start.states, strict=True)) if listing else [(start.t, start.states)]
     if len(paths) != space.experiments or any(np.shape(x)[1:] != (len(names),) for _, x in paths):
@@ -129,7 +134,7 @@ def read_start(layout: Records, start: Any) -> Origin:
             parts = value if listing and isinstance(value, list) else [value]
             numbers = np.concatenate([flatten(as_value(part)) for part in parts])
             natural[where] = np.resize(numbers, where.stop - where.start)
-    return Origin(paths_with_events(layout, start) or paths, space.to_theta(natural))
+    return Origin(paths, space.to_theta(natural))
 
 
 def paths_with_events(layout: Records, result: object) -> Paths:

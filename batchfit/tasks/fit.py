@@ -5,18 +5,21 @@ from pathlib import Path
 
 from batchfit.data.data import Data
 from batchfit.device import takes_device
-from batchfit.ensemble.runner import Listener
+from batchfit.ensemble.runner import Listener, Runner
 from batchfit.models.model import Model
 from batchfit.problem.problem import Objective
 from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.fit import Result, make_result
 from batchfit.results.nudge import Nudged
+from batchfit.search.field_4dvar.answer import FieldAnswer
 from batchfit.search.request import Request
+from batchfit.search.route import choose_route
 from batchfit.search.solve import solve
 from batchfit.search.splice.search import Splice
 from batchfit.search.starts import SolveOptions
 from batchfit.solvers.member import Solver
-from batchfit.tasks.options import checked, checked_objective, experiments_of
+from batchfit.tasks.fields.fitted import as_result
+from batchfit.tasks.options import checked, checked_objective, record_of
 from batchfit.tasks.running import open_runner
 
 
@@ -48,17 +51,23 @@ def fit(
     """
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
-    experiments, listing = experiments_of(model, data)
+    experiments, listing = record_of(model, data)
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
     settings |= {"search": search}
     if start is not None:
         settings["start"] = [getattr(start, name, None) for name in ("t", "states", "parameters")]
+    if model.spatial:  # which refuses what it cannot be used with, before a checkpoint is made
+        plain = SolveOptions(solver, starts, seed, Runner())
+        choose_route(Request(model, [experiments], objective, plain, start, search))
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit", model, experiments, settings, *saving) as runner:
         options = SolveOptions(solver, starts, seed, runner)
-        (found,) = solve(Request(model, [experiments], objective, options, start, search))
-        result = make_result(*found, listing)
+        ((answer, found),) = solve(Request(model, [experiments], objective, options, start, search))
+        if isinstance(answer, FieldAnswer):
+            result = as_result(answer, found, listing, objective)
+        else:
+            result = make_result(answer, found, listing)
         result.estimate = result.uncertainty  # now, before the model's globals can change
         runner.finish(result)
-    warn_if_contradicted([found[0]])
+    warn_if_contradicted([answer])
     return result

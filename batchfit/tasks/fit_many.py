@@ -12,12 +12,14 @@ from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.route import joint_route
-from batchfit.ensemble.runner import Listener
+from batchfit.ensemble.runner import Listener, Runner
 from batchfit.errors import InputError
 from batchfit.formats.frames import is_frame
 from batchfit.formats.read import from_frames
 from batchfit.hints import Rows
 from batchfit.models.model import Model
+from batchfit.models.pde import PDE
+from batchfit.problem.field_record import read_field_record
 from batchfit.problem.measurements import find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.problem import Answer, Objective
@@ -25,14 +27,17 @@ from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.findings import Findings
 from batchfit.results.fit import make_result
 from batchfit.results.many import Results
+from batchfit.search.field_4dvar.answer import FieldAnswer
 from batchfit.search.grouping import group_records
 from batchfit.search.request import Request
+from batchfit.search.route import choose_route
 from batchfit.search.solve import solve
 from batchfit.search.splice.search import Splice
 from batchfit.search.starts import SolveOptions, parameter_columns
 from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
-from batchfit.tasks.options import checked, checked_objective, experiments_of
+from batchfit.tasks.fields.fitted import as_result
+from batchfit.tasks.options import checked, checked_objective, record_of
 from batchfit.tasks.running import open_runner
 
 Record = Data | Sequence[Data]
@@ -64,32 +69,43 @@ def fit_many(
     model, objective = model.snapshot(), checked_objective(objective)
     with no_collection():
         names, entries = _named(datasets)
-        records, listings = zip(*(experiments_of(model, entry) for entry in entries), strict=True)
+        records, listings = zip(*(record_of(model, entry) for entry in entries), strict=True)
     everything = [data for record in records for data in record]
     groups = group_records(records, starts)
-    channels = find_channels(model, everything)
+    channels = find_channels(model, everything) if not model.spatial else {}
     for number in np.concatenate([np.zeros(0, int), *groups[1:]]):
-        for data in records[number]:
-            to_series(model, channels, data)  # refuse a bad record now, not hours later
+        for data in records[number]:  # refuse a bad record now, not hours later
+            if isinstance(model, PDE) and model.spatial:
+                read_field_record(model, [data])
+            else:
+                to_series(model, channels, data)
 
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
     settings |= {"search": search}
     settings["experiments"] = np.array([len(record) for record in records])
+    if model.spatial:  # which refuses what it cannot be used with, before a checkpoint is made
+        plain = SolveOptions(solver, starts, seed, Runner())
+        choose_route(Request(model, records, objective, plain, search=search))
     saving = checkpoint, checkpoint_every, progress
     with open_runner("fit_many", model, everything, settings, *saving) as runner:
         options, found = (
             SolveOptions(solver, starts, seed, runner),
-            dict[int, tuple[Answer, Findings]](),
+            dict[int, tuple[Answer | FieldAnswer, Findings]](),
         )
         for group in groups:
             some = [records[number] for number in group]
             answers = solve(Request(model, some, objective, options, search=search))
             found.update(zip(group, answers, strict=True))
-        fits = [partial(make_result, *found[k], own) for k, own in enumerate(listings)]
         chosen = [found[k][0] for k in range(len(records))]
+        fits = [
+            as_result(one, found[k][1], listing, objective)
+            if isinstance(one, FieldAnswer)
+            else partial(make_result, one, found[k][1], listing)
+            for k, (one, listing) in enumerate(zip(chosen, listings, strict=True))
+        ]
         route = joint_route([findings.route for _, findings in found.values()])
         results = Results({"name": np.array(names)} | _best_rows(chosen), fits, route)
-        if not pin_programs(chosen):
+        if not pin_programs([one for one in chosen if isinstance(one, Answer)]):
             for result in results:
                 result.estimate = result.uncertainty
         runner.finish(results)
@@ -125,20 +141,29 @@ def _named(datasets: object) -> tuple[list[str], list[Record]]:
     return names, entries
 
 
-def _best_rows(answers: list[Answer]) -> Rows:
-    def best(name: str, among: Iterable[Answer] = answers) -> np.ndarray:
-        return np.array([one.rows[name][one.best] for one in among])
-
-    rows = {"status": np.array(NAMES)[best("status")], "sse": best("sse")}
-    rows["cost"] = np.array(
-        [one.rows.get("deviance", one.rows["cost"])[one.best] for one in answers]
-    )
-    rows["converged"] = np.array([np.sum(one.rows["status"] == CONVERGED) for one in answers])
+def _best_rows(answers: list[Answer | FieldAnswer]) -> Rows:
+    spaces, thetas, *figures = zip(*map(_best, answers), strict=True)
+    rows = {"status": np.array([one.status for one in answers], np.array(NAMES).dtype)}
+    rows |= dict(zip(("sse", "cost", "converged"), map(np.array, figures), strict=True))
     by_space: dict[ParameterSpace, list[int]] = {}
-    for number, one in enumerate(answers):
-        by_space.setdefault(one.problem.layout.space, []).append(number)
+    for number, space in enumerate(spaces):
+        by_space.setdefault(space, []).append(number)
     for space, numbers in by_space.items():
-        natural = space.to_natural(best("theta", [answers[number] for number in numbers]))
+        natural = space.to_natural(np.array([thetas[number] for number in numbers]))
         for name, column in parameter_columns(space, natural).items():
             rows.setdefault(name, np.full(len(answers), np.nan))[numbers] = column
     return rows
+
+
+def _best(one: Answer | FieldAnswer) -> tuple[ParameterSpace, np.ndarray, float, float, int]:
+    """Its theta in its space, its SSE and cost, and how many starts converged."""
+    if isinstance(one, FieldAnswer):
+        return one.space, one.theta, one.sse, one.sse, int(one.status == NAMES[CONVERGED])
+    rows, best = one.rows, one.best
+    figures = rows["sse"][best], rows.get("deviance", rows["cost"])[best]
+    return (
+        one.problem.layout.space,
+        rows["theta"][best],
+        *figures,
+        np.sum(rows["status"] == CONVERGED),
+    )

@@ -8,9 +8,10 @@ from batchfit.errors import InputError, check_count, check_seed
 from batchfit.formats.read import from_frames
 from batchfit.models.checks import checked_model
 from batchfit.models.model import Model
+from batchfit.models.pde import PDE
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.events.timeline import features
-from batchfit.problem.measurements import as_experiments
+from batchfit.problem.measurements import adopt, as_experiments, as_list
 from batchfit.problem.problem import Objective
 from batchfit.problem.records import refuse
 from batchfit.problem.spreads import beyond_least_squares
@@ -41,6 +42,16 @@ def experiments_of(model: Model, data: object) -> tuple[list[Data], bool]:
     """From whatever a verb takes as data; and whether that stands for a list."""
     data = from_frames(data)
     return as_experiments(model, data), isinstance(data, list | tuple)
+
+
+def record_of(model: Model, data: object) -> tuple[list[Data], bool]:
+    """The same for a fit, which also takes what only 4D-Var on waves can."""
+    if not isinstance(model, PDE) or not model.spatial:
+        return experiments_of(model, data)
+    given = as_list(model, data := from_frames(data))
+    return given if model.sensors else [adopt(model, one) for one in given], isinstance(
+        data, list | tuple
+    )
 
 
 def refuse_all_but_least_squares(verb: str, model: Model, experiments: Sequence[Data] = ()) -> None:

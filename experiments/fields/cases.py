@@ -134,6 +134,46 @@ def varying_speed(seed: int) -> Twin:
     return Twin(model, data, u[:, ::2], {"speed": speed[::2]})
 
 
+def missing_source(seed: int) -> Twin:
+    """Gauges in a flow that has a wandering source, of which the model knows nothing."""
+    random, t = np.random.default_rng(seed), np.linspace(0, 4, 40)
+    first, (a, b) = 0.4 * smooth(random, 256, 3), (0.1 * smooth(random, 256, 3) for _ in "ab")
+
+    def slope(x: np.ndarray) -> np.ndarray:
+        u, time = x
+        source = a * np.cos(time) + b * np.sin(time)
+        return np.stack([0.3 * derivative(u, 16, 2) - u * derivative(u, 16) + source, 1 + 0 * u])
+
+    u = solved(slope, t, np.stack([first, 0 * first]))[:, 0]
+    gauges = np.sort(random.choice(256, 24, replace=False))
+    model = bf.models.burgers(64, 16, 1.0, 0.3, observe={"u": bf.Sensor("u", at=gauges / 16)})
+    seen = u[:, gauges] + 0.03 * random.normal(size=(len(t), len(gauges)))
+    return Twin(model, bf.Data(t, {"u": seen}), u[:, ::4], {})
+
+
+def shaken_plate(seed: int, points: int = 32) -> Twin:
+    """A plate under a cloud, which is also heated at random. The model only knows that it cools."""
+    model, data, _, true, scored = mask(seed, points)
+    random, k = np.random.default_rng(seed), np.fft.fftfreq(points, 1 / points)
+    squares, u = k[:, None] ** 2 + k**2, [np.zeros((points, points))]
+    for size, gap in zip([4, *[0.6] * 11], np.diff(data.t, prepend=0), strict=True):
+        heat = size * np.fft.fft2(random.normal(size=u[0].shape)) / (1 + squares / 16)
+        u.append(np.fft.ifft2(np.fft.fft2(u[-1]) * np.exp(-true["d"] * squares * gap) + heat).real)
+    truth = np.array(u[1:])
+    y = truth + 0.05 * random.normal(size=truth.shape) + 0 * data.values
+    return Twin(model, bf.Data(data.t, y), truth, true, scored)
+
+
+def chaotic_line(seed: int, times: int = 300) -> Twin:
+    """Kuramoto and Sivashinsky's equation at 64 sensors, for about 17 Lyapunov times."""
+    random, length = np.random.default_rng(seed), 32 * np.pi
+    u = twins.kuramoto_sivashinsky(smooth(random, 256, 10), length, 0.6, 100 + times)[100:]
+    observe = {"u": bf.Sensor("u", at=length * np.arange(64) / 64)}
+    model = bf.models.kuramoto_sivashinsky(128, length, viscosity=P(1.1), observe=observe)
+    data = bf.Data(0.6 * np.arange(times), {"u": twins.noisy(u[:, ::4], 0.2, seed)})
+    return Twin(model, data, u[:, ::2], {"viscosity": 1.0})
+
+
 def taylor_green(seed: int, points: int = 32, viscosity: float = 0.01) -> Twin:
     """Ten snapshots up to t = 4.5 under 100% noise. The truth's grid is twice as fine."""
     t = 0.5 * np.arange(10)
@@ -175,7 +215,7 @@ def velocity(t: Any, w: Any, grid: Any, p: dict) -> Any:
     return jnp.stack([grid.d(stream, 1, 1), -grid.d(stream, 1, 0)])
 
 
-def turbulence(seed: int, every: int = 4, viscosity: Any = 0.01) -> Twin:
+def turbulence(seed: int, every: int = 4, viscosity: Any = 0.01, snapshots: int = 10) -> Twin:
     """Kolmogorov flow from its velocity at every few points, with the equation as a user writes it.
 
     The set-up is that of Frerix and others, "Variational data assimilation with a learned inverse
@@ -186,7 +226,7 @@ def turbulence(seed: int, every: int = 4, viscosity: Any = 0.01) -> Twin:
         u, v = velocity(t, w, grid, p)
         return -u * grid.d(w, 1, 0) - v * grid.d(w, 1, 1) - 4 * jnp.cos(4 * grid.x[1])
 
-    t, w, flow = twins.kolmogorov(seed)
+    t, w, flow = twins.kolmogorov(seed, snapshots)
     sd, line = 0.05 * flow.std(), 2 * np.pi * np.arange(0, 64, every) / 64
     seen = flow[..., ::every, ::every]
     seen = seen + sd * np.random.default_rng(seed).normal(size=seen.shape)
@@ -213,3 +253,7 @@ def unknown_viscosity(seed: int) -> Twin:
 
 def sparse_unknown_viscosity(seed: int) -> Twin:
     return turbulence(seed, 8, P(0.02))
+
+
+def long_turbulence(seed: int) -> Twin:
+    return turbulence(seed, snapshots=160)

@@ -15,10 +15,12 @@ import batchfit as bf
 from experiments.fields import cases, twins
 
 
-def scores(case: str, seed: int, errors: bool = True, plot: str | None = None) -> dict:
+def scores(
+    case: str, seed: int, errors: bool = True, plot: str | None = None, device: str = "auto"
+) -> dict:
     twin = getattr(cases, case)(seed)
     started, busy = time.perf_counter(), time.process_time()
-    result = bf.denoise(twin.model, twin.data)
+    result = bf.denoise(twin.model, twin.data, device=device)
     found = {"s": time.perf_counter() - started, "cpu s": time.process_time() - busy}
     miss = (result.states - twin.truth)[twin.scored]
     found["error"] = twins.rms(miss) / twin.truth.std()
@@ -37,6 +39,9 @@ def scores(case: str, seed: int, errors: bool = True, plot: str | None = None) -
         else:
             found[f"{name} z"] = z
     found["right"] = result.converged and result.exact and result.verdict["at_noise_level"]
+    if not result.exact:
+        found["weight"] = result.weight
+    found |= {"windows": result.check.get("stretches", 1), "runs": len(result.route.runs)}
     if plot:
         result.plot().savefig(plot)
     return found
@@ -53,11 +58,12 @@ if __name__ == "__main__":
     parser.add_argument("--alone", action="store_true")
     parser.add_argument("--no-errors", action="store_true", help="of the pixels")
     parser.add_argument("--plot", help="a picture of the last fit")
+    parser.add_argument("--device", default="auto")
     options = parser.parse_args()
     for case in options.cases:
         rows = []
         for seed in options.seeds[0] + np.arange(options.seeds[1]):
-            job = scores, case, int(seed), not options.no_errors, options.plot
+            job = scores, case, int(seed), not options.no_errors, options.plot, options.device
             found, _, peak = twins.alone(*job) if options.alone else (scores(*job[1:]), 0, 0)
             rows.append(found | {"GB": peak} if peak else found)
             print(line(f"{case}, seed {seed}", rows[-1]), flush=True)

@@ -55,6 +55,31 @@ def fisher_between_walls(
     return np.column_stack([left(t), inner])[:, ::16]
 
 
+def kuramoto_sivashinsky(first: np.ndarray, length: float, gap: float, times: int) -> np.ndarray:
+    """u_t = -u u_x - u_xx - u_xxxx, by RK4 under an integrating factor."""
+    k, steps = 2 * np.pi * np.fft.rfftfreq(len(first), length / len(first)), 60
+    h, spectra = gap / steps, [np.fft.rfft(first)]
+    half = np.exp((k**2 - k**4) * h / 2)
+
+    def carried(v: np.ndarray) -> np.ndarray:
+        return -0.5j * k * np.fft.rfft(np.fft.irfft(v) ** 2)
+
+    for _ in range(times - 1):
+        spectra.append(_stepped(carried, half, spectra[-1], h, steps))
+    return np.fft.irfft(spectra)
+
+
+def _stepped(slope: Callable, half: np.ndarray, v: np.ndarray, h: float, steps: int) -> np.ndarray:
+    """RK4 under an integrating factor, which is `half` over half a step."""
+    for _ in range(steps):
+        a = h * slope(v)
+        b = h * slope(half * (v + a / 2))
+        c = h * slope(half * v + b / 2)
+        d = h * slope(half**2 * v + half * c)
+        v = half**2 * v + (half**2 * a + 2 * half * (b + c) + d) / 6
+    return v
+
+
 def vortices(points: int, t: np.ndarray, viscosity: float, steps: int = 10) -> np.ndarray:
     """Decaying turbulence of unit vorticity, on a grid twice as fine, by an integrating factor."""
     n = 2 * points
@@ -72,13 +97,7 @@ def vortices(points: int, t: np.ndarray, viscosity: float, steps: int = 10) -> n
     h, spectra = (t[1] - t[0]) / steps, [w]
     half = np.exp(-viscosity * squares * h / 2)
     for _ in t[1:]:
-        for _ in range(steps):
-            a = h * transport(w)
-            b = h * transport(half * (w + a / 2))
-            c = h * transport(half * w + b / 2)
-            d = h * transport(half**2 * w + half * c)
-            w = half**2 * w + (half**2 * a + 2 * half * (b + c) + d) / 6
-        spectra.append(w)
+        spectra.append(_stepped(transport, half, spectra[-1], h, steps))
     return np.fft.irfft2(spectra)[:, ::2, ::2]
 
 

@@ -107,11 +107,11 @@ def test_readings_are_the_same_however_they_come(tmp_path):
     table.set_axis([*"tuvwxyz"], axis=1).to_csv(tmp_path / "plain.csv", index=False)
     files = [bf.read(tmp_path / name) for name in ("a.nc", "named.csv", "plain.csv")]
     for data in bf.Data(T, y), bf.Data(T, {"a": y.tolist()}), as_data(model, dataset), *files:
-        assert_allclose(read_field_record(model, data).columns[0].y, y)
+        assert_allclose(read_field_record(model, [data]).columns[0].y, y)
 
     model = heat(observe={"a": bf.Sensor(both, at=AT), "b": bf.Sensor("u", at=[1, 2], sd=0.5)})
     dataset.assign(b=(("time", "gauge"), y[:, :, 0])).to_netcdf(tmp_path / "two.nc")
-    a, b = read_field_record(model, bf.read(tmp_path / "two.nc", variable=["a", "b"])).columns
+    a, b = read_field_record(model, [bf.read(tmp_path / "two.nc", variable=["a", "b"])]).columns
     assert a.sd is None and np.all(b.sd == 0.5) and np.all(b.y == y[:, :, 0])
 
 
@@ -119,7 +119,7 @@ def test_a_field_in_three_dimensions_is_turned_from_the_order_of_a_file():
     xr = extra("xarray", "This test")
     u, model = np.random.default_rng(0).normal(size=(4, 4, 6, 8)), heat((4, 6, 8))
     source = xr.DataArray(u.transpose(0, 3, 2, 1), {"time": T}, ("time", "z", "y", "x"), "u")
-    assert_allclose(read_field_record(model, as_data(model, source)).columns[0].y, u)
+    assert_allclose(read_field_record(model, [as_data(model, source)]).columns[0].y, u)
 
 
 SENSED = {"observe": {"a": bf.Sensor("u", at=AT)}}
@@ -144,13 +144,13 @@ VARYING = {"parameters": {"c": P(1.0, varies="space")}}
         (lambda: bf.ODE(lambda t, x, p: x, states=["u"], **SENSED), "Only a PDE can have a Sensor"),
         (lambda: bf.ODE(lambda t, x, p: x, states=["u"], **VARYING), "Only a PDE"),
         (lambda: bf.simulate(heat(boundary="open"), T, initial=np.ones(16)), "inflow is unknown"),
-        (lambda: bf.fit(heat(**SENSED), READINGS), "a Sensor, which only denoise"),
-        (lambda: bf.fit_many(heat((4, 4, 4)), [READINGS]), "three dimensions, which only denoise"),
+        (lambda: bf.fit(heat(**SENSED), READINGS, objective=bf.Weak4DVar()), "a Sensor needs 4D"),
+        (lambda: bf.log_likelihood(heat(**SENSED), READINGS), "a Sensor, which only"),
         (lambda: bf.denoise(heat(**SENSED), bf.Data(T, {"a": np.ones((4, 5))})), r"shape \(4, 3\)"),
         (lambda: bf.denoise(heat(**SENSED), bf.Data(T, {"b": T})), 'the column "a"'),
         (
             lambda: bf.denoise(heat(**SENSED), bf.Data(T, np.nan * np.ones((4, 3)))),
-            "no measurement",
+            "needs finite measurements",
         ),
         (lambda: bf.denoise(heat(**SENSED), READINGS, search=bf.Splice()), "option search"),
         (lambda: bf.denoise(heat(**SENSED), READINGS, time_limit=0), "time_limit must be"),

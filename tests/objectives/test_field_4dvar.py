@@ -1,6 +1,7 @@
 """The pieces of 4D-Var on a field's waves, each against a plain computation."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -13,7 +14,8 @@ from scipy.ndimage import gaussian_filter
 import batchfit as bf
 from batchfit.integrate import sampling
 from batchfit.integrate.lean import lean
-from batchfit.links.field_4dvar.flow import Flow, Given
+from batchfit.links.field_4dvar.flow import Flow
+from batchfit.links.field_4dvar.given import Itinerary
 from batchfit.links.field_4dvar.margins import sponge
 from batchfit.links.field_4dvar.unknowns import Unknowns, from_line, to_line
 from batchfit.problem.field_record import Column, read_field_record
@@ -53,12 +55,10 @@ def test_the_adjoint_is_that_of_the_simulation_which_follows_cole_and_hopf():
     x, t = 2 * np.pi * np.arange(32) / 32, np.array([0, 0.2, 0.2, 0.3, 0.7, 0.9])
     model = bf.models.burgers(32, 2 * np.pi, 1.0, bf.Parameter(0.3))
     truth = twins.burgers(np.sin(x), 2 * np.pi, t, 0.3)
-    record, unknowns = read_field_record(model, bf.Data(t, truth)), Unknowns(model, len(t), 0)
-    flow, space = Flow.of(record, unknowns), unknowns.space
-    given = Given(
-        flow.timetable(4, 4), space.entries() | {"constants": space.constants([record.data])}, {}
-    )
-    assert given.plan.counts.tolist() == [4, 0, 2, 8, 4]
+    record = read_field_record(model, [bf.Data(t, truth)])
+    flow = Flow.of(record, unknowns := Unknowns(model, len(t), 0))
+    given = Itinerary(record, unknowns).given((32,), 4, 4)
+    assert given.course.plan.counts.tolist() == [[4, 0, 2, 8, 0]]
     start = np.append(model.to_waves(truth[0]), 1.0)
     direction, weights = (np.random.default_rng(0).normal(size=n) for n in (33, (5, 32)))
 
@@ -69,6 +69,28 @@ def test_the_adjoint_is_that_of_the_simulation_which_follows_cole_and_hopf():
     assert_allclose(found, truth[:5], atol=1e-5)
     slope = jax.jit(jax.grad(lambda x: jnp.sum(weights * read(replace(flow, room=16), x))))(start)
     assert_allclose(slope @ direction, np.sum(weights * moved), rtol=1e-11)
+
+
+def test_lanes_with_unlike_steps_have_the_slopes_that_each_has_alone():
+    """Each has two experiments, and a model error."""
+    model, random = (
+        bf.models.burgers(16, 2 * np.pi, 1.0, bf.Parameter(0.3)),
+        np.random.default_rng(0),
+    )
+    data = [bf.Data(t, np.ones((len(t), 16))) for t in ([0, 0.1, 0.3, 0.4], [1, 1.3, 1.4])]
+    record = read_field_record(model, data)
+    flow = Flow.of(record, unknowns := Unknowns(model, 4, 0, 2, True))
+    plans = [Itinerary(record, unknowns).given((16,), *own) for own in ((1, 3), (3, 2))]
+    x, direction = 0.3 + 0.1 * random.normal(size=(2, unknowns.size))
+
+    def cost(flow, given, x):
+        wanted = np.arange(4)[:, None] <= given.course.plan.horizon[0]
+        return sum(jnp.sum(wanted * own**2) for own in flow.read(given, x).readings)
+
+    slope = jax.grad(partial(cost, replace(flow, room=16)), 1)
+    slopes = jax.jit(jax.vmap(slope, (0, None)))(jax.tree.map(lambda *a: np.stack(a), *plans), x)
+    alone = jax.jit(lambda given: jax.jvp(partial(cost, flow, given), (x,), (direction,))[1])
+    assert_allclose(slopes @ direction, [*map(alone, plans)], rtol=1e-10)
 
 
 @pytest.mark.parametrize("width", [0, 0.2])

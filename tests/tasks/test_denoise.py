@@ -97,7 +97,7 @@ def test_segments_with_a_hidden_state_outliers_and_an_unknown_parameter():
 
 @pytest.mark.parametrize(("rows", "count"), [(16, 2), (100, 3), (1001, 7), (80, 10)])
 def test_joined_segments_leave_no_seam(rows, count):
-    places = denoise_segments.windows(bf.Data(np.arange(rows), np.ones(rows)), count)
+    places = denoise_segments.windows(rows, count, "the data")
     ramp = np.arange(rows, dtype=float)[:, None]
     np.testing.assert_allclose(denoise_segments.join([ramp[at] for at in places], places), ramp)
     levels = denoise_segments.join([0 * ramp[at] + k for k, at in enumerate(places)], places)

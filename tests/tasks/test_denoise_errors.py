@@ -106,7 +106,7 @@ def test_intervals_cover_the_truth_as_often_as_they_claim(draw, options):
 
 @pytest.mark.parametrize("count", [1, 2, 3, 6, 12])
 def test_the_error_of_a_median_of_overlapping_windows(count):
-    places = windows(bf.Data(np.arange(240), np.ones(240)), count)
+    places = windows(240, count, "the data")
     y = np.random.default_rng(0).normal(size=(4000, 240))
     medians = np.median([y[:, rows].mean(axis=1) for rows in places], axis=0)
     each = np.full((count, 1), places[0].stop ** -0.5)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.hints import Number
+from batchfit.hints import Number, Values
 from batchfit.integrate.spectral import Grid
 from batchfit.integrate.walls import Side, on_axis
 from batchfit.models.pde import PDE
@@ -30,23 +30,25 @@ def sponge(grid: Grid, side: Side) -> np.ndarray:
     return on_axis(axis, np.sin(np.pi * way) ** 4 * (1 - way if end else way))
 
 
-def in_time(t: Number, times: np.ndarray, count: int) -> Array:
+def in_time(t: Number, times: Values, count: int) -> Array:
     """Cosines over the record, with a mean square of one over their count."""
     numbers = np.arange(count)
     size = np.sqrt(np.where(numbers, 2, 1) / count)
     return jnp.cos(np.pi * numbers * (t - times[0]) / (times[-1] - times[0])) * size
 
 
-def drawn(model: PDE, beyond: dict[Side, Array], times: np.ndarray, t: Number, v: Array) -> Array:
+def drawn(
+    model: PDE, beyond: dict[Side, Array], times: Values, spacing: Number, t: Number, v: Array
+) -> Array:
     """The sponge's part of the slope of the spectrum v.
 
     `beyond` has each side's values, as planes x cosines in time x the grid, with one point across.
     """
-    grid, gaps = model.grid, np.diff(times)
+    grid = model.grid
     u, total = grid.values(v), jnp.zeros(())
     for side, values in beyond.items():
         planes = jnp.moveaxis(values, 1, -1) @ in_time(t, times, values.shape[1])
         half = len(planes) // 2
         wanted = planes[:half] + 1j * planes[half:] if grid.complex else planes
         total = total + sponge(grid, side) * ((wanted if len(model.fields) > 1 else wanted[0]) - u)
-    return grid.spectrum(STRENGTH / np.median(gaps[gaps > 0]) * total)
+    return grid.spectrum(total * STRENGTH / spacing)

@@ -1,7 +1,8 @@
 """The unknowns of a field's 4D-Var, as one vector.
 
-It holds the waves of the first state, of each coefficient that varies in space, and of what lies
-beyond each open side; then the sensors' offsets, and theta. Waves are orthonormal on the pixels.
+It holds the waves of each first state, of each coefficient that varies in space, of what lies
+beyond each open side, and of the model's error; then the sensors' offsets, and theta. Waves are
+orthonormal on the pixels, and over time they are cosines.
 Those of one quantity make a *curve*, and those of a curve with about the same length a *band*.
 """
 
@@ -26,7 +27,7 @@ from batchfit.problem.parameters import ParameterSpace
 
 BAND_RATIO = 1.25  # of its shortest wave to its longest, once that is more than one wave apart
 MOST_WAVES, MOST_FREQUENCIES = 255, 64  # along an axis of a coefficient or an inflow; in time
-FIRST, OFFSETS, THETA = "first state", "offsets", "theta"
+FIRST, ERROR, OFFSETS, THETA = "first state", "model error", "offsets", "theta"
 Name = str | Side
 
 
@@ -84,6 +85,8 @@ class Unknowns:
     model: PDE
     times: int
     offsets: int
+    experiments: int = 1
+    imperfect: bool = False  # the model has an error in each interval
 
     @cached_property
     def domain(self) -> PDE:
@@ -92,7 +95,13 @@ class Unknowns:
     @cached_property
     def space(self) -> ParameterSpace:
         """The parameters that do not vary in space."""
-        return ParameterSpace(self.model.with_parameters(dict.fromkeys(self.model.varying, 0.0)), 1)
+        uniform = self.model.with_parameters(dict.fromkeys(self.model.varying, 0.0))
+        return ParameterSpace(uniform, self.experiments)
+
+    @cached_property
+    def wavenumbers(self) -> np.ndarray:
+        """Of the first states' waves."""
+        return np.tile(self.domain.wavenumbers, self.experiments)
 
     @property
     def axes(self) -> range:
@@ -102,7 +111,7 @@ class Unknowns:
     def parts(self) -> dict[Name, Part]:
         domain, grid, fields = self.domain, self.domain.grid, len(self.model.fields)
         k = waves.wavenumbers(grid)
-        least, each = k[k > 0].min(), np.arange(domain.planes) % fields
+        least, each = k[k > 0].min(), np.arange(self.experiments * domain.planes) % fields
 
         def part(modes: np.ndarray, curves: np.ndarray) -> Part:
             shape = len(curves), *modes.shape
@@ -121,6 +130,11 @@ class Unknowns:
             parts[side] = part(
                 radial([frequencies, *along]), fields + len(self.model.varying) + each
             )
+        if self.imperfect:  # each octave of its frequencies has a curve, as their effects differ
+            octaves = np.frexp(np.arange(self.times - 1))[1]
+            curves = (each[:, None] * (octaves[-1] + 1) + octaves).ravel()
+            used = max(own.curves.max() for own in parts.values()) + 1
+            parts[ERROR] = part(np.maximum(k / least, 1), used + curves)
         for name, count in (OFFSETS, self.offsets), (THETA, len(self.space.guess)):
             parts[name] = Part((count,), np.zeros(count), np.full(count, -1))
         return parts

@@ -13,14 +13,13 @@ SHORTEST = 8  # rows that a window has to itself
 OVERLAP = 0.3  # on each side, as a fraction of those rows
 
 
-def windows(data: Data, count: int) -> list[slice]:
+def windows(rows: int, count: int, label: str) -> list[slice]:
     """All of one length."""
-    rows = len(data.t)
     if count == 1:
         return [slice(0, rows)]
     if rows < SHORTEST * count:
         raise InputError(
-            f"segments={count} needs at least {SHORTEST * count} times, but {data.label} has "
+            f"segments={count} needs at least {SHORTEST * count} times, but {label} has "
             f"{rows}. Use at most {max(1, rows // SHORTEST)}."
         )
     overlap = max(6, round(2 * OVERLAP * rows / count))
@@ -55,15 +54,20 @@ def join(pieces: list[np.ndarray], places: list[slice]) -> np.ndarray:
     return whole
 
 
+def repeats(places: list[slice]) -> float:
+    """By how much the windows' sum overstates what is known, as it counts shared rows twice."""
+    cover = np.bincount(np.concatenate([np.arange(rows.start, rows.stop) for rows in places]))
+    return float(np.sum(cover**2) / cover.sum())
+
+
 def median_error(errors: np.ndarray, places: list[slice]) -> np.ndarray:
     """The standard error of the median of the windows' estimates, given a row for each window.
 
     Rows that two windows share count once. A window whose error is NaN tells nothing.
     """
-    cover = np.bincount(np.concatenate([np.arange(rows.start, rows.stop) for rows in places]))
     count = len(places)
     # The variance of a median of Gaussian numbers over that of their mean, within 1%.
     weights = 1 if count <= 2 else np.pi / 2 * count / (count + (0.5 if count % 2 else 1.3))
     with np.errstate(divide="ignore"):
-        joint = np.sqrt(weights * count * np.sum(cover**2) / cover.sum()) / np.nansum(1 / errors, 0)
+        joint = np.sqrt(weights * count * repeats(places)) / np.nansum(1 / errors, 0)
     return np.where(np.isfinite(joint), joint, np.nan)

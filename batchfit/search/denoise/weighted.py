@@ -11,6 +11,7 @@ import numpy as np
 
 from batchfit.data.data import Data
 from batchfit.hints import Rows
+from batchfit.linalg.backend import LARGEST_FACTORISED_FIELD
 from batchfit.links.waves.steps import Sizing, WaveSteps
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
@@ -59,6 +60,11 @@ class Weighing:
     @property
     def sizing(self) -> Sizing | None:
         return self.problem.links.sizing if isinstance(self.problem.links, WaveSteps) else None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a field's chain is small enough to be factorised."""
+        return bool(self.sizing) or len(self.model.states) <= LARGEST_FACTORISED_FIELD
 
     def answers(
         self, options: SolveOptions, segments: int, spliced: list[tuple[Origin, int]]

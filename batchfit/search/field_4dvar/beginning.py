@@ -6,7 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from batchfit.links.field_4dvar.unknowns import FIRST, OFFSETS, THETA, Unknowns, axis_waves, to_line
+from batchfit.links.field_4dvar.unknowns import (
+    ERROR,
+    FIRST,
+    OFFSETS,
+    THETA,
+    Unknowns,
+    axis_waves,
+    to_line,
+)
 from batchfit.links.waves.spectrum import Spectrum
 from batchfit.problem.field_record import FieldRecord
 from batchfit.search.field_4dvar.prior import Prior, matern
@@ -16,6 +24,14 @@ FEWEST_SEEN = 60, 600, 3000  # scattered pixels that give a first state, by dime
 LOOSE = 100  # the variance of a mean, over that of its field
 MOST, MOST_HIDDEN = 4, 1e4  # and of all a band's waves together, if that field is measured or not
 VARIATION = 0.3  # of a coefficient over space, at first: as a share of it, or in its logarithm
+DRIFT = 0.3  # of a field's spread, that the model's errors add up to at first
+
+
+class Origin(NamedTuple):
+    """Where an earlier fit has ended."""
+
+    firsts: np.ndarray  # by experiment, the flat first state; NaN where it is not known
+    theta: np.ndarray  # likewise
 
 
 class Beginning(NamedTuple):
@@ -26,11 +42,16 @@ class Beginning(NamedTuple):
     wavenumber: float  # that a grid must hold as far as those tell, or else 0
 
 
-def begin(record: FieldRecord, unknowns: Unknowns, tolerance: float) -> Beginning:
+def begin(
+    record: FieldRecord, unknowns: Unknowns, tolerance: float, origin: Origin | None
+) -> Beginning:
     """`tolerance` is the share of the field's spread that a grid may lose, at the most."""
-    model, domain, pixels = record.model, unknowns.domain, record.pixels()
+    model, domain, copies = record.model, unknowns.domain, unknowns.experiments
     fields, count = len(model.fields), math.prod(domain.grid.points)
-    by_field = pixels.reshape(len(pixels), -1, fields, pixels[0, 0].size)
+    pixels = [record.pixels(number) for number in range(copies)]
+    by_field = np.concatenate(pixels).reshape(
+        copies * record.times, -1, fields, pixels[0][0, 0].size
+    )
     direct = np.isfinite(by_field).any(axis=(0, 1, 3))
     middle, spread = _ranges(record, by_field, direct)
     x, variance = np.zeros(unknowns.size), np.ones(unknowns.size)
@@ -40,22 +61,30 @@ def begin(record: FieldRecord, unknowns: Unknowns, tolerance: float) -> Beginnin
         shape = matern(unknowns.parts[name].modes, rank).reshape(len(sds), -1)
         return np.ravel(shape / shape.sum(axis=1, keepdims=True) * values * sds[:, None] ** 2)
 
-    with jax.enable_x64(True):
-        values = domain.values() | dict.fromkeys(model.inputs, 0.0)
-        lifted = np.asarray(domain.lift(record.t[0], values))
-    spreads = np.resize(spread, domain.planes)
-    x[own] = domain.to_waves(np.repeat(middle, count) - lifted) * (unknowns.modes[own] <= 1)
-    variance[own], noise, wavenumber = generic(FIRST, spreads, count), 0.0, 0.0
-    if direct.any():
-        spectrum, known = (
-            Spectrum.of(domain, np.repeat(spreads, count)),
-            direct[unknowns.curves[own]],
-        )
-        waves, power, noise, wavenumber = _shown(spectrum, unknowns, pixels, lifted, tolerance)
-        x[own], variance[own] = (
-            np.where(known, waves, x[own]),
-            np.where(known, power, variance[own]),
-        )
+    spreads, noise, wavenumber = np.resize(spread, domain.planes), 0.0, 0.0
+    spectrum = Spectrum.of(domain, np.repeat(spreads, count)) if direct.any() else None
+    variance[own] = generic(FIRST, np.tile(spreads, copies), count)
+    waves, powers = x[own].reshape(copies, -1), variance[own].reshape(copies, -1)
+    for k, experiment in enumerate(record.experiments):
+        with jax.enable_x64(True):
+            values = domain.values() | dict.fromkeys(model.inputs, 0.0)
+            lifted = np.asarray(domain.lift(experiment.t[0], values))
+        waves[k] = domain.to_waves(np.repeat(middle, count) - lifted)
+        waves[k] *= unknowns.modes[: waves.shape[1]] <= 1
+        seen = np.isfinite(pixels[k]).reshape(-1, fields, by_field.shape[-1]).any(axis=(0, 2))
+        if spectrum and seen.any():
+            known = seen[unknowns.curves[: waves.shape[1]]]
+            shown, power, *own_scales = _shown(spectrum, unknowns, pixels[k], lifted, tolerance)
+            waves[k, known], powers[k, known] = shown[known], power[known]
+            noise, wavenumber = map(max, (noise, wavenumber), own_scales)
+        if origin is not None and np.isfinite(origin.firsts[k]).all():
+            planes = origin.firsts[k].reshape(model.planes, *model.grid.points)
+            wide = np.pad(planes, [(0, 0), *_margins(unknowns)], "symmetric")
+            waves[k] = domain.to_waves(wide.ravel() - lifted)
+    middle, spreads = np.tile(middle, copies), np.tile(spreads, copies)
+    if unknowns.imperfect:
+        sds = DRIFT * np.repeat(spreads, record.times - 1) / np.sqrt(record.times - 1)
+        variance[unknowns.places[ERROR]] = generic(ERROR, sds, count)
     for name in model.varying:
         parameter, place = model.unknowns[name], unknowns.places[f"p:{name}"]
         line = np.broadcast_to(to_line(parameter, parameter.value), model.grid.points)
@@ -75,15 +104,18 @@ def begin(record: FieldRecord, unknowns: Unknowns, tolerance: float) -> Beginnin
     logs = np.log(np.bincount(bands + 1, variance)[1:] / np.bincount(bands + 1)[1:])
     sizes = np.bincount(curves + 1, variance * (bands >= 0))
     sizes[1 : fields + 1] = count * spread**2
-    hidden = np.concatenate([~direct, np.ones(len(model.varying), bool), ~direct])[
-        : curves.max() + 1
-    ]
+    hidden = np.concatenate([~direct, np.ones(len(model.varying), bool), ~direct])
+    hidden = np.resize(hidden, curves.max() + 1)
+    hidden[curves[unknowns.places.get(ERROR, slice(0))]] = True
     most = (sizes[1:] * np.where(hidden, MOST_HIDDEN, MOST))[curves]
     ceiling = np.log(np.bincount(bands + 1, most)[1:] / np.bincount(bands + 1)[1:] ** 2)
     loose = LOOSE * sizes[curves + 1]
     offsets = [np.nanstd(column.y) or 1.0 for column in record.columns][: unknowns.offsets]
     loose[unknowns.places[OFFSETS]], loose[unknowns.places[THETA]] = LOOSE * np.square(offsets), 1
-    x[unknowns.places[THETA]] = unknowns.space.to_theta(unknowns.space.guess)
+    theta = unknowns.space.to_theta(unknowns.space.guess)
+    x[unknowns.places[THETA]] = (
+        np.where(np.isnan(origin.theta), theta, origin.theta) if origin else theta
+    )
     guessed = (bands < 0) | ((fields <= curves) & (curves < fields + len(model.varying)))
     return Beginning(
         x, Prior(unknowns, logs, ceiling, x * guessed, loose), direct, noise, wavenumber
@@ -105,7 +137,7 @@ def _ranges(
             low, high = model.guess.get(first, (0.0, 0.0))
             middle[0, k], spread[k] = (low + high) / 2, (high - low) / 2 or np.nan
         for column in record.columns:
-            if not direct[k] and column.sensor.what == name:
+            if not direct[k] and column.sensor and column.sensor.what == name:
                 middle[0, k], spread[k] = (
                     np.nanmean(column.y) * (parts == 1),
                     np.nanstd(column.y) or 1,

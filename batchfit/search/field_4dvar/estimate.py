@@ -44,16 +44,18 @@ class Estimate:
         self, record: FieldRecord, programs: Programs, start: Beginning, noise: list[Noise]
     ) -> None:
         self.record, self.programs, self.unknowns = record, programs, programs.flow.unknowns
+        self.options = programs.descents.options
         self.x, self.prior, self.noise, self.horizon = start.x, start.prior, noise, 0
         self.cheap = self.fine = Resolution(programs.flow.points, 1)
         self.theta = self.unknowns.places[THETA]
         self.bounds = self.unknowns.space.bounds({})
-        self.anchor, self.grip = self.x[self.theta], 1.0  # where theta is held, and how firmly
+        self.anchor = self.x[self.theta]  # where theta is held
+        self.grip: Number = 1.0  # and one over the sd with which
         size, flat = self.unknowns.size, len(self.unknowns.axes) == 1
         self.room = min(size, LARGEST_BLOCK) * (flat or size <= 2 * LARGEST_BLOCK)
         self.curvature = Curvature(np.zeros(size), np.zeros(size), np.zeros(size, bool))
         self.freedom, self.iterations, self.status = 0.0, 0, 0
-        mixed = getattr(programs.options.solver, "precision", "mixed") == "mixed"
+        mixed = getattr(self.options.solver, "precision", "mixed") == "mixed"
         self.narrow = mixed and self.unknowns.domain.size >= NARROW_GRID
         self.shares = np.zeros(len(self.prior.logs))  # of each band, that the data determine
         self._taken = np.zeros(size)  # by the last perturbed solve, over the prior's sd
@@ -75,7 +77,7 @@ class Estimate:
         return min(own.level / own.spread for own in self.noise)
 
     def random(self, *path: int) -> np.random.Generator:
-        return np.random.default_rng([self.programs.options.seed, *path])
+        return np.random.default_rng([self.options.seed, *path])
 
     def simulate(
         self, resolution: Resolution | None = None, x: np.ndarray | None = None
@@ -122,7 +124,7 @@ class Estimate:
         cheap, fine = (self.simulate(own).readings for own in (self.cheap, self.fine))
         each = zip(self.record.columns, self.filters(), cheap, fine, strict=True)
         target = [whitened(own, np.nan_to_num(c.y - (b - a))) for c, own, a, b in each]
-        share = float(self.programs.options.solver.settings().get("tolerance", 0))
+        share = float(self.options.solver.settings().get("tolerance", 0))
         return Ticket(self.x, target, self.prior.centre, 0 * self.anchor, share, float(gain))
 
     def linearised(self, gain: float) -> Ticket:
@@ -164,7 +166,7 @@ class Estimate:
         }
         ratio = np.sqrt(self.misfit() / max(self.count, 1))
         levels = np.mean([own.level / own.spread for own in self.noise])
-        text = f"{run.label}, {self.horizon + 1} of {len(self.record.t)} times: "
+        text = f"{run.label}, {self.horizon + 1} of {self.record.times} times: "
         text += f"misfit {100 * min(ratio * levels, 9.99):.3g}% of the data's spread"
         return self.programs.solve(run, text, self.cheap, self.narrow, case, tickets, iterations)
 

@@ -22,11 +22,11 @@ class Ladder:
     """Each rung has twice the points of the one before, or in several dimensions 1.4 times along
     each axis. `own` is the rung of the pixels."""
 
-    def __init__(self, programs: Programs) -> None:
+    def __init__(self, programs: Programs, start: float) -> None:
         self.programs, domain = programs, programs.flow.unknowns.domain
-        grid, self.planes = domain.grid, domain.planes
+        grid, self.planes = domain.grid, domain.planes * programs.flow.unknowns.experiments
         self.ratio = 2.0 if len(grid.points) == 1 else 2**0.5
-        self.movable = is_movable(domain, float(programs.flow.t[0])) and self._senses_anywhere()
+        self.movable = is_movable(domain, start) and self._senses_anywhere()
         levels = range(-12, FINEST[len(grid.points) - 1] + 1) if self.movable else [0]
         rungs = [grid.refined(round(self.ratio**k, 6)) if k else grid.points for k in levels]
         self.rungs = [

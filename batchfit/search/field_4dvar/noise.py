@@ -28,6 +28,8 @@ from batchfit.search.denoise.tuning import CLEARLY_REDDER, MOST_CORRELATION
 from batchfit.search.fields.decisions import UNDERSTATED
 
 FEWEST_SNAPSHOTS = 6  # from which the noise's colour shows
+CORNER = 0.25  # in sds, within which the loss "l1" is a parabola, so that its weights settle
+OUTLIER = 3  # in sds
 CREDIT = 10  # measurements that the earlier level counts for, when sparse sensors leave few over
 ROUGHEST = 4  # the order of the differences between pixels in which a misfit hardly shows
 PATCHES = 10  # independent ones in a snapshot of smooth noise, at the least
@@ -92,9 +94,12 @@ class Noise:
         return np.where(np.isnan(y), np.nan, found)[: horizon + 1]
 
     def structure(self, readings: Values, horizon: int) -> Structure:
-        """The residuals' structure, over the data's spread."""
-        white = self.white(readings, horizon) * (self.level / self.spread)
-        pixels = self.column.at is None and not self.taps
+        """The residuals' structure, over the data's spread. A robust loss excuses outliers."""
+        white = (self if self.trust is None else replace(self, trust=None)).white(readings, horizon)
+        if self.loss != "l2":
+            white = np.where(np.abs(white) > OUTLIER, np.nan, white)
+        white = white * (self.level / self.spread)
+        pixels = self.column.on_pixels and not self.taps
         shape = self.column.y.shape[-self.rank :] if pixels else (1,)
         return structure(np.clip(white, -1e6, 1e6).reshape(len(white), -1, *shape))
 
@@ -116,7 +121,8 @@ class Noise:
     def judged(self, readings: Values, horizon: int, spent: float, red: bool) -> "Noise":
         """As the residuals show it. With `red`, its correlation in time is estimated too."""
         seen, found = self.seen(readings, horizon, spent), self
-        if horizon + 1 >= FEWEST_SNAPSHOTS:
+        measured = np.isfinite(self.column.y[: horizon + 1])
+        if measured.reshape(len(measured), -1).any(axis=1).sum() >= FEWEST_SNAPSHOTS:
             found = self._coloured(self.plain(readings, horizon), red)
         found = replace(found, shown=seen)
         if self.column.sd is not None:
@@ -130,14 +136,21 @@ class Noise:
     def _reweighted(self, readings: Values, horizon: int) -> "Noise":
         """With the weights that make the loss a sum of squares at these residuals."""
         size = np.nan_to_num(np.abs(replace(self, trust=None).white(readings, horizon)))
-        size, trust = size / TUNING[self.loss], np.ones(self.column.y.shape)
-        weights = 1 / (1 + size**2) if self.loss == "cauchy" else 1 / np.maximum(size, 1)
-        trust[: horizon + 1] = np.sqrt(weights)
+        trust = np.ones(self.column.y.shape)
+        trust[: horizon + 1] = np.sqrt(_weights(self.loss, size) * _calibration(self.loss))
         return replace(self, trust=trust)
+
+    def log_likelihood(self, readings: Values, horizon: int) -> float:
+        """Of normal noise, on the observation's scale."""
+        own, measured = self.filter(horizon), np.isfinite(self.column.y)
+        factors = [own.weight, *(np.asarray(taps)[known, 0] for taps, known in own.space)]
+        factors += [] if own.memory is None else [(1 - own.memory**2) ** -0.5]
+        logs = sum(np.log(np.asarray(factor)[measured]).sum() for factor in factors)
+        return logs - np.nansum(self.white(readings, horizon) ** 2 + np.log(2 * np.pi)) / 2
 
     def _coloured(self, plain: np.ndarray, red: bool) -> "Noise":
         if self.loss != "l2":  # outliers would hide any correlation
-            plain = np.clip(plain, -3 * self.level, 3 * self.level)
+            plain = np.clip(plain, -OUTLIER * self.level, OUTLIER * self.level)
         steps = 1.0 * (np.diff(self.t[: len(plain)], append=np.inf) > 0)
 
         def memory_of(values: np.ndarray) -> float | None:
@@ -145,7 +158,7 @@ class Noise:
             rho, smooth = Residuals(values, np.ones(1), steps, "l2").colour(np.ones(1))
             return None if smooth or rho > MOST_CORRELATION else rho
 
-        if self.column.at is not None:
+        if not self.column.on_pixels:
             return replace(self, correlation=memory_of(plain) or 0.0) if red else self
         rough = np.diff(plain, ROUGHEST - 1, axis=-1)  # `correlation_in_time` takes one more
         rho = min(correlation_in_time(rough), MOST_CORRELATION)
@@ -155,6 +168,24 @@ class Noise:
         lasting = _lag_one(plain) > min(rho + CLEARLY_REDDER + chance, MOST_CORRELATION)
         taps = () if lasting else smoothness(plain, self.rank)
         return replace(self, correlation=rho if red else self.correlation, taps=taps)
+
+
+def _weights(loss: str, size: np.ndarray) -> np.ndarray:
+    """Those that make the loss a sum of squares, at residuals of these sizes."""
+    if loss == "cauchy":
+        return 1 / (1 + (size / TUNING[loss]) ** 2)
+    return 1 / np.maximum(size / (CORNER if loss == "l1" else TUNING[loss]), 1)
+
+
+def _calibration(loss: str) -> float:
+    """The factor on the weights under which J'J gives the estimate's errors, for normal noise."""
+    z = np.linspace(0, 8, 801)
+    density, weights = np.exp(-(z**2) / 2), _weights(loss, z)
+    slope, squares, mean = (
+        np.trapezoid(own * density) / np.trapezoid(density)
+        for own in (weights * z**2, (weights * z) ** 2, weights)
+    )
+    return float(slope**2 / squares / mean)
 
 
 def _bounded(y: np.ndarray, readings: Values) -> np.ndarray:

@@ -3,6 +3,7 @@
 Only another grid, precision or kind of noise compiles anew.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,25 +16,20 @@ from jaxtyping import Array
 from batchfit import device
 from batchfit.compiling import compile_function
 from batchfit.ensemble.placement import LARGE_GRID
-from batchfit.ensemble.pool import Job, Pool, Table
 from batchfit.ensemble.route import Run
 from batchfit.hints import Rows
-from batchfit.keys import Key
-from batchfit.linalg.memory import check_memory
-from batchfit.links.field_4dvar.cost import FieldCost, Ticket
-from batchfit.links.field_4dvar.flow import Flow, Given, Simulated
+from batchfit.links.field_4dvar.cost import Ticket
+from batchfit.links.field_4dvar.flow import Flow, Simulated
+from batchfit.links.field_4dvar.given import Given, Itinerary
 from batchfit.links.field_4dvar.unknowns import Unknowns
 from batchfit.models.functions import model_key
 from batchfit.problem.field_record import FieldRecord
-from batchfit.search.starts import SolveOptions
-from batchfit.solvers.lbfgs import LBFGS
+from batchfit.search.field_4dvar.descents import Descents, Wish
 from batchfit.solvers.member import Entries
 
 BUNDLE = 16  # tangents that travel together
-PAIRS = 24  # that L-BFGS remembers
-SPARE_BYTES = 2**21  # of states, for which the adjoint has room before it needs them
 REMEMBERED = 8  # simulations
-SNAPSHOT_COPIES = 12  # of a record's snapshots, in a gradient
+_compiling = threading.Lock()  # so that a window finds what another is making
 
 
 class Resolution(NamedTuple):
@@ -46,31 +42,31 @@ class Resolution(NamedTuple):
 
 
 class Programs:
-    def __init__(self, record: FieldRecord, unknowns: Unknowns, options: SolveOptions) -> None:
-        self.flow, self.options, space = Flow.of(record, unknowns), options, unknowns.space
+    def __init__(self, record: FieldRecord, unknowns: Unknowns, descents: Descents) -> None:
+        self.flow, self.descents = Flow.of(record, unknowns), descents
         self.key = model_key(record.model).and_fields(self.flow)
-        self._case = space.entries() | {"constants": space.constants([record.data])}
-        self._inputs, self._room = record.inputs, 0
+        self._itinerary, self._alone = Itinerary(record, unknowns), descents.alone
         self._programs: dict[tuple, Callable] = {}
-        self._pools: dict[tuple, Pool] = {}
         self._simulated: dict[tuple, Simulated] = {}
-        self._tickets: Table = Table({})
-        self.backend = ""
         large = device.wanted() == "auto" and unknowns.size >= LARGE_GRID
         cards = device.gpus() if large or device.wanted() == "gpu" else ()
         self._device = (cards or device.cpus())[0]  # of the simulations; the pool finds its own
 
     def given(self, resolution: Resolution, horizon: int) -> Given:
-        return Given(self.flow.timetable(resolution.substeps, horizon), self._case, self._inputs)
+        return self._itinerary.given(*resolution, horizon)
 
     def steps(self, resolution: Resolution) -> int:
-        return int(self.flow.timetable(resolution.substeps, 0).counts.sum())
+        return int(self._itinerary.counts(resolution.substeps).sum(axis=1).max())
+
+    def forget(self) -> None:
+        """Free the simulations that it remembers."""
+        self._simulated = {}
 
     def _compiled(self, function: Callable, points: tuple[int, ...], *examples: object) -> Callable:
         if (name := (function.__name__, points)) not in self._programs:
             own = partial(function, replace(self.flow, points=points))
             key = self.key.and_also(name).and_shapes(examples)
-            with device.on(self._device):
+            with _compiling, device.on(self._device):
                 self._programs[name] = key.recall(partial(compile_function, own, *examples))
         return self._programs[name]
 
@@ -106,30 +102,9 @@ class Programs:
         iterations: int,
     ) -> Rows:
         """A row for each ticket."""
-        self._tickets.rows = {"ticket": jax.tree.map(lambda *rows: np.stack(rows), *tickets)}
-        pool = self._pool(resolution, narrow, case)
-        settings = pool.job.solver.settings() | {"max_iterations": np.int64(iterations)}
-        ids, shared = np.arange(len(tickets)), case | {"solver": settings}
-        rows = self.options.runner.run(pool, ids, run, shared, text=text)
-        self.backend = pool.placed.backend.name
-        return rows
-
-    def _pool(self, resolution: Resolution, narrow: bool, case: Entries) -> Pool:
-        state = (4 if narrow else 8) * self.flow.unknowns.domain.on(resolution.points).size
-        if (steps := self.steps(resolution)) > self._room:
-            self._room = max(2 * steps, SPARE_BYTES // state)
-        name = resolution.points, narrow, self._room, jax.tree.structure(case)
-        if name not in self._pools:
-            what = f"The adjoint of a field on {resolution.describe()}"
-            check_memory(state * (self._room + SNAPSHOT_COPIES * len(self.flow.t)), what)
-            flow = replace(self.flow, points=resolution.points, narrow=narrow, room=self._room)
-            cost = FieldCost(flow)
-            own = self.options.solver
-            solver = LBFGS(memory=own.memory if isinstance(own, LBFGS) else PAIRS)
-            job = Job(cost, solver, case, self._tickets, cost.draw, cost.score)
-            key: Key = self.key.and_also("descents", *name[:3])
-            self._pools = {name: Pool(job, key=key)}
-        return self._pools[name]
+        flow = replace(self.flow, points=resolution.points, narrow=narrow)
+        needs = flow, self.key, self.steps(resolution), case, tickets, self._alone
+        return self.descents.solve(Wish(run, text, iterations, *needs))
 
 
 def _tangents(flow: Flow, given: Given, x: Array, directions: Array) -> Simulated:

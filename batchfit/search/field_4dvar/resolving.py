@@ -24,8 +24,8 @@ class Resolving:
     """It sets the fit's resolutions. `coarse` is the last that the fine one was compared with."""
 
     def __init__(self, fit: Estimate, start: Beginning) -> None:
-        self.fit, self.last = fit, len(fit.record.t) - 1
-        self.ladder = ladder = Ladder(fit.programs)
+        self.fit, self.last = fit, fit.record.times - 1
+        self.ladder = ladder = Ladder(fit.programs, float(fit.record.experiments[0].t[0]))
         # Sensors alone see short waves only through the dynamics, so a plane may begin coarser.
         sensed = len(fit.unknowns.axes) > 1 and not start.direct.any()
         self._coarsest = ladder.rungs[max(ladder.own - sensed, 0)]
@@ -80,7 +80,7 @@ class Resolving:
         fit.horizon, own = horizon, fit.unknowns.places[FIRST]
         bands = fit.unknowns.bands[own]
         informed = (bands >= 0) & (fit.shares[bands] > INFORMED)
-        shortest = fit.unknowns.domain.wavenumbers[informed].max(initial=0)
+        shortest = fit.unknowns.wavenumbers[informed].max(initial=0)
         points = self._coarsest = max(self._coarsest, ladder.holding(ALIASING_ROOM * shortest))
         # A poor estimate may have needed more than the next one does.
         steps = 2 * fit.cheap.substeps * points[0] // (3 * fit.cheap.points[0])
@@ -107,7 +107,7 @@ class Resolving:
         steady = self.ladder.steady(fit.cheap, self._within(self._rough / 10)) or fit.cheap
         fit.horizon, twice = self.last, steady._replace(substeps=2 * steady.substeps)
         plain, nudge = fit.simulate(twice).states, np.zeros(len(fit.x))
-        k, size = fit.unknowns.domain.wavenumbers, np.std(plain[0]) or 1.0
+        k, size = fit.unknowns.wavenumbers, np.std(plain[0]) or 1.0
         shown = k <= max(wavenumber, 8 * k[k > 0].min())
         nudge[own] = shown * fit.random(2).standard_normal(len(k)) / np.sqrt(shown.mean())
         nudged = fit.simulate(twice, fit.x + decisions.NUDGE * size * nudge).states

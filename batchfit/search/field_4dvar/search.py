@@ -7,6 +7,7 @@ systems"). Between descents it revises the prior, the noise and the resolution.
 
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,10 @@ from batchfit.compiling import evaluate
 from batchfit.ensemble.route import Run
 from batchfit.links.field_4dvar.unknowns import FIRST, Unknowns
 from batchfit.links.waves.beginning import damping
-from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.field_record import FieldRecord
 from batchfit.problem.parameters import seed_key
-from batchfit.search.field_4dvar.beginning import begin
+from batchfit.search.field_4dvar.beginning import Origin, begin
+from batchfit.search.field_4dvar.descents import Descents
 from batchfit.search.field_4dvar.estimate import Estimate
 from batchfit.search.field_4dvar.noise import FEWEST_SNAPSHOTS, Noise
 from batchfit.search.field_4dvar.programs import Programs
@@ -29,7 +30,6 @@ from batchfit.search.field_4dvar.resolving import ROUGH, ROUGHEST, Resolving
 from batchfit.search.fields import decisions
 from batchfit.search.fields.descent import LEEWAY
 from batchfit.search.fields.exact import DRAWS_PER_START, POLISHED
-from batchfit.search.starts import SolveOptions
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.lbfgs import LBFGS
 from batchfit.solvers.status import CONVERGED, ITERATION_LIMIT, NON_FINITE, STALLED
@@ -48,34 +48,37 @@ OTHER_NOISE = 0.05, 0.1  # changes of its correlation and its level's logarithm 
 NO_GRIP = 1e-6  # of the final fit on theta: one over the sd with which it is held
 
 
-class Search:
-    """Unless it is `insistent`, it gives up on a record that is no single solution of its model.
+class Terms(NamedTuple):
+    """How the data are compared, and what a search may do."""
 
-    Unless it is `whole`, it gives up on a chaotic one, and `span` is then what a window may have.
-    """
+    loss: str = "l2"
+    correlation: float | None = None  # of the noise in time, or None to estimate it
+    offset: bool = False
+    imperfect: bool = False  # the model's error is estimated too
+    insistent: bool = True  # it goes on although no solution describes the data
+    whole: bool = True  # and although the record is chaotic
+
+
+class Search:
+    """If it gives up on a chaotic record, `span` is how many snapshots a window may have."""
 
     def __init__(
-        self,
-        record: FieldRecord,
-        objective: RKConsistency,
-        options: SolveOptions,
-        insistent: bool,
-        whole: bool,
+        self, record: FieldRecord, terms: Terms, descents: Descents, origin: Origin | None = None
     ) -> None:
-        unknowns = Unknowns(
-            record.model, len(record.t), len(record.columns) * bool(objective.offset)
-        )
-        self.start = start = begin(record, unknowns, ROUGHEST / 4)
-        self.options, self.insistent, self.red = options, insistent, objective.correlation is None
-        noise = []
+        sizes = record.times, len(record.columns) * terms.offset, len(record.experiments)
+        unknowns = Unknowns(record.model, *sizes, terms.imperfect)
+        self.start = start = begin(record, unknowns, ROUGHEST / 4, origin)
+        self.terms, self._foresees = terms, origin is not None and np.isfinite(origin.firsts).all()
+        noise, options = [], descents.options
         for column in record.columns:
-            own = Noise(column, record.t, len(unknowns.axes), 1.0, objective.correlation or 0.0)
+            t = record.experiments[column.experiment].t
+            own = Noise(column, t, len(unknowns.axes), 1.0, terms.correlation or 0.0)
             share = max(start.noise, ROUGH) if start.noise else ASSUMED_NOISE
             level = share * own.spread if column.sd is None else max(1.0, ROUGH * own.spread)
-            noise.append(replace(own, level=level, loss=objective.loss))
-        self.fit = Estimate(record, Programs(record, unknowns, options), start, noise)
-        self.resolving, self.last = Resolving(self.fit, start), len(record.t) - 1
-        self.whole, self.screened, self.notes = whole, 0, list[str]()
+            noise.append(replace(own, level=level, loss=terms.loss))
+        self.fit = Estimate(record, Programs(record, unknowns, descents), start, noise)
+        self.resolving, self.last = Resolving(self.fit, start), record.times - 1
+        self.screened, self.notes = 0, list[str]()
         self.span: int | None = None
         # Gauss-Newton's default counts iterations that are far dearer than these.
         most = int(options.solver.settings()["max_iterations"])
@@ -86,7 +89,7 @@ class Search:
     @property
     def late(self) -> bool:
         """Whether the time or the iterations are spent."""
-        return self.options.runner.out_of_time() or self.fit.iterations >= self.most_iterations
+        return self.fit.options.runner.late or self.fit.iterations >= self.most_iterations
 
     def run(self) -> bool:
         """Whether it reached an answer."""
@@ -96,6 +99,8 @@ class Search:
         self._hold(rough=True)
         horizon = min(int(np.searchsorted(np.cumsum(fit.record.counts), FIRST_COUNT)), self.last)
         horizon, reached = max(horizon, int(self.start.direct.all())), -1
+        if self._foresees and self.resolving.resolve(horizon):
+            horizon = self._predicted(horizon)
         while reached < self.last and not self.late:
             if reached >= 0:
                 if self._is_chaotic():
@@ -106,7 +111,7 @@ class Search:
                     return self._failed()
             if reached < 0:
                 self._match_spread()
-            if not self._fitted() and not self.insistent:
+            if not self._fitted() and not self.terms.insistent:
                 return False
             reached = horizon
         self._hold(rough=False)
@@ -117,7 +122,7 @@ class Search:
         if not self.resolving.resolve(self.last):
             return self._failed()
         self._polish()
-        if not self.insistent and not self.late and self.bad().any():
+        if not self.terms.insistent and not self.late and self.bad().any():
             return False
         if fit.exact and not self.late:  # under chaos, the errors need it at the very answer
             fit.measure()
@@ -125,7 +130,7 @@ class Search:
 
     def _failed(self) -> bool:
         self.fit.status, self.fit.horizon = NON_FINITE, self.last
-        return self.insistent
+        return self.terms.insistent
 
     def _hold(self, rough: bool) -> None:
         """A few snapshots say little, so a `rough` fit keeps theta near its anchor.
@@ -135,7 +140,7 @@ class Search:
         fit, space = self.fit, self.fit.unknowns.space
         if len(self._damping) < len(fit.anchor):
             given = fit.programs.given(fit.cheap, 0)
-            inputs = {name: ends[0, 0] for name, ends in given.inputs.items()}
+            inputs = {name: ends[0, 0, 0] for name, ends in given.course.inputs.items()}
             self._damping = ~space.log & damping(
                 fit.unknowns.domain,
                 lambda theta: space.unpack(given.case, theta, jnp.zeros(())) | inputs,
@@ -171,7 +176,7 @@ class Search:
             )
 
     def _is_chaotic(self) -> bool:
-        self.span = None if self.whole else self.resolving.span(self.start.wavenumber)
+        self.span = None if self.terms.whole else self.resolving.span(self.start.wavenumber)
         return self.span is not None
 
     def _predicted(self, least: int) -> int:
@@ -211,7 +216,7 @@ class Search:
             before = fit.noise
             if gain > fit.count or not np.isfinite(self.resolving.gaps(fit.cheap, fit.fine)).all():
                 self.resolving.resolve(fit.horizon)
-            fit.judge_noise(self.red)
+            fit.judge_noise(self.terms.correlation is None)
             same = all(map(_is_alike, before, fit.noise))
             if near and same and gain < slight:
                 return True
@@ -230,7 +235,7 @@ class Search:
 
     def _screen(self, start: np.ndarray) -> None:
         """Try other parameters with the first state held, and descend from the best few."""
-        fit, options = self.fit, self.options
+        fit, options = self.fit, self.fit.options
         self.screened, case = DRAWS_PER_START * options.starts, fit.unknowns.space.entries()
 
         def draw(number: jax.Array) -> jax.Array:
@@ -294,16 +299,24 @@ class Search:
             self._polish()
 
     def bad(self) -> np.ndarray:
-        """By snapshot, whether the misfit is above the noise."""
-        fit, bad = self.fit, np.zeros(self.last + 1, bool)
+        """By experiment and snapshot, whether the misfit is above the noise."""
+        fit = self.fit
+        bad = np.zeros((fit.unknowns.experiments, self.last + 1), bool)
         for own, readings in zip(fit.noise, fit.simulate().readings, strict=True):
-            found = own.structure(readings, self.last)
-            bad |= found.bad & (found.variance > EXACT**2)
+            found, rows = own.structure(readings, self.last), bad[own.column.experiment]
+            rows |= found.bad & (found.variance > EXACT**2)
             if own.column.sd is not None:
-                bad |= decisions.exceeds_stated(
-                    np.array(own.level), np.isfinite(own.column.y).sum()
-                )
+                count = np.isfinite(own.column.y).sum()
+                rows |= decisions.exceeds_stated(np.array(own.level), count)
         return bad
+
+    def adopt(self, theta: np.ndarray, errors: np.ndarray) -> None:
+        """Settle again, with theta as other data have found it. An error may be NaN."""
+        fit = self.fit
+        fit.anchor, fit.grip = theta, np.nan_to_num(1 / errors, nan=NO_GRIP)
+        self._settle()
+        if fit.exact and not self.late:
+            fit.measure()
 
 
 def _is_alike(old: Noise, new: Noise) -> bool:

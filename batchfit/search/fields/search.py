@@ -9,14 +9,11 @@ from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.problem import Answer
 from batchfit.search import runs
+from batchfit.search.field_4dvar.fitting import SMALL_FIELD
 from batchfit.search.fields.answer import exact_answer, read_field
 from batchfit.search.fields.exact import FieldOptions
 from batchfit.search.request import Request
 from batchfit.search.rounds import solve_records
-
-# Pixels at all times, up to which multiple shooting is worth a try on a field that the waves fit
-# badly, such as one whose first state has a jump.
-SMALL_FIELD = 4096
 
 
 def solve_fields(request: Request) -> list[Answer]:

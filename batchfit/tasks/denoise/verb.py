@@ -1,7 +1,8 @@
 """Recover a trajectory or a field from very noisy snapshots."""
 
+import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -19,13 +20,16 @@ from batchfit.linalg.memory import check_memory
 from batchfit.linalg.normal import LARGEST_SMALL_BLOCK
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Model
+from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
+from batchfit.problem.field_record import read_field_record
 from batchfit.problem.measurements import as_data, as_experiments, as_list, find_channels, to_series
 from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch
-from batchfit.search import legacy
 from batchfit.search.denoise import segments as segmenting
 from batchfit.search.denoise.weighted import Weighing
+from batchfit.search.field_4dvar.search import Terms
+from batchfit.search.field_4dvar.solve import Task, solve_fields
 from batchfit.search.request import Request
 from batchfit.search.route import FIELD, SPECTRAL, choose_route, fallback, nodes_hold_waves
 from batchfit.search.splice.search import Splice
@@ -35,7 +39,7 @@ from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
 from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import from_weights
-from batchfit.tasks.denoise.windows import on_waves
+from batchfit.tasks.fields.denoised import as_denoised
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
 from batchfit.tasks.running import open_runner
 
@@ -97,7 +101,7 @@ def denoise(
         choose_route(
             Request(model, [[r] for r in records], objective, options, None, search, segments)
         )
-    places = [segmenting.windows(record, segments) for record in records]
+    places = [segmenting.windows(len(record.t), segments, record.label) for record in records]
     pieces = [
         [[segmenting.cut(r, rows)] for rows in own] for r, own in zip(records, places, strict=True)
     ]
@@ -115,19 +119,24 @@ def denoise(
         request = replace(asked, options=options)
         route, in_waves = choose_route(request), nodes_hold_waves(request)
         results: list[Denoised | None] = [None] * len(records)
-        if route.method == FIELD:
-            runner.keep(legacy.TRIED_WAVES, lambda: {"tried": np.ones(1)})
         whole, drawing = route.method in (FIELD, SPECTRAL), options._replace(starts=draws)
-        for k, record in enumerate(records if whole else []):
-            if route.method == FIELD:
-                results[k] = on_waves(
-                    model, record, objective, drawing._replace(solver=given), segments
-                )
-            else:
-                results[k] = exactly(model, record, objective, drawing)
+
+        @functools.cache
+        def weighing_of(*numbers: int) -> Weighing:
+            chosen = [piece for k in numbers for piece in pieces[k]]
+            return weighing or Weighing(model, chosen, objective, in_waves)
+
+        if route.method == FIELD:
+            tasks = [
+                _task(model, record, objective, segments, lambda k=k: weighing_of(k).is_direct)
+                for k, record in enumerate(records)
+            ]
+            fields = solve_fields(tasks, drawing._replace(solver=given))
+            results = [None if one is None else as_denoised(one) for one in fields]
+        elif route.method == SPECTRAL:
+            results = [exactly(model, record, objective, drawing) for record in records]
         if left := [k for k, result in enumerate(results) if result is None]:
-            every = [piece for k in left for piece in pieces[k]]
-            weighing = weighing or Weighing(model, every, objective, in_waves)
+            weighing = weighing_of(*left)
             found = splice(weighing.problem, model, search, options) if search else []
             answers = weighing.answers(
                 options._replace(starts=1) if search else options, segments, found
@@ -136,11 +145,26 @@ def denoise(
                 results[k] = from_weights(answer, records[k], places[k])
         finished = cast(list[Denoised], results)
         for k, result in enumerate(finished):
-            own = fallback(route, True) if k in left and whole else route
+            own = fallback(route, True, segments) if k in left and whole else route
             result.route = own._replace(runs=tuple(runner.runs))
             result.model = model.with_parameters(records[k].constants).snapshot()
         answered = finished[0] if isinstance(data, Data) else DenoisedBatch(finished)
         return runner.finish(answered, keep=not runner.late)
+
+
+def _task(
+    model: Model,
+    data: Data,
+    objective: RKConsistency,
+    segments: int,
+    is_direct: Callable[..., bool],
+) -> Task:
+    """It insists on one solution where weights could not take its place."""
+    insistent = bool(model.spatial) or len(np.unique(data.t)) < 3
+    comparison = objective.loss, objective.correlation, bool(objective.offset)
+    terms = Terms(*comparison, imperfect=True, insistent=insistent, whole=insistent)
+    record = read_field_record(cast(PDE, model), [data])
+    return Task(record, terms, lambda: not insistent and is_direct(), segments)
 
 
 def _records(model: Model, data: Data | Sequence[Data], segments: int) -> list[Data]:
