@@ -35,6 +35,8 @@ CPU_OPTIONS: list[dict[str, object]] = [
     {"xla_cpu_multi_thread_eigen": False},
     {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
 ]
+# A choice among kernels by their timings would round differently from one process to the next.
+GPU_OPTIONS: list[dict[str, object]] = [{"xla_gpu_autotune_level": 0}]
 _OWN_DERIVATIVES = "custom_", "call_hi", "stop_gradient", "linear_call"  # how primitives begin
 _NOVEL = f"_{secrets.token_hex(8)}"
 _waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.ContextVar("waiting")
@@ -42,7 +44,7 @@ _waiting: contextvars.ContextVar[list[Callable[[], object]]] = contextvars.Conte
 
 @dataclass(frozen=True, eq=False)
 class Executable:
-    """JAX's, in a form that can be pickled for the CPU."""
+    """JAX's, in a form that can be pickled."""
 
     run: jax.stages.Compiled
     bytes: int  # see `bytes_of`
@@ -53,13 +55,16 @@ class Executable:
     def __reduce__(self) -> tuple:
         from jax.experimental.serialize_executable import serialize
 
-        return _loaded, (self.serialised or serialize(self.run), self.bytes, self.lapack)
+        runtime: Any = self.run.runtime_executable()
+        ids = [own.id for own in runtime.local_devices()]
+        return _loaded, (self.serialised or serialize(self.run), ids, self.bytes, self.lapack)
 
 
-def _loaded(serialised: tuple, size: int, lapack: bool) -> Executable:
+def _loaded(serialised: tuple, ids: list[int], size: int, lapack: bool) -> Executable:
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    on, (code, inputs, outputs) = device.cpus()[:1], serialised
+    known = {own.id: own for own in device.current().client.local_devices()}
+    on, (code, inputs, outputs) = [known[number] for number in ids], serialised
     with jax.enable_x64(True):
         if lapack:  # JAX finds the library as it lowers its first call
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
@@ -106,8 +111,11 @@ def _lower(
     function: Callable, examples: tuple, suffix: str = ""
 ) -> tuple[jax.stages.Lowered, list, object, Jaxpr]:
     """The program, its constants, its results' shapes and its jaxpr."""
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    if device.current().platform == "cpu":
+    on_cpu = device.current().platform == "cpu"
+    # Otherwise a GPU multiplies float32 matrices with 10 bits of each entry.
+    with contextlib.nullcontext() if on_cpu else jax.default_matmul_precision("highest"):
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    if on_cpu:
         closed = in_pieces(closed)
     constants = [np.array(constant) for constant in closed.consts]
 
@@ -170,7 +178,7 @@ def _options(platform: str) -> dict[str, Any]:
             return False
         return True
 
-    groups = CPU_OPTIONS if platform == "cpu" else []
+    groups = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform, [])
     return dict(o for group in groups for o in itertools.islice(filter(is_known, group.items()), 1))
 
 
@@ -185,7 +193,7 @@ def _cached(lowered: jax.stages.Lowered) -> Executable:
         run = _compiled(lowered)
         return Executable(run, bytes_of(run), "@lapack" in text, calls_back=calls_back)
 
-    return key.recall(make)
+    return key.recall(make, traced=True)
 
 
 @contextlib.contextmanager

@@ -24,10 +24,8 @@ VARIABLES = "BATCHFIT_BACKEND", "BATCHFIT_ISA", "BATCHFIT_KERNEL", "XLA_FLAGS"
 
 
 def programs_folder() -> Path | None:
-    """None unless there is one device, a CPU. Generated kernels are loaded as a program is traced,
-    so that cannot be skipped."""
-    alone = jax.local_device_count() == 1 and not device.gpus()
-    if not alone or os.environ.get("BATCHFIT_BACKEND", "").startswith("cuda"):
+    """None if JAX has split the CPU into several devices, or runs a GPU's kernels on it."""
+    if len(device.cpus()) > 1 or os.environ.get("BATCHFIT_BACKEND") == "cuda-host":
         return None
     return cache_folder("programs")
 
@@ -36,7 +34,9 @@ def place_of(parts: Hashable) -> Path | None:
     if (folder := programs_folder()) is None:
         return None
     settings = {name: repr(own) for name, own in jax.config.values.items() if "cache" not in name}
-    around = _installation(), settings, [*map(os.environ.get, VARIABLES)], device.current()
+    own = device.current()
+    hardware = own, own.device_kind, own.client.platform_version
+    around = _installation(), settings, [*map(os.environ.get, VARIABLES)], hardware
     return entry_in(folder, repr((parts, around)))
 
 

@@ -50,10 +50,11 @@ class Key(NamedTuple):
         leaves, structure = jax.tree.flatten(trees)
         return self.and_also(structure, *((np.shape(a), np.result_type(a)) for a in leaves))
 
-    def recall(self, make: Callable[[], Made], lasting: bool = True) -> Made:
+    def recall(self, make: Callable[[], Made], lasting: bool = True, traced: bool = False) -> Made:
         """What `make` gave under an equal key, for the same device, or else what it gives now.
 
-        What is `lasting` may come from another process, so `make` must have no other effect.
+        What is `lasting` may come from another process, so `make` must have no other effect. A
+        GPU loads its kernels as a program is traced, so there only what is `traced` already lasts.
         """
         entry = self.parts, device.current()
         with _lock:
@@ -61,6 +62,7 @@ class Key(NamedTuple):
                 _kept.move_to_end(entry)
                 return _kept[entry]
         lasting &= self.lasting and self.parts is not None and not _making.get()
+        lasting &= traced or device.current_name() == "cpu"
         place = disk_cache.place_of(self.parts) if lasting else None
         if found := place and disk_cache.take(place):
             made = found[0]

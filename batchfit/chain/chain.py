@@ -21,7 +21,8 @@ class Interval(NamedTuple):
 
     def side(self, value: Array) -> Array:
         low, high = value <= self.lower, value >= self.upper
-        return jnp.where(low, jnp.where(high, FIXED, AT_LOWER), jnp.where(high, AT_UPPER, FREE))
+        side = jnp.where(low, AT_LOWER, jnp.where(high, AT_UPPER, FREE))
+        return jnp.where(self.lower >= self.upper, FIXED, side)  # however the value was rounded
 
 
 class Advice(NamedTuple):

@@ -5,13 +5,11 @@ import gc
 import os
 import sys
 import warnings
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 
 from batchfit import __version__, limits
-from batchfit.cache import cache_folder
 from batchfit.cli.basin import basin
 from batchfit.cli.bench import bench
 from batchfit.cli.denoise import denoise
@@ -38,15 +36,6 @@ def options(
         raise typer.Exit
 
 
-def use_compile_cache() -> None:
-    """Beside a GPU batchfit keeps no programs of its own, so JAX is to. It reads these variables
-    when it is imported, which is later."""
-    if find_spec("jax_plugins") and (folder := cache_folder("jax")):
-        os.environ.setdefault("BATCHFIT_CACHE", str(folder.parent))
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def main() -> None:
     standard = warnings.formatwarning
 
@@ -57,7 +46,6 @@ def main() -> None:
     warnings.formatwarning = briefly  # type: ignore[assignment]
     gc.set_threshold(COLLECTED_EVERY)
     atexit.register(gc.freeze)  # or Python would go through all of JAX once more, as it ends
-    use_compile_cache()
     os.environ.setdefault("PJRT_NPROC", str(limits.cores().amount))  # XLA's threads know no quota
     try:
         app(prog_name="batchfit")

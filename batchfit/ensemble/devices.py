@@ -18,6 +18,7 @@ from batchfit.ensemble.pool import Exit, Lanes, Pool, Queue
 from batchfit.hints import Tree
 from batchfit.solvers.member import Entries
 
+WHOLE_BYTES = 2**24  # of rows, which leave a GPU sooner than the finished ones are cut out
 _executables: WeakKeyDictionary[Pool, Compiled] = WeakKeyDictionary()
 
 
@@ -52,13 +53,23 @@ class OneDevice:
         return [self._fetched(out)]
 
     def _fetched(self, out: Exit) -> Exit:
-        count, rows = int(out.finished), {}
-        for name, column in out.rows.items() if count else ():
-            if self.pool.on_gpu:  # a power of two, as each length is a program of its own
-                with jax.enable_x64(True):
-                    column = column[: 1 << (count - 1).bit_length()]
-            rows[name] = np.asarray(column)[:count].copy()
-        return out._replace(rows=rows)  # type: ignore[arg-type]
+        count, rows = int(out.finished), out.rows
+        if not count:
+            return out._replace(rows={})
+        if self.pool.on_gpu and sum(own.nbytes for own in rows.values()) > WHOLE_BYTES:
+            with jax.enable_x64(True):
+                starts = range(0, count, length := self.pool.batch)
+                pieces = jax.device_get([_cut(rows, start, length) for start in starts])
+            rows = jax.tree.map(lambda *own: np.concatenate(own), *pieces)
+        rows = {name: own[:count].copy() for name, own in jax.device_get(rows).items()}
+        return out._replace(rows=rows)
+
+
+@partial(jax.jit, static_argnums=2)
+def _cut(rows: dict[str, Array], start: int, length: int) -> dict[str, Array]:
+    """One program serves every count of rows."""
+    places = start + jnp.arange(length)
+    return {name: own.at[places].get(mode="clip") for name, own in rows.items()}
 
 
 class ManyDevices(OneDevice):

@@ -27,6 +27,7 @@ from batchfit.solvers.member import Entries, Member
 from batchfit.solvers.status import CONVERGED
 from batchfit.tapes import fallbacks, library
 
+GIVEN = "sides"  # which is handed on, and not compared
 MOST_MEMBERS = 72  # more than two blocks of threads
 SHAKE, DAMPING = 1e-3, 1e-3
 TOLERANCE = {SINGLE: 5e-3, DOUBLE: 1e-6}  # of a member's largest number of the same kind
@@ -60,6 +61,8 @@ class _Recorder:
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:
+        # A point on the CPU's bound may lie a rounding error inside another device's.
+        sides = jax.tree.map(lambda own: self._keep(GIVEN, own), sides)
         step = self.inner.step(terms, point, damping, sides, mode)
         for what in ("curvature", "decrease", "cost"):
             self._keep(f"step's {what}", getattr(step, what))
@@ -113,13 +116,14 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
             jax.vmap(known, (None, 0, 0, 0, 0)), *arguments, damping, modes
         )
         first = reference(*arguments, damping, modes)[2]
-        damping = DAMPING * np.asarray(first.get("000step's curvature", damping)).ravel()
+        curvatures = (own for name, own in first.items() if name.endswith("curvature"))
+        damping = DAMPING * np.asarray(next(curvatures, damping)).ravel()
         *inputs, expected = jax.tree.map(np.asarray, reference(*arguments, damping, modes))
     with device.on(pool.devices[0]):
         given = shared, *inputs, expected, damping, modes
         found = compile_function(jax.vmap(tried, (None, 0, 0, 0, 0, 0)), *given)(*given)
     for name, wanted in expected.items():
-        for mode in TOLERANCE:
+        for mode in () if name.endswith(GIVEN) else TOLERANCE:
             own = modes == mode
             narrow = name[3:].startswith(("step", "simulation"))
             _judge(name[3:], np.asarray(found[name])[own], wanted[own], mode if narrow else DOUBLE)

@@ -6,6 +6,7 @@ device, and a checkpoint moves between them.
 
 import math
 import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from batchfit.ensemble.first_use import check_kernels
 from batchfit.ensemble.pool import Pool
 from batchfit.errors import BatchfitWarning, InputError, UnavailableError
 from batchfit.linalg.backend import (
+    Backend,
     FieldShape,
     Shape,
     SweptShape,
@@ -36,19 +38,36 @@ from batchfit.tapes.assembly import Front
 # one iteration of them all. The second takes a core a second or more over a whole job.
 MANY_PROBLEMS, MANY_OPERATIONS = 100, 1.5e9
 LARGE_FIELD = 2**19  # unknowns, from which one matrix-free chain fills a GPU
-LARGE_GRID = (
-    2**14
-)  # pixels, from which a transform takes a core longer than a GPU takes to launch it
+LARGE_GRID = 2**14  # pixels, from which a core's transform takes longer than a GPU's launch
 WIDEST, WIDEST_ON_HOST = 2**16, 64  # the first is more threads than a card runs at once
 GPU_SHARE = 0.8  # of the memory that JAX may use
 FAILURES = jax.errors.JaxRuntimeError, MemoryError
 
 
+class Place(NamedTuple):
+    """Of a pool that has left the CPU."""
+
+    backend: Backend
+    width: int
+    devices: tuple
+    settled: bool
+
+
 class Placement:
     """What it learns stays with the pool, for its later runs."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Pool, like: Place | None = None) -> None:
+        """`like` is where a pool of the same key has run. Its program then serves this one too."""
         self.home = pool
+        if like is not None and pool.moved is None and not pool.settled:
+            pool.moved, pool.settled = pool.variant(*like[:3], True), like.settled
+
+    @property
+    def place(self) -> Place | None:
+        pool = self.pool
+        return (
+            Place(pool.backend, pool.width, pool.devices, self.home.settled) if pool.away else None
+        )
 
     @property
     def pool(self) -> Pool:

@@ -34,6 +34,7 @@ from batchfit.linalg.backend import (
 )
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import Point
+from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
 from batchfit.tapes import fallbacks
@@ -41,6 +42,7 @@ from batchfit.tapes import fallbacks
 EMPTY = -1  # the id in a lane that has no member
 QUEUE_BYTES = 2**23
 LONGEST_QUEUE = 256
+COMPANY = 32  # one lane in so many, which is fewer than are refilled at once
 Case = TypeVar("Case", bound=Mapping[str, object])
 
 
@@ -242,6 +244,7 @@ class Pool:
         job, backend = self.job, self.backend
         lone = self.width == 1 and isinstance(self.shape, SweptShape | WideShape)
         over_lanes = _only_lane if lone else jax.vmap
+        gathers = self.away and isinstance(job.solver, GaussNewton) and type(self.shape) is Shape
 
         @jax.jit  # traced once, for its shapes and for the loop
         @over_lanes
@@ -304,15 +307,28 @@ class Pool:
         def is_due(state: Exit) -> Array:
             return wanting(state).any() & (running(state.lanes.members) <= fewest_running(state))
 
+        def advance(cases: Entries, members: Member, plenty: Array) -> Member:
+            """On a GPU a few steps in float64 take as long as all the lanes' in float32. So while
+            there are `plenty` of other problems, such members wait for company."""
+            if not gathers:
+                return step(cases, members)
+            waits = (members.status == RUNNING) & members.solver.widened
+            waits &= plenty & (jnp.sum(waits, dtype=jnp.int32) < self.width // COMPANY)
+            moved = step(
+                cases, members._replace(status=jnp.where(waits, CONVERGED, members.status))
+            )
+            return moved._replace(status=jnp.where(waits, RUNNING, moved.status))
+
         def work(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
             (state, cases), fewest = carry, fewest_running(carry[0])
+            plenty = ~queue.last | (state.taken < queue.length)
 
             def counted(members: Member, iterations: Array) -> tuple[Member, Array, Array]:
                 return members, iterations, (iterations < budget) & (running(members) > fewest)
 
             members, iterations, _ = jax.lax.while_loop(
                 lambda inner: inner[2],
-                lambda inner: counted(step(cases, inner[0]), inner[1] + 1),
+                lambda inner: counted(advance(cases, inner[0], plenty), inner[1] + 1),
                 counted(state.lanes.members, state.iterations),
             )
             state = state._replace(lanes=Lanes(state.lanes.ids, members), iterations=iterations)

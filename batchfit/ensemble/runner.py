@@ -10,7 +10,7 @@ import hashlib
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -20,7 +20,7 @@ from batchfit.device import Device
 from batchfit.ensemble import hosts
 from batchfit.ensemble.checkpoint import RUNS, Checkpoint, SavedRun
 from batchfit.ensemble.files import npz_arrays, npz_bytes
-from batchfit.ensemble.placement import FAILURES, Placement
+from batchfit.ensemble.placement import FAILURES, Place, Placement
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
 from batchfit.ensemble.signals import postponed_signals
@@ -55,6 +55,7 @@ class Runner:
         # checkpoint stays as it was at that moment.
         self.deadline, self.late = np.inf, False
         self._history = hashlib.sha256()
+        self._places: dict[Hashable, Place | None] = {}  # by a pool's key
         self._backends: dict[str, None] = {}
         self._off_tape: dict[str, str] = {}
 
@@ -140,7 +141,7 @@ class Runner:
         self.resumed += resumed
         self.progress(text := text or label, resumed, len(ids))
 
-        placement, left = Placement(pool), missing
+        placement, left = Placement(pool, self._places.get(pool.key.parts)), missing
 
         def tell(done: int) -> None:  # the other processes are taken to keep pace
             done += len(missing) - len(left)
@@ -162,6 +163,8 @@ class Runner:
             pieces += workers.pieces
             self._note(workers.pool)
             del workers  # and its lanes, before the next ones are made
+        if pool.key.parts is not None:
+            self._places[pool.key.parts] = placement.place
         if not len(missing):
             self._note(placement.pool)
         if saved is not None and not self.late:

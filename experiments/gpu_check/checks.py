@@ -10,11 +10,13 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import problems
 from sides import Mismatch, Side, agreement, on_both
 
 import batchfit as bf
+from batchfit import compiling, device
 from batchfit.tasks import doctor as doctoring
 
 
@@ -71,6 +73,14 @@ def correcting(small: bool) -> str:
     model = problems.oscillator()
     data = bf.simulate(model, 0.05 * np.arange(1000), initial=[2, 0], noise=0.1)
     return _fit(small, model, data, starts=4)
+
+
+def products(small: bool) -> str:
+    """Matrices in float32, of whose entries a card would rather keep 10 bits."""
+    a, b = np.random.default_rng(0).uniform(size=(2, 64, 64)).astype(np.float32)
+    with device.wanting(Side(True, small).device, whole=True):
+        found = compiling.evaluate(jnp.matmul, a, b)
+    return agreement("entries", found, a.astype(float) @ b, 2e-6)
 
 
 def xla(small: bool) -> str:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from batchfit.limits import cores
 
 HERE = Path(__file__).parent
-WHOLE = 400  # seconds, which leave the installation over a minute of eight
+WHOLE = 900  # seconds
 CORES_EACH = 2  # of parts that run side by side
 
 
@@ -37,6 +37,7 @@ KERNELS = (
     "block_kernels",
     "double_kernels",
     "correcting",
+    "products",
 )
 OTHERS = "resume", "denoise", "identify", "other_verbs", "xla", "matrix_free", "blocked", "lbfgs"
 TIMINGS = (
@@ -52,7 +53,7 @@ TURNS = [
     [Part("checks", name, 75) for name in KERNELS],
     [Part("timings", "study", 120)],
     [Part("checks", name, 90) for name in OTHERS],
-    *([Part("timings", name, 75)] for name in TIMINGS),
+    *([Part("timings", name, 180)] for name in TIMINGS),
 ]
 
 

@@ -25,7 +25,6 @@ model = bf.ODE(decay, states=["x"], parameters={{"k": bf.Parameter({parameter})}
 @pytest.fixture
 def batchfit(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(app, "use_compile_cache", lambda: None)
 
     def run(line, body='-p["k"] * x', parameter="0.7", more=""):
         (tmp_path / "decay.py").write_text(MODEL.format(body=body, parameter=parameter, more=more))

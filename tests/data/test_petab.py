@@ -54,7 +54,6 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def batchfit(folder, monkeypatch, capsys):
-    monkeypatch.setattr(app, "use_compile_cache", lambda: None)
 
     def run(line):
         monkeypatch.setattr(sys, "argv", ["batchfit", *line.split()])

@@ -13,15 +13,19 @@ from typer.testing import CliRunner
 
 import batchfit as bf
 from batchfit import device, keys, limits
+from batchfit.chain.chain import Interval
 from batchfit.cli.app import app
 from batchfit.cuda import backend, driver, emit, loaders, nvrtc
-from batchfit.ensemble import placement, runner, snapshots, workers
+from batchfit.ensemble import devices, placement, pool, runner, snapshots, workers
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
 from batchfit.errors import UnavailableError
 from batchfit.linalg import recurrences
+from batchfit.linalg.term import AT_LOWER, FIXED, FREE, SINGLE
 from batchfit.search.starts import starts_job
+from batchfit.solvers import gauss_newton
 from batchfit.solvers.correcting import Correcting
+from batchfit.solvers.status import RUNNING
 from batchfit.tasks import doctor
 from experiments.headlines import sir
 from experiments.survival import study
@@ -94,8 +98,8 @@ def test_auto_weighs_what_a_simulation_takes(monkeypatch):
     monkeypatch.setattr(limits, "cores", lambda: limits.Limit(16, "a workstation"))
     pools = []
 
-    def note(self, pool, *rest):
-        pools.append(pool)
+    def note(self, own, *rest):
+        pools.append(own)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(runner.Runner, "run", note)
@@ -119,9 +123,9 @@ def test_the_kernels_of_a_correcting_solver_are_checked(card, monkeypatch):
     header, (name, old, new, _) = emit.header, FAULTS["damping"]
     monkeypatch.setattr(emit, "header", lambda n: header(n).replace(old, new, int(n == name)))
     problem = bf.Weak4DVar().discretise(DECAY, [[DATA]])
-    pool = Pool(starts_job(problem, Correcting(bf.GaussNewton()), 4, 0))
+    own = Pool(starts_job(problem, Correcting(bf.GaussNewton()), 4, 0))
     with device.wanting("gpu"), pytest.warns(bf.BatchfitWarning, match="check: the step"):
-        runner.Runner().run(pool, np.arange(4), Run(""))
+        runner.Runner().run(own, np.arange(4), Run(""))
 
 
 FAULTS = {
@@ -219,6 +223,62 @@ def test_float64_members_take_turns_in_a_smaller_workspace(card, monkeypatch):
 
 
 @gpu
+def test_members_that_wait_for_company_in_float64_end_as_without_waiting(card, monkeypatch):
+    monkeypatch.setattr(placement, "WIDEST", 32)
+    monkeypatch.setitem(gauss_newton.LEAST_DAMPING, SINGLE, 1e-3)
+    monkeypatch.setattr(gauss_newton, "CRAWLS_TO_WIDEN", 1)
+    monkeypatch.setattr(runner, "LONGEST_ENTRY", 1e-4)
+    results, seen, exits = [], [], devices.OneDevice.exits
+
+    def noted(self, out):
+        ids, members = jax.device_get(out.lanes)
+        wide = (members.status == RUNNING) & members.solver.widened & (int(out.iterations) > 0)
+        seen.extend(zip(ids[wide], members.iterations[wide], strict=True))
+        return exits(self, out)
+
+    monkeypatch.setattr(devices.OneDevice, "exits", noted)
+    for company in (64, 10):
+        monkeypatch.setattr(pool, "COMPANY", company)
+        seen.clear()
+        results.append(small_study(device="gpu", guesses=100))
+        assert seen and (len(set(seen)) < len(seen)) == (company == 10)
+    for name in ("cost", "iterations", "status"):
+        np.testing.assert_array_equal(*(own.rows[name] for own in results))
+
+
+@gpu
+def test_a_polish_takes_the_program_of_its_search(card, monkeypatch):
+    widths, watch = [], runner.Runner._watch
+    monkeypatch.setattr(
+        runner.Runner,
+        "_watch",
+        lambda s, w, *rest: widths.append(w.pool.width) or watch(s, w, *rest),
+    )
+    model = bf.ODE(
+        lambda t, x, p: -p["k"] * x,
+        states=["x"],
+        parameters={"k": bf.Parameter(1.0)},
+        initial={"x": 1},
+    )
+    assert bf.fit(model, DATA, starts=20, device="gpu").parameters["k"] == pytest.approx(0.5)
+    assert len(widths) > 1 and set(widths) == {32}
+
+
+@gpu
+def test_many_rows_leave_the_card_in_pieces(card, monkeypatch):
+    whole = small_study(device="gpu")
+    monkeypatch.setattr(devices, "WHOLE_BYTES", 0)
+    for name, column in small_study(device="gpu").rows.items():
+        np.testing.assert_array_equal(column, whole.rows[name])
+
+
+def test_equal_bounds_fix_a_value_that_another_device_has_rounded(float64):
+    values = np.nextafter(0.1, [0, 0.1, 1])
+    assert (Interval(0.1, 0.1).side(values) == FIXED).all()
+    assert Interval(0.1, 0.2).side(values).tolist() == [AT_LOWER, AT_LOWER, FREE]
+
+
+@gpu
 def test_the_compiled_program_decides_what_fits(card, expected, monkeypatch):
     needs, watch = [], runner.Runner._watch
 
@@ -228,7 +288,7 @@ def test_the_compiled_program_decides_what_fits(card, expected, monkeypatch):
 
     monkeypatch.setattr(runner.Runner, "_watch", watched)
     small_study(device="gpu")
-    monkeypatch.setattr(placement, "room_for", lambda pool: needs[0][1] / 3)
+    monkeypatch.setattr(placement, "room_for", lambda own: needs[0][1] / 3)
     assert_same_answers(small_study(device="gpu"), expected)
     assert needs[1][0] <= needs[0][0] / 4
     assert needs[1][1] <= needs[0][1] / 3
