@@ -35,8 +35,8 @@ from batchfit.solvers.member import Entries
 from batchfit.tapes.assembly import Front
 
 # For each core, what makes a job worth a GPU and its compilation: problems, and the operations of
-# one iteration of them all. The second takes a core a second or more over a whole job.
-MANY_PROBLEMS, MANY_OPERATIONS = 100, 1.5e9
+# one iteration of them all. A GPU takes some 15 s longer to compile and to drain: see docs/gpu.md.
+MANY_PROBLEMS, MANY_OPERATIONS = 100, 6e9
 LARGE_FIELD = 2**19  # unknowns, from which one matrix-free chain fills a GPU
 LARGE_GRID = 2**14  # pixels, from which a core's transform takes longer than a GPU's launch
 WIDEST, WIDEST_ON_HOST = 2**16, 64  # the first is more threads than a card runs at once

@@ -177,9 +177,13 @@ def chaotic_line(seed: int, times: int = 300) -> Twin:
 def taylor_green(seed: int, points: int = 32, viscosity: float = 0.01) -> Twin:
     """Ten snapshots up to t = 4.5 under 100% noise. The truth's grid is twice as fine."""
     t = 0.5 * np.arange(10)
-    truth = twins.taylor_green(points, t, viscosity)
+    truth = twins.taylor_green(points, t, viscosity, points // 4)
     model = bf.models.navier_stokes_3d(points, viscosity=viscosity)
     return Twin(model, bf.Data(t, twins.noisy(truth, 1.0, seed)), truth, {})
+
+
+def fine_taylor_green(seed: int) -> Twin:
+    return taylor_green(seed, 64, 0.0025)
 
 
 def pulse(seed: int) -> Twin:
