@@ -16,7 +16,10 @@ ROUGH_SHARE, ROUGH, ROUGHEST = 0.3, 0.01, 0.1
 HARMLESS = 0.05  # of the degrees of freedom: a change of resolution that leaves the answer
 INFORMED = 0.2  # the share of a wave that the data determine, from which the cheap grid needs it
 ALIASING_ROOM = 1.3  # the cheap grid's shortest wave over the last that it needs
-WINDOW_GROWTH = 100  # of a nudge, within a window of a chaotic record
+# Of a nudge, within a window of a chaotic record. Longer windows err less, but unless the curvature
+# has a block, their descents slow down as much as they are sensitive.
+WINDOW_GROWTH, WINDOW_GROWTH_WITHOUT_BLOCK = 100, 10
+TRIAL_ITERATIONS = 100
 UNSTABLE = 1.5  # the ratio of a nudge's growth under two lengths of step that shows instability
 
 
@@ -116,7 +119,7 @@ class Resolving:
         if not decisions.is_chaotic(plain, nudged, 2):
             return None
         growth = np.sqrt(np.mean((nudged - plain) ** 2, axis=1)) / decisions.NUDGE
-        return int(np.argmax(growth > WINDOW_GROWTH))
+        return int(np.argmax(growth > (WINDOW_GROWTH if fit.room else WINDOW_GROWTH_WITHOUT_BLOCK)))
 
     def _response(self, resolution: Resolution, move: np.ndarray) -> float:
         """The squared change of the residuals that this move of the unknowns makes."""
@@ -183,6 +186,12 @@ class Resolving:
         # The residuals' part along the difference of the two grids, which chance leaves near 0.
         along = (fit.misfit() + change - fit.misfit(own)) / 2
         if along < np.sqrt(CLEAR * change):
+            return False
+        before, cost = (fit.x, fit.cheap, fit.fine, fit.status), fit.cost(fit.x)
+        fit.cheap = fit.fine = own  # the prior's pull may leave such a part too, so it tries
+        fit.descend(self.harmless / 10, TRIAL_ITERATIONS, learn=False)
+        if not fit.cost(fit.x) < cost - CLEAR - self.harmless:
+            fit.x, fit.cheap, fit.fine, fit.status = before
             return False
         ladder.rungs, ladder.movable = ladder.rungs[: ladder.own + 1], False
         fit.cheap, self._coarsest = own, min(self._coarsest, own.points)
