@@ -44,22 +44,32 @@ def launch(
     if not path.exists():
         path.write_text(MODEL)
     options = [f"--{name}={value}" for name, value in (OPTIONS | {"guesses": guesses}).items()]
+    words = "basin", path, *options, "--json", *words
+    return command(folder, *words, devices=devices, prefix=prefix)
+
+
+def command(
+    folder: Path, *words: Any, devices: int = 1, prefix: Sequence[str] = ()
+) -> subprocess.Popen:
     variables = {name: value for name, value in os.environ.items() if "SLURM" not in name}
     variables["BATCHFIT_CACHE"] = str(folder / "cache")
     variables |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     variables["PYTHONPATH"] = str(Path(bf.__file__).parent.parent)
-    command = [*prefix, sys.executable, "-m", "batchfit", "basin", path, *options, "--json", *words]
+    line = [*prefix, sys.executable, "-m", "batchfit", *words]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen([*map(str, command)], env=variables, text=True, **pipes)
+    return subprocess.Popen([*map(str, line)], env=variables, text=True, **pipes)
 
 
-def launch_two(folder: Path, guesses: int, *words: Any) -> list[subprocess.Popen]:
-    """Two processes that share it, with the coordinator on loopback."""
+def two_hosts() -> list[tuple]:
+    """The flags of two processes that share a study, with the coordinator on loopback."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    hosts = "--coordinator", address, "--processes", 2
-    return [launch(folder, guesses, *words, *hosts, "--process-id", k) for k in range(2)]
+    return [("--coordinator", address, "--processes", 2, "--process-id", k) for k in range(2)]
+
+
+def launch_two(folder: Path, guesses: int, *words: Any) -> list[subprocess.Popen]:
+    return [launch(folder, guesses, *words, *flags) for flags in two_hosts()]
 
 
 def finish(process: subprocess.Popen, status: int = 0) -> tuple[str, str]:

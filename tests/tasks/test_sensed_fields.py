@@ -12,6 +12,7 @@ import batchfit as bf
 from batchfit.cli.app import app
 from batchfit.formats.netcdf import extra
 from experiments.fields import cases, twin_fits, twins
+from experiments.survival import study
 
 P = bf.Parameter
 T, X = np.linspace(0, 1, 8), 2 * np.pi * np.arange(16) / 16
@@ -223,6 +224,68 @@ def test_a_chaotic_record_of_sensors_is_cut_into_windows(monkeypatch):
     assert twins.rms(miss) < 0.05 * u.std()
     assert np.mean(np.abs(miss) < 1.96 * result.state_errors) > 0.9
     assert abs(result.parameters["viscosity"] - 1) < 3 * result.errors["viscosity"]
+
+
+GAUGED = """
+import batchfit as bf
+model = bf.PDE(
+    lambda t, u, grid, p: 0 * u, points=16, parameters=dict(speed=bf.Parameter(0.7)),
+    linear=lambda k, p: -0.1 * k**2 - 1j * p["speed"] * k,
+    observe=dict(gauge=bf.Sensor("u", at=[0.3, 1.1, 2.0, 3.3, 4.1, 5.5])),
+)
+"""
+
+
+@pytest.fixture(scope="module")
+def windowed():
+    exec(GAUGED, names := {})
+    t, model = np.linspace(0, 3, 36), names["model"]
+    y = drift(t[:, None], np.array([0.3, 1.1, 2.0, 3.3, 4.1, 5.5]))
+    data = bf.Data(t, {"gauge": y + 0.02 * np.random.default_rng(2).normal(size=y.shape)})
+    return model, data, bf.denoise(model, data, segments=3)
+
+
+@pytest.mark.slow
+def test_windows_share_a_coefficient_and_resume_from_any_run(windowed, tmp_path, monkeypatch):
+    from batchfit.ensemble.runner import Runner
+
+    (model, data, whole), real = windowed, Runner.out_of_time
+    assert abs(whole.parameters["speed"] - 1) < 3 * whole.errors["speed"]
+    assert twins.rms(whole.states - drift(data.t[:, None], X)) < 0.015
+    for runs in (2, len(whole.route.runs) // 2, len(whole.route.runs) - 1):
+
+        def out_of_time(runner, runs=runs):
+            runner.deadline = 0 if len(runner.runs) >= runs else runner.deadline
+            return real(runner)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Runner, "out_of_time", out_of_time)
+            cut = bf.denoise(model, data, segments=3, checkpoint=tmp_path, time_limit=1e3)
+        assert cut.status == "time limit" and np.isfinite(cut.states).all()
+    resumed = bf.denoise(model, data, segments=3, checkpoint=tmp_path)
+    assert_array_equal(resumed.states, whole.states)
+    assert_array_equal(resumed.state_errors, whole.state_errors)
+
+
+@pytest.mark.long
+def test_two_processes_share_the_windows(windowed, tmp_path):
+    _, data, alone = windowed
+    (tmp_path / "model.py").write_text(GAUGED)
+    data.to_pandas().to_csv(tmp_path / "gauges.csv", index=False)
+    words = "denoise", tmp_path / "model.py", tmp_path / "gauges.csv", "--segments", 3
+    words += "--checkpoint", tmp_path / "checkpoint", "--out", tmp_path / "out"
+    for one in [study.command(tmp_path, *words, *flags) for flags in study.two_hosts()]:
+        study.finish(one)
+    assert list(tmp_path.glob("checkpoint/runs/*/rows-1-*.npz"))
+    assert_allclose(bf.load(tmp_path / "out").states, alone.states, atol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["missing_source", "shaken_plate"])
+def test_intervals_allow_for_a_model_that_errs(case):
+    rows = [twin_fits.scores(case, seed) for seed in range(3)]
+    assert all(row["weight"] < np.inf and abs(row.get("d z", 0)) < 3.5 for row in rows)
+    assert 0.85 < np.mean([row["covered"] for row in rows]) < 0.995
 
 
 @pytest.mark.long

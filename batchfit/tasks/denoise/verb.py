@@ -71,7 +71,7 @@ def denoise(
     where that describes the data, and its grid and waves are chosen too.
 
     segments: cut each record into this many overlapping windows, and join their estimates. A
-        chaotic field with sensors or three dimensions is cut unasked.
+        chaotic field is cut unasked, unless it is small enough for a direct solve.
     starts: initial guesses. By default 1, or 16 for a small model with hidden states. A field's
         exact fit draws eight times as many parameters, 256 by default, if its guess fails.
     search: `Splice()` joins their good stretches first, and the denoising begins at its answer.
