@@ -11,6 +11,7 @@ from batchfit.report.denoise_plots import TITLES, Images, literal, row_of_images
 
 SNAPSHOTS = 3  # of one field in several dimensions. Several fields show the middle one.
 SAMPLED = 8  # snapshots, over which a spectrum is averaged
+MOST_DOTS = 1000  # for a line's sensors over time. More would hide the picture.
 WIDTH, ROW = 15, 3  # in inches
 Sensors = Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray | None]]  # data, fit, positions
 Coefficients = Mapping[str, tuple[np.ndarray, np.ndarray]]  # values and errors over the grid
@@ -102,8 +103,11 @@ def _mark(
 ) -> None:
     """Dots where the sensors are."""
     at = np.broadcast_to(at, (len(t), *at.shape[-2:]))[row] + [x[0] for x in positions]
-    across = np.broadcast_to(t[:, None], at.shape[:2]) if len(positions) == 1 else at[..., 0]
-    axes.plot(across.ravel(), at[..., -1].ravel(), ".", color="c", ms=2, scalex=False, scaley=False)
+    x, y = at[..., 0], at[..., -1]
+    if len(positions) == 1:
+        apart = -(-y.size // MOST_DOTS)
+        x, y = np.broadcast_to(t[:, None], y.shape)[::apart], y[::apart]
+    axes.plot(x.ravel(), y.ravel(), ".", color="c", ms=2, scalex=False, scaley=False)
 
 
 def _spectra(

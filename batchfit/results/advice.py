@@ -34,13 +34,17 @@ def settled(result: FitData) -> bool:
     """Whether enough starts agree on a checked answer that the others' fate does not matter."""
     most = 2 * result.reached_best > len(result.members) > 1
     several = result.reached_best >= SEVERAL and not result.verdict["windows"]
-    several |= "waves" in result.check and not result.verdict["windows"]  # a field needs but one
+    several |= "waves" in result.check  # a field needs but one
     return bool(result.check.get("agrees")) and result.status == "converged" and (most or several)
 
 
 def on_verdict(result: FitData) -> list[str]:
     if result.contradicted:
         return [result.check["text"]]
+    if "waves" in result.check:  # a field has one start, and cannot be spliced
+        advice = "Check the model's terms and the parameters' guesses. denoise allows it an error."
+        doubted = [advice] * bool(result.verdict["windows"])
+        return [result.verdict["text"], *doubted, result.check["text"]]
     found = result.uncertainty
     wide = has_wide_bounds(found.log, found.lower, found.upper).any()
     lines = verdict_lines(result.verdict, result.splice_rounds, not (settled(result) or wide))
