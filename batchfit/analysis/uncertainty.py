@@ -18,6 +18,7 @@ from jaxtyping import Array
 from batchfit import device
 from batchfit.analysis.curvature import Linear, observed
 from batchfit.analysis.linearisation import Linearisation
+from batchfit.analysis.lingering import lingering
 from batchfit.analysis.standardised import Standardised
 from batchfit.hints import Number, Rows
 from batchfit.lazy import OnFirstUse
@@ -155,8 +156,9 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
                     variances = np.hstack([variances, own.reshape(read.shape)[:, 1:]])
             if every is not None:
                 places = np.append(0, every[:, 1:])
-            spread = noise * np.sqrt(variances)
-            matrix, undetermined = parameter_covariance(space, values, unit, noise)
+            factor, said = lingering(answer)
+            spread, notes = factor * noise * np.sqrt(variances), notes + said
+            matrix, undetermined = parameter_covariance(space, values, unit, factor * noise)
             known = row["states"], layout.scales[record].size, undetermined.any()
             spread[..., :size] = without_vague(spread[..., :size], *known)
         else:

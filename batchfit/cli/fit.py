@@ -51,13 +51,14 @@ def fit(
     scheme: Scheme = "trapezoid",
     guess: Guess = None,
     seed: Seed = 0,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds, for the best so far.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Estimate a model's parameters and states from data files."""
     check_plot(plot)
     cost = _objective(objective, loss, stiff, alpha, scheme)
-    options = {"objective": cost, "starts": starts, "seed": seed}
+    options = {"objective": cost, "starts": starts, "seed": seed, "time_limit": time_limit}
     options |= solving.options() | saving.options
     if petab := Path(model).suffix.lower() in PETAB_SUFFIXES:
         unwanted = ["Data files"] * bool(files) + ["--each"] * each

@@ -36,6 +36,7 @@ _OPTIONS: dict[str, tuple[type, str, str]] = {
     "header": (int, "ROW", "The number of the row that holds the names."),
     "separator": (str, "CHAR", "The character between cells, or tab or space."),
     "encoding": (str, "NAME", "The encoding of a text file, such as cp1251."),
+    "transposed": (bool, "", "Time runs across the top. It is found unasked where that is clear."),
 }
 
 

@@ -132,7 +132,8 @@ class Columns:
                 return self.single(name), True
         raise self.source.error(
             f"none of its columns ({listed(self.table.columns)}) is clearly the time.\nName it "
-            f"with {both('time')}, or give the interval between rows with {both('dt')}."
+            f"with {both('time')}, or give the interval between rows with {both('dt')}. "
+            "If time runs across the top, give transposed=True (--transposed)."
         )
 
     def _labels_rows(self, name: str) -> bool:

@@ -9,6 +9,7 @@ from batchfit.data.data import Data
 from batchfit.data.long import widened
 from batchfit.data.names import both
 from batchfit.errors import InputError, check_choice, check_count, check_positive
+from batchfit.formats.across import upright
 from batchfit.formats.dates import SECONDS
 from batchfit.formats.frames import frame_table, is_frame
 from batchfit.formats.layout import find_table
@@ -42,6 +43,7 @@ def read(
     header: int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    transposed: bool | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Read delimited or aligned text, xlsx, NPY, NPZ, MAT, NetCDF or a DataFrame.
@@ -70,6 +72,8 @@ def read(
         header: The number of the row that holds the names, from 1.
         separator: The character between cells, "tab" or "space".
         encoding: The encoding of a text file, such as "cp1251".
+        transposed: Whether time runs across the top. By default it does if a row of times says so,
+            by its name or its units, and the rows below it begin with names.
     """
     given: Any = path if source is None else source
     frame = given if is_frame(given) else None
@@ -99,6 +103,7 @@ def read(
         header=header,
         separator=_SEPARATORS.get(separator or "", separator),
         encoding=encoding,
+        transposed=transposed,
     )
     _check(source)
     try:
@@ -128,9 +133,15 @@ def from_frames(data: object) -> Any:
 
 
 def _experiments(source: Source, sd: object, frame: "pd.DataFrame") -> tuple[list[Data], bool]:
+    if frame is not None and source.transposed:
+        raise InputError("transposed is for files. For a DataFrame, pass frame.T.")
     if frame is not None:
         return experiments(frame_table(frame, source), source, sd, source.label), False
     kind = source.kind()
+    if source.transposed and kind not in ("text", "xlsx"):
+        raise source.error(
+            "transposed=True (--transposed) is for text files and workbooks. Leave it out."
+        )
     if kind == "text":
         grid = read_text(source)
     elif kind == "xlsx":
@@ -146,7 +157,7 @@ def _experiments(source: Source, sd: object, frame: "pd.DataFrame") -> tuple[lis
 
         return read_arrays(kind, source, sd)
     name = source.label + (f", {source.sheet}" if source.sheet and kind == "xlsx" else "")
-    return experiments(find_table(grid, source), source, sd, name), False
+    return experiments(find_table(upright(grid, source), source), source, sd, name), False
 
 
 def _words(given: object) -> list[str]:
@@ -166,6 +177,8 @@ def _check(source: Source) -> None:
         check_positive("dt", source.dt)
         if source.time is not None:
             raise InputError(f"Give either {both('time')} or {both('dt')}, not both.")
+    if source.transposed not in (None, True, False):
+        raise InputError(f"transposed must be True or False, but is {source.transposed!r}.")
     if source.decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", but is {source.decimal!r}.')
     if source.time_unit is not None:

@@ -44,6 +44,7 @@ class Source:
     header: int | None = None
     separator: str | None = None
     encoding: str | None = None
+    transposed: bool | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

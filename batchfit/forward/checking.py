@@ -19,6 +19,7 @@ from batchfit.solvers.status import ITERATION_LIMIT, STALLED
 # How far a perturbation may grow in a record that is simulated whole, and else in one stretch.
 WHOLE, STRETCH = 1e5, 1e2
 SSE_CHANGE = 0.005
+OUTSIDE = 1e-3  # of a state's size, by which it may pass a bound
 # Times what is aimed for, when refinement can do no more.
 TOLERATED, TOLERATED_WITHOUT_NOISE = 2.0, 100.0
 # The least noise, as a share of the data's size: of any data, and of those that seem to have none.
@@ -46,7 +47,7 @@ def compare(
 ) -> Comparison:
     """For the records `which`, whose best members are finite."""
     y, weight = np.asarray(layout.cases["y"]), np.asarray(layout.cases["noise"].weight)
-    count, (noise, noiseless) = np.sum(y == y, axis=(1, 2, 3)), _noise(layout, best)
+    count, (noise, noiseless) = np.sum(y == y, axis=(1, 2, 3)), noise_of(layout, best)
     tolerated = np.where(noiseless, TOLERATED_WITHOUT_NOISE, TOLERATED)
     leeway = lenience * np.where(noiseless & (lenience > 1), TOLERATED_WITHOUT_NOISE, 1)
     tolerance = np.clip(1e-4 * noise / layout.cases["noise"].unit, 1e-14, 1e-10)
@@ -83,7 +84,7 @@ def compare(
     return found
 
 
-def _noise(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
+def noise_of(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Its sd, and whether there seems to be none.
 
     Noise of one size shows in the small measurements, however large the others are.
@@ -124,7 +125,9 @@ def findings(
     for k, record in enumerate(which.tolist()):
         agrees, text = confirmed[k], "An independent simulation"
         text += f", in {stretches[k]:,} stretches," if stretches[k] > 1 else ""
-        if agrees:
+        if agrees and (beyond := _beyond_bounds(layout, record, found.simulated.states[k])):
+            agrees, text = False, f"{text} does not confirm the fit: {beyond}"
+        elif agrees:
             text += " confirms the misfit."
         elif fault := fault_text(
             found.simulated.faults[k], layout.grids[record].points, layout.labels(record)
@@ -136,6 +139,21 @@ def findings(
         own = Check(agrees=agrees, sse=float(sse[k]), stretches=stretches[k])
         each.append(own | {"distance": float(found.distance[k]), "text": text})
     return each
+
+
+def _beyond_bounds(layout: Layout, record: int, states: np.ndarray) -> str:
+    """Words for the first state that leaves its bounds, if one does."""
+    for name, (lower, upper) in layout.model.bounds.items():
+        own = states[:, layout.model.states.index(name)]
+        excess = np.nan_to_num(np.maximum(lower - own, own - upper), nan=0)
+        if excess.max() > OUTSIDE * np.nanmax(np.abs(own)) + 1e-12 * np.nanmax(np.abs(states)):
+            at = excess.argmax()
+            bound, t = np.clip(own[at], lower, upper), layout.grids[record].points.t[at]
+            return (
+                f"{name} is {own[at]:.4g} at t = {t:.6g}, beyond its bound of {bound:.6g}. If its "
+                "initial value is a function of parameters, make that value itself the Parameter."
+            )
+    return ""
 
 
 def _sse(layout: Layout, which: np.ndarray, fitted: np.ndarray) -> np.ndarray:

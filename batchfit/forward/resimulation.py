@@ -23,8 +23,9 @@ from batchfit.limits import cores
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.events.following import ENDLESS, UNSOLVED, follow
+from batchfit.problem.field_record import is_formula
 from batchfit.problem.grid import Points
-from batchfit.problem.layout import Layout
+from batchfit.problem.layout import Layout, declared_state
 from batchfit.problem.switches import breakpoints, timing
 from batchfit.solvers.member import select
 
@@ -54,6 +55,7 @@ class Itinerary(NamedTuple):
 class _Given(NamedTuple):
     events: Itinerary
     constants: dict
+    initial: Values  # that the data give
     theta: Values
     stops: Values  # experiments x times
     tolerance: Values
@@ -142,7 +144,8 @@ def _given(
     growth: np.ndarray,
 ) -> _Given:
     stops = _stops(layout, moving_breakpoints(layout, which, theta))
-    return _Given(events, _rows(layout.cases["constants"], which), theta, stops, tolerance, growth)
+    known = _rows((layout.cases["constants"], layout.cases["grid"].initial), which)
+    return _Given(events, *known, theta, stops, tolerance, growth)
 
 
 def _stops(layout: Layout, found: Sequence[Sequence[Breakpoints]]) -> np.ndarray:
@@ -184,10 +187,14 @@ def _simulation(
     model, case = layout.model, shared | {"constants": given.constants}
     signs = np.random.default_rng(0).uniform(0.5, 1, len(model.states))
     signs[1::2] *= -1
+    formulas = [state for state in layout.declared if is_formula(model.initial.get(state))]
 
     def cross(pair: Marching, row: tuple) -> tuple[Marching, tuple]:
         at, fit = row
         p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
+        if formulas and slope is None:  # which move with theta
+            initial = layout.space.of_experiment(given.initial, at.experiment)
+            fit = declared_state(model, formulas, fit, p, at, initial)
         if layout.events and layout.events.steady:
             pair = pair._replace(x=jnp.where(at.events["fresh"] > 0, fit, pair.x))
         size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300

@@ -19,9 +19,10 @@ from batchfit.errors import BatchfitWarning, InputError, listed
 from batchfit.events import Happening, distinct_actions
 from batchfit.hints import UserFunction
 from batchfit.models.algebraic import by_algebraic
-from batchfit.models.model import Model, Parameters
+from batchfit.models.model import COMPLEX, Model, Parameters
 from batchfit.models.observation import Sensor
 from batchfit.models.parameter import flatten, unflatten
+from batchfit.models.roots import has_roots
 
 _BRANCH = (
     "uses a Python `if`, `while`, `min` or `max` on a state, a parameter or the time, which JAX "
@@ -76,6 +77,7 @@ def _entry(h: UserFunction, at: tuple[int, ...], t: Array, x: Array, p: Paramete
 def check_model(model: Model) -> None:
     """Raise an InputError unless the model's functions can be traced and give the right shapes."""
     model = model.domain
+    model._rooted = False
     size = len(model.states)
     shape_of_x = f"one value for each of the {size} states ({listed(model.states)})"
     check_function(model, "The model's function", model.field, [(size,)], shape_of_x)
@@ -159,7 +161,10 @@ def check_function(
             BatchfitWarning,
             stacklevel=4,
         )
+    model._rooted |= has_roots(traced.jaxpr) and not hasattr(model, "grid")
     shape = traced.out_avals[0].shape
+    if shapes is not None and traced.out_avals[0].dtype.kind == "c":
+        raise InputError(f"{name} {COMPLEX}")
     if shapes is not None and shape not in shapes:
         raise InputError(f"{name} must return {expected}, but returns an array of shape {shape}.")
     if any(map(_may_be_clamped, equations(traced.jaxpr))):

@@ -21,7 +21,7 @@ from batchfit.integrate.events import Switching
 from batchfit.integrate.integrators import RK4, explicit_step
 from batchfit.integrate.switches import smooth
 from batchfit.models.checks import check_function
-from batchfit.models.model import Ends, Forcing, Model, Parameters
+from batchfit.models.model import Ends, Forcing, Model, Parameters, as_real
 from batchfit.models.parameter import Coefficient, Parameter, as_value, flatten
 from batchfit.models.timing import breakpoints_of, timing_of
 
@@ -107,7 +107,7 @@ class DDE(Model):
         self, t: Number, x: State, past: Float[Array, "delays states"], p: Parameters
     ) -> State:
         """The user's function, as an array."""
-        return jnp.asarray(self.f(t, x, past, p), dtype=x.dtype)
+        return self.called(lambda: as_real(self.f(t, x, past, p), x.dtype))
 
     def field(self, t: Number, x: State, p: Parameters) -> State:
         """The slope after a constant history, by which the function is checked."""
@@ -116,7 +116,7 @@ class DDE(Model):
     def earlier(self, t: Number, p: Parameters) -> State:
         """The declared history."""
         assert self.history is not None
-        return jnp.reshape(jnp.asarray(self.history(t, p), float), len(self.states))
+        return jnp.reshape(as_real(self.history(t, p), np.dtype(float)), len(self.states))
 
     def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
         raise InputError(

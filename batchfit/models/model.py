@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self, TypedDict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +19,7 @@ from batchfit.hints import Number, State, Tree, UserFunction
 from batchfit.models.observation import Observation as Observation
 from batchfit.models.observation import Sensor
 from batchfit.models.parameter import Parameter, as_value
+from batchfit.models.roots import with_flat_roots
 
 Parameters = dict[str, Any]
 Range = tuple[float, float]
@@ -27,6 +29,11 @@ Guess = Mapping[str, Range | float] | Range | float
 Forcing = Callable[[Number], Parameters]
 Ends = dict[str, np.ndarray]  # by input, its values at the two ends of each interval
 
+COMPLEX = (
+    "gives complex numbers, but states and measurements are real. Declare the real and the "
+    "imaginary part as two states, form z = x[0] + 1j * x[1], and return "
+    "jnp.array([dz.real, dz.imag])."
+)
 
 Observe = Mapping[str, str | UserFunction | Observation]
 
@@ -83,6 +90,7 @@ class Model(ABC):
     algebraic: tuple[str, ...] = ()
     # The shape of each measurement that returns an array, once its entries stand in its place.
     arrays: Mapping[str, tuple[int, ...]] = MappingProxyType({})
+    _rooted = False  # whether its functions took roots when a verb last checked them
     # What a checkpoint knows a model by. An attribute that joins these needs a default on the
     # class, which stands for it in older checkpoints.
     IDENTITY: tuple[str, ...] = ("f", "states", "parameters", "observe", "initial", "t0", "bounds")
@@ -305,14 +313,21 @@ class Model(ABC):
         if None not in direct:
             return x if direct == list(range(len(x))) else x[np.array(direct)]
         readings = [
-            x[position[o.what]] if isinstance(o.what, str) else jnp.reshape(o.what(t, x, p), ())
+            x[position[o.what]] if isinstance(o.what, str) else self._reading(o.what, t, x, p)
             for o in observations
         ]
         return jnp.stack(readings)
 
+    def _reading(self, h: UserFunction, t: Number, x: State, p: Parameters) -> State:
+        return self.called(lambda: jnp.reshape(h(t, x, p), ()))
+
     def field(self, t: Number, x: State, p: Parameters) -> State:
         """The user's function, as an array."""
-        return jnp.asarray(self.f(t, x, p), dtype=x.dtype)
+        return self.called(lambda: as_real(self.f(t, x, p), x.dtype))
+
+    def called(self, function: Callable[[], State]) -> State:
+        """What one of its functions gives, with a finite slope at any root of zero."""
+        return with_flat_roots(function) if self._rooted else function()
 
     @abstractmethod
     def step(self, t: Number, x: State, h: Number, forcing: Forcing) -> State:
@@ -325,6 +340,13 @@ class Model(ABC):
         `inputs` holds, for each interval of `t`, the input at its start and at its end. Rows
         after the solution fails are NaN.
         """
+
+
+def as_real(values: object, dtype: np.dtype) -> State:
+    """The result of a model's function. A cast would drop an imaginary part."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(values))):
+        raise InputError(f"The model's function {COMPLEX}")
+    return jnp.asarray(values, dtype=dtype)
 
 
 def _is_steady(value: object) -> bool:

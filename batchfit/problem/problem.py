@@ -24,7 +24,7 @@ from batchfit.problem.check import Check
 from batchfit.problem.layout import Layout, Origin, at_places
 from batchfit.problem.parts import Likelihood, Links, Outputs, Schedule, StageWeights
 from batchfit.solvers.member import Member
-from batchfit.solvers.status import NAMES, NON_FINITE, RUNNING
+from batchfit.solvers.status import NAMES, NON_FINITE, RUNNING, TIME_LIMIT
 
 # Members whose costs differ by less than this fraction found the same fit. The search's other
 # tolerances are in search/members.py.
@@ -129,6 +129,8 @@ class Answer:
     # its states and channels; and the points that are above the noise level, judged over space too.
     covariance: Covariance | None = None
     bad: np.ndarray | None = None
+    ties: int = 0  # other optima that fit as well
+    late: bool = False  # the time was up before its search had ended
 
     @property
     def row(self) -> Rows:
@@ -136,7 +138,7 @@ class Answer:
 
     @property
     def status(self) -> str:
-        return NAMES[self.rows["status"][self.best]]
+        return TIME_LIMIT if self.late else NAMES[self.rows["status"][self.best]]
 
 
 def row_of(rows: Rows, index: int | np.ndarray | tuple) -> Rows:

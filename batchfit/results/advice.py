@@ -15,9 +15,12 @@ from batchfit.problem.check import Check
 from batchfit.problem.parameters import has_wide_bounds
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results.fit_data import FitData
+from batchfit.results.fit_tables import labelled
 from batchfit.solvers import status
 
 SEVERAL = 3  # starts that agree, which is enough unless the verdict objects
+MANY_FAILURES = 8  # which by chance lie to one side of a parameter's estimate once in 128 fits
+TIE_CURE = "The one nearest the guess is reported. Bounds or a prior would choose among them."
 LOPSIDED = 10  # the residuals of one column over another's
 
 
@@ -55,13 +58,42 @@ def on_verdict(result: FitData) -> list[str]:
     return lines + ([result.check["text"]] if result.check else [])
 
 
+def on_ties(result: FitData) -> list[str]:
+    if not result.ties:
+        return []
+    ours, theirs = (labelled(own.parameters) for own in result.optima[:2])
+    values = (f"{k} {v:.4g}" for k, v in theirs.items() if not np.isclose(v, ours[k], 1e-2, 0))
+    others = f"{len(result.ties)} other optima fit" if result.ties[1:] else "Another optimum fits"
+    return [f"{others} as well, as at {listed(values, 4)}. {TIE_CURE}"]
+
+
+def on_range(result: FitData) -> list[str]:
+    """A part of a parameter's range that only failed starts lie in."""
+    failed, others = (
+        [labelled(own.parameters) for own in result.members if np.isfinite(own.cost) == finite]
+        for finite in (False, True)
+    )
+    for name in failed[0] if len(failed) >= MANY_FAILURES and others else ():
+        bad, good = (np.array([own[name] for own in group]) for group in (failed, others))
+        if bad.max() < good.min() or bad.min() > good.max():
+            part = f"up to {bad.max():.3g}" if bad.max() < good.min() else f"from {bad.min():.3g}"
+            return [
+                f"The {len(bad)} starts that could not be simulated all have {name} {part}, and no "
+                "other start ended there. So a better fit in that range may have been missed."
+            ]
+    return []
+
+
 def on_starts(result: FitData) -> list[str]:
+    if result.status == status.TIME_LIMIT:
+        return [f"It is unfinished: {status.advice(result.status)}"]
     if result.contradicted:  # the check's own sentence has the cause
         return []
     if not settled(result):
         return status.explain(member.status for member in result.members)
     others = sorted(result.members, key=lambda member: _distance(member.cost, result.cost))
-    fates = Counter(member.status for member in others[result.reached_best :])
+    equal = result.reached_best + sum(optimum.starts for optimum in result.ties)
+    fates = Counter(member.status for member in others[equal:])
     words = [f"{n} {'at a worse optimum' if s == 'converged' else s}" for s, n in fates.items()]
     return [f"The other starts: {listed(words)}."] * bool(words)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from batchfit.analysis.describing import doses_of, likelihood_fields
 from batchfit.analysis.evidence import evidence
 from batchfit.analysis.judging import verdict_on
+from batchfit.analysis.optima import floor_of, optima
 from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.events import Happening
 from batchfit.formats.dataset import to_dataset
@@ -37,9 +38,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from batchfit.report.page import Page
-
-SAME_PLACE = 0.02  # as a fraction of each parameter
-FEWEST_FOR_A_SOLUTION = 2  # members in each place, on average
 
 
 @dataclass(eq=False)
@@ -125,6 +123,7 @@ class Result(FitData, Saveable):
             "route": self.route and self.route.to_dict(),
             "initial_states": self.initial_states,
             "splice_rounds": self.splice_rounds,
+            "ties": [optimum._asdict() for optimum in self.ties],
             "optima": [optimum._asdict() for optimum in self.optima],
             "notes": [*self.notes, *self.uncertainty.notes],
         } | {name: part.to_dict() for name, part in found.items() if part is not None}
@@ -157,10 +156,9 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         for cost, code, count, theta in outcomes
     ]
     series, points = layout.series[record], layout.grids[record].rows
-    y, weight = layout.cases["y"][record], layout.cases["noise"].weight[record]
-    floor = 0.0 if layout.has_likelihood else 1e-14 * np.nansum((y * weight) ** 2)
+    levels = optima(answer)
     with np.errstate(invalid="ignore"):
-        reached = np.abs(rows["cost"] - row["cost"]) <= SAME_COST * row["cost"] + floor
+        reached = np.abs(rows["cost"] - row["cost"]) <= SAME_COST * row["cost"] + floor_of(answer)
     notes = dict.fromkeys(note for one in series for note in one.data.notes)
     log = tuple(name for name, seen in layout.channels.items() if seen.logged)
     free, size = _free_states(layout, record), len(layout.given.states)
@@ -178,18 +176,20 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         parameters=members[best].parameters,
         sse=float(row["sse"]),
         cost=members[best].cost,
-        status=members[best].status,
+        status=answer.status,
         t=unlisted([one.data.t.copy() for one in series]),
         states=unlisted([row["states"][own, :size] for own in points]),
         state_names=layout.given.states,
         members=members,
-        reached_best=int(reached.sum()),
+        reached_best=levels[0][0][1] if answer.ties else int(reached.sum()),
+        tied=answer.ties,
         measured=unlisted([by_channel(one.y) for one in series]),
         fitted=unlisted([by_channel(row["fitted"][own]) for own in points]),
         log_channels=log,
         optima=[
             Optimum(members[k].cost, float(rows["sse"][k]), count, members[k].parameters)
-            for k, count in _optima(rows["cost"], rows["status"], natural, best, floor)
+            for level in levels
+            for k, count in level
         ],
         estimate=functools.partial(estimate_uncertainty, answer, listing),
         notes=(*notes, *problem.links.notes(record, row), *on_columns(answer), *found_noise.doubts),
@@ -223,39 +223,3 @@ def _free_states(layout: Layout, record: int) -> dict[str, tuple[int, int, float
         if not (one.timeline and one.line.steady[place])
         if getattr(model, "history", None) is None and not isinstance(model, PDE)
     }
-
-
-def _optima(
-    cost: np.ndarray, codes: np.ndarray, natural: np.ndarray, best: int, floor: float
-) -> list[tuple[int, int]]:
-    """One member for each optimum, and how many converged to it.
-
-    Members of equal cost are told apart only if they gather in a few places, as mirror solutions
-    do. A parameter in which they are scattered is one that the data do not determine.
-    """
-    left = np.flatnonzero((codes == status.CONVERGED) & np.isfinite(cost))
-    left = left[np.lexsort((cost[left], left != best))]
-    found = []
-    while len(left):
-        level = cost[left] <= (1 + SAME_COST) * cost[left[0]] + floor
-        tied = left[level]
-        gathered = [_gathered(_places(column[:, None], tied)) for column in natural.T]
-        places = _places(natural[:, gathered], tied)
-        found += places if _gathered(places) else [(int(tied[0]), len(tied))]
-        left = left[~level]
-    return found
-
-
-def _gathered(places: list[tuple[int, int]]) -> bool:
-    counts = [count for _, count in places]
-    return counts.count(1) <= 1 and np.mean(counts).item() >= FEWEST_FOR_A_SOLUTION
-
-
-def _places(values: np.ndarray, members: np.ndarray) -> list[tuple[int, int]]:
-    places = []
-    while len(members):
-        near = np.isclose(values[members], values[members[0]], SAME_PLACE, 0).all(axis=1)
-        near[0] = True
-        places.append((int(members[0]), int(near.sum())))
-        members = members[~near]
-    return places

@@ -18,6 +18,7 @@ from batchfit.models.model import Model, Parameters
 from batchfit.problem.check import Check, contradicts
 from batchfit.problem.problem import Objective
 from batchfit.results.findings import DelayScan, ModelError
+from batchfit.solvers.status import TIME_LIMIT
 
 
 class Start(NamedTuple):
@@ -94,6 +95,12 @@ class FitData:
     route: Route | None = field(default=None, repr=False)  # None in a folder of an earlier release
     # By experiment, as in a Denoised, if sensors took the measurements.
     sensors: list[dict[str, Json]] = field(default_factory=list, repr=False)
+    tied: int = field(default=0, repr=False)  # how many of `optima` are `ties`
+
+    @property
+    def ties(self) -> list[Optimum]:
+        """The other optima that fit as well. The one that is reported is nearest the guess."""
+        return self.optima[1 : 1 + self.tied]
 
     @property
     def noise_errors(self) -> dict[str, float]:
@@ -108,8 +115,9 @@ class FitData:
 
     @property
     def converged(self) -> bool:
-        """Whether any start converged, and the answer is not contradicted."""
-        return any(one.status == "converged" for one in self.members) and not self.contradicted
+        """Whether any start converged, the search ended, and the answer is not contradicted."""
+        finished = not self.contradicted and self.status != TIME_LIMIT
+        return finished and any(one.status == "converged" for one in self.members)
 
     @property
     def initial_states(self) -> dict[str, tuple[float, float]]:

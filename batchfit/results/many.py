@@ -10,6 +10,7 @@ import numpy as np
 from batchfit.ensemble.route import Route
 from batchfit.errors import listed
 from batchfit.hints import Json
+from batchfit.results.advice import TIE_CURE
 from batchfit.results.fit import Result
 from batchfit.results.fit_tables import labelled
 from batchfit.results.saveable import MOST_DRAWN, Saveable, route_sections
@@ -31,7 +32,7 @@ class Results(Saveable, Sequence[Result]):
 
     `rows` has the best member of every record: "name", "status", "sse", "cost", "converged" (how
     many of its starts did) and, for each number of each parameter, "p:name". An sd="auto" is
-    "noise:column".
+    "noise:column". If any record has optima that fit as well as its own, "ties" counts them.
     """
 
     rows: dict[str, np.ndarray]
@@ -65,7 +66,8 @@ class Results(Saveable, Sequence[Result]):
     @property
     def converged(self) -> bool:
         """Whether any start of any record converged."""
-        return bool(self.rows["converged"][self.rows["status"] != "unconfirmed"].any())
+        finished = ~np.isin(self.rows["status"], ["unconfirmed", status.TIME_LIMIT])
+        return bool(self.rows["converged"][finished].any())
 
     @property
     def contradicted(self) -> bool:
@@ -131,6 +133,8 @@ class Results(Saveable, Sequence[Result]):
                 ["least", "25%", "median", "75%", "greatest"],
             )
             lines.append(table.to_string(float_format="{:.6g}".format))
+        if len(tied := self.rows["name"][np.flatnonzero(self.rows.get("ties", 0))]):
+            lines.append(f"In {listed(tied)}, another optimum fits as well. {TIE_CURE}")
         if not good.all():
             lines.append(f"It did not in {listed(self.rows['name'][~good])}:")
         lines += status.explain(self.rows["status"][~good].tolist())

@@ -82,7 +82,10 @@ def solve_rounds(
         problem, numbers, run = own.problem, own.numbers, own.run.across_switches(switched)
         members, were_run = _run(own._replace(run=run), options, origin, last, once)
         best = best_with_shares(members, were_run)
-        checks, further = ({}, []) if once else follow_ups(problem, best, options.seed, own.hopeful)
+        unchecked = once or options.runner.late
+        checks, further = (
+            ({}, []) if unchecked else follow_ups(problem, best, options.seed, own.hopeful)
+        )
         for record, number in enumerate(numbers.tolist()):
             found = Answer(problem, record, row_of(members.rows, record), int(members.best[record]))
             answers[number] = with_check(found, checks.get(record, {}))

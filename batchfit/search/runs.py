@@ -9,6 +9,7 @@ POLISHING = Run("polishing the optima", "each optimum near the best needs fine i
 POLISHING_BEST = Run("polishing the best", "the best start lies in a flat valley")
 INTEGRATING_FINER = Run("refining", "the independent simulation asks for finer integration")
 SIMULATING_AGAIN = Run("simulating again", "the answers of multiple shooting may be better starts")
+GOING_ON = Run("going on", "the independent simulation found a lower misfit beside the answer")
 
 # Multiple shooting, and the objectives that allow model error.
 FITTING = Run("fitting", "every start is fitted")

@@ -1,7 +1,9 @@
 """Solve a request by its route, with the choices that no descent makes: delays, alpha, splices."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from batchfit.analysis.judging import bad_nodes
 from batchfit.collector import no_collection
@@ -22,6 +24,7 @@ from batchfit.search.route import FIELD, SCREENED, SINGLE, SPECTRAL, choose_rout
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.search import solve_simulating
 from batchfit.search.splice.weak import splice
+from batchfit.search.ties import nearest_to_the_guess
 
 # Unknown states, up to which the plain starts always join a spliced one. In a short record they are
 # cheap, and the verdict is too blunt to do without them.
@@ -46,6 +49,8 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
         found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
     else:
         found = _solve_with_nodes(request)
+    if not runner.late and route.method != SINGLE:  # which does so before it proves a minimum
+        found = _with_ties(found)
     runs = tuple(runner.runs[earlier:])
     own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
     may_give_way = route.method in (SINGLE, FIELD, SPECTRAL)
@@ -56,10 +61,16 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
         if isinstance(answer, FieldAnswer):
             return answer, rest._replace(route=own)
         gave_way = may_give_way and isinstance(answer.problem.links, MultipleShooting)
+        answer = replace(answer, late=True) if runner.late else answer
         return checked_steps(answer), rest._replace(route=other if gave_way else own)
 
     with no_collection():
         return [finished(*one) for one in found]
+
+
+def _with_ties(found: Sequence[tuple[Any, Findings]]) -> list[tuple[Any, Findings]]:
+    chosen = iter(nearest_to_the_guess([one for one, _ in found if isinstance(one, Answer)]))
+    return [(next(chosen) if isinstance(one, Answer) else one, rest) for one, rest in found]
 
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:

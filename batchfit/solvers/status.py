@@ -16,11 +16,15 @@ _ADVICE = {
     "the bounds on the parameters.",
     "non-finite": "the model or its derivative gave NaN or infinity. Bound the states where it "
     "takes a logarithm or a root, and narrow the range that the starts come from.",
-    "unconfirmed": "an independent simulation gives another misfit. Its own result says where.",
-    TIME_LIMIT: "the time was up, so this is the best so far, and it has no errors. With a "
-    "checkpoint, the same call goes on from there.",
+    "unconfirmed": "an independent simulation contradicts it. Its own result says how.",
+    TIME_LIMIT: "the time was up, so this is the best so far. With a checkpoint, "
+    "the same call goes on from there.",
     "abandoned": "a first search did not put it among the best few, so it was not solved further.",
 }
+
+
+def advice(status: str) -> str:
+    return _ADVICE[status]
 
 
 def explain(statuses: Iterable[str]) -> list[str]:

@@ -20,7 +20,7 @@ from batchfit.search.starts import SolveOptions
 from batchfit.solvers.member import Solver
 from batchfit.tasks.fields.fitted import as_result
 from batchfit.tasks.options import checked, checked_objective, record_of
-from batchfit.tasks.running import open_runner
+from batchfit.tasks.running import deadline_of, open_runner
 
 
 @takes_device()
@@ -38,6 +38,7 @@ def fit(
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
     device: str = "auto",
+    time_limit: float | None = None,
 ) -> Result:
     """Estimate a model's parameters and states from one experiment, or from a list of them.
 
@@ -48,7 +49,9 @@ def fit(
         which the same call resumes.
     progress: called as `progress(label, done, total)` while starts finish.
     device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
+    time_limit: seconds, after which it returns the best so far, with the status "time limit".
     """
+    deadline = deadline_of(time_limit)
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
     experiments, listing = record_of(model, data)
@@ -60,7 +63,7 @@ def fit(
         plain = SolveOptions(solver, starts, seed, Runner())
         choose_route(Request(model, [experiments], objective, plain, start, search))
     saving = checkpoint, checkpoint_every, progress
-    with open_runner("fit", model, experiments, settings, *saving) as runner:
+    with open_runner("fit", model, experiments, settings, *saving, deadline=deadline) as runner:
         options = SolveOptions(solver, starts, seed, runner)
         ((answer, found),) = solve(Request(model, [experiments], objective, options, start, search))
         if isinstance(answer, FieldAnswer):
@@ -68,6 +71,6 @@ def fit(
         else:
             result = make_result(answer, found, listing)
         result.estimate = result.uncertainty  # now, before the model's globals can change
-        runner.finish(result)
+        runner.finish(result, keep=not runner.late)
     warn_if_contradicted([answer])
     return result

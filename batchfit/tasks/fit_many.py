@@ -38,7 +38,7 @@ from batchfit.solvers.member import Solver
 from batchfit.solvers.status import CONVERGED, NAMES
 from batchfit.tasks.fields.fitted import as_result
 from batchfit.tasks.options import checked, checked_objective, record_of
-from batchfit.tasks.running import open_runner
+from batchfit.tasks.running import deadline_of, open_runner
 
 Record = Data | Sequence[Data]
 
@@ -57,6 +57,7 @@ def fit_many(
     checkpoint_every: float = 60.0,
     progress: Listener | None = None,
     device: str = "auto",
+    time_limit: float | None = None,
 ) -> Results:
     """What `fit` would give for each of `datasets`, which may differ in length and times.
 
@@ -64,6 +65,7 @@ def fit_many(
     parameters. A DataFrame of dosing records gives one for each ID, and `frame.groupby(...)` one
     for each group. The options are those of `fit`.
     """
+    deadline = deadline_of(time_limit)
     model, solver = checked(model, solver, search, seed, starts=starts)
     # Results are built when they are read, so they rest on copies that no later edit reaches.
     model, objective = model.snapshot(), checked_objective(objective)
@@ -87,7 +89,7 @@ def fit_many(
         plain = SolveOptions(solver, starts, seed, Runner())
         choose_route(Request(model, records, objective, plain, search=search))
     saving = checkpoint, checkpoint_every, progress
-    with open_runner("fit_many", model, everything, settings, *saving) as runner:
+    with open_runner("fit_many", model, everything, settings, *saving, deadline=deadline) as runner:
         options, found = (
             SolveOptions(solver, starts, seed, runner),
             dict[int, tuple[Answer | FieldAnswer, Findings]](),
@@ -108,7 +110,7 @@ def fit_many(
         if not pin_programs([one for one in chosen if isinstance(one, Answer)]):
             for result in results:
                 result.estimate = result.uncertainty
-        runner.finish(results)
+        runner.finish(results, keep=not runner.late)
     warn_if_contradicted(chosen, names)
     return results
 
@@ -145,6 +147,8 @@ def _best_rows(answers: list[Answer | FieldAnswer]) -> Rows:
     spaces, thetas, *figures = zip(*map(_best, answers), strict=True)
     rows = {"status": np.array([one.status for one in answers], np.array(NAMES).dtype)}
     rows |= dict(zip(("sse", "cost", "converged"), map(np.array, figures), strict=True))
+    if any(ties := [getattr(one, "ties", 0) for one in answers]):
+        rows["ties"] = np.array(ties)
     by_space: dict[ParameterSpace, list[int]] = {}
     for number, space in enumerate(spaces):
         by_space.setdefault(space, []).append(number)

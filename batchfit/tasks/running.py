@@ -1,6 +1,8 @@
 """How a verb opens its runner: with a checkpoint, if asked, and a record of what it computes."""
 
 import contextlib
+import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -16,6 +18,7 @@ from batchfit.models.model import Model
 from batchfit.store.identity import differences, probe_functions
 from batchfit.store.provenance import describe, describe_data, environment, now
 from batchfit.store.storage import ARRAYS, HEADER, save, stamp
+from batchfit.tasks.ticker import ticker
 
 AnyResult = TypeVar("AnyResult")
 
@@ -60,6 +63,12 @@ def provenance_of(study: Json) -> Json:
     return brief | {"data": {k: v for k, v in study["data"].items() if k != "hashes"}}
 
 
+def deadline_of(time_limit: float | None) -> float:
+    if time_limit is not None:
+        check_positive("time_limit", time_limit)
+    return time.perf_counter() + (time_limit or math.inf)
+
+
 @contextlib.contextmanager
 def open_runner(
     verb: str,
@@ -71,6 +80,7 @@ def open_runner(
     progress: Listener | None = None,
     *,
     free: Sequence[str] = (),
+    deadline: float = math.inf,
 ) -> Iterator[StudyRunner]:
     """`settings` holds every option that affects the answer. Those named in `free` change no row
     of the first run, so they may differ when the study resumes."""
@@ -99,8 +109,12 @@ def open_runner(
         opened = None
         if folder is not None:
             opened = stack.enter_context(Checkpoint.open(folder, checkpoint_every, study, check))
-        yield (runner := StudyRunner(study, progress, opened))
-        if opened and runner.solve_seconds and not freely_changed and hosts.index() == 0:
+        if progress is None and hosts.index() == 0:
+            progress = stack.enter_context(ticker(verb))
+        (runner := StudyRunner(study, progress, opened)).deadline = deadline
+        yield runner
+        whole = runner.solve_seconds and not runner.late and not freely_changed
+        if opened and whole and hosts.index() == 0:
             opened.warn_of_unread_runs()
 
 

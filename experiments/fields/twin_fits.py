@@ -39,8 +39,7 @@ def scores(
         else:
             found[f"{name} z"] = z
     found["right"] = result.converged and result.exact and result.verdict["at_noise_level"]
-    if not result.exact:
-        found["weight"] = result.weight
+    found["model error"] = not result.exact
     found |= {"windows": result.check.get("stretches", 1), "runs": len(result.route.runs)}
     if plot:
         result.plot().savefig(plot)

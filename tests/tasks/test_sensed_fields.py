@@ -284,7 +284,7 @@ def test_two_processes_share_the_windows(windowed, tmp_path):
 @pytest.mark.parametrize("case", ["missing_source", "shaken_plate"])
 def test_intervals_allow_for_a_model_that_errs(case):
     rows = [twin_fits.scores(case, seed) for seed in range(3)]
-    assert all(row["weight"] < np.inf and abs(row.get("d z", 0)) < 3.5 for row in rows)
+    assert all(row["model error"] and abs(row.get("d z", 0)) < 3.5 for row in rows)
     assert 0.85 < np.mean([row["covered"] for row in rows]) < 0.995
 
 

@@ -394,11 +394,16 @@ class SingleShooting(Links):
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
     ) -> tuple[list[Check], Refinement | None]:
-        layout, stiff, first = self.layout, self.stiff, int(which[0])
-        if not stiff and layout.space.wide.any() and np.any(layout.grids[first].points.h):
-            stiff = stiffness(layout, first, best["states"][first], best["theta"][first]) > STIFF
+        layout, stiff = self.layout, self.begins_stiff(best, int(which[0]))
         found = compare(layout, partial(simulate_again, layout, stiff), which, best)
         return findings(layout, which, best, found, None), None
+
+    def begins_stiff(self, best: Rows, record: int) -> bool:
+        """Whether the check tries implicit steps first, by one record's answer."""
+        layout = self.layout
+        if self.stiff or not layout.space.wide.any() or not np.any(layout.grids[record].points.h):
+            return self.stiff
+        return stiffness(layout, record, best["states"][record], best["theta"][record]) > STIFF
 
     def prepare_check(self) -> object:
         return simulate_again(self.layout, self.stiff, *no_answer(self.layout))

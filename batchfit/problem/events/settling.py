@@ -19,6 +19,7 @@ from batchfit.models.model import Model, Parameters
 from batchfit.models.parameter import as_value, flatten, unflatten
 
 HORIZON = 1e5  # times the experiment's own length
+SPAN = 0.1  # of the model's typical time, as the length of an experiment that has none
 TIMES = np.append(0, np.geomspace(1e-6, HORIZON, 31))
 SIZES = np.logspace(-6, 9, 16)  # at which the other states are tried
 
@@ -65,6 +66,20 @@ class Seeds:
             self._found[given] = self._seeds(np.array(given), data)
         return steady, self._found[given]
 
+    def span(self, data: Data) -> float:
+        """What stands for the length of an experiment that has none, whatever the unit of time."""
+        if self.model.algebraic or self.model.discrete:
+            return 1.0
+        x = np.ones((len(SIZES), len(self.model.states)))
+        jacobian = np.asarray(self._program(x, self._numbers(data.constants))[1][0])
+        rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)))
+        rates = rates[rates > 1e-12 * rates.max()]  # the others are those of conserved totals
+        return max(1.0, SPAN * float(np.exp(-np.log(rates).mean()))) if len(rates) else 1.0
+
+    def _numbers(self, changes: Parameters) -> dict[str, np.ndarray]:
+        values = self.values | {name: as_value(value) for name, value in changes.items()}
+        return {name: flatten(values[name]) for name in self.values}
+
     def _check_before(self, data: Data) -> None:
         names = [name for name in data.before if name not in self.model.inputs]
         self.model.check_parameters(f"before of {data.label}", names)
@@ -81,8 +96,7 @@ class Seeds:
         seeds = np.array([_within(model, s, 1.0 * (s in model.algebraic)) for s in model.states])
         if not (empty := ~given & (seeds == 0)).any() or model.algebraic:
             return np.where(given, np.nan, seeds)
-        changes = {name: as_value(value) for name, value in (data.constants | data.before).items()}
-        numbers = {name: flatten(changes.get(name, value)) for name, value in self.values.items()}
+        numbers = self._numbers(data.constants | data.before)
         spread = np.outer(SIZES, np.random.default_rng(0).uniform(0.5, 1.5, len(seeds)))
 
         def slopes(zero: np.ndarray) -> list[np.ndarray]:

@@ -136,6 +136,8 @@ def _timed(
         *seeds.of(data),
     )
     cuts: list[Any] = [[line.opening, start, last], *(_cuts(*pair, line) for pair in edges.items())]
+    if last == start and (line.steady.any() or len(t) < len(data.t)):
+        span = seeds.span(data)
     if line.steady.any():
         cuts.append(line.opening - span * (settling.TIMES[-1] - settling.TIMES))
     if len(t) < len(data.t):

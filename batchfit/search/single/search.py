@@ -22,6 +22,7 @@ from batchfit.search.route import SCREENED, choose_route
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.decisions import stands
 from batchfit.search.single.multistart import Multistart
+from batchfit.search.ties import nearest_to_the_guess
 from batchfit.solvers.status import CONVERGED
 
 MOST_SHOTS = 64  # starts of multiple shooting, beside thousands that found a sound simulation
@@ -42,19 +43,21 @@ def solve_simulating(request: Request) -> list[Answer]:
         grave[record] = shot.row["status"] == CONVERGED and is_lower(shot, members.answer(record))
     shots = _shoot(request, grave, few if members.sound()[grave].all() else options.starts)
     members.challenge(shots)
+    sound = members.sound()
+    standing = {k: shot for k, shot in shots.items() if stands(shot, members.answer(k), sound[k])}
+    if options.runner.late:
+        return [standing.get(k) or members.answer(k) for k in range(members.count)]
+    standing = dict(zip(standing, nearest_to_the_guess([*standing.values()]), strict=True))
     with no_collection():
-        answers, sound = [*map(members.answer, range(members.count))], members.sound()
-    for record, shot in shots.items():
-        if stands(shot, answers[record], sound[record]):
-            answers[record] = shot
-    return answers
+        found = members.proven(np.setdiff1d(np.arange(members.count), [*standing])) | standing
+    return [found[k] for k in range(members.count)]
 
 
 def _shoot(
     request: Request, wanted: np.ndarray, starts: int, once: bool = False
 ) -> dict[int, Answer]:
     """The answers of multiple shooting for the `wanted` records, by their numbers."""
-    if not len(which := np.flatnonzero(wanted)):
+    if not len(which := np.flatnonzero(wanted)) or request.options.runner.late:
         return {}
     again = request.again(which, starts)
     if not once and choose_route(again).method == SCREENED:

@@ -1,7 +1,6 @@
 """Recover a trajectory or a field from very noisy snapshots."""
 
 import functools
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.runner import Listener, Runner
-from batchfit.errors import InputError, check_positive
+from batchfit.errors import InputError
 from batchfit.formats.read import from_frames
 from batchfit.hints import Json
 from batchfit.linalg.backend import VECTOR_COPIES
@@ -41,7 +40,7 @@ from batchfit.tasks.denoise.field import exactly
 from batchfit.tasks.denoise.result import from_weights
 from batchfit.tasks.fields.denoised import as_denoised
 from batchfit.tasks.options import checked, refuse_all_but_least_squares
-from batchfit.tasks.running import open_runner
+from batchfit.tasks.running import deadline_of, open_runner
 
 STARTS_WHEN_HIDDEN, FIELD_STARTS = 16, 32
 
@@ -78,9 +77,7 @@ def denoise(
     device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     time_limit: seconds, after which it returns the best so far, with the status "time limit".
     """
-    if time_limit is not None:
-        check_positive("time_limit", time_limit)
-    deadline = time.perf_counter() + (time_limit or np.inf)
+    deadline = deadline_of(time_limit)
     counts = {"segments": segments, "starts": 1 if starts is None else starts}
     model, solver = checked(model, solver, search, seed, **counts)
     objective = RKConsistency() if objective is None else objective
@@ -114,8 +111,9 @@ def denoise(
     settings: Json = {"objective": objective, "solver": solver, "segments": segments}
     settings |= {"starts": starts, "search": search, "seed": seed}
     saving = checkpoint, checkpoint_every, progress
-    with open_runner("denoise", model, records, settings, *saving) as runner, single_blas_thread():
-        options, runner.deadline = SolveOptions(solver, starts, seed, runner), deadline
+    opened = open_runner("denoise", model, records, settings, *saving, deadline=deadline)
+    with opened as runner, single_blas_thread():
+        options = SolveOptions(solver, starts, seed, runner)
         request = replace(asked, options=options)
         route, in_waves = choose_route(request), nodes_hold_waves(request)
         results: list[Denoised | None] = [None] * len(records)

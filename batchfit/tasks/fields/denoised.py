@@ -69,7 +69,8 @@ def as_denoised(answer: FieldAnswer) -> Denoised:
 
 def _doubts(answer: FieldAnswer) -> tuple[str, ...]:
     if np.isfinite(answer.weight):
-        return ("no solution fits them, so the estimate and its errors allow it a model error",)
+        text = "no solution fits them, so the estimate and its errors allow it a model error"
+        return (text + ", which may bias the coefficients beyond theirs" * bool(len(answer.theta)),)
     return ("its best solution leaves a misfit that is no noise",) * bool(answer.bad.any())
 
 

@@ -1,0 +1,51 @@
+"""Noise that lingers from one sample to the next, so that they say less than they seem to."""
+
+import numpy as np
+
+from batchfit.analysis.judging import EXACT, judge
+from batchfit.analysis.standardised import Standardised
+from batchfit.analysis.verdict import FALSE_ALARMS
+from batchfit.problem.problem import Answer
+
+MOST_CORRELATION = 0.9
+LEAST_CORRELATION = 0.1  # which widens the errors by a tenth
+
+
+@np.errstate(all="ignore")  # a point without measurements has no mean
+def lingering(answer: Answer) -> tuple[float, list[str]]:
+    """The factor on the standard errors, and the note that says why.
+
+    It is that of a mean under first-order autoregressive noise. A fit that is not at the noise
+    level is left to the verdict.
+    """
+    from scipy.special import ndtri
+
+    problem, layout, record, row = answer.problem, answer.problem.layout, answer.record, answer.row
+    if not problem.schedule.exact or problem.likelihood.robust:
+        return 1.0, []
+    grid = layout.grids[record]
+    plain = grid.y - row["fitted"][:, None]
+    noisy = (
+        np.nanmax(np.abs(plain), axis=(0, 1), initial=0)
+        > EXACT * layout.scales[record].channel_spread
+    )
+    z = plain * layout.cases["noise"].weight[record]
+    z = Standardised(layout, record, row).residuals() if layout.has_likelihood else z
+    z = np.nansum(z, axis=1) / np.sqrt(np.sum(z == z, axis=1))
+    products, pairs = 0.0, 0
+    for rows in map(np.unique, grid.rows):
+        for series in z[rows].T[noisy]:
+            if len(own := series[series == series]) > 2 and own.any():
+                products += (len(own) - 1) * (own[1:] @ own[:-1]) / (own @ own)
+                pairs += len(own) - 1
+    rho = products / max(pairs, 1)
+    if not rho > max(LEAST_CORRELATION, -ndtri(FALSE_ALARMS) / np.sqrt(max(pairs, 1))):
+        return 1.0, []
+    if (bad := judge(problem, record, row)) is not None and bad.any():
+        return 1.0, []
+    rho = min(rho, MOST_CORRELATION)
+    factor = float(np.sqrt((1 + rho) / (1 - rho)))
+    return factor, [
+        f"The residuals are autocorrelated, at {rho:.2f} from one sample to the next. So the "
+        f"standard errors are {factor:.2f} times those for independent noise."
+    ]

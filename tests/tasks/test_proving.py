@@ -1,0 +1,270 @@
+"""What "confirmed" means beside the misfit, against closed forms under SciPy's least squares."""
+
+import io
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import curve_fit
+from scipy.signal import lfilter
+
+import batchfit as bf
+from batchfit.ensemble.runner import Runner
+from batchfit.forward.surroundings import Surroundings
+from batchfit.models import checks
+from batchfit.results.advice import on_range
+from batchfit.results.fit_data import Start
+from batchfit.search import runs
+from batchfit.search.single.multistart import Multistart
+from batchfit.solvers.status import CONVERGED
+from batchfit.tasks import ticker
+
+P = bf.Parameter
+T = np.linspace(0, 12, 25)
+
+
+def noisy(values, sd, seed=0):
+    return values + sd * np.random.default_rng(seed).normal(size=np.shape(values))
+
+
+def assert_least_squares(result, formula, y, truth):
+    values, covariance = curve_fit(formula, T, y, truth, xtol=1e-14, ftol=1e-14)
+    errors = np.sqrt(np.diag(covariance))
+    assert result.converged and result.check["minimum"] == "confirmed"
+    assert_allclose(result.uncertainty.values, values, atol=0.02 * errors.min())
+    assert_allclose(result.uncertainty.standard_errors, errors, rtol=0.02)
+
+
+def draining(root):
+    slope = lambda t, x, p: -p["k"] * root(x)  # noqa: E731
+    return bf.ODE(slope, states=["h"], parameters={"k": P(0.1, lower=0)}, initial={"h": 4})
+
+
+def level(t, k):
+    return np.maximum(2 - k * t / 2, 0) ** 2
+
+
+LEVELS = noisy(level(T, 0.5), 0.03)
+
+
+def test_a_guarded_root_may_run_dry():
+    result = bf.fit(draining(lambda x: jnp.maximum(x, 0) ** 0.5), bf.Data(T, {"h": LEVELS}))
+    assert_least_squares(result, level, LEVELS, [0.5])
+
+
+def test_an_answer_at_the_edge_of_the_model_is_not_confirmed():
+    with pytest.warns(bf.BatchfitWarning, match=r"cannot be simulated at k = 0\.3.*jnp.maximum"):
+        result = bf.fit(draining(jnp.sqrt), bf.Data(T, {"h": LEVELS}))
+    assert (result.status, result.check["minimum"]) == ("unconfirmed", "edge")
+
+
+@pytest.mark.parametrize(
+    ("root", "slopes"),
+    [
+        (lambda x, p: jnp.sqrt(x), [0, 0.25]),
+        (lambda x, p: jnp.cbrt(2 * x), [0, 1 / 6]),
+        (lambda x, p: x ** p["n"], [0, 1.5 * 2]),
+        (lambda x, p: x ** (p["n"] - 0.5), [1, 1]),
+        (lambda x, p: x * jnp.linalg.norm(x), [0, 8]),
+    ],
+)
+def test_a_root_has_its_own_slope_but_at_zero(root, slopes, float64):
+    model = bf.ODE(lambda t, x, p: root(x, p), states=["x"], parameters={"n": P(1.5)})
+    checks.check_model(model)
+
+    def f(x):
+        return model.field(0.0, x[None], {"n": jnp.asarray(1.5)})[0]
+
+    assert_allclose([jax.jacfwd(f)(x) for x in (0.0, 4.0)], slopes)
+    assert_allclose([jax.grad(f)(x) for x in (0.0, 4.0)], slopes)
+    assert np.isfinite(jax.jacfwd(jax.jacfwd(f))(0.0))
+
+
+@pytest.mark.slow
+def test_an_exponent_below_one_is_found_on_a_state_that_starts_at_zero():
+    def slope(t, x, p):
+        return jnp.array([1.0, p["gain"] * x[0] ** p["n"]])
+
+    unknowns = {"gain": P(1.0), "n": P(2.0, lower=0.1, upper=4)}
+    model = bf.ODE(slope, states=["s", "y"], parameters=unknowns, initial={"s": 0, "y": 0})
+    formula = lambda t, gain, n: gain * t ** (n + 1) / (n + 1)  # noqa: E731
+    y = noisy(formula(T, 0.8, 0.4), 0.1)
+    assert_least_squares(bf.fit(model, bf.Data(T, {"y": y})), formula, y, [0.8, 0.4])
+
+
+@pytest.mark.slow
+def test_errors_from_a_wrong_derivative_are_called_rough():
+    def slope(t, x, p):
+        return -(0.7 * jax.lax.stop_gradient(p["k"]) + 0.3 * p["k"]) * x
+
+    model = bf.ODE(slope, states=["x"], parameters={"k": P(0.1)}, initial={"x": 1})
+    result = bf.fit(model, bf.Data(T, {"x": noisy(np.exp(-0.3 * T), 0.01)}))
+    assert result.check["minimum"] == "rough" and "the intervals are rough" in result.summary()
+
+
+def test_a_search_that_stops_early_goes_on_where_the_misfit_falls(monkeypatch):
+    run = Multistart._run
+
+    def hasty(self, kind, *given):
+        if kind != runs.SIMULATING:
+            return run(self, kind, *given)
+        rows = run(self, kind, *given, most=2)
+        return rows | {"status": 0 * rows["status"] + CONVERGED}
+
+    monkeypatch.setattr(Multistart, "_run", hasty)
+    monkeypatch.setattr(Multistart, "doubts", lambda self: np.zeros((2, 1), bool))
+    model, data = draining(lambda x: jnp.maximum(x, 0) ** 0.5), bf.Data(T, {"h": LEVELS})
+    result = bf.fit(model, data, starts=1)
+    assert "going on" in [run.label for run in result.route.runs]
+    assert_least_squares(result, level, LEVELS, [0.5])
+
+
+def test_the_findings_follow_from_the_rises():
+    rises = [[1.1, 0.9], [-3, 5], [np.nan, 6], [np.nan, 1], [0.1, 1], [-3, 5]]
+    foreseen = np.repeat([[1.0]] * 5 + [[0.0]], 2, axis=1)
+    found = Surroundings(np.zeros((6, 2, 1)), np.array(rises), foreseen)
+    assert np.flatnonzero(found.falls).tolist() == [1]
+    assert np.flatnonzero(found.pressed).tolist() == [2]
+    assert np.flatnonzero(found.unlike.any(axis=1)).tolist() == [1, 2, 4]
+
+
+@pytest.mark.slow
+def test_a_first_state_beyond_its_bound_is_not_confirmed():
+    model = bf.ODE(
+        lambda t, x, p: p["top"] - x,
+        states=["c"],
+        parameters={"top": P(1.0), "gap": P(0.5)},
+        initial={"c": lambda p: p["top"] - p["gap"]},
+        bounds={"c": (0, None)},
+    )
+    with pytest.warns(bf.BatchfitWarning, match=r"c is -0\.\d+ at t = 0, beyond its bound of 0"):
+        bf.fit(model, bf.Data(T, {"c": noisy(1 - 1.3 * np.exp(-T), 0.02)}))
+
+
+def absorption(t, a, b, size):
+    return size * (np.exp(-b * t) - np.exp(-a * t)) / (a - b)
+
+
+ORAL = bf.ODE(
+    lambda t, x, p: jnp.array([-p["a"] * x[0], x[0] - p["b"] * x[1]]),
+    states=["gut", "blood"],
+    parameters={"a": P(1.0, lower=0), "b": P(0.3, lower=0), "size": P(1.0, lower=0)},
+    initial={"gut": lambda p: p["size"], "blood": 0},
+)
+SUBJECTS = [bf.Data(T, {"blood": noisy(absorption(T, 1.5, 0.2, 3), 0.03, k)}) for k in range(6)]
+
+
+def test_swapped_rates_are_a_tie_and_the_guess_decides(tmp_path):
+    results = bf.fit_many(ORAL, SUBJECTS)
+    assert (results.parameters["a"] > 1).all() and (results.rows["ties"] == 1).all()
+    assert "another optimum fits as well" in results.summary()
+    for result in results[0], bf.load(results[1].save(tmp_path)):
+        (tie,) = result.ties
+        assert tie.parameters["a"] == pytest.approx(result.parameters["b"], rel=1e-3)
+        assert (
+            result.reached_best + tie.starts <= 32 and "fits as well, as at a" in result.summary()
+        )
+    assert_least_squares(results[0], absorption, SUBJECTS[0]["blood"], [1.5, 0.2, 3])
+
+
+def test_a_time_limit_gives_the_best_so_far_and_a_checkpoint_goes_on(tmp_path, monkeypatch):
+    real = Runner.out_of_time
+
+    def out_of_time(runner):
+        runner.deadline = 0
+        return real(runner)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "out_of_time", out_of_time)
+        cut = bf.fit_many(ORAL, SUBJECTS, checkpoint=tmp_path, time_limit=1e3)
+    assert set(cut.rows["status"]) == {"time limit"} and not cut.converged
+    assert not cut[0].converged and "unfinished" in cut[0].summary()
+    resumed = bf.fit_many(ORAL, SUBJECTS, checkpoint=tmp_path)
+    assert resumed.converged and (resumed.rows["sse"] <= cut.rows["sse"] * 1.001).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"objective": bf.Weak4DVar()}, {"search": bf.Splice()}])
+def test_a_limit_that_is_already_over_still_gives_a_result(options):
+    result = bf.fit(ORAL, SUBJECTS[0], time_limit=1e-3, **options)
+    assert result.status == "time limit" and "unfinished" in result.summary()
+
+
+def test_failed_starts_to_one_side_are_named():
+    class Stub:
+        members = [Start(np.nan, "non-finite", 1, {"n": n}) for n in np.linspace(0.2, 0.9, 9)]
+        members += [Start(1.0, "converged", 9, {"n": 1.6})]
+
+    assert "all have n up to 0.9" in on_range(Stub)[0]
+    Stub.members = [*Stub.members, Start(2.0, "converged", 9, {"n": 0.5})]
+    assert not on_range(Stub)
+
+
+@pytest.mark.slow
+def test_errors_widen_for_noise_that_lingers_and_for_no_other():
+    t = np.linspace(0, 6, 200)
+    model = bf.ODE(
+        lambda t, x, p: -p["k"] * x, states=["x"], parameters={"k": P(1.0)}, initial={"x": 1}
+    )
+    for rho in (0, 0.5):
+        white = np.random.default_rng(1).normal(size=(200, len(t)))
+        noise = 0.02 * lfilter([np.sqrt(1 - rho**2)], [1, -rho], white)
+        records = [bf.Data(t, {"x": np.exp(-t / 2) + own}, sd=0.02) for own in noise]
+        passed = [r for r in bf.fit_many(model, records, starts=1) if r.verdict["at_noise_level"]]
+        said = np.mean(["autocorrelated" in result.summary() for result in passed])
+        covered = np.mean([low < 0.5 < high for low, high in (r.intervals()["k"] for r in passed)])
+        assert abs(said - bool(rho)) < 0.02 and 0.9 < covered < 0.99
+
+
+@pytest.mark.slow
+def test_steady_samples_do_not_depend_on_the_unit_of_time():
+    doses, found = np.logspace(-2, 1, 8), []
+    y = noisy(doses / (doses + 0.3), 0.02)
+    data = [
+        bf.Data([np.inf], {"x": [own]}, constants={"c": c}) for c, own in zip(doses, y, strict=True)
+    ]
+    for rate in (1.0, 1e-9):
+        model = bf.ODE(
+            lambda t, x, p, rate=rate: rate * (p["c"] * (1 - x) - p["k"] * x),
+            states=["x"],
+            parameters={"k": P(1.0, lower=0), "c": 0.0},
+            initial={"x": 0},
+        )
+        found.append(bf.fit(model, data, starts=4).parameters["k"])
+    assert_allclose(found, curve_fit(lambda c, k: c / (c + k), doses, y)[0][0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"f": lambda t, x, p: 1j * x},
+        {"f": lambda t, x, p: [x[0] * (1 + 0j)]},
+        {"observe": {"y": lambda t, x, p: jnp.exp(1j * x[0])}},
+        {"initial": {"x": lambda p: p["k"] + 1j}},
+    ],
+)
+def test_complex_numbers_are_refused(options):
+    options = {"f": lambda t, x, p: -x, "states": ["x"], "parameters": {"k": P(1.0)}} | options
+    with pytest.raises(bf.InputError, match="complex numbers.*two states"):
+        bf.fit(bf.ODE(options.pop("f"), **options), bf.Data(T, {"x": T, "y": T}))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_call_shows_its_progress_in_a_terminal(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    with ticker.ticker("fit"):
+        pass
+    assert not stream.getvalue()
+    monkeypatch.setattr(ticker, "SILENCE", 0)
+    monkeypatch.setattr(ticker, "EVERY", 0.001)
+    with ticker.ticker("fit") as listen:
+        assert (listen is not None) == terminal
+        while listen and "3 of 1,000, simulating" not in stream.getvalue():
+            listen("simulating", 3, 1000)
+            time.sleep(0.001)
+    assert stream.getvalue().endswith("\r") == terminal
