@@ -1,8 +1,8 @@
-"""A linearly implicit step with an estimate of its own error: Steinebach's Rodas5P.
+"""Steps that estimate their own error: Steinebach's Rodas5P, and Cash and Karp's explicit one.
 
-It has the form of `rosenbrock`, with eight stages and order five, and it is L-stable. The last
-stage is the error of a formula of order four. The matrix is factorised in a given order and without
-pivoting, so on a tape only its non-zeros and their fill cost anything.
+The first has the form of `rosenbrock`, with eight stages and order five, and it is L-stable. The
+last stage is the error of a formula of order four. The matrix is factorised in a given order and
+without pivoting, so on a tape only its non-zeros and their fill cost anything.
 """
 
 from collections.abc import Sequence
@@ -41,6 +41,29 @@ _G = [
 _C = [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1]
 _D = [GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069]
 ASIDE = 1e-100  # from a state of zero, where a fractional power has no second derivative
+_EXPLICIT_A = [
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [3 / 10, -9 / 10, 6 / 5],
+    [-11 / 54, 5 / 2, -70 / 27, 35 / 27],
+    [1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096],
+]
+_FIFTH = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
+_FOURTH = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
+
+
+def explicit_embedded_step(f: Field, t: Number, x: Array, h: Number) -> tuple[Array, Array]:
+    """The state at t + h, and its error."""
+    f, slopes = jax.jit(f), list[Array]()
+
+    def rise(weights: Sequence[float]) -> Array:
+        terms = ((h * w) * k for w, k in zip(weights, slopes, strict=True) if w)
+        return jnp.asarray(sum(terms, jnp.zeros_like(x)))
+
+    for row in _EXPLICIT_A:
+        slopes.append(f(t + sum(row) * h, x + rise(row)))
+    return x + rise(_FIFTH.tolist()), rise((_FIFTH - _FOURTH).tolist())
 
 
 def embedded_step(

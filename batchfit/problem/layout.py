@@ -109,15 +109,22 @@ def declared_state(
     model: Model, states: Sequence[str], x: Array, p: Parameters, at: Points, given: Values
 ) -> Array:
     """With the initial values of `states`, at a point that has them. The data's are `given`."""
-    replaces, entries = [at.first] * len(x), list(x)
+    replaces = at.first
     if at.events is not None and "declared" in at.events:
         given, replaces = at.events["given"], at.events["declared"]
-    for state in states:
-        index = model.states.index(state)
-        own = model.initial_value(state, p) if state in model.initial else x[index]
-        initial = jnp.where(jnp.isnan(given[index]), own, given[index])
-        entries[index] = jnp.where(replaces[index] > 0, initial, x[index])
-    return jnp.stack(entries)
+    declared, size = np.isin(model.states, [*states]), len(x)
+    values = {
+        k: model.initial_value(s, p)
+        for k, s in enumerate(model.states)
+        if declared[k] and s in model.initial
+    }
+    plain = {k: value for k, value in values.items() if isinstance(value, int | float)}
+    formulas = {k: jnp.reshape(value, 1) for k, value in values.items() if k not in plain}
+    places = np.arange(size)  # among the states, the plain numbers and the formulas
+    places[[*plain, *formulas]] = size + np.arange(len(values))
+    own = jnp.concatenate([x, np.array([*plain.values()], float), *formulas.values()])[places]
+    initial = jnp.where(jnp.isnan(given), own, given)
+    return jnp.where(declared & (replaces > 0), initial, x)
 
 
 def misfits(records: Records, fitted: Values, y: Values, side: Values | None) -> Values:

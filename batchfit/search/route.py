@@ -18,6 +18,7 @@ STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
 # A step of single shooting is one tape, with a derivative for each unknown. Larger reaction
 # networks take too long to compile. The last counts the entries in the factors of a step.
 MOST_STATES, MOST_UNKNOWNS, MOST_ENTRIES = 64, 256, 1000
+MOST_EXPLICIT = 2000, 16  # states and unknowns of a larger model, whose steps are explicit
 FEWEST_POINTS = 16  # along an axis of a field. A smaller grid has no waves to spare.
 # Screening pays for long records of chaotic or oscillating systems, from so many states at all
 # samples and so many starts. With more samples per correlation time, as of a slow decay, its node
@@ -167,7 +168,10 @@ def _against_single(facts: Facts) -> Iterator[str]:
     if not facts.unknowns:
         yield "no parameter is unknown"
     if facts.states > MOST_STATES:
-        yield f"the model has over {MOST_STATES} states"
+        if "stiff=True" in facts.chosen or facts.features or facts.unknowns > MOST_EXPLICIT[1]:
+            yield f"the model has over {MOST_STATES} states"
+        if facts.states > MOST_EXPLICIT[0]:
+            yield f"the model has over {MOST_EXPLICIT[0]:,} states"
     if facts.unknowns > MOST_UNKNOWNS:
         yield f"the model has over {MOST_UNKNOWNS} unknowns"
     if facts.began_with_nodes:

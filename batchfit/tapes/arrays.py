@@ -18,7 +18,7 @@ from batchfit.tapes.formulas import FORMULAS, is_nan, on_nodes, sorts_before
 from batchfit.tapes.graph import CONSTANT, ONE, ZERO, Graph
 from batchfit.tapes.nodes import Nodes, Scalar, UnknownOperationError, UnsupportedError, aval, each
 
-MOST_CHOICES = 32  # entries that a traced index picks from, or that are sorted
+MOST_CHOICES, MOST_SORTED = 128, 32  # entries that a traced index picks from; that are sorted
 
 
 def broadcast(a: Nodes, shape: tuple, broadcast_dimensions: tuple, **_: object) -> Nodes:
@@ -255,7 +255,7 @@ def _place_of(beats: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Nodes]
 def _sort(graph: Graph, _: JaxprEqn, *arrays: Nodes, **params: int) -> list[Nodes]:
     """Insertion sort, which is stable."""
     axis, keys = params["dimension"], params["num_keys"]
-    if (length := arrays[0].shape[axis]) > MOST_CHOICES:
+    if (length := arrays[0].shape[axis]) > MOST_SORTED:
         raise UnsupportedError("a long sort")
     rows = [list(np.moveaxis(a, axis, 0)) for a in arrays]
     before = on_nodes(graph, sorts_before)
@@ -288,7 +288,7 @@ def _dot(
 
 def _convolve(graph: Graph, equation: JaxprEqn, a: Nodes, weights: Nodes, **_: object) -> Nodes:
     """A weight meets at most one entry for each output, and JAX says which."""
-    if weights.size > 4 * MOST_CHOICES:
+    if weights.size > 4 * MOST_SORTED:
         raise UnsupportedError("a long convolution")
     total = np.full(aval(equation.outvars[0]).shape, ZERO, dtype=object)
     for place in itertools.product(*map(range, weights.shape)):

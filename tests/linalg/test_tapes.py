@@ -54,7 +54,7 @@ SCALAR = {
 }
 OTHER = {
     "fft": lambda x, a: jnp.fft.irfft(jnp.fft.rfft(x) * a),
-    "long table": lambda x, a: x * jnp.arange(99.0)[(90 * a).astype(int)],
+    "long table": lambda x, a: x * jnp.arange(199.0)[(190 * a).astype(int)],
     "while": lambda x, a: jax.lax.while_loop(lambda y: y[0] < 2, lambda y: y * (1 + a), x),
 }
 

@@ -268,3 +268,45 @@ def test_a_long_call_shows_its_progress_in_a_terminal(terminal, monkeypatch):
             listen("simulating", 3, 1000)
             time.sleep(0.001)
     assert stream.getvalue().endswith("\r") == terminal
+
+
+@pytest.mark.slow
+def test_many_states_with_few_unknowns_are_simulated_by_explicit_steps():
+    size = 80
+    ring, seen = np.cos(6 * np.pi * np.arange(size) / size), [f"u{k}" for k in (0, 5)]
+    rate = 2 - 2 * np.cos(6 * np.pi / size)
+    model = bf.ODE(
+        lambda t, u, p: p["d"] * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) + p["source"],
+        states=[f"u{k}" for k in range(size)],
+        parameters={"d": P(1.0, lower=0), "source": P(0.1)},
+        initial={f"u{k}": value for k, value in enumerate(ring)},
+    )
+
+    def formula(t, d, source):
+        return np.ravel(np.outer(ring[[0, 5]], np.exp(-d * rate * t)) + source * t)
+
+    y = noisy(formula(T, 4.0, 0.05), 0.01)
+    result = bf.fit(model, bf.Data(T, dict(zip(seen, y.reshape(2, -1), strict=True))))
+    assert result.route.method == "single shooting" and np.isfinite(result.state_errors).all()
+    assert_least_squares(result, formula, y, [4.0, 0.05])
+
+
+@pytest.mark.slow
+def test_a_long_table_is_read_at_an_unknown_lag():
+    times = np.linspace(-6, 12, 61)
+    table = np.exp(-((times - 2) ** 2) / 4)
+    model = bf.ODE(
+        lambda t, x, p: p["gain"] * jnp.interp(t - p["lag"], times, table)[None],
+        states=["x"],
+        parameters={"gain": P(1.0), "lag": P(lower=0, upper=5)},
+        initial={"x": 0},
+    )
+
+    def formula(t, gain, lag):
+        ends = [np.r_[-lag, times[(times > -lag) & (times < s - lag)], s - lag] for s in t]
+        return np.array([gain * np.trapezoid(np.interp(own, times, table), own) for own in ends])
+
+    y = noisy(formula(T, 2.0, 3.1), 0.05)
+    result = bf.fit(model, bf.Data(T, {"x": y}))
+    assert not result.provenance["path"]["off_tape"]
+    assert_least_squares(result, formula, y, [2.0, 3.1])

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
-from batchfit.integrate.embedded import ORDER, embedded_step
+from batchfit.integrate.embedded import ORDER, embedded_step, explicit_embedded_step
 from batchfit.integrate.events import Switching
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.models.model import Parameters
@@ -116,7 +116,8 @@ def _flow(
 
     def piece(f: Field, t: Number, both: Array, h: Number) -> Array:
         own = lambda t, x: f(t, jnp.pad(x, (0, size)))[:size]  # noqa: E731
-        end, error = embedded_step(order, own, t, both[:size], h)
+        step = partial(embedded_step, order) if order else explicit_embedded_step
+        end, error = step(own, t, both[:size], h)
         return jnp.concatenate([end, both[size:] + jnp.abs(stop_gradient(error))])
 
     step = switching.around(piece) if switching else piece

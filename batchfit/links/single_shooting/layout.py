@@ -23,16 +23,19 @@ from batchfit.problem.records import Records
 from batchfit.problem.switches import Stepping
 
 SPARSE = 0.25  # the share of points x replicates x channels up to which measurements are listed
+MOST_IMPLICIT = 64  # states. The factors of more take too long to compile.
 
 
 class Structure(NamedTuple):
-    order: tuple[int, ...]  # in which a step eliminates the states
+    order: tuple[int, ...]  # in which a step eliminates the states; none for explicit steps
     entries: int
 
 
 def structure_of(records: Records) -> Structure | None:
     """The sparsity of an implicit step of the ODE, or None if its function has no tape."""
     model = records.model
+    if len(model.states) > MOST_IMPLICIT:
+        return Structure((), 0)
     values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
 
     def field(x: jax.Array, t: jax.Array, numbers: dict) -> jax.Array:

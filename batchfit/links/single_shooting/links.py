@@ -49,6 +49,7 @@ from batchfit.problem.switches import prepared
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
 # Readings: of a curve; of all curves in one pass; between two points.
 DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16
+EXPLICIT_ATTEMPTS = 20  # times as many, as stability sets the steps of a diffusion
 NARROW = 0.25  # of the attempts: rounding can hold up stiff kinetics, which then take float64
 MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandth of one
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
@@ -155,7 +156,9 @@ class SingleShooting(Links):
         final = FINAL._replace(tolerance=FINAL.tolerance * weights.finer)
         loose = False if weights.loose is None else weights.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
-        attempts = accuracy.attempts + 20 * length * parts
+        attempts = (
+            accuracy.attempts * (1 if self.order else EXPLICIT_ATTEMPTS) + 20 * length * parts
+        )
         accuracy = accuracy._replace(
             attempts=jnp.where(mode == SINGLE, NARROW * attempts, attempts)
         )
@@ -272,7 +275,22 @@ class SingleShooting(Links):
             total = jacobian[:, size:] + jnp.pad(through, ((0, 0), (0, count - len(slopes))))
             return jnp.append(jnp.column_stack([total, residual]).ravel(), cost)
 
-        found = backend.map(replace(term, local=(term.local, slopes)), linearise, point, mode)
+        def along(window: Array, theta: Array, local: tuple) -> Array:
+            """The same without the Jacobian by the states, of which there are too many."""
+            (*own, varied), slopes = local
+            at = theta if varied is None else varied
+
+            def residual(_: Array, moved: Array, local: tuple) -> Array:
+                change = (moved - jax.lax.stop_gradient(moved))[: len(slopes), None]
+                return term.residual(window + jnp.sum(change * slopes, axis=0), moved, local)
+
+            narrow = replace(term, residual=residual)
+            cost, found, jacobian = narrow.linearise(jnp.zeros((1, 1)), at, (*own, None))
+            both = jnp.column_stack([jacobian[:, 1:], found])[rows(len(found))]
+            return jnp.append(both.ravel(), cost)
+
+        each = linearise if self.order else along
+        found = backend.map(replace(term, local=(term.local, slopes)), each, point, mode)
         legs = 1 if np.all(self._entries() == self._entries()[0]) else len(self._entries())
         return found[:, -1].sum(), found[:, :-1].reshape(legs, -1, count + 1)
 
