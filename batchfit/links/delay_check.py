@@ -1,5 +1,7 @@
 """Simulate a delay equation's answer again, by adaptive steps. Its past is read from the fit.
 
+A history that is declared is read from its function, as the fit's grid may smear it.
+
 If the fit solves the equation, the two coincide. What this cannot see is how an error would come
 back through the delay, so it is a check of stretches whose errors add up, and is safe in chaos.
 """
@@ -63,13 +65,17 @@ def _slope(
     def recall(past: tuple, experiment: Array, t: Array, p: Parameters) -> Array:
         nodes, extent, step, lead = past
         first, start, count = extent[experiment.astype(int)]
-        place = (t - jnp.stack([p[name] for name in model.delays]) - start) / step
+        then = t - jnp.stack([p[name] for name in model.delays])
+        place = (then - start) / step
         low, high = -lead, count
         if declared:  # the start is then a kink. An estimated history is the cubic across it.
             low, high = jnp.where(place < 0, low, 0), jnp.where(place < 0, 0, high)
         base = jnp.clip(jnp.floor(place) - 1, low, jnp.maximum(high - 3, low))
         near = nodes[(first + base).astype(int)[:, None] + np.arange(4)]
-        return jnp.einsum("kd,dks->ds", jnp.stack(cubic_weights(place - base)), near)
+        found = jnp.einsum("kd,dks->ds", jnp.stack(cubic_weights(place - base)), near)
+        if model.history is None:
+            return found
+        given = jax.vmap(lambda time: model.earlier(jnp.minimum(time, start), p))(then)
+        return jnp.where(place[:, None] < 0, given, found)
 
-    delays = {name: p[name] for name in model.delays}
-    return model.slope(t, x, smooth(recall)(past, at.experiment, t, delays), p)
+    return model.slope(t, x, smooth(recall)(past, at.experiment, t, p), p)

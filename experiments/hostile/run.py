@@ -74,6 +74,7 @@ def outcome(number: int) -> dict:
         "outcome": "right" if right else "wrong, and said so" if said else "silently wrong",
         "doubted": said,
         "status": result.status,
+        "minimum": result.check.get("minimum"),
         "reached": result.reached_best,
         "reported": round(result.sse / really, 4),
         "over best": round(really / best_sse(case), 4),
