@@ -5,6 +5,7 @@ import numpy as np
 from batchfit.analysis.judging import EXACT, judge
 from batchfit.analysis.standardised import Standardised
 from batchfit.analysis.verdict import FALSE_ALARMS
+from batchfit.problem.check import contradicts
 from batchfit.problem.problem import Answer
 
 MOST_CORRELATION = 0.9
@@ -21,7 +22,7 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
     from scipy.special import ndtri
 
     problem, layout, record, row = answer.problem, answer.problem.layout, answer.record, answer.row
-    if not problem.schedule.exact or problem.likelihood.robust:
+    if not problem.schedule.exact or problem.likelihood.robust or contradicts(answer.check):
         return 1.0, []
     grid = layout.grids[record]
     plain = grid.y - row["fitted"][:, None]

@@ -86,11 +86,15 @@ def simulate_again(
     growth: float,
     events: Itinerary | None = None,
     slope: Slope | None = None,
+    theta: np.ndarray | None = None,
 ) -> Simulated:
-    """For the records `which`. `best` and `tolerance` have a row for every record."""
+    """For the records `which`. `best` and `tolerance` have a row for every record.
+
+    `theta` has one for each of `which`, in the place of the best's.
+    """
     events = events or Itinerary(_rows(layout.cases["grid"].points, which), best["states"][which])
     limits = tolerance[which], np.full(len(which), growth)
-    given = _given(layout, which, best["theta"][which], events, *limits)
+    given = _given(layout, which, best["theta"][which] if theta is None else theta, events, *limits)
     sudden = timing(layout)
     first, *others = methods(stiff, sudden.between_stops, sudden.has())
     size = min(BATCH, len(layout.series))

@@ -4,11 +4,13 @@ The independent simulation is made again a standard error to either side, along 
 of the covariance. The misfit should rise there by one variance of the noise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from batchfit.forward.checking import Simulate, noise_of
+from batchfit.forward.checking import noise_of
+from batchfit.forward.resimulation import Simulated
 from batchfit.hints import Rows
 from batchfit.problem.layout import Layout
 
@@ -48,7 +50,7 @@ class Surroundings(NamedTuple):
 
 @np.errstate(all="ignore")  # a failed member holds infinities
 def survey(
-    layout: Layout, simulate: Simulate, which: np.ndarray, best: Rows, squares: bool
+    layout: Layout, simulate: Callable[..., Simulated], which: np.ndarray, best: Rows, squares: bool
 ) -> Surroundings:
     """For the records `which`. Unless the cost is their sum of `squares`, no rise is foreseen."""
     y, weight = layout.cases["y"][which], layout.cases["noise"].weight[which]
@@ -63,14 +65,13 @@ def survey(
     length = np.minimum(length, FARTHEST / np.abs(moves).max(axis=2))
 
     def misfit(fitted: np.ndarray) -> np.ndarray:
-        apart = np.where(y == y, weight * (fitted[:, :, None] - y), 0)
-        return np.sum(apart**2, axis=(1, 2, 3)) / noise[which] ** 2
+        apart = np.where(y == y, weight * (fitted[..., None, :] - y), 0)
+        return np.sum(apart**2, axis=(-3, -2, -1)) / noise[which] ** 2
 
-    moved, rises = theta[:, None] + length[..., None] * moves, []
-    for own in moved.swapaxes(0, 1):
-        (every := best["theta"].copy())[which] = own
-        rises.append(misfit(simulate(which, best | {"theta": every}, tolerance, np.inf).fitted))
-    rise = np.transpose(rises) - misfit(best["fitted"][which])[:, None]
+    moved, here = theta[:, None] + length[..., None] * moves, best["fitted"][which]
+    every = np.concatenate(moved.swapaxes(0, 1))
+    there = simulate(np.resize(which, len(every)), best, tolerance, np.inf, theta=every).fitted
+    rise = (misfit(there.reshape(-1, *here.shape)) - misfit(here)).T
     telling = squares & ~noiseless[which, None] & moves.any(axis=2)
     return Surroundings(moved, np.where(np.isinf(rise), np.nan, rise), telling * length**2)
 

@@ -44,7 +44,8 @@ def with_surroundings(
             text += "The model's derivative may be wrong, as at a jump or under stop_gradient."
         elif undefined[k].any():
             kind, text = "edge", f"the model cannot be simulated {place}, within a standard error"
-            text += f", and the misfit falls towards there. {ROOT_CURE}" if pressed[k] else "."
+            text += ", and the misfit falls towards there." if pressed[k] else "."
+            text += f" {ROOT_CURE}" * problem.layout.model._rooted
         else:
             ratio = found.rise[k, move] / found.foreseen[k, move]
             kind, text = "rough", f"the intervals are rough: {place} the misfit rises "
