@@ -42,8 +42,7 @@ def _time_row(rows: list[Row], source: Source) -> int | None:
         values = [_without_unit(cell) for cell in cells[1:] if not is_missing(cell)]
         if len(values) < (1 if source.transposed else _FEWEST) or not all(map(is_value, values)):
             continue
-        below = next((own for _, own in rows[k + 1 :] if any(c != "" for c in own)), [""])
-        if not source.transposed and (is_value(cells[0]) or is_value(below[0]) or not below[0]):
+        if not source.transposed and not _are_series([own for _, own in rows[k:]]):
             return None
         name, plain = str(cells[0]), k if plain is None else plain
         named = match(source.time, [name], source.label) if source.time else time_rank(name) == 3
@@ -52,6 +51,13 @@ def _time_row(rows: list[Row], source: Source) -> int | None:
     if plain == 0 and not (source.transposed or source.time):
         source.note("If the first row holds times, give transposed=True (--transposed).")
     return plain if source.transposed else None
+
+
+def _are_series(rows: list[list[Cell]]) -> bool:
+    """Whether the rows begin with names, and the second goes on with numbers, as units do not."""
+    first, *below = (cells for cells in rows if any(cell != "" for cell in cells))
+    named = not any(is_value(cells[0]) for cells in [first, *below])
+    return bool(named and below and below[0][0] and any(map(is_value, below[0][1:])))
 
 
 def _unit(cell: Cell) -> str | None:

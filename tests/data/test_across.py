@@ -45,9 +45,14 @@ def test_so_does_a_workbook(tmp_path):
     assert_wells(bf.read(tmp_path / "plate.xlsx"))
 
 
-def test_places_across_the_top_are_not_taken_for_times(tmp_path):
-    data = read(tmp_path, "t,0.5,1.0,1.5\n0,1,2,3\n1,4,5,6\n")
-    assert_array_equal(data.t, [0, 1])
+@pytest.mark.parametrize(
+    "head", ["t,0.5,1.0,1.5\n", "t,0.5,1.0,1.5\ns,m,m,m\n", "Time,9,10,11\nGain,1,1,1\nt,a,b,c\n"]
+)
+def test_places_or_settings_across_the_top_are_not_taken_for_times(head, tmp_path):
+    assert_array_equal(read(tmp_path, head + "0,1,2,3\n1,4,5,6\n").t, [0, 1])
+
+
+def test_numbers_across_the_top_that_may_be_times_get_a_note(tmp_path):
     assert "transposed=True" in read(tmp_path, "well,0,10,20\n" + WELLS).notes[0]
 
 
