@@ -61,8 +61,10 @@ def _solve(
         short = record.times < 2 * SHORTEST or len(record.experiments) > 1
         search = Search(record, exact._replace(whole=short and terms.whole), descents, origin)
         answer = answer_of(search) if search.run() else None
-        if answer and not (may_err and answer.bad.any() and not search.late):
+        if answer and not (may_err and not search.late):
             return answer
+        if answer and not answer.bad.any():
+            return _unless_driven(search, answer, terms, descents)
         if is_direct():
             return None
         if search.span is None or short:
@@ -73,6 +75,17 @@ def _solve(
         return None
     answer = Windows(record, segments, exact, descents).answer(may_err)
     return replace(answer, notes=(*answer.notes, *notes))
+
+
+def _unless_driven(
+    exact: Search, answer: FieldAnswer, terms: Terms, descents: Descents
+) -> FieldAnswer:
+    """A random forcing passes for noise that is smooth and red, until the model may err."""
+    if not any(own.taps and own.correlation for own in exact.fit.noise):
+        return answer
+    other = _with_model_error(exact, answer, terms, descents)
+    smooth = any(own.taps for posterior in other.posteriors for own in posterior.fit.noise)
+    return answer if smooth else other
 
 
 def _with_model_error(
