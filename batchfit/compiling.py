@@ -12,14 +12,14 @@ import functools
 import hashlib
 import itertools
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
 from batchfit import device
 from batchfit.collector import no_collection
@@ -162,6 +162,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+def apply_equation(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[Any]) -> list:
+    """The results of one of its equations, for other operands. A literal keeps its own value."""
+    pairs = zip(equation.invars, operands, strict=True)
+    given = {atom: own for atom, own in pairs if not isinstance(atom, Literal)}
+    unnamed = jaxpr.debug_info.with_unknown_names()
+    alone = Jaxpr([], [*given], equation.outvars, [equation], equation.effects, unnamed)
+    return jax.core.eval_jaxpr(alone, [], *given.values())
 
 
 def evaluate(function: Callable[..., object], *args: object) -> Any:

@@ -50,12 +50,9 @@ def _are_separate(answer: Answer, members: list[int]) -> bool:
     information, theta = answer.rows["information"][first], answer.rows["theta"]
     if not np.isfinite(information).all():
         return False
-    (least, *_), apart = (
-        (curvatures := np.linalg.eigvalsh(information)),
-        theta[others] - theta[first],
-    )
+    curvatures, apart = np.linalg.eigvalsh(information), theta[others] - theta[first]
     distances = np.einsum("mi,ij,mj->m", apart, information, apart)
-    isolated = least > max(variance, 1e-10 * curvatures[-1])
+    isolated = curvatures[0] > max(variance, 1e-10 * curvatures[-1])
     return bool(isolated and np.all(distances > SEPARATE**2 * variance))
 
 

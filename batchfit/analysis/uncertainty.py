@@ -9,7 +9,7 @@ a likelihood, the covariance is the inverse of its information: see `curvature`.
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -165,17 +165,9 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             notes = ["No standard errors: the model's derivative is not finite at the best fit."]
 
     labels = space.labels([data.name for data in layout.data(record)])
-    matrix, flags = flagged(space, labels, values, matrix, undetermined)
     bands, curves = _bands(layout, record, readings, spread, places)
     return Uncertainty(
-        errors=space.named(np.sqrt(np.diag(matrix)), listing),
-        labels=labels,
-        values=values,
-        covariance=matrix,
-        lower=space.lower,
-        upper=space.upper,
-        log=space.log,
-        flags=flags,
+        **parameter_fields(space, labels, values, matrix, undetermined, listing),
         noise=float(noise),
         degrees=float(degrees),
         notes=notes,
@@ -185,18 +177,28 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     )
 
 
-def flagged(
+def parameter_fields(
     space: ParameterSpace,
     labels: list[str],
     values: np.ndarray,
     matrix: np.ndarray,
     undetermined: np.ndarray,
-) -> tuple[np.ndarray, dict[str, str]]:
-    """The covariance with NaN for the parameters that have no error, and by label the reason."""
+    listing: bool,
+) -> dict[str, Any]:
+    """What an `Uncertainty` holds of the parameters. One that is flagged has no error."""
     causes = [values <= space.lower, values >= space.upper, undetermined]
     flags = np.select(causes, [ON_LOWER, ON_UPPER, UNDETERMINED], "")
     matrix = np.where((flags != "") | (flags != "")[:, None], np.nan, matrix)
-    return matrix, {label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag}
+    return {
+        "errors": space.named(np.sqrt(np.diag(matrix)), listing),
+        "labels": labels,
+        "values": values,
+        "covariance": matrix,
+        "lower": space.lower,
+        "upper": space.upper,
+        "log": space.log,
+        "flags": {label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag},
+    }
 
 
 def without_vague(

@@ -8,7 +8,7 @@ linear operations alone, keeps its spectrum.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import FftType
 from jaxtyping import Array
 
+from batchfit.compiling import apply_equation
 from batchfit.hints import Tree
 
 Found = TypeVar("Found")
@@ -93,16 +94,12 @@ def _bound(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Array], narrow: bool) -> 
         types = {k: NARROW.get(v, v) for k, v in eqn.params.items() if isinstance(v, np.dtype)}
         found = eqn.primitive.bind(*narrowed(operands), **eqn.params | types)
         return found if eqn.primitive.multiple_results else [found]
-    pairs = zip(eqn.invars, operands, strict=True)
-    wide = {
-        v: a if jnp.result_type(a) == v.aval.dtype else a.astype(v.aval.dtype)  # type: ignore[attr-defined]
-        for v, a in pairs
-        if not isinstance(v, Literal)
-    }
-    alone = Jaxpr(
-        [], [*wide], eqn.outvars, [eqn], eqn.effects, jaxpr.debug_info.with_unknown_names()
-    )
-    return jax.core.eval_jaxpr(alone, [], *wide.values())
+
+    def as_traced(atom: Any, own: Array) -> Array:
+        same = isinstance(atom, Literal) or jnp.result_type(own) == atom.aval.dtype
+        return own if same else own.astype(atom.aval.dtype)
+
+    return apply_equation(jaxpr, eqn, [*map(as_traced, eqn.invars, operands)])
 
 
 def _transformed(eqn: JaxprEqn, operand: Traced, narrow: bool, reverse: bool) -> Traced:

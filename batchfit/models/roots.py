@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from batchfit.compiling import equations
+from batchfit.compiling import apply_equation, equations
 
 ZERO = 1e-90  # which takes in the point beside zero at which an implicit step forms its Jacobian
 
@@ -52,11 +52,7 @@ def _replay(jaxpr: Jaxpr, constants: Sequence[Array], *arguments: Array) -> list
             inner.__name__ = params["name"]  # by which switches are known
             found = jax.jit(inner)(*found)
         else:
-            pairs = zip(equation.invars, found, strict=True)
-            given = {atom: own for atom, own in pairs if not isinstance(atom, Literal)}
-            unnamed = jaxpr.debug_info.with_unknown_names()
-            alone = Jaxpr([], [*given], equation.outvars, [equation], equation.effects, unnamed)
-            found = jax.core.eval_jaxpr(alone, [], *given.values())
+            found = apply_equation(jaxpr, equation, found)
         values.update(zip(equation.outvars, found, strict=True))
     return read(jaxpr.outvars)
 

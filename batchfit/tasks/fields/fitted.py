@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from batchfit.analysis.describing import Column
-from batchfit.analysis.uncertainty import Band, Uncertainty, flagged, parameter_covariance
+from batchfit.analysis.uncertainty import Band, Uncertainty, parameter_covariance, parameter_fields
 from batchfit.data.data import Data
 from batchfit.hints import Json
 from batchfit.linalg.square_root import Covariance
@@ -113,8 +113,8 @@ def _uncertainty(
     unit = Covariance(answer.covariance, np.zeros(len(values)), np.zeros(0))
     matrix, undetermined = parameter_covariance(space, values, unit, 1.0)
     labels = space.labels([own.data.name for own in record.experiments])
-    matrix, flags = flagged(space, labels, values, matrix, undetermined)
-    stated = space.named(np.sqrt(np.diag(matrix)), listing) | coefficient_errors(answer, errors)
+    fields = parameter_fields(space, labels, values, matrix, undetermined, listing)
+    stated = fields.pop("errors") | coefficient_errors(answer, errors)
 
     @functools.cache
     def curves() -> list[Band]:
@@ -133,13 +133,7 @@ def _uncertainty(
 
     return Uncertainty(
         errors={name: stated[name] for name in record.model.unknowns},
-        labels=labels,
-        values=values,
-        covariance=matrix,
-        lower=space.lower,
-        upper=space.upper,
-        log=space.log,
-        flags=flags,
+        **fields,
         noise=float(np.nanmean(answer.noise)),
         degrees=max(answer.count - answer.freedom, 1.0),
         notes=[],
