@@ -31,6 +31,7 @@ DORMAND_PRINCE = Tableau(
 )
 SHORTEST = 1e-13  # of the interval. Such a step is taken whatever its error, to get across a jump.
 DWARFED = 1e-20  # of the largest state: what rounding may leave in any other
+CANCELLED = 1e-14  # of a slope: what rounding leaves of it
 MOST_FORCED = 200  # of those, in one interval
 
 
@@ -125,6 +126,8 @@ def advance(
         if method.implicit and len(x) > WRITTEN_OUT:
             x, error = _kept_at_zero(f, t + elapsed + h / 2, run, x, error)
         floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + DWARFED * run.peak.max()
+        if method.switching and method.switching.in_state:  # two slopes cancel where it slides
+            floor += CANCELLED * h * jnp.abs(f(t + elapsed + h / 2, run.x)).max()
         allowed = tolerance * jnp.maximum(jnp.abs(x), jnp.abs(run.x)) + floor + 1e-300
         excess = jnp.max(jnp.abs(error) / (allowed + jnp.abs(x - run.x) * (grain / h)))
         excess = jnp.where(jnp.isfinite(x).all(), excess, np.inf)

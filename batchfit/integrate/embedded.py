@@ -1,8 +1,7 @@
 """Steps that estimate their own error: Steinebach's Rodas5P, and Cash and Karp's explicit one.
 
 The first has the form of `rosenbrock`, with eight stages and order five, and it is L-stable. The
-last stage is the error of a formula of order four. The matrix is factorised in a given order and
-without pivoting, so on a tape only its non-zeros and their fill cost anything.
+last stage is the error of a formula of order four.
 """
 
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
+from batchfit.integrate.factors import Elimination
 
 ORDER = 5
 GAMMA = 0.21193756319429014
@@ -67,30 +67,20 @@ def explicit_embedded_step(f: Field, t: Number, x: Array, h: Number) -> tuple[Ar
 
 
 def embedded_step(
-    order: Sequence[int], f: Field, t: Number, x: Array, h: Number
+    elimination: Elimination, f: Field, t: Number, x: Array, h: Number
 ) -> tuple[Array, Array]:
-    """The state at t + h, and its error. The states are eliminated in this `order`."""
+    """The state at t + h, and its error."""
     f = jax.jit(f)  # traced once for all the stages
-    drift, jacobian = jax.jacfwd(f, (0, 1))(jnp.asarray(t, x.dtype), x + ASIDE)
-    matrix = np.eye(len(x)) / GAMMA - h * jacobian
-    factors = _factorise(jax.lax.stop_gradient(matrix), order)
-
-    def substitute(factors: tuple, rise: Array) -> Array:
-        below, above, inverse = factors
-        for k in order[:-1]:
-            rise = rise + below[k] * rise[k]
-        rise = rise * inverse
-        for k in order[:0:-1]:
-            rise = rise + above[k] * rise[k]
-        return rise
-
-    substitute = jax.jit(substitute)
+    drift, jacobian, identity = elimination.linearised(f, jnp.asarray(t, x.dtype), x + ASIDE)
+    matrix = identity / GAMMA - h * jacobian
+    factors = elimination.factorise(jax.lax.stop_gradient(matrix))
+    substitute = jax.jit(lambda factors, rise: elimination.substitute(factors, rise))
     solve = jax.custom_jvp(lambda matrix, factors, rise: substitute(factors, rise))
 
     @solve.defjvp
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         found = solve(*primals)
-        return found, substitute(primals[1], tangents[2] - jnp.sum(tangents[0] * found, axis=1))
+        return found, substitute(primals[1], tangents[2] - elimination.times(tangents[0], found))
 
     @jax.jit
     def stage(c: Array, d: Array, point: Array, earlier: Array) -> Array:
@@ -110,25 +100,3 @@ def embedded_step(
     rows = np.array(_C), np.pad(_D, (0, 3)), *turned
     (_, _, end), rises = jax.lax.scan(onward, (points, sums, x), rows)
     return end, rises[-1]
-
-
-def _factorise(matrix: Array, order: Sequence[int]) -> tuple[Array, Array, Array]:
-    """By state, the negated columns of L and of U with unit diagonals; and the inverse pivots."""
-    rank = np.argsort(order)
-    for k in order[:-1]:
-        later = rank > rank[k]
-        column = jnp.where(later, matrix[:, k], 0) * (-1 / matrix[k, k])
-        matrix = matrix + column[:, None] * jnp.where(later, matrix[k], 0)
-    inverse, lower = 1 / jnp.stack([matrix[k, k] for k in range(len(rank))]), rank[:, None] > rank
-    below, above = jnp.where(lower, matrix, 0) * -inverse, jnp.where(lower.T, matrix, 0)
-    return below.T, above.T * -inverse, inverse
-
-
-def sparing_order(pattern: np.ndarray) -> tuple[tuple[int, ...], int]:
-    """Markowitz's order for a matrix with these non-zeros, and how many its factors then have."""
-    pattern, left, order = pattern | np.eye(len(pattern), dtype=bool), [*range(len(pattern))], []
-    while left:
-        rest = pattern[np.ix_(left, left)]
-        order.append(k := left.pop(np.argmin((rest.sum(axis=0) - 1) * (rest.sum(axis=1) - 1))))
-        pattern[np.ix_(left, left)] |= np.outer(pattern[left, k], pattern[k, left])
-    return tuple(order), int(pattern.sum())

@@ -272,16 +272,29 @@ def count_products(terms: Sequence[Term], point: Point) -> float:
     return total
 
 
-def jacobian_pattern(function: Callable, *examples: object) -> np.ndarray | None:
+def jacobian_pattern(function: Callable, x: np.ndarray, *others: object) -> np.ndarray | None:
     """The structural non-zeros by its first argument, or None if that has no tape."""
-    graph = Graph()
+    graph, examples = Graph(), (x, x, *others)
+
+    def along(direction: jax.Array, x: jax.Array, *others: object) -> jax.Array:
+        return jax.jvp(lambda x: function(x, *others), (x,), (direction,))[1]
+
     try:
         with jax.enable_x64(True):
-            closed = jax.make_jaxpr(jax.jacfwd(lambda *args: function(*args)))(*examples)
+            closed = jax.make_jaxpr(along)(*examples)
         if any(np.size(const) > LARGEST_UNIFORM for const in closed.consts):
             return None
         consts = [constants(graph, const) for const in closed.consts]
         args = [graph.inputs(np.shape(leaf), VARYING) for leaf in jax.tree.leaves(examples)]
-        return scalarise(graph, closed.jaxpr, consts, args)[0] != ZERO
+        (slopes,) = scalarise(graph, closed.jaxpr, consts, args)
     except (UnsupportedError, TypeError):  # a custom_vjp has no forward mode
         return None
+    reads = {node: frozenset([k]) for k, node in enumerate(args[0])}
+    for node in tape.needed(graph, slopes):
+        reads[node] = reads.get(node, frozenset()).union(
+            *map(reads.__getitem__, graph.arguments(node))
+        )
+    pattern = np.zeros((len(slopes), len(x)), bool)
+    for row, node in zip(pattern, slopes, strict=True):
+        row[[*reads[node]]] = True
+    return pattern

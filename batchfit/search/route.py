@@ -8,7 +8,7 @@ from typing import Protocol
 
 from batchfit.ensemble.route import Route
 from batchfit.errors import InputError, listed
-from batchfit.links.single_shooting.layout import MOST_IMPLICIT
+from batchfit.links.single_shooting.layout import MOST_WHOLE
 
 SINGLE, MULTIPLE = "single shooting", "multiple shooting"
 SCREENED, FIELD = "screened", "4D-Var on waves"
@@ -18,7 +18,7 @@ STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
 
 # A step of single shooting is one tape, with a derivative for each unknown. Larger reaction
 # networks take too long to compile. The last counts the entries in the factors of a step.
-MOST_STATES, MOST_UNKNOWNS, MOST_ENTRIES = MOST_IMPLICIT, 256, 1000
+MOST_STATES, MOST_UNKNOWNS, MOST_ENTRIES = MOST_WHOLE, 256, 1000
 MOST_EXPLICIT = 2000, 16  # states and unknowns of a larger model, whose steps are explicit
 FEWEST_POINTS = 16  # along an axis of a field. A smaller grid has no waves to spare.
 # Screening pays for long records of chaotic or oscillating systems, from so many states at all

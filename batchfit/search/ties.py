@@ -8,16 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from batchfit.analysis.optima import SAME_PLACE, optima
-from batchfit.hints import Rows
 from batchfit.problem.check import contradicts
-from batchfit.problem.problem import SAME_COST, Answer, Problem
-from batchfit.search.working import as_least_squares
+from batchfit.problem.problem import SAME_COST, Answer
+from batchfit.search.working import checks_of
 from batchfit.solvers.status import CONVERGED
 
 
 def nearest_to_the_guess(answers: list[Answer]) -> list[Answer]:
     """Each with its `ties`, and of those the nearest as its best, if a check confirms that too."""
-    answers, moved = [*answers], dict[Problem, list[tuple[int, Answer]]]()
+    answers, moved = [*answers], dict[int, Answer]()
     for k, answer in enumerate(answers):
         if len(tied := _ties(answer)) < 2:
             continue
@@ -25,10 +24,9 @@ def nearest_to_the_guess(answers: list[Answer]) -> list[Answer]:
         space = answer.problem.layout.space
         apart = (answer.rows["theta"][tied] - space.to_theta(space.guess)) ** 2
         if (best := tied[np.argmin(apart.sum(axis=1))]) != answer.best:
-            moved.setdefault(answer.problem, []).append((k, replace(answer, best=best)))
-    for problem, group in moved.items():
-        for (k, answer), check in zip(group, _checks(problem, [a for _, a in group]), strict=True):
-            answers[k] = answers[k] if contradicts(check) else replace(answer, check=check)
+            moved[k] = replace(answer, best=best)
+    for (k, answer), check in zip(moved.items(), checks_of([*moved.values()]), strict=True):
+        answers[k] = answers[k] if contradicts(check) else replace(answer, check=check)
     return answers
 
 
@@ -40,14 +38,3 @@ def _ties(answer: Answer) -> list[int]:
     if not theta.size or np.abs(theta - rows["theta"][best]).max() < SAME_PLACE / 2:
         return []  # which spares most records of a batch the rest
     return [member for member, _ in optima(answer)[0]]
-
-
-def _checks(problem: Problem, answers: list[Answer]) -> list:
-    which, count = np.array([one.record for one in answers]), len(problem.layout.series)
-    best: Rows = {name: np.repeat(own[None], count, 0) for name, own in answers[0].row.items()}
-    for answer in answers:
-        for name, own in answer.row.items():
-            best[name][answer.record] = own
-    if problem.layout.has_likelihood:
-        problem, best = as_least_squares(problem, best)
-    return problem.links.checked(problem.likelihood, best, which)[0]

@@ -4,6 +4,7 @@ Each measurement is replaced by one that lies its quantile residual from the fit
 would say as much. The grid's refinement and the independent check then need to know no more.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,9 @@ from batchfit.hints import Rows
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.models.model import Model, Observation
 from batchfit.problem.case import Weights
+from batchfit.problem.check import Check
 from batchfit.problem.measurements import Series
-from batchfit.problem.problem import Problem
+from batchfit.problem.problem import Answer, Problem
 from batchfit.problem.records import Records
 
 NOISELESS = 1e-5  # of a measurement: the integration need not be finer than for this noise
@@ -57,3 +59,32 @@ def as_least_squares(problem: Problem, best: Rows) -> tuple[Problem, Rows]:
     cost = np.where(np.isfinite(best["cost"]), cost, np.nan)
     best = best | {"cost": cost, "noise": np.sqrt(cost / count)}
     return replace(problem, links=links, likelihood=Gaussian()), best
+
+
+def by_problem(answers: Sequence[Answer]) -> Iterator[tuple[Problem, Rows, np.ndarray, list[int]]]:
+    """For each problem among the answers: a best row for every record, the records that have an
+    answer, and the places of those."""
+    groups = dict[Problem, list[int]]()
+    for k, answer in enumerate(answers):
+        groups.setdefault(answer.problem, []).append(k)
+    for problem, places in groups.items():
+        which, rows = (
+            np.array([answers[k].record for k in places]),
+            [answers[k].row for k in places],
+        )
+        source = np.zeros(len(problem.layout.series), int)
+        source[which] = np.arange(len(which))
+        best = {name: np.array([row[name] for row in rows])[source] for name in rows[0]}
+        yield problem, best, which, places
+
+
+def checks_of(answers: Sequence[Answer]) -> list[Check]:
+    """What the independent simulation says of each."""
+    checks = dict[int, Check]()
+    for problem, best, which, places in by_problem(answers):
+        if problem.layout.has_likelihood:
+            problem, best = as_least_squares(problem, best)
+        checks |= zip(
+            places, problem.links.checked(problem.likelihood, best, which)[0], strict=True
+        )
+    return [checks[k] for k in range(len(answers))]

@@ -28,10 +28,13 @@ _RULES = arrays.RULES | matrices.RULES
 _WITHOUT_FORM = {"fft": "an FFT", "while": "a while loop"}
 
 
-def scalarise(graph: Graph, jaxpr: Jaxpr, consts: Sequence[Nodes], args: Sequence[Nodes]) -> list:
-    if _work(jaxpr) > MOST_WORK:
+def scalarise(
+    graph: Graph, jaxpr: Jaxpr, consts: Sequence[Nodes], args: Sequence[Nodes], patience: int = 1
+) -> list:
+    """`patience` is a factor on the limits of its size."""
+    if _work(jaxpr) > patience * MOST_WORK:
         raise UnsupportedError("too many operations")
-    interpreter = _Interpreter(graph)
+    interpreter = _Interpreter(graph, patience * MOST_NODES)
     return interpreter.numbers(jaxpr.outvars, interpreter.run(jaxpr, consts, args))
 
 
@@ -69,8 +72,8 @@ def _has_words(atom: Atom, nodes: Nodes) -> bool:
 
 
 class _Interpreter:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, most_nodes: int) -> None:
+        self.graph, self.most_nodes = graph, most_nodes
         self.elementwise: dict[str, Callable[..., int]] = {
             **{name: functools.partial(graph.apply, name) for name in OPERATIONS},
             **{name: on_nodes(graph, formula) for name, formula in FORMULAS.items()},
@@ -95,7 +98,7 @@ class _Interpreter:
             outputs = outputs if equation.primitive.multiple_results else [outputs]
             for variable, nodes in zip(equation.outvars, outputs, strict=True):
                 values[variable] = np.asarray(nodes, dtype=object)
-        if len(self.graph.nodes) > MOST_NODES:
+        if len(self.graph.nodes) > self.most_nodes:
             raise UnsupportedError("too many operations")
         return [read(atom) for atom in jaxpr.outvars]
 

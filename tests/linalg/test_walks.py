@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from batchfit.integrate.embedded import embedded_step, sparing_order
+from batchfit.integrate.embedded import embedded_step
+from batchfit.integrate.factors import Whole, listed, sparing_order
 from batchfit.linalg.backend import WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, IDLE, SINGLE
 from batchfit.linalg.walks.walk import Integration
@@ -88,14 +89,16 @@ def test_the_step_has_order_five_and_damps_the_stiffest_decay():
     def f(t, x):
         return jnp.array([-(x[0] ** 2), x[0] * x[1] * t])
 
-    step = jax.jit(lambda h: embedded_step((1, 0), f, 0.0, jnp.ones(2), h))
+    step = jax.jit(lambda h: embedded_step(Whole((1, 0)), f, 0.0, jnp.ones(2), h))
     errors = [
         [np.abs(own).max() for own in (end - np.array([1, np.exp(h)]) / (1 + h), estimate)]
         for h in (0.04, 0.02)
         for end, estimate in [step(h)]
     ]
     np.testing.assert_allclose(np.log2(np.divide(*errors)), [6, 5], atol=0.35)
-    assert abs(embedded_step((0,), lambda t, x: -1e12 * x, 0.0, jnp.ones(1), 1.0)[0][0]) < 1e-9
+    assert (
+        abs(embedded_step(Whole((0,)), lambda t, x: -1e12 * x, 0.0, jnp.ones(1), 1.0)[0][0]) < 1e-9
+    )
 
 
 def test_a_hub_is_eliminated_last():
@@ -103,3 +106,19 @@ def test_a_hub_is_eliminated_last():
     pattern[0] = pattern[:, 0] = True
     order, entries = sparing_order(pattern)
     assert 0 in order[-2:] and entries == pattern.sum()
+
+
+def test_listed_factors_solve_as_numpy_does():
+    random = np.random.default_rng(0)
+    pattern = (random.random((30, 30)) < 0.06) | np.eye(30, k=1, dtype=bool)
+    dense, rise = np.where(pattern, random.normal(size=(30, 30)), 0), random.normal(size=30)
+    own = listed(pattern, 900, 30)
+
+    def solved(rise):
+        _, jacobian, identity = own.linearised(lambda t, x: dense @ x, 0.0, rise)
+        matrix = 5 * identity - jacobian
+        return own.substitute(own.factorise(matrix), rise), own.times(jacobian, rise)
+
+    expected = np.linalg.solve(5 * np.eye(30) - dense, rise), dense @ rise
+    np.testing.assert_allclose(jax.jit(solved)(rise), expected, atol=1e-13)
+    assert listed(pattern, 100, 30) is None and listed(pattern, 900, 2) is None

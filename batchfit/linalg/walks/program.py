@@ -17,6 +17,7 @@ from batchfit.tapes.nodes import UnsupportedError
 from batchfit.tapes.scalarise import constants, scalarise
 from batchfit.tapes.tape import KEPT, TARGET, WINDOW, Delivery, address
 
+PATIENCE = 8  # with a long tape, as XLA is far slower at a walk than at a term
 ON_BITS = "high_half", "low_half", "from_halves", "common_bits", "nextafter"  # of a float64
 
 
@@ -72,14 +73,14 @@ def program_of(walk: Integration) -> WalkProgram:
     closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
     args, consts = [*state, *(own.nodes for own in by_row + by_leg), *seeds], []
     for const in closed.consts:
-        if np.size(const) > LARGEST_UNIFORM:
-            raise UnsupportedError("a large constant")
         if isinstance(const, jax.core.Tracer):
+            if np.size(const) > LARGEST_UNIFORM:
+                raise UnsupportedError("a large constant")
             by_leg += inputs(jnp.broadcast_to(const, (legs, *const.shape)), 1, UNIFORM)
             consts.append(by_leg[-1].nodes)
         else:
             consts.append(constants(graph, const))
-    results = [list(nodes.flat) for nodes in scalarise(graph, closed.jaxpr, consts, args)]
+    results = [list(nodes.flat) for nodes in scalarise(graph, closed.jaxpr, consts, args, PATIENCE)]
     following, tangents = sum(results[:3], []), sum(results[3:], [])
 
     def copies(nodes: list[int], area: int, start: int = 0) -> list[Delivery]:

@@ -5,7 +5,6 @@ size that each state has had. An error counts against the state's present size, 
 below its own peak or the others'. So the simulation itself gives the scales.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from jaxtyping import Array
 from batchfit.hints import Field, Number
 from batchfit.integrate.embedded import ORDER, embedded_step, explicit_embedded_step
 from batchfit.integrate.events import Switching
+from batchfit.integrate.factors import Elimination
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.models.model import Parameters
 from batchfit.problem.events.crossing import Crossing, between, forcing_at
@@ -45,7 +45,7 @@ class Stretch(NamedTuple):
 
 def attempt(
     layout: Layout,
-    order: Sequence[int],
+    elimination: Elimination | None,
     switching: Switching | None,
     accuracy: Accuracy,
     control: Array,
@@ -70,10 +70,12 @@ def attempt(
     if layout.events:
         part = at._replace(events=between(at.events, elapsed, reached, arrives))
         crossing = Crossing(layout.events, layout.model, part, forcing, lambda f, t, x: x)
-        end, error = crossing.across(x, partial(_flow, order, switching, crossing.triggers), error)
+        end, error = crossing.across(
+            x, partial(_flow, elimination, switching, crossing.triggers), error
+        )
     else:
         f = lambda t, x: layout.model.field(t, x, forcing(t))  # noqa: E731
-        end, error = _flow(order, switching, None, f, at.t + elapsed, x, h, error)
+        end, error = _flow(elimination, switching, None, f, at.t + elapsed, x, h, error)
 
     before, after, error = stop_gradient((jnp.abs(x), jnp.abs(end), error))
     size = jnp.maximum(before, after)
@@ -102,7 +104,7 @@ def without_initial(at: Points, elapsed: Array) -> Points:
 
 
 def _flow(
-    order: Sequence[int],
+    elimination: Elimination | None,
     switching: Switching | None,
     triggers: Triggers | None,
     f: Field,
@@ -116,7 +118,7 @@ def _flow(
 
     def piece(f: Field, t: Number, both: Array, h: Number) -> Array:
         own = lambda t, x: f(t, jnp.pad(x, (0, size)))[:size]  # noqa: E731
-        step = partial(embedded_step, order) if order else explicit_embedded_step
+        step = partial(embedded_step, elimination) if elimination else explicit_embedded_step
         end, error = step(own, t, both[:size], h)
         return jnp.concatenate([end, both[size:] + jnp.abs(stop_gradient(error))])
 

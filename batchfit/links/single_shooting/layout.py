@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from batchfit.collector import no_collection
-from batchfit.integrate.embedded import sparing_order
+from batchfit.integrate.factors import Elimination, Whole, listed, sparing_order
 from batchfit.linalg.program import jacobian_pattern
 from batchfit.links.multiple_shooting.grid import within_knots
 from batchfit.models.parameter import flatten, unflatten
@@ -20,22 +20,24 @@ from batchfit.problem.grid import TimeGrid, knots, lay_out, replicate_of
 from batchfit.problem.layout import Layout, lay
 from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
-from batchfit.problem.switches import Stepping
+from batchfit.problem.switches import Stepping, timing
 
 SPARSE = 0.25  # the share of points x replicates x channels up to which measurements are listed
-MOST_IMPLICIT = 64  # states. The factors of more take too long to compile.
+MOST_WHOLE = 64  # states, up to which a step's matrix is kept whole
+MOST_LISTED, MOST_LEVELS = (
+    12_000,
+    100,
+)  # in the factors of a larger one, or it takes too long to compile
 
 
 class Structure(NamedTuple):
-    order: tuple[int, ...]  # in which a step eliminates the states; none for explicit steps
-    entries: int
+    elimination: Elimination | None  # none for explicit steps
+    entries: int  # in the factors of a whole matrix
 
 
 def structure_of(records: Records) -> Structure | None:
     """The sparsity of an implicit step of the ODE, or None if its function has no tape."""
-    model = records.model
-    if len(model.states) > MOST_IMPLICIT:
-        return Structure((), 0)
+    model, size = records.model, len(records.model.states)
     values = model.values() | dict.fromkeys(model.inputs, np.ones(()))
 
     def field(x: jax.Array, t: jax.Array, numbers: dict) -> jax.Array:
@@ -43,10 +45,17 @@ def structure_of(records: Records) -> Structure | None:
 
     def find() -> Structure | None:
         numbers = {name: flatten(value) for name, value in values.items()}
-        pattern = jacobian_pattern(field, np.zeros(len(model.states)), np.float64(0), numbers)
-        return None if pattern is None else Structure(*sparing_order(pattern))
+        pattern = jacobian_pattern(field, np.zeros(size), np.float64(0), numbers)
+        if size <= MOST_WHOLE:
+            if pattern is None:
+                return None
+            order, entries = sparing_order(pattern)
+            return Structure(Whole(order), entries)
+        if pattern is None or timing(records).thresholds:  # sliding couples further states
+            return Structure(None, 0)
+        return Structure(listed(pattern, MOST_LISTED, MOST_LEVELS), 0)
 
-    return records.functions.and_also("structure", len(model.states)).recall(find)
+    return records.functions.and_also("structure", size).recall(find)
 
 
 def open_state(records: Records) -> str | None:

@@ -18,6 +18,7 @@ from batchfit.forward.checking import compare, findings
 from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Number, Rows, Values
 from batchfit.integrate.events import Switching
+from batchfit.integrate.factors import Elimination, Whole
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term, TermJacobian
 from batchfit.linalg.walks.dense import Dense
@@ -50,6 +51,7 @@ SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11,
 # Readings: of a curve; of all curves in one pass; between two points.
 DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16
 EXPLICIT_ATTEMPTS = 20  # times as many, as stability sets the steps of a diffusion
+ALLOWED_POINTS = 100  # that get as many attempts again, as each may begin a transient
 NARROW = 0.25  # of the attempts: rounding can hold up stiff kinetics, which then take float64
 MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandth of one
 STIFF = 300  # the fastest rate times an interval, from which the check begins with implicit steps
@@ -62,7 +64,7 @@ def simulation(records: Records, stiff: bool) -> "SingleShooting":
     slots = slots_of(records, dynamic_parameters(records))
     layout = simulation_layout(records, stepping, all(len(slot) == 1 for slot in sum(slots, ())))
     stiff |= bool(records.events and records.events.settles)
-    parts = structure.order, stepping.switching, slots, stepping.timed
+    parts = structure.elimination, stepping.switching, slots, stepping.timed
     return SingleShooting(layout, *parts, stiff, notes)
 
 
@@ -70,7 +72,7 @@ def simulation(records: Records, stiff: bool) -> "SingleShooting":
 class SingleShooting(Links):
     """Where few of a point's channels are measured, its entry of a case lists the measurements."""
 
-    order: tuple[int, ...]
+    elimination: Elimination | None  # or else the steps are explicit
     switching: Switching | None
     slots: tuple[tuple[Slot, ...], ...]  # see `slots_of`
     moving: tuple[int, ...]
@@ -156,9 +158,10 @@ class SingleShooting(Links):
         final = FINAL._replace(tolerance=FINAL.tolerance * weights.finer)
         loose = False if weights.loose is None else weights.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
-        attempts = (
-            accuracy.attempts * (1 if self.order else EXPLICIT_ATTEMPTS) + 20 * length * parts
-        )
+        allowances = (
+            1 if self.elimination else EXPLICIT_ATTEMPTS
+        ) + length * parts / ALLOWED_POINTS
+        attempts = accuracy.attempts * allowances
         accuracy = accuracy._replace(
             attempts=jnp.where(mode == SINGLE, NARROW * attempts, attempts)
         )
@@ -167,7 +170,7 @@ class SingleShooting(Links):
             return jnp.repeat(column.reshape(legs, length, *column.shape[1:]), parts, axis=1)
 
         def one(control: Array, x: Array, row: Stretch, given: tuple, varied: Array) -> tuple:
-            p, method = self._parameters(given[0], varied), (self.order, self.switching)
+            p, method = self._parameters(given[0], varied), (self.elimination, self.switching)
             return attempt(layout, *method, accuracy, control, x, row, p, given[1])
 
         points = jax.tree.map(by_leg, case["grid"].points)
@@ -289,7 +292,7 @@ class SingleShooting(Links):
             both = jnp.column_stack([jacobian[:, 1:], found])[rows(len(found))]
             return jnp.append(both.ravel(), cost)
 
-        each = linearise if self.order else along
+        each = linearise if isinstance(self.elimination, Whole) else along
         found = backend.map(replace(term, local=(term.local, slopes)), each, point, mode)
         legs = 1 if np.all(self._entries() == self._entries()[0]) else len(self._entries())
         return found[:, -1].sum(), found[:, :-1].reshape(legs, -1, count + 1)

@@ -52,9 +52,13 @@ def doubts(
     """
     agreeing, several = members.within(AGREEING, floor).sum(axis=1), members.starts >= FEW_STARTS
     alone = (agreeing < 2) & (several | (members.best_rows["status"] != CONVERGED))
-    common = several & (agreeing >= ENOUGH * members.starts)
+    common = agreeing >= ENOUGH * members.starts
     grave = unsound | ((not wide) & (unexplained > np.where(common, VERY_POOR, POOR)))
     return grave, (alone | (unexplained > 0)) & ~grave
+
+
+def undercuts(shot: Answer, simulated: Answer) -> bool:
+    return shot.row["status"] == CONVERGED and is_lower(shot, simulated)
 
 
 def stands(shot: Answer, simulated: Answer, sound: bool) -> bool:

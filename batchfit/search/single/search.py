@@ -3,7 +3,8 @@
 Multiple shooting only adds. Its members are simulated again from their parameters, and each takes
 the place of its namesake if it then ends lower. Its own answer stands only where no simulation can
 hold it, as in a chaotic record or against the bounds of a state. A slight doubt gets one round of
-it, and more only if that does better.
+it, and more only if the check shows that this did better. A tiny hidden state under a large gain
+fits anything, until then.
 """
 
 from typing import cast
@@ -15,15 +16,14 @@ from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.problem import Answer
 from batchfit.problem.records import Records
 from batchfit.search import runs
-from batchfit.search.members import is_lower
 from batchfit.search.request import Request
 from batchfit.search.rounds import solve_records
 from batchfit.search.route import SCREENED, choose_route
 from batchfit.search.screened import solve_screened
-from batchfit.search.single.decisions import stands
+from batchfit.search.single.decisions import stands, undercuts
 from batchfit.search.single.multistart import Multistart
 from batchfit.search.ties import nearest_to_the_guess
-from batchfit.solvers.status import CONVERGED
+from batchfit.search.working import checks_of
 
 MOST_SHOTS = 64  # starts of multiple shooting, beside thousands that found a sound simulation
 # Beyond these, the implicit steps of a model with events or a likelihood leave the tapes, and take
@@ -39,8 +39,9 @@ def solve_simulating(request: Request) -> list[Answer]:
     few, failed = min(options.starts, MOST_SHOTS), members.failed()
     grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
     members.challenge(tried := _shoot(request, slight, few, once=True))
-    for record, shot in tried.items():
-        grave[record] = shot.row["status"] == CONVERGED and is_lower(shot, members.answer(record))
+    lower = {k: shot for k, shot in tried.items() if undercuts(shot, members.answer(k))}
+    for record, check in zip(lower, checks_of([*lower.values()]), strict=True):
+        grave[record] = check["agrees"] or check["sse"] < members.answer(record).row["sse"]
     shots = _shoot(request, grave, few if members.sound()[grave].all() else options.starts)
     members.challenge(shots)
     sound = members.sound()
