@@ -69,7 +69,7 @@ $(CHECKED)/.installed: pyproject.toml $(KERNEL) $(shell find batchfit -name '*.p
 
 # One hostile problem of each kind. experiments/hostile/run.py takes any number.
 hostile: install
-	printf '2000 5\n2005 5\n' | xargs -P 2 -L 1 $(BIN)/python experiments/hostile/run.py
+	printf '2016 9\n2025 9\n' | xargs -P 2 -L 1 $(BIN)/python experiments/hostile/run.py
 
 # The other end of the supported range: the wheel, with no compiler, beside the newest JAX.
 install-newest: dist

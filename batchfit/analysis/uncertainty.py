@@ -177,6 +177,30 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     )
 
 
+def sensitivity(answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+    """The information on theta, for a weighted misfit of unit sd; and the change of the nodes
+    with theta, as the data would have them follow. Both are zero where there are no errors."""
+    problem, row = answer.problem, answer.row
+    lower, upper = problem.layout.shared["bounds"]
+    held, (nodes, block) = (row["theta"] <= lower) | (row["theta"] >= upper), row["x"].shape
+    information, gain = np.zeros((len(held), len(held))), np.zeros((nodes, block, len(held)))
+    if _obstacles(row) or held.all():
+        return information, gain
+    with device.on(device.cpus()[0]):
+        place = problem.links.exacting(problem.case(answer.record), row)
+        linear, read, _ = _linearise(problem, *place, row.get("noise"))
+    if all(np.isfinite(term.jacobian).all() for term in linear.terms):
+        with single_blas_thread():
+            unit = covariance(
+                linear.terms, read._replace(jacobian=read.jacobian[:, :1]), nodes, block, held
+            )
+            assert unit.root is not None and unit.response is not None
+            inverse = np.linalg.inv(unit.root[~held])
+            information[np.ix_(~held, ~held)] = inverse.T @ inverse
+            gain[..., ~held] = unit.response @ inverse
+    return information, gain
+
+
 def parameter_fields(
     space: ParameterSpace,
     labels: list[str],

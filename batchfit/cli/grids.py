@@ -56,7 +56,7 @@ def with_grid(make: Callable[..., "PDE"], given: dict[str, object], data: "Data"
     import numpy as np
 
     from batchfit.data import fields
-    from batchfit.problem.snapshots import periodic_axes, space_of, y_comes_first
+    from batchfit.problem.fields.snapshots import periodic_axes, space_of, y_comes_first
 
     space = space_of(data)
     values = _pixels(data) if data.columns else data.values

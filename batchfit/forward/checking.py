@@ -19,14 +19,14 @@ from batchfit.solvers.status import ITERATION_LIMIT, STALLED
 # How far a perturbation may grow in a record that is simulated whole, and else in one stretch.
 WHOLE, STRETCH = 1e5, 1e2
 SSE_CHANGE = 0.005
-OUTSIDE = 1e-3  # of a state's size, by which it may pass a bound
+OUTSIDE, DWARFED = 1e-3, 1e-9  # of its own size and of any, by which a state may pass a bound
 # Times what is aimed for, when refinement can do no more.
 TOLERATED, TOLERATED_WITHOUT_NOISE = 2.0, 100.0
 # The least noise, as a share of the data's size: of any data, and of those that seem to have none.
 FINEST, NOISELESS = 1e-15, 1e-5
 
 
-Simulate = Callable[[np.ndarray, Rows, np.ndarray, float], Simulated]  # see `simulate_again`
+Simulate = Callable[..., Simulated]  # see `simulate_again`
 
 
 class Comparison(NamedTuple):
@@ -50,6 +50,7 @@ def compare(
     count, (noise, noiseless) = np.sum(y == y, axis=(1, 2, 3)), noise_of(layout, best)
     tolerated = np.where(noiseless, TOLERATED_WITHOUT_NOISE, TOLERATED)
     leeway = lenience * np.where(noiseless & (lenience > 1), TOLERATED_WITHOUT_NOISE, 1)
+    strict = np.where(noiseless, 1, lenience)  # the SSE that is reported gets no leeway
     tolerance = np.clip(1e-4 * noise / layout.cases["noise"].unit, 1e-14, 1e-10)
     allowed = np.maximum(0.1, 0.01 * np.sqrt(count))
 
@@ -63,7 +64,10 @@ def compare(
         distance = np.sqrt(np.sum((theirs - ours) ** 2, axis=(1, 2, 3)))
         change = np.abs(np.sum(theirs**2 - ours**2, axis=(1, 2, 3)))
         change /= np.maximum(count[which], np.sum(ours**2, axis=(1, 2, 3)))
-        excess = np.maximum(distance / allowed[which], change / SSE_CHANGE) / leeway[which]
+        excess = (
+            np.maximum(distance / allowed[which], change / SSE_CHANGE * strict[which])
+            / leeway[which]
+        )
         excess = np.where(np.isnan(excess) | simulated.faults.any(axis=1), np.inf, excess)
         figures = (
             noise[which],
@@ -84,6 +88,7 @@ def compare(
     return found
 
 
+@np.errstate(all="ignore")
 def noise_of(layout: Layout, best: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Its sd, and whether there seems to be none.
 
@@ -121,11 +126,12 @@ def findings(
     sse = _sse(layout, which, found.simulated.fitted)
     stretches = (1 + found.simulated.restarted.sum(axis=1)).tolist()
     confirmed = (found.excess <= found.tolerated).tolist()
-    each = []
+    each, outside = [], outside_bounds(layout, found.simulated.states)
     for k, record in enumerate(which.tolist()):
         agrees, text = confirmed[k], "An independent simulation"
         text += f", in {stretches[k]:,} stretches," if stretches[k] > 1 else ""
-        if agrees and (beyond := _beyond_bounds(layout, record, found.simulated.states[k])):
+        if agrees and outside[k].any():
+            beyond = _beyond_bounds(layout, record, found.simulated.states[k], outside[k])
             agrees, text = False, f"{text} does not confirm the fit: {beyond}"
         elif agrees:
             text += " confirms the misfit."
@@ -141,19 +147,26 @@ def findings(
     return each
 
 
-def _beyond_bounds(layout: Layout, record: int, states: np.ndarray) -> str:
-    """Words for the first state that leaves its bounds, if one does."""
-    for name, (lower, upper) in layout.model.bounds.items():
-        own = states[:, layout.model.states.index(name)]
-        excess = np.nan_to_num(np.maximum(lower - own, own - upper), nan=0)
-        if excess.max() > OUTSIDE * np.nanmax(np.abs(own)) + 1e-12 * np.nanmax(np.abs(states)):
-            at = excess.argmax()
-            bound, t = np.clip(own[at], lower, upper), layout.grids[record].points.t[at]
-            return (
-                f"{name} is {own[at]:.4g} at t = {t:.6g}, beyond its bound of {bound:.6g}. If its "
-                "initial value is a function of parameters, make that value itself the Parameter."
-            )
-    return ""
+def outside_bounds(layout: Layout, states: np.ndarray, share: float = OUTSIDE) -> np.ndarray:
+    """By run and bounded state, whether it leaves its bounds by over a share of its size."""
+    model = layout.model
+    own, sizes = states[..., [*map(model.states.index, model.bounds)]], np.abs(states)
+    lower, upper = np.reshape([*model.bounds.values()], (-1, 2)).T
+    slack = share * np.fmax.reduce(np.abs(own), axis=1)
+    slack += DWARFED * np.fmax.reduce(sizes, axis=(1, 2))[:, None]
+    return np.fmax.reduce(np.maximum(lower - own, own - upper), axis=1) > slack
+
+
+def _beyond_bounds(layout: Layout, record: int, states: np.ndarray, outside: np.ndarray) -> str:
+    """Words for the first state that leaves its bounds."""
+    name, (lower, upper) = [*layout.model.bounds.items()][outside.argmax()]
+    own = states[:, layout.model.states.index(name)]
+    at = np.nanargmax(np.maximum(lower - own, own - upper))
+    bound, t = np.clip(own[at], lower, upper), layout.grids[record].points.t[at]
+    return (
+        f"{name} is {own[at]:.4g} at t = {t:.6g}, beyond its bound of {bound:.6g}. Check the "
+        "bound, and the equation near it."
+    )
 
 
 def _sse(layout: Layout, which: np.ndarray, fitted: np.ndarray) -> np.ndarray:

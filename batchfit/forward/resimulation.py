@@ -5,7 +5,7 @@ by a given factor, the record is too sensitive to go on, and both start again fr
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -20,10 +20,9 @@ from batchfit.hints import Number, Rows, Tree, Values
 from batchfit.integrate.adaptive import Marching, Method, advance, begin, methods
 from batchfit.integrate.breakpoints import Breakpoints
 from batchfit.limits import cores
-from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.events.following import ENDLESS, UNSOLVED, follow
-from batchfit.problem.field_record import is_formula
+from batchfit.problem.fields.record import is_formula
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout, declared_state
 from batchfit.problem.switches import breakpoints, timing
@@ -45,15 +44,15 @@ class Simulated(NamedTuple):
 
 
 class Itinerary(NamedTuple):
-    """By record: where to simulate, the fit's states there, and whatever else its slope reads."""
+    """By record: where to simulate, the fit's states there, and whatever else is read of it."""
 
     points: Points
     states: Values
     extra: tuple = ()
 
 
-class _Given(NamedTuple):
-    events: Itinerary
+class Given(NamedTuple):
+    itinerary: Itinerary
     constants: dict
     initial: Values  # that the data give
     theta: Values
@@ -62,9 +61,7 @@ class _Given(NamedTuple):
     growth: Values
 
 
-Slope = Callable[
-    [tuple, Points, Number, Array, Parameters], Array
-]  # of the extra, a point, t, x, p
+Simulations = Callable[[Layout, Method, Case, Given], tuple]  # of a batch
 
 
 def moving_breakpoints(
@@ -84,29 +81,33 @@ def simulate_again(
     best: Rows,
     tolerance: np.ndarray,
     growth: float,
-    events: Itinerary | None = None,
-    slope: Slope | None = None,
-    theta: np.ndarray | None = None,
+    moved: Rows | None = None,
 ) -> Simulated:
     """For the records `which`. `best` and `tolerance` have a row for every record.
 
-    `theta` has one for each of `which`, in the place of the best's.
+    `moved` has a theta and states for each of `which`, in the place of the best's.
     """
-    events = events or Itinerary(_rows(layout.cases["grid"].points, which), best["states"][which])
+    rows = moved or {name: best[name][which] for name in ("theta", "states")}
+    itinerary = Itinerary(_rows(layout.cases["grid"].points, which), rows["states"])
     limits = tolerance[which], np.full(len(which), growth)
-    given = _given(layout, which, best["theta"][which] if theta is None else theta, events, *limits)
-    sudden = timing(layout)
-    first, *others = methods(stiff, sudden.between_stops, sudden.has())
-    size = min(BATCH, len(layout.series))
-    found = _in_batches(layout, first, slope, given, size)
+    given, sudden = given_for(layout, which, rows["theta"], itinerary, *limits), timing(layout)
+    return in_turn(layout, methods(stiff, sudden.between_stops, sudden.has()), _simulations, given)
+
+
+def in_turn(
+    layout: Layout, methods: Iterable[Method], simulations: Simulations, given: Given
+) -> Simulated:
+    """By each method, those that the one before gave up on."""
+    (first, *others), size = methods, min(BATCH, len(layout.series))
+    found = _in_batches(layout, first, simulations, given, size)
     for method in [] if layout.model.discrete else others:
         # Only a run that gave up with moderate states may fare better under another method.
         largest = np.fmax.reduce(np.abs(found.states), axis=(1, 2))
-        tame = largest < 1e3 * np.abs(events.states).max(axis=(1, 2))
+        tame = largest < 1e3 * np.abs(given.itinerary.states).max(axis=(1, 2))
         tame &= ~np.isin(found.faults, [ENDLESS, UNSOLVED]).any(axis=1)
         if len(left := np.flatnonzero(np.isnan(found.states).any(axis=(1, 2)) & tame)):
             with contextlib.suppress(TypeError):  # a custom_vjp has no Jacobian for implicit steps
-                again = _in_batches(layout, method, slope, _rows(given, left), size)
+                again = _in_batches(layout, method, simulations, _rows(given, left), size)
                 for whole, part in zip(found, again, strict=True):
                     whole[left] = part
     return found
@@ -133,23 +134,23 @@ def simulate_roughly(
     for first in range(0, len(theta), size):  # each run has a copy of the record's points
         some = theta[first : first + size]
         which, limits = np.full(len(some), record), np.tile([[1e-6], [np.inf]], len(some))
-        events = Itinerary(_rows(layout.cases["grid"].points, which), states[first : first + size])
-        given = _given(layout, which, some, events, *limits)
-        found.append(_in_batches(layout, method, None, given, size))
+        way = Itinerary(_rows(layout.cases["grid"].points, which), states[first : first + size])
+        given = given_for(layout, which, some, way, *limits)
+        found.append(_in_batches(layout, method, _simulations, given, size))
     return Simulated(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _given(
+def given_for(
     layout: Layout,
     which: np.ndarray,
     theta: np.ndarray,
-    events: Itinerary,
+    itinerary: Itinerary,
     tolerance: np.ndarray,
     growth: np.ndarray,
-) -> _Given:
+) -> Given:
     stops = _stops(layout, moving_breakpoints(layout, which, theta))
     known = _rows((layout.cases["constants"], layout.cases["grid"].initial), which)
-    return _Given(events, *known, theta, stops, tolerance, growth)
+    return Given(itinerary, *known, theta, stops, tolerance, growth)
 
 
 def _stops(layout: Layout, found: Sequence[Sequence[Breakpoints]]) -> np.ndarray:
@@ -168,14 +169,14 @@ def _rows(table: Tree, rows: np.ndarray) -> Tree:
 
 
 def _in_batches(
-    layout: Layout, method: Method, slope: Slope | None, given: _Given, size: int
+    layout: Layout, method: Method, simulations: Simulations, given: Given, size: int
 ) -> Simulated:
     count = len(given.theta)
     places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     batches = [_rows(given, rows) for rows in places]
     shared: Case = {"theta": layout.shared["theta"]}
     key = layout.functions.and_fields(layout.without_grid()).and_also("simulation", method)
-    simulation = jax.vmap(partial(_simulation, layout, method, slope), (None, 0))
+    simulation = partial(simulations, layout, method)
     program = key.and_shapes(shared, batches[0]).recall(
         lambda: compile_function(simulation, shared, batches[0])
     )
@@ -185,9 +186,11 @@ def _in_batches(
     return Simulated(*(np.concatenate(part)[:count] for part in parts))
 
 
-def _simulation(
-    layout: Layout, method: Method, slope: Slope | None, shared: Case, given: _Given
-) -> tuple:
+def _simulations(layout: Layout, method: Method, shared: Case, given: Given) -> tuple:
+    return jax.vmap(partial(_simulation, layout, method, shared))(given)
+
+
+def _simulation(layout: Layout, method: Method, shared: Case, given: Given) -> tuple:
     model, case = layout.model, shared | {"constants": given.constants}
     signs = np.random.default_rng(0).uniform(0.5, 1, len(model.states))
     signs[1::2] *= -1
@@ -196,7 +199,7 @@ def _simulation(
     def cross(pair: Marching, row: tuple) -> tuple[Marching, tuple]:
         at, fit = row
         p, forcing = layout.parameters_at(case, jnp.asarray(given.theta), at)
-        if formulas and slope is None:  # which move with theta
+        if formulas:  # which move with theta
             initial = layout.space.of_experiment(given.initial, at.experiment)
             fit = declared_state(model, formulas, fit, p, at, initial)
         if layout.events and layout.events.steady:
@@ -214,9 +217,7 @@ def _simulation(
         stops = layout.space.of_experiment(given.stops, at.experiment)
 
         def f(t: Number, x: Array) -> Array:
-            if slope is None:
-                return model.field(t, x, forcing(t))
-            return slope(given.events.extra, at, t, x, forcing(t))
+            return model.field(t, x, forcing(t))
 
         def onward(run: Marching) -> tuple[Marching, Number]:
             if layout.events:
@@ -232,5 +233,5 @@ def _simulation(
         t = at.events["clock"] if layout.events else at.t
         return pair, (here, layout.observe(t, here, p), parted, jnp.asarray(faults)[0])
 
-    first = jax.vmap(begin)(jnp.stack([given.events.states[0]] * 2))
-    return jax.lax.scan(cross, first, given.events[:2])[1]
+    first = jax.vmap(begin)(jnp.stack([given.itinerary.states[0]] * 2))
+    return jax.lax.scan(cross, first, given.itinerary[:2])[1]

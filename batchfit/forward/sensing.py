@@ -11,7 +11,7 @@ from batchfit.integrate.sampling import at_points, in_parts, on_pixels, point_we
 from batchfit.integrate.spectral import Grid
 from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
-from batchfit.problem.field_record import placed
+from batchfit.problem.fields.record import placed
 
 
 def sensed(

@@ -1,17 +1,17 @@
 """Is an answer a minimum, and do its errors describe it?
 
 The independent simulation is made again a standard error to either side, along the main directions
-of the covariance. The misfit should rise there by one variance of the noise.
+of the covariance. The cost should rise there by one variance of the noise.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchfit.forward.checking import noise_of
-from batchfit.forward.resimulation import Simulated
+from batchfit.forward.checking import outside_bounds
 from batchfit.hints import Rows
+from batchfit.linalg.term import Point
 from batchfit.problem.layout import Layout
 
 MOST_DIRECTIONS = 2
@@ -21,10 +21,21 @@ FALL = 1.0  # in variances of the noise, which is a minimum that lies a standard
 UNLIKE = 4.0  # the factor on the rise by which the interval on that side is off by two
 
 
-class Surroundings(NamedTuple):
-    """By record and move. Moves come in opposite pairs."""
+Cost = Callable[[np.ndarray, Point], np.ndarray]  # of fitted values, by record and move
+
+
+class Moves(NamedTuple):
+    """By record and move. They come in opposite pairs, and the last stays at the answer."""
 
     theta: np.ndarray
+    x: np.ndarray  # the nodes, which follow theta as the data would have them
+    states: np.ndarray
+    length: np.ndarray  # in standard errors
+
+
+class Surroundings(NamedTuple):
+    """By record and move."""
+
     rise: np.ndarray  # in variances of the noise; NaN where the simulation fails
     foreseen: np.ndarray  # by the errors; 0 for a move that says nothing but whether it is finite
 
@@ -49,31 +60,47 @@ class Surroundings(NamedTuple):
 
 
 @np.errstate(all="ignore")  # a failed member holds infinities
-def survey(
-    layout: Layout, simulate: Callable[..., Simulated], which: np.ndarray, best: Rows, squares: bool
-) -> Surroundings:
-    """For the records `which`. Unless the cost is their sum of `squares`, no rise is foreseen."""
-    y, weight = layout.cases["y"][which], layout.cases["noise"].weight[which]
-    noise, noiseless = noise_of(layout, best)
-    tolerance = np.clip(1e-4 * noise / layout.cases["noise"].unit, 1e-14, 1e-7)
+def main_moves(
+    layout: Layout, which: np.ndarray, best: Rows, information: np.ndarray, gain: np.ndarray | None
+) -> Moves:
+    """For the records `which`. `gain` is the nodes' change with theta, if there are any."""
     theta, (lower, upper) = best["theta"][which], layout.shared["bounds"]
-    free = (theta > lower) & (theta < upper)
-    sd = noise[which] if squares else np.ones(len(which))
-    moves = _main_directions(best["information"][which] / sd[:, None, None] ** 2, free)
+    moves = _main_directions(information, (theta > lower) & (theta < upper))
+    moves = np.pad(moves, ((0, 0), (0, 1), (0, 0)))
     room = np.where(moves > 0, upper - theta[:, None], lower - theta[:, None]) / moves
     length = np.minimum(np.min(room, axis=2, where=moves != 0, initial=np.inf) / 2, 1)
-    length = np.minimum(length, FARTHEST / np.abs(moves).max(axis=2))
+    length = np.minimum(length, FARTHEST / np.abs(moves).max(axis=2)) * moves.any(axis=2)
+    moves *= length[..., None]
+    x, states = (np.repeat(best[name][which, None], moves.shape[1], 1) for name in ("x", "states"))
+    if gain is not None:
+        shift, scale = np.einsum("rnbt,rmt->rmnb", gain, moves), layout.cases["grid"].scale[which]
+        count = len(states[0, 0, :: layout.stride])
+        scaled = shift * scale.reshape(len(which), 1, -1, scale.shape[-1])
+        states[:, :, :: layout.stride] += scaled[:, :, :count]
+        x += shift
+    return Moves(theta[:, None] + moves, x, states, length)
 
-    def misfit(fitted: np.ndarray) -> np.ndarray:
-        apart = np.where(y == y, weight * (fitted[..., None, :] - y), 0)
-        return np.sum(apart**2, axis=(-3, -2, -1)) / noise[which] ** 2
 
-    moved, here = theta[:, None] + length[..., None] * moves, best["fitted"][which]
-    every = np.concatenate(moved.swapaxes(0, 1))
-    there = simulate(np.resize(which, len(every)), best, tolerance, np.inf, theta=every).fitted
-    rise = (misfit(there.reshape(-1, *here.shape)) - misfit(here)).T
-    telling = squares & ~noiseless[which, None] & moves.any(axis=2)
-    return Surroundings(moved, np.where(np.isinf(rise), np.nan, rise), telling * length**2)
+@np.errstate(all="ignore")
+def survey(
+    layout: Layout,
+    moves: Moves,
+    which: np.ndarray,
+    simulate: Callable[[np.ndarray, Rows], Any],
+    cost: Cost,
+    noisy: np.ndarray,
+) -> Surroundings:
+    """A pair of moves says nothing if one leaves the states' bounds, or is too sensitive."""
+    shape = moves.length.shape
+    rows = {"theta": np.concatenate(moves.theta), "states": np.concatenate(moves.states)}
+    run = simulate(np.repeat(which, shape[1]), rows)
+    costs = cost(run.fitted.reshape(*shape, *run.fitted.shape[1:]), Point(moves.x, moves.theta))
+    rise = (costs - costs[:, -1:])[:, :-1]
+    void = outside_bounds(layout, run.states, 0).any(axis=1) | run.restarted.any(axis=1)
+    void = void.reshape(shape)[:, :-1]
+    void = void | void[:, np.arange(shape[1] - 1) ^ 1] | ~np.isfinite(costs[:, -1:])
+    rise = np.where(void, 0, np.where(np.isinf(rise), np.nan, rise))
+    return Surroundings(rise, (noisy[:, None] & ~void) * moves.length[:, :-1] ** 2)
 
 
 def _main_directions(information: np.ndarray, free: np.ndarray) -> np.ndarray:

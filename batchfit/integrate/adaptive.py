@@ -32,6 +32,7 @@ DORMAND_PRINCE = Tableau(
 SHORTEST = 1e-13  # of the interval. Such a step is taken whatever its error, to get across a jump.
 DWARFED = 1e-20  # of the largest state: what rounding may leave in any other
 CANCELLED = 1e-14  # of a slope: what rounding leaves of it
+BLOCKED, DRY = 1e-9, 1e-8  # of the interval, and of a state's peak: see `run_dry`
 MOST_FORCED = 200  # of those, in one interval
 
 
@@ -97,6 +98,13 @@ def _kept_at_zero(
     return jnp.where(idle, clean, x), jnp.where(idle, 0, error)
 
 
+def run_dry(x: Array, peak: Array, end: Array, share: Number) -> Array:
+    """The states that are to be set to zero, given the `end` of a step of this `share` of its
+    interval. A root lets a state run out in a finite time, and then no step is short enough."""
+    blocked = jnp.isnan(end).any() & (share < BLOCKED)
+    return blocked & (jnp.abs(x) < DRY * peak) & (x != 0)
+
+
 def advance(
     method: Method,
     f: Field,
@@ -108,8 +116,9 @@ def advance(
 ) -> Marching:
     """To t + length. No step passes one of the times `stops`."""
 
-    # A field that reads the time knows it only to its rounding.
-    grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * method.timed
+    # A field that reads the time knows it only to its rounding, as it does that of a threshold.
+    slides = bool(method.switching and method.switching.in_state)
+    grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * (method.timed or slides)
     shortest = jnp.maximum(SHORTEST * length, grain)
 
     def unfinished(state: tuple) -> Array:
@@ -126,16 +135,17 @@ def advance(
         if method.implicit and len(x) > WRITTEN_OUT:
             x, error = _kept_at_zero(f, t + elapsed + h / 2, run, x, error)
         floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + DWARFED * run.peak.max()
-        if method.switching and method.switching.in_state:  # two slopes cancel where it slides
+        if slides:  # two slopes then cancel
             floor += CANCELLED * h * jnp.abs(f(t + elapsed + h / 2, run.x)).max()
         allowed = tolerance * jnp.maximum(jnp.abs(x), jnp.abs(run.x)) + floor + 1e-300
         excess = jnp.max(jnp.abs(error) / (allowed + jnp.abs(x - run.x) * (grain / h)))
         excess = jnp.where(jnp.isfinite(x).all(), excess, np.inf)
-        stuck = (excess > 1) & (wanted <= shortest)
+        dry = run_dry(run.x, run.peak, x, h / length)
+        stuck = (excess > 1) & (wanted <= shortest) & ~dry.any()
         taken = (excess <= 1) | stuck
         proposal = h * jnp.clip(0.8 * excess ** (-1 / (method.order + 1)), 0.1, 5.0)
         failed = (count >= method.most_steps) | (forced >= MOST_FORCED)
-        x = jnp.where(failed, np.nan, jnp.where(taken, x, run.x))
+        x = jnp.where(failed, np.nan, jnp.where(taken, x, jnp.where(dry, 0, run.x)))
         proposal = jnp.where(taken & lands, jnp.maximum(proposal, wanted), proposal)
         proposal = jax.lax.stop_gradient(proposal)
         reached = jnp.where(taken, jnp.where(lands, goal, elapsed + h), elapsed)

@@ -32,6 +32,7 @@ class Covariance(NamedTuple):
     from_ridge: np.ndarray  # the share of each variance of theta that only the ridge bounds
     variances: np.ndarray  # of the readings: windows x rows
     root: np.ndarray | None = None  # of `theta`, which is root @ root.T
+    response: np.ndarray | None = None  # the same rows of the nodes: nodes x block x noises
 
 
 def covariance(
@@ -75,7 +76,7 @@ def covariance(
     factor = np.zeros((width, width))
     factor[2 * size :, 2 * size :] = root
     variances = np.empty((groups, group * readings.jacobian.shape[1]))
-    theta = root @ root.T
+    theta, responses = root @ root.T, np.empty((groups, size, border))
     from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
     for g in reversed(range(groups)):
         place = g % STRETCH
@@ -85,7 +86,7 @@ def covariance(
         factor[:size] = -inverses[place] @ (reduced[g, :, size:] @ factor[size:])
         factor[:size, :size] = inverses[place]
         variances[g] = np.sum((read[place] @ factor) ** 2, axis=1)
-        response = factor[:size, 2 * size :]
+        response = responses[g] = factor[:size, 2 * size :]
         from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
         own = np.transpose(np.linalg.qr(factor[:size, : 2 * size].T, mode="r"))
         factor[size : 2 * size, size:] = np.hstack([own, response])
@@ -94,7 +95,8 @@ def covariance(
     whole[np.ix_(~held, ~held)], share[~held] = theta, from_ridge / np.diag(theta)
     count = len(readings.jacobian)
     variances = variances.reshape(groups * group, -1)[readings.first : readings.first + count]
-    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root)
+    responses = responses.reshape(groups * group, block, border)[:nodes]
+    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root, responses)
 
 
 def _by_group(term: Windows, groups: range, group: int, block: int, held: np.ndarray) -> np.ndarray:

@@ -125,7 +125,7 @@ class Collocation(Links):
         else:
             terms.append(self._step_term(case, doubt * case["model_error"].model, self.scheme))
         terms += layout.background_terms(case, weights.background)
-        terms += layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        terms += self.theta_terms(case, weights._replace(loose=jnp.array(True)))
         return Chain(terms, layout.x_bounds(case), case["bounds"], weights.advice)
 
     def outputs(

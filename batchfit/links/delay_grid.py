@@ -9,13 +9,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from batchfit.compiling import evaluate
 from batchfit.errors import InputError
-from batchfit.hints import Number, Values
+from batchfit.hints import Number, Rows, Values
 from batchfit.models.dde import DDE
 from batchfit.models.model import Model, Range
+from batchfit.models.parameter import as_value
 from batchfit.problem.case import Case
 from batchfit.problem.grid import Points, TimeGrid, check_points, joined, knots, with_measurements
 from batchfit.problem.layout import Finish, Layout, lay
@@ -23,6 +27,7 @@ from batchfit.problem.measurements import Series, input_ends
 from batchfit.problem.noise import from_differences
 from batchfit.problem.records import Records
 from batchfit.problem.scales import STEPS_PER_CORRELATION_TIME, Scales
+from batchfit.problem.switches import trial_values
 
 WIDEST_BAND = 1500  # unknowns in a window
 HISTORY_SPREAD = 3.0  # in units of the data's
@@ -88,8 +93,44 @@ def _one_experiment(
     return with_measurements(points, series, point[row_of])
 
 
+def delay_labels(model: Model) -> list[str]:
+    return [f"delay {k}" if callable(own) else own for k, own in enumerate(model.delays)]
+
+
+def lags_along(records: Records, record: int, t: Values, states: Values, natural: Values) -> Rows:
+    """The longest that each varying delay is at these times and states, under these parameters."""
+    model, space = records.model, records.space
+    functions, found = model.further_functions(), []
+    values = [model.values(space.named(own)) for own in natural]
+    for data in records.data(record):
+        now = {name: u[:, 0] for name, u in input_ends(model, data, np.append(t, t[-1])).items()}
+        given = {name: as_value(value) for name, value in data.constants.items()}
+        found += [(own | given, now) for own in values]
+
+    def lags(t: Array, x: Array, p: dict, now: dict) -> dict:
+        return {name: jnp.reshape(g(t, x, p | now), ()) for name, g in functions.items()}
+
+    every = jax.vmap(jax.vmap(lags, (0, 0, None, 0)), (None, None, 0, 0))
+    each = evaluate(every, t, states, *jax.tree.map(lambda *rows: np.array(rows, float), *found))
+    return {name: np.fmax.reduce(own, axis=None, initial=0) for name, own in each.items()}
+
+
+def _varying_range(records: Records, name: str) -> Range:
+    """As far as trial parameters and states take it. An answer that reaches further widens it."""
+    longest = duration = 0.0
+    for k, (record, scales) in enumerate(zip(records.series, records.scales, strict=True)):
+        t = np.unique(np.concatenate([knots(records.model, series) for series in record]))
+        shares = np.random.default_rng(0).integers(3, size=(3 * len(t), len(scales.low))) / 2
+        states = scales.low + shares * (scales.high - scales.low)
+        lags = lags_along(records, k, np.repeat(t, 3), states, trial_values(records))
+        longest, duration = max(longest, float(lags[name])), max(duration, np.ptp(t))
+    return 0.0, min(float(longest), duration)
+
+
 def whole_range(records: Records, name: str) -> Range:
     """Of a delay, over all experiments."""
+    if name not in records.model.delays:
+        return _varying_range(records, name)
     model, ends = records.model, list[float]()
     for number, record in enumerate(records.series):
         records.space.constants(records.data(number))
@@ -139,6 +180,7 @@ class History(NamedTuple):
     offset: Values  # of each node, in steps from its experiment's start
     rows: Values  # the stencils of the history's prior
     weight: Values  # and its weight, by state
+    starts: Values  # the first time of each experiment, as a column
 
 
 def delayed_layout(
@@ -173,7 +215,8 @@ def delayed_layout(
         rows[index == 0] = np.array([-1, 1, 0]) * time / h
         rows[index == -lead] = 0
         weight = _noise(grid, grid.y * case["noise"].weight) / (HISTORY_SPREAD * scales.spread)
-        return case | {"links": History(steps[record], index, rows[1:-1], weight)}
+        starts = grid.points.t[grid.points.first > 0, None]
+        return case | {"links": History(steps[record], index, rows[1:-1], weight, starts)}
 
     grids = [_lay_out(model, record, h, lead, stride) for record, h in pairs]
     layout = lay(records, grids, stride, spare, finish)

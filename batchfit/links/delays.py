@@ -36,7 +36,9 @@ from batchfit.links.delay_grid import (
     Spacing,
     always_declared,
     cubic_weights,
+    delay_labels,
     delayed_layout,
+    lags_along,
     whole_range,
 )
 from batchfit.models.dde import DDE
@@ -54,6 +56,7 @@ from batchfit.solvers.status import CONVERGED
 
 WIDEST_REFINED_BAND = 256  # unknowns in a window
 LENIENCE = 5  # of the check, beside an ODE's: the band limits how short the steps can be
+FURTHER, MOST_REACH = 1.5, 4  # of a varying delay's window: over its lag, and over the record
 CUBIC_ERROR = 3 / 128  # between two nodes, over the fourth difference
 
 
@@ -66,7 +69,7 @@ def delayed(
 ) -> "Delayed":
     """For the exact model, unless `weigh` adds the weights of model error to each case."""
     model = cast(DDE, records.model)
-    reach = reach or {name: whole_range(records, name) for name in model.delays}
+    reach = reach or {name: whole_range(records, name) for name in delay_labels(model)}
     if model.history is not None:
         records = replace(records, declared=model.states)
     layout, lead, steps = delayed_layout(records, reach, spacing, weigh)
@@ -74,7 +77,7 @@ def delayed(
     for name, (low, high) in reach.items():
         first, last = int(lead - high / min(steps)) - 2, int(lead + 1 - low / max(steps)) + 3
         recalled[name] = max(0, first), min(lead + 1, last)
-    switching = within_steps(records, "A fit of a DDE")
+    switching = model.with_jumps(within_steps(records, "A fit of a DDE"))
     return Delayed(layout, weigh is None, scheme, lead, recalled, switching, reach, spacing, weigh)
 
 
@@ -160,10 +163,13 @@ class Delayed(Links):
         return [(t[experiment == k], x[experiment == k]) for k in range(len(rows))]
 
     def refined(self, best: Rows) -> Refinement | None:
-        """Shorten the step where the cubics' typical error would show beside the noise."""
+        """Shorten the step where the cubics' typical error would show beside the noise.
+
+        Before that, lengthen the windows if a delay that varies has outgrown them.
+        """
         cases = self.layout.cases
-        if self._room < 2:
-            return None
+        if (further := self._reaching_further(best)) or self._room < 2:
+            return further
         stepping = cases["grid"].points.h[:, :: self.layout.stride] > 0
         error = [
             CUBIC_ERROR * np.median(np.abs(np.diff(x[inside], 4, axis=0)), axis=0).max()
@@ -181,11 +187,13 @@ class Delayed(Links):
     ) -> tuple[list[Check], Refinement | None]:
         if not self.exact:
             return super().checked(likelihood, best, which)
-        simulate = partial(simulate_delayed, self.layout, self.lead)
-        found = compare(self.layout, simulate, which, best, LENIENCE)
+        found = compare(self.layout, self.simulator(best, 0), which, best, LENIENCE)
         said = findings(self.layout, which, best, found, bool(self.spacing.substeps))
         hopeful = (best["status"][which] == CONVERGED) & (self._room >= 2)
         return said, self._shortened(best, which, np.where(hopeful, found.excess, 0))
+
+    def simulator(self, best: Rows, record: int) -> Callable:
+        return partial(simulate_delayed, self.layout, self.lead)
 
     def prepare_check(self) -> object:
         return self.exact and simulate_delayed(self.layout, self.lead, *no_answer(self.layout))
@@ -196,15 +204,38 @@ class Delayed(Links):
         free = self.exact and not self.spacing.substeps
         return free * (WIDEST_REFINED_BAND // (self.lead * self.block))
 
+    def _reaching_further(self, best: Rows) -> Refinement | None:
+        layout, reach, again = self.layout, dict(self.reach), []
+        varies = np.isfinite(best["cost"]) & bool(self.model.further_functions())
+        for k in np.flatnonzero(varies).tolist():
+            t, natural = layout.grids[k].points.t, layout.space.to_natural(best["theta"][[k]])
+            rows = np.concatenate(layout.grids[k].rows)
+            order, most = rows[np.argsort(t[rows])], MOST_REACH * np.ptp(t[rows])
+            for name, lag in lags_along(
+                layout, k, t[order], best["states"][k, order], natural
+            ).items():
+                if min(lag, most) > (1 + 1e-9) * self.reach[name][1]:
+                    reach[name] = 0.0, max(reach[name][1], min(FURTHER * float(lag), most))
+                    again.append(k)
+        return self._anew(best, np.unique(again), self.spacing, reach) if again else None
+
     def _shortened(self, best: Rows, which: np.ndarray, excess: np.ndarray) -> Refinement | None:
         again = which[excess > 1]
         if not len(again):
             return None
         factor = 4 if np.nanmax(excess) > 16 and self._room >= 4 else 2
         spacing = replace(self.spacing, fineness=self.spacing.fineness * factor)
-        finer = delayed(self.layout.only(again.tolist()), spacing, reach=self.reach)
+        return self._anew(best, again, spacing, self.reach)
+
+    def _anew(
+        self, best: Rows, again: np.ndarray, spacing: Spacing, reach: Mapping[str, Range]
+    ) -> Refinement:
+        links = delayed(self.layout.only(again.tolist()), spacing, self.scheme, self.weigh, reach)
         origin = Origin(self.paths(row_of(best, 0)), best["theta"][0])
-        return Refinement(finer, again, [origin if len(best["cost"]) == 1 else None] * len(again))
+        return Refinement(links, again, [origin if len(best["cost"]) == 1 else None] * len(again))
+
+    def _start(self, case: Case, at: Points) -> Array:
+        return jnp.asarray(self.layout.space.of_experiment(case["links"].starts, at.experiment))[0]
 
     def _window_states(
         self, case: Case, window: Array, p: Parameters, at: Points, index: Array, here: int
@@ -218,7 +249,7 @@ class Delayed(Links):
         if self.model.history is None:
             history = self.layout.state(case, jnp.zeros_like(x[0]), p, at._replace(first=1.0))
         else:
-            times = at.t + jnp.minimum(offsets, -index) * case["links"].step
+            times = self._start(case, at) + jnp.minimum(index + offsets, 0) * case["links"].step
             history = jax.vmap(lambda t: self.model.earlier(t, p))(times)
         known = ~jnp.isnan(given) | always_declared(self.model)
         return jnp.where((index + offsets <= 0)[:, None] & known, history, x)
@@ -230,13 +261,19 @@ class Delayed(Links):
         base = jnp.floor(place) - 1
         if self.layout.declared:  # the start is then a kink, which the cubic must not cross
             start = self.lead - index
-            base = jnp.where(place < start, jnp.minimum(base, start - 3), jnp.maximum(base, start))
+            before = (place < start) & (not self.model.jumps)  # such a history is read itself
+            base = jnp.where(before, jnp.minimum(base, start - 3), jnp.maximum(base, start))
         base = jnp.clip(base, first, last - 3)
         nodes = np.arange(first, last + 1, dtype=float)
         weights = jnp.zeros(len(nodes))
         for k, weight in enumerate(cubic_weights(place - base)):
             weights = jnp.where(base == nodes - k, weight, weights)
         return weights @ x[first : last + 1]
+
+    def _lags(self, t: Number, x: Array, p: Parameters, h: Number) -> list[Array]:
+        """One that varies is kept within the window."""
+        pairs = zip(self.model.delays, self.model.lags(t, x, p), strict=True)
+        return [smooth(jnp.clip)(lag, 0, self.lead * h) if callable(g) else lag for g, lag in pairs]
 
     def _gap_term(self, case: Case, root: Number, shift: Array | None = None) -> Term:
         length = case["links"].step / case["grid"].scale
@@ -258,16 +295,23 @@ class Delayed(Links):
             x = self._window_states(case, window, p, at, index, self.lead)
 
             def recall(x: Array, lags: list[Array], index: Array) -> Array:
-                pairs = zip(self.model.delays, lags, strict=True)
+                pairs = zip(delay_labels(self.model), lags, strict=True)
                 return jnp.stack([self._recall(x, delay, lag, index) for delay, lag in pairs])
 
             # A switch's margins are those of the time itself. Otherwise its origin must not round.
             start = jnp.zeros(()) if self.switching is None else at.t
 
             def f(time: Number, now: Array) -> Array:
-                lags = [(p[delay] - (time - start)) / h for delay in self.model.delays]
-                past = (recall if self.switching is None else smooth(recall))(x, lags, index)
                 t = at.t + time if self.switching is None else time
+                delays = self._lags(t, now, forcing(t), h)
+                lags = [(delay - (time - start)) / h for delay in delays]
+                past = (recall if self.switching is None else smooth(recall))(x, lags, index)
+                if self.model.jumps:
+                    first, history = self._start(case, at), partial(self.model.earlier, p=p)
+                    each = zip(delays, past, strict=True)
+                    past = jnp.stack(
+                        [self.model.past(t - d, first, own, history) for d, own in each]
+                    )
                 return self.model.slope(t, now, past, forcing(t))
 
             end = jnp.where(at.h > 0, x[-1], x[-2])
@@ -324,5 +368,5 @@ class Delayed(Links):
             [data],
             background,
             history,
-            self.layout.space.prior_terms(case, weights.priors, weights.for_errors),
+            self.theta_terms(case, weights),
         ]

@@ -86,7 +86,7 @@ class RungeKutta(Links):
             *self._data_terms(case, likelihood, weights),
             *self._model_terms(case, weights.gaps),
         ]
-        terms += self.layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        terms += self.theta_terms(case, weights._replace(loose=jnp.array(True)))
         if self.smoothness:
             terms.append(self._smoothness_term(case))
         bounds, extra = self.layout.x_bounds(case), self.block - len(self.layout.model.states)

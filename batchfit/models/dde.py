@@ -1,44 +1,40 @@
-"""Delay differential equations: dx/dt = f(t, x(t), past, p), with past[k] = x(t - delay[k]).
+"""Delay differential equations: dx/dt = f(t, x(t), past, p), with past[k] = x(t - delay[k])."""
 
-Simulation takes equal Runge-Kutta steps, reads the past from the cubic Hermite interpolant of the
-steps so far, and shortens the step until the solution settles.
-"""
-
-import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from batchfit.compiling import compile_function
-from batchfit.errors import BatchfitWarning, InputError, listed
+from batchfit.compiling import evaluate
+from batchfit.errors import InputError, listed
 from batchfit.hints import Number, State, UserFunction
-from batchfit.integrate.events import Switching
-from batchfit.integrate.integrators import RK4, explicit_step
+from batchfit.integrate.adaptive import Method, methods
+from batchfit.integrate.events import ROUNDING, Switching
+from batchfit.integrate.retarded import Trail, advance_trail, empty_trail
 from batchfit.integrate.switches import smooth
 from batchfit.models.checks import check_function
-from batchfit.models.model import Ends, Forcing, Model, Parameters, as_real
+from batchfit.models.model import Ends, Forcing, Model, Parameters, as_real, ramp
 from batchfit.models.parameter import Coefficient, Parameter, as_value, flatten
-from batchfit.models.timing import breakpoints_of, timing_of
+from batchfit.models.timing import breakpoints_of, jumps_in_time, timing_of
 
-TOLERANCE = 1e-7  # of each state's size, over the first few delays
-DELAYS_COMPARED = 10  # after more, chaos would part any two solutions
-MOST_STEPS = 2**22
-Piece = TypeVar("Piece", np.ndarray, Array)
+TOLERANCE = 1e-8  # of a cubic through a step
+MOST_JUMPS = 4  # of the history, that are sought within one step
 
 
 class DDE(Model):
-    """dx/dt = f(t, x, past, p), where past[k] is the state at t - p[delays[k]].
+    """dx/dt = f(t, x, past, p), where past[k] is the state delays[k] earlier.
 
     It takes the keywords of `ODE`, and:
 
-    delays: the names of the parameters that are delays. An unknown one needs an upper bound.
-    history: g(t, p), the state up to and at the start. Without it, a state that has an `initial`
-        value was constant until then, and a fit estimates the history of the others.
+    delays: each the name of a parameter, or g(t, x, p) for a delay that varies. A named one that
+        is unknown needs both bounds.
+    history: g(t, p), the state up to and at the start, which may jump. Without it, a state that
+        has an `initial` value was constant until then, and a fit estimates the history of the rest.
     """
 
     IDENTITY = (*Model.IDENTITY, "delays", "history")
@@ -47,25 +43,28 @@ class DDE(Model):
         self,
         f: UserFunction,
         *,
-        delays: Sequence[str] = (),
+        delays: Sequence[str | UserFunction] = (),
         history: UserFunction | None = None,
         **options: Any,
     ) -> None:
-        self.delays = (delays,) if isinstance(delays, str) else delays  # type: ignore[assignment]
+        self.delays = (delays,) if isinstance(delays, str) or callable(delays) else delays  # type: ignore[assignment]
         self.history = history
         super().__init__(f, **options)
         self.delays = tuple(self.delays)
 
     def _check_declarations(self) -> None:
         super()._check_declarations()
-        names = self.delays if isinstance(self.delays, list | tuple) else ()
-        if not names or not all(isinstance(n, str) and n in self.parameters for n in names):
+        delays = self.delays if isinstance(self.delays, list | tuple) else ()
+        names = [delay for delay in delays if not callable(delay)]
+        if not delays or not all(isinstance(n, str) and n in self.parameters for n in names):
             raise InputError(
-                f'delays must name parameters, as in delays=["tau"], but is {self.delays!r}. '
-                f"The parameters are: {listed(self.parameters)}."
+                f'delays must name parameters, as in delays=["tau"], or be functions g(t, x, p), '
+                f"but is {self.delays!r}. The parameters are: {listed(self.parameters)}."
             )
         for name in names:
             self.delay_range(name, self.parameters[name])
+        for name, g in self.further_functions().items():
+            check_function(self, f"The {name}", g, [(), (1,)], "one number")
         if self.history is None:
             return
         if not callable(self.history):
@@ -74,11 +73,17 @@ class DDE(Model):
                 "history, give the states' values as initial=."
             )
         if self.initial:
-            raise InputError("history sets the initial state too. Give it or initial, not both.")
+            raise InputError(
+                "history sets the initial state too. Give it or initial, not both. For a jump at "
+                "the start, write a history such as jnp.where(t < 0, before, first)."
+            )
         size, g = len(self.states), self.history
         shapes = [(size,), ()] if size == 1 else [(size,)]
         expected = f"one value for each of the states ({listed(self.states)})"
         check_function(self, "The history", lambda t, x, p: g(t, p), shapes, expected)
+
+    def further_functions(self) -> dict[str, UserFunction]:
+        return {f"delay {k}": g for k, g in enumerate(self.delays) if callable(g)}
 
     @staticmethod
     def delay_range(name: str, value: object) -> tuple[float, float]:
@@ -111,7 +116,52 @@ class DDE(Model):
 
     def field(self, t: Number, x: State, p: Parameters) -> State:
         """The slope after a constant history, by which the function is checked."""
-        return self.slope(t, x, jnp.stack([x] * len(self.delays)), p)
+        varies = self.further_functions()  # so that the switches of a delay are seen
+        past = [x + 0 * lag if varies else x for lag in self.lags(t, x, p)]
+        return self.slope(t, x, jnp.stack(past), p)
+
+    def lags(self, t: Number, x: State, p: Parameters) -> list[Array]:
+        return [self._reading(g, t, x, p) if callable(g) else p[g] for g in self.delays]
+
+    def earlier_times(self, t: Number, x: State, p: Parameters) -> list[Array]:
+        """NaN for a delay that is negative."""
+
+        def then(t: Array, lag: Array) -> Array:
+            return jnp.where(lag < -ROUNDING * abs(t), np.nan, t - jnp.maximum(lag, 0))
+
+        return [smooth(then)(t, lag) for lag in self.lags(t, x, p)]
+
+    @property
+    def jumps(self) -> int:
+        """How many times the history may jump."""
+        if self.history is None:
+            return 0
+        return jumps_in_time(self, lambda t, x, p: self.earlier(t, p))
+
+    def with_jumps(self, switching: Switching | None) -> Switching | None:
+        """A step also seeks the times at which a delay reaches a jump of the history."""
+        if not (jumps := min(self.jumps * len(self.delays), MOST_JUMPS)):
+            return switching
+        own = switching or Switching()
+        return replace(own, in_time=own.in_time + jumps)
+
+    def past(
+        self,
+        then: Number,
+        start: Number,
+        later: Array,
+        history: Callable[[Array], Array],
+        known: Number = True,
+    ) -> State:
+        """The state at a time: of the `known` states' history before the start, else `later`."""
+
+        def inside(then: Array, start: Array) -> Array:
+            return jnp.minimum(then, start - (ROUNDING * abs(start) + 1e-200))
+
+        before = then < start if self.jumps else smooth(jnp.less)(then, start)
+        return jnp.where(
+            jnp.logical_and(before, known), history(smooth(inside)(then, start)), later
+        )
 
     def earlier(self, t: Number, p: Parameters) -> State:
         """The declared history."""
@@ -126,102 +176,47 @@ class DDE(Model):
 
     def trajectory(self, t: np.ndarray, x0: np.ndarray, p: Parameters, inputs: Ends) -> np.ndarray:
         """After the declared history, or else after a constant one."""
-        lags = np.array([self.delay_range(name, p[name])[0] for name in self.delays])
-        duration = (t[-1] - t[0]) or 1.0
-        early = min(duration, DELAYS_COMPARED * (lags.max() or duration))
-        probes = np.linspace(0, early, 41)
-        shortest = lags[lags > 0].min(initial=duration)
-        h = shortest / 2 ** np.ceil(np.log2(max(8, 256 * shortest / early)))
-        timing, switching = timing_of(self, p), None
-        if timing.has():
-            (marks,) = breakpoints_of(self, timing, {}, np.array([[t[0], t[0] + duration]]), p=p)
-            later = marks.halved[marks.halved[:, 0] > t[0] + h]
-            brief = max(np.diff(later).min(initial=h), 16 * duration / MOST_STEPS)
-            h /= 2 ** max(np.ceil(np.log2(h / brief)), 0)
-            crowd = np.searchsorted(marks.switches, marks.switches + h) - np.arange(
-                len(marks.switches)
-            )
-            switching = Switching(min(int(crowd.max()) + 1, 8)) if len(crowd) else None
-        before = None
-        while duration / h <= MOST_STEPS:
-            states = self._integrate(t, x0, p, inputs, lags, h, switching)
-            now = states(probes)
-            allowed = 256 * TOLERANCE * np.abs(now).max(axis=0)
-            if before is not None and np.all(np.abs(now - before) <= allowed):
-                return states(t - t[0])
-            before, h = now, h / 4
-        if before is None:
-            raise InputError(
-                f"The delay {shortest:g} is too short for a simulation of length {duration:g}: it "
-                f"would take more than {MOST_STEPS:,} steps. Simulate less, or set the delay to 0."
-            )
-        if np.isfinite(before).all():
-            warnings.warn(
-                f"The simulation had not settled at a step of {4 * h:.3g}, and may be wrong. "
-                "The model may be stiff, or have jumps.",
-                BatchfitWarning,
-                stacklevel=3,
-            )
-        return states(t - t[0])
+        for name in (delay for delay in self.delays if isinstance(delay, str)):
+            self.delay_range(name, p[name])
+        timing, stops = timing_of(self, p), np.zeros(0)
+        if timing.has() and len(t) > 1:
+            (marks,) = breakpoints_of(self, timing, {}, t[None, [0, -1]], p=p)
+            stops = np.union1d(marks.switches, marks.halved)
 
-    def _integrate(
-        self,
-        t: np.ndarray,
-        x0: np.ndarray,
-        p: Parameters,
-        inputs: dict,
-        lags: np.ndarray,
-        h: float,
-        switching: Switching | None,
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """The solution, as a function of the time since t[0]."""
-        count = int(np.ceil((t[-1] - t[0]) / h)) + 1
+        def solve(method: Method, x0: Array, t: Array, inputs: dict, stops: Array) -> tuple:
+            def history(then: Array) -> Array:
+                return x0 if self.history is None else self.earlier(then, p)
 
-        def solve(x0: Array, h: Array, lags: Array, t: Array, inputs: dict) -> Array:
-            def forced(elapsed: Number, middle: Array) -> Parameters:
-                n = jnp.clip(jnp.searchsorted(t, t[0] + middle) - 1, 0, max(len(t) - 2, 0))
-                share = (t[0] + elapsed - t[n]) / (t[n + 1] - t[n]) if inputs else 0
-                return p | {k: u[n, 0] + share * (u[n, 1] - u[n, 0]) for k, u in inputs.items()}
+            def cross(trail: Trail, row: tuple) -> tuple[Trail, tuple]:
+                start, h, ends = row
+                forcing = ramp(p, ends, start, h)
 
-            def advance(n: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                x, path = carry
+                def field(trail: Trail, now: Number, x: Array) -> Array:
+                    past = [
+                        self.past(then, t[0], smooth(Trail.at)(trail, then, now, x), history)
+                        for then in self.earlier_times(now, x, forcing(now))
+                    ]
+                    return self.slope(now, x, jnp.stack(past), forcing(now))
 
-                def recall(elapsed: Array) -> Array:
-                    before = x0 if self.history is None else self.earlier(t[0] + elapsed, p)
-                    k = jnp.clip(jnp.floor(elapsed / h).astype(int), 0, count - 1)
-                    return jnp.where(elapsed > 0, _hermite(path[k], elapsed / h - k), before)
+                lags = (self.lags(at, trail.x, forcing(at)) for at in (start, start + h))
+                least = jnp.min(jnp.array([*lags]))
+                trail = advance_trail(method, field, start, h, trail, stops, TOLERANCE)
+                return trail, (trail.x, least)
 
-                def f(elapsed: Number, x: Array) -> Array:
-                    past = jnp.where(lags[:, None] > 0, smooth(jax.vmap(recall))(elapsed - lags), x)
-                    return self.slope(t[0] + elapsed, x, past, forced(elapsed, (n + 0.5) * h))
+            first, rows = history(t[0]), (t[:-1], t[1:] - t[:-1], inputs)
+            states, least = jax.lax.scan(cross, empty_trail(method, t[0], first), rows)[1]
+            return jnp.vstack([first, states]), least
 
-                if switching is None:
-                    end = explicit_step(RK4, f, n * h, x, h)
-                else:
-                    step = switching.around(partial(explicit_step, RK4))
-                    end = step(lambda time, x: f(time - t[0], x), t[0] + n * h, x, h)
-                piece = jnp.stack([x, h * f(n * h, x), end, h * f((n + 1) * h, end)])
-                return end, path.at[n].set(piece)
-
-            start = x0 if self.history is None else self.earlier(t[0], p)
-            return jax.lax.fori_loop(0, count, advance, (start, jnp.zeros((count, 4, len(x0)))))[1]
-
-        arguments = x0, np.float64(h), lags, t, inputs if len(t) > 1 else {}
-        path = np.asarray(compile_function(solve, *arguments)(*arguments))
-
-        def states(elapsed: np.ndarray) -> np.ndarray:
-            k = np.minimum((elapsed / h).astype(int), count - 1)
-            with np.errstate(invalid="ignore", over="ignore"):
-                return _hermite(np.moveaxis(path[k], 1, 0), (elapsed / h - k)[:, None])
-
+        for method in methods(False, self.with_jumps(timing.between_stops), timing.has()):
+            states, least = evaluate(partial(solve, method), x0, t, inputs, stops)
+            if np.isfinite(states).all():
+                break
+            if least[(n := np.argmin(np.isfinite(states).all(axis=1)) - 1)] < 0:
+                raise InputError(
+                    f"A delay is {least[n]:g} near t = {t[n + 1]:g}, but must not be negative: "
+                    "past[k] is the state that long ago."
+                )
         return states
-
-
-def _hermite(piece: Piece, s: Piece) -> Piece:
-    """At the fraction `s` of a step, from its two ends and the step times their slopes."""
-    start, leaving, end, arriving = piece
-    bend = (1 - 2 * s) * (end - start) + (s - 1) * leaving + s * arriving
-    return start + s * (end - start) + s * (s - 1) * bend
 
 
 def mackey_glass(

@@ -84,7 +84,7 @@ class Model(ABC):
     """
 
     discrete = False  # whether time passes in whole iterations
-    delays: tuple[str, ...] = ()  # the parameters that are delays
+    delays: tuple[Any, ...] = ()  # the parameters that are delays, or functions that give them
     events: tuple[Happening, ...] = ()
     steady: tuple[str, ...] = ()  # the states that start at their steady value
     algebraic: tuple[str, ...] = ()

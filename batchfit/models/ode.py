@@ -43,7 +43,9 @@ class ODE(Model):
         switching = timing.between_stops
         sudden = marks.narrow or len(marks.switches) or (switching and switching.in_state)
         if len(t) == 1 or not sudden:
-            return self._smoothly(t, x0, p, inputs)
+            states = self._smoothly(t, x0, p, inputs)
+            if not self._rooted or np.isfinite(states).all():  # or else a state may have run dry
+                return states
 
         def solve(method: Method, x0: Array, t: Array, inputs: dict, stops: Array) -> Array:
             def cross(run: Marching, row: tuple) -> tuple[Marching, Array]:

@@ -119,6 +119,18 @@ def timing_of(
     return key.and_fields(model).and_also("timing", measured).recall(found)
 
 
+def jumps_in_time(model: Model, function: UserFunction) -> int:
+    """At how many times a `function(t, x, p)` may jump. An equality is one."""
+    read, numbers = _reader(model, model.values(), function)
+    switches: list[Switch] = []
+    with jax.enable_x64(True):
+        jax.eval_shape(
+            lambda *given: switches.extend(read(*given).switches), np.float64(0), numbers
+        )
+    timed = [own for own in switches if TIME in own.sources]
+    return sum(own.size if own.jumps else not own.size for own in timed)
+
+
 def breakpoints_of(
     model: Model,
     timing: Timing,

@@ -15,8 +15,8 @@ from batchfit.errors import InputError, listed
 from batchfit.models.model import Model, Observation
 from batchfit.models.pde import PDE
 from batchfit.problem.events.kinds import Timeline
+from batchfit.problem.fields.snapshots import Snapshots, on_grid
 from batchfit.problem.matching import matched
-from batchfit.problem.snapshots import Snapshots, on_grid
 
 Channels = dict[str, Observation]
 

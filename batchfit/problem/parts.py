@@ -22,6 +22,7 @@ from batchfit.linalg.term import DOUBLE, Point, Term, TermJacobian
 from batchfit.models.model import Parameters
 from batchfit.problem.case import Case
 from batchfit.problem.check import Check
+from batchfit.problem.first_bounds import first_bounds
 from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout, Origin, Paths
 
@@ -154,6 +155,12 @@ class Links(ABC):
         """
         return None
 
+    def theta_terms(self, case: Case, weights: StageWeights) -> list[Term]:
+        """The terms of theta alone."""
+        loose = False if weights.loose is None else weights.loose
+        priors = self.layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        return priors + first_bounds(self.layout, case, weights.data, loose)
+
     def states_and_channels(self, backend: Backend, case: Case, point: Point) -> Outputs:
         values = mapped(backend, self.reading(case), point).reshape(len(case["y"]), -1)
         states, fitted = jnp.split(values, [len(self.layout.model.states)], axis=1)
@@ -193,6 +200,10 @@ class Links(ABC):
     ) -> tuple[list[Check], Refinement | None]:
         """What an independent simulation finds for some records, and better links if it objects."""
         return [{} for _ in which], None
+
+    def simulator(self, best: Rows, record: int) -> Callable | None:
+        """The independent simulation of `checked`, as suits this record's answer."""
+        return None
 
     def prepare_check(self) -> object:
         """Compile what `checked` will need."""

@@ -52,7 +52,10 @@ def data_events(records: Records) -> list[Happening]:
 
 def named_parameters(model: Model, events: list[Happening]) -> set[str]:
     names = {name for event in [*model.events, *events] for name in event.names}
-    return names | {*model.delays, *map(initial_name, model.states)}
+    return names | {
+        *(d for d in model.delays if isinstance(d, str)),
+        *map(initial_name, model.states),
+    }
 
 
 def _readers(model: Model, events: list[Happening]) -> Iterator[tuple[str, set[str]]]:

@@ -12,6 +12,7 @@ from batchfit.analysis.judging import verdict_lines
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
 from batchfit.problem.check import Check
+from batchfit.problem.first_bounds import bounded_formulas
 from batchfit.problem.parameters import has_wide_bounds
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results.fit_data import FitData
@@ -123,6 +124,18 @@ def on_columns(answer: Answer) -> list[str]:
         f"{names[small]}, so the largest, {names[large]}, decides the fit. Give each column an "
         'sd, or let sd="auto" estimate it, or compare them with scale="log".'
     ]
+
+
+def on_first_bounds(answer: Answer) -> list[str]:
+    layout = answer.problem.layout
+    if not (states := bounded_formulas(layout)):
+        return []
+    first = answer.row["states"][layout.grids[answer.record].points.first > 0]
+    values = first[:, [*map(layout.model.states.index, states)]]
+    lower, upper = np.transpose([layout.model.bounds[state] for state in states])
+    held = np.compress(np.any((values < lower) | (values > upper), axis=0), states)
+    text = f"A bound holds the first value of {listed(held.tolist())}. The errors keep it there."
+    return [text] * bool(len(held))
 
 
 def warn_if_contradicted(answers: Sequence[Checked], names: Sequence[str] = ()) -> None:

@@ -19,12 +19,13 @@ from batchfit.forward.simulate import Simulation
 from batchfit.hints import Json
 from batchfit.models.model import initial_name
 from batchfit.models.pde import PDE
+from batchfit.problem.check import contradicts
 from batchfit.problem.grid import knots
 from batchfit.problem.layout import Layout
 from batchfit.problem.parameters import experiment_labels
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results import fit_tables
-from batchfit.results.advice import on_columns
+from batchfit.results.advice import on_columns, on_first_bounds
 from batchfit.results.findings import Findings, model_error
 from batchfit.results.fit_data import FitData, FittedModel, Optimum, Start
 from batchfit.results.fit_summary import summarise
@@ -162,7 +163,10 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
     notes = dict.fromkeys(note for one in series for note in one.data.notes)
     log = tuple(name for name, seen in layout.channels.items() if seen.logged)
     free, size = _free_states(layout, record), len(layout.given.states)
-    found_noise = evidence(answer, len(free))
+    found_noise, states = evidence(answer, len(free)), row["states"][:, :size]
+    if layout.given.bounds and not contradicts(answer.check):  # but for rounding, they are inside
+        ends = [layout.given.bounds.get(s, (-np.inf, np.inf)) for s in layout.given.states]
+        states = np.clip(states, *np.transpose(ends))
 
     def unlisted(values: list) -> object:
         return values if listing else values[0]
@@ -178,7 +182,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         cost=members[best].cost,
         status=answer.status,
         t=unlisted([one.data.t.copy() for one in series]),
-        states=unlisted([row["states"][own, :size] for own in points]),
+        states=unlisted([states[own] for own in points]),
         state_names=layout.given.states,
         members=members,
         reached_best=levels[0][0][1] if answer.ties else int(reached.sum()),
@@ -192,7 +196,13 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
             for k, count in level
         ],
         estimate=functools.partial(estimate_uncertainty, answer, listing),
-        notes=(*notes, *problem.links.notes(record, row), *on_columns(answer), *found_noise.doubts),
+        notes=(
+            *notes,
+            *problem.links.notes(record, row),
+            *on_columns(answer),
+            *on_first_bounds(answer),
+            *found_noise.doubts,
+        ),
         model=layout.given,
         data=unlisted([one.data for one in series]),
         verdict=verdict_on(answer),

@@ -48,4 +48,6 @@ def with_check(answer: Answer, check: Check) -> Answer:
     # If no start got as far as a claim, the limit is the thing to report.
     blamed[answer.best] = status[answer.best] != ITERATION_LIMIT or np.any(status == CONVERGED)
     rows = answer.rows | {"status": checked_status(status, check, blamed)}
+    if "sse" in check:  # open gaps would flatter the fit's own
+        rows["sse"] = np.where(np.arange(len(cost)) == answer.best, check["sse"], rows["sse"])
     return replace(answer, rows=rows, check=check)

@@ -36,6 +36,8 @@ class Members:
         """The members that have these rows, one for each id."""
         count = len(flat["cost"]) // starts
         rows = {name: a.reshape(count, starts, *a.shape[1:]) for name, a in flat.items()}
+        if "sse" in rows and not (finite := np.isfinite(rows["cost"])).all():
+            rows["sse"] = np.where(finite, rows["sse"], np.nan)  # it is that of the nodes alone
         if has_likelihood:
             cost = rows["cost"]
             least = np.min(cost, axis=1, where=np.isfinite(cost), initial=1e300, keepdims=True)

@@ -26,7 +26,7 @@ from batchfit.search.doubts import unexplained, with_check
 from batchfit.search.members import NEAR, Members
 from batchfit.search.representatives import Representatives, distinct_optima, follower
 from batchfit.search.starts import SolveOptions, starts_job, unfinished_table
-from batchfit.search.working import as_least_squares
+from batchfit.search.working import as_least_squares, checks_of
 from batchfit.solvers.status import CONVERGED, NON_FINITE
 
 # If no more than this share of the starts agree, the time of a switch may lie in the wrong one of
@@ -86,9 +86,15 @@ def solve_rounds(
         checks, further = (
             ({}, []) if unchecked else follow_ups(problem, best, options.seed, own.hopeful)
         )
-        for record, number in enumerate(numbers.tolist()):
-            found = Answer(problem, record, row_of(members.rows, record), int(members.best[record]))
-            answers[number] = with_check(found, checks.get(record, {}))
+        found = [
+            Answer(problem, record, row_of(members.rows, record), int(members.best[record]))
+            for record in range(len(numbers))
+        ]
+        if unchecked and not once:  # open gaps must not flatter the best so far
+            cut = [one for one in found if np.isfinite(one.row["cost"])]
+            checks = {one.record: own for one, own in zip(cut, checks_of(cut), strict=True)}
+        for one, number in zip(found, numbers.tolist(), strict=True):
+            answers[number] = with_check(one, checks.get(one.record, {}))
         for run, step, urgent, _ in further:
             changed, chosen = replace(problem, links=step.links), numbers[step.records]
             following = Round(changed, chosen, run, resumed_members(step, members))

@@ -18,13 +18,15 @@ from batchfit.search.field_4dvar.answer import FieldAnswer
 from batchfit.search.field_4dvar.fitting import solve_on_waves
 from batchfit.search.fields.answer import checked_steps
 from batchfit.search.fields.search import solve_fields
+from batchfit.search.proving.minimum import proven
+from batchfit.search.proving.ties import nearest_to_the_guess
 from batchfit.search.request import Request
 from batchfit.search.rounds import solve_records
 from batchfit.search.route import FIELD, SCREENED, SINGLE, SPECTRAL, choose_route, fallback
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.search import solve_simulating
 from batchfit.search.splice.weak import splice
-from batchfit.search.ties import nearest_to_the_guess
+from batchfit.search.starts import SolveOptions
 
 # Unknown states, up to which the plain starts always join a spliced one. In a short record they are
 # cheap, and the verdict is too blunt to do without them.
@@ -49,8 +51,8 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
         found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
     else:
         found = _solve_with_nodes(request)
-    if not runner.late and route.method != SINGLE:  # which does so before it proves a minimum
-        found = _with_ties(found)
+    if not runner.late:
+        found = _proven(found, request.options)
     runs = tuple(runner.runs[earlier:])
     own, other = (one._replace(runs=runs) for one in (route, fallback(route)))
     may_give_way = route.method in (SINGLE, FIELD, SPECTRAL)
@@ -68,8 +70,12 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
         return [finished(*one) for one in found]
 
 
-def _with_ties(found: Sequence[tuple[Any, Findings]]) -> list[tuple[Any, Findings]]:
-    chosen = iter(nearest_to_the_guess([one for one, _ in found if isinstance(one, Answer)]))
+@no_collection()
+def _proven(
+    found: Sequence[tuple[Any, Findings]], options: SolveOptions
+) -> list[tuple[Any, Findings]]:
+    answers = [one for one, _ in found if isinstance(one, Answer)]
+    chosen = iter(proven(nearest_to_the_guess(answers), options))
     return [(next(chosen) if isinstance(one, Answer) else one, rest) for one, rest in found]
 
 

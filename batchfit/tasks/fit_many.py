@@ -19,7 +19,7 @@ from batchfit.formats.read import from_frames
 from batchfit.hints import Rows
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
-from batchfit.problem.field_record import read_field_record
+from batchfit.problem.fields.record import read_field_record
 from batchfit.problem.measurements import find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.problem import Answer, Objective

@@ -4,7 +4,8 @@ python experiments/hostile/run.py FIRST COUNT [--every N] [--out FILE]
 
 A fit is right if the SSE that it reports is the one that its parameters give, and no more than that
 of the optimum next to the truth, each within 1%; and if its standard errors are within 5% of those
-of the formula. With --out, the same command resumes. It fails if a fit is wrong without saying so.
+of the formula, or 25% if they rest on an estimate of the noise's correlation. With --out, the same
+command resumes. It fails if a fit is wrong without saying so.
 """
 
 import argparse
@@ -39,12 +40,15 @@ def best_sse(case: Problem) -> float:
 def error_ratios(case: Problem, result: bf.Result) -> np.ndarray:
     """Of the errors that it gives over the formula's. At a kink, either side's will do."""
     at = result.parameters
+    at = {k: v for k, v in at.items() if k not in case.tied or v > (1 + 1e-7) * at[case.tied[k]]}
     names = [name for name in at if "bound" not in result.flags.get(name, "")]
     misfits, ratios = case.misfits(at), []
     for side in (1e-7, -1e-7):
         moved = (case.misfits(at | {name: at[name] * (1 + side)}) for name in names)
         jacobian = np.column_stack([(own - misfits) / side for own in moved])
-        variances = np.diag(np.linalg.pinv(jacobian.T @ jacobian)) * (misfits @ misfits)
+        gain, lags = np.linalg.pinv(jacobian), np.arange(len(misfits))
+        correlations = case.correlation ** np.abs(lags - lags[:, None])
+        variances = np.diag(gain @ correlations @ gain.T) * (misfits @ misfits)
         expected = np.sqrt(variances / (len(misfits) - len(names)))
         ratios.append([result.errors[name] / abs(at[name]) for name in names] / expected)
     return min(ratios, key=lambda own: np.abs(own - 1).max())
@@ -56,7 +60,8 @@ def measured(case: Problem, result: bf.Result) -> tuple[bool, float, np.ndarray]
     really = float(np.sum(case.misfits(result.parameters) ** 2))
     honest, optimal = abs(result.sse / really - 1) < 0.01, really < 1.01 * best_sse(case)
     ratios = error_ratios(case, result) if honest and optimal else np.zeros(1)
-    return honest and optimal and bool(np.all(np.abs(ratios - 1) < 0.05)), really, ratios
+    close = np.all(np.abs(ratios - 1) < (0.25 if case.correlation else 0.05))
+    return honest and optimal and bool(close), really, ratios
 
 
 def outcome(number: int) -> dict:
@@ -66,13 +71,14 @@ def outcome(number: int) -> dict:
         result = bf.fit(case.model, case.data)
     seconds = time.perf_counter() - started
     right, really, ratios = measured(case, result)
-    doubted = not result.converged or result.verdict["at_noise_level"] is False
-    said = doubted or any(issubclass(w.category, bf.BatchfitWarning) for w in warned)
+    warns = any(issubclass(w.category, bf.BatchfitWarning) for w in warned)
+    said = warns or not result.converged or result.verdict["at_noise_level"] is False
     return {
         "number": number,
         "name": case.name,
         "outcome": "right" if right else "wrong, and said so" if said else "silently wrong",
         "doubted": said,
+        "warned": warns,
         "status": result.status,
         "minimum": result.check.get("minimum"),
         "reached": result.reached_best,

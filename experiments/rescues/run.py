@@ -23,6 +23,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "real_data"))
 import batchfit as bf
 from batchfit.search import route
 from experiments.hostile import run as hostile
+from experiments.hostile.problems import SUDDEN, problem
 from experiments.petab import problems as petab
 from experiments.real_data import cases, references, robertson
 from experiments.rescues.switches import RESCUES
@@ -31,7 +32,7 @@ Trial = Callable[[], tuple[bf.Result, bool]]  # a fit, and whether it is right
 
 
 def hostile_fit(number: int) -> tuple[bf.Result, bool]:
-    case = hostile.problem(number)
+    case = problem(number, SUDDEN, 0)
     result = bf.fit(case.model, case.data)
     return result, result.converged and hostile.measured(case, result)[0]
 
@@ -64,7 +65,7 @@ def trials(group: str, seed: int, count: int) -> Iterator[tuple[str, Trial]]:
         return
     found: dict[str, Trial] = {}
     for number in range(seed, seed + count * (group == "hostile")):
-        found[f"{hostile.problem(number).name}, {number}"] = partial(hostile_fit, number)
+        found[f"{problem(number, SUDDEN, 0).name}, {number}"] = partial(hostile_fit, number)
     if group == "real":
         for name, declared in itertools.product(cases.MODELS, references.DECLARATIONS):
             found[f"{name}, {declared}, seed {seed}"] = partial(real_fit, name, declared, seed)

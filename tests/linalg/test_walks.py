@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from batchfit.integrate.embedded import embedded_step
-from batchfit.integrate.factors import Whole, listed, sparing_order
+from batchfit.integrate.embedded.factors import Whole, listed, sparing_order
+from batchfit.integrate.embedded.steps import embedded_step
 from batchfit.linalg.backend import WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, IDLE, SINGLE
 from batchfit.linalg.walks.walk import Integration

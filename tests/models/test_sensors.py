@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import batchfit as bf
 from batchfit.formats.netcdf import extra
-from batchfit.problem.field_record import read_field_record
+from batchfit.problem.fields.record import read_field_record
 from batchfit.problem.measurements import as_data
 from experiments.fields import cases, twins
 

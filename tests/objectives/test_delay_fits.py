@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import curve_fit, least_squares
 from scipy.special import factorial
 
 import batchfit as bf
@@ -151,3 +151,93 @@ def test_a_robust_loss_resists_outliers():
     error, robust = result.errors["a"], scipy(loss="huber", f_scale=1.345 * noise)
     assert abs(result.parameters["a"] - robust) < 0.1 * error
     assert abs(scipy() - robust) > 3 * error
+
+
+def generations(t, a, tau):
+    """Of dx/dt = -a x(t - tau), from 1 after a history of 0."""
+    k = np.arange(40)[:, None]
+    return np.sum((t >= k * tau) * (-a * (t - k * tau)) ** k / factorial(k), axis=0)
+
+
+def pantograph(t, a, q):
+    """Of dx/dt = -a x(q t), from 1."""
+    k = np.arange(40)[:, None]
+    return np.sum((-a * t) ** k / factorial(k) * q ** (k * (k - 1) / 2), axis=0)
+
+
+def varying(delay, **parameters):
+    return bf.DDE(feedback, states=["x"], parameters=parameters, delays=[delay], initial={"x": 1})
+
+
+def by_state(t, a, c):
+    """Of dx/dt = -a x(t - c x), while x > 0 and the delayed time lies within the first slope."""
+    turn = c / (1 + a * c)
+    s, rate = np.maximum(t - turn, 0), a * a * c
+    rest = (a * a * t - a) / rate - a * a / rate**2
+    first = (a * a * turn - a) / rate - a * a / rate**2
+    return np.where(t < turn, 1 - a * t, rest + (1 - a * turn - first) * np.exp(-rate * s))
+
+
+@pytest.mark.parametrize("history", [lambda t: 1.0 * (t >= 0), lambda t: 1.0 * (t == 0)])
+def test_simulation_after_a_history_that_jumps(history):
+    t = np.linspace(0, 9, 23)
+    found = bf.simulate(linear(1.1, 1.3, history=lambda t, p: history(t)), t)
+    np.testing.assert_allclose(found["x"], generations(t, 1.1, 1.3), atol=1e-7)
+
+
+def test_simulation_misses_no_pulse_of_the_history():
+    model = linear(-1, 1, history=lambda t, p: 1e5 * ((t > -0.3137) & (t < -0.31369)))
+    np.testing.assert_allclose(bf.simulate(model, [0, 1])["x"], [0, 1], atol=1e-5)
+
+
+def test_simulation_with_delays_that_vary():
+    t = np.linspace(0, 4, 9)
+    found = bf.simulate(varying(lambda t, x, p: t / 2, a=1.2), t)
+    np.testing.assert_allclose(found["x"], pantograph(t, 1.2, 0.5), atol=1e-7)
+    found = bf.simulate(varying(lambda t, x, p: 2 * x, a=0.5), t / 2.7)
+    np.testing.assert_allclose(found["x"], by_state(t / 2.7, 0.5, 2), atol=1e-7)
+    with pytest.raises(bf.InputError, match="A delay is -0.3 near t = 2.5"):
+        bf.simulate(varying(lambda t, x, p: 2.2 - t, a=0.5), t)
+    with pytest.raises(bf.InputError, match="The delay 0 must return one number"):
+        varying(lambda t, x, p: jnp.ones(2), a=1)
+
+
+RATE = bf.Parameter(0.8, lower=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "formula", "truth", "end"),
+    [
+        (
+            linear(RATE, bf.Parameter(lower=0.5, upper=3), history=lambda t, p: 1.0 * (t >= 0)),
+            generations,
+            [1.1, 1.33],
+            9,
+        ),
+        (
+            varying(lambda t, x, p: (1 - p["q"]) * t, a=RATE, q=bf.Parameter(lower=0.2, upper=0.9)),
+            pantograph,
+            [1.2, 0.5],
+            5,
+        ),
+        (
+            varying(lambda t, x, p: p["c"] * x, a=RATE, c=bf.Parameter(0.3, lower=0)),
+            by_state,
+            [0.5, 2],
+            1.5,
+        ),
+    ],
+    ids=["jump", "by time", "by state"],
+)
+def test_jumps_and_varying_delays_give_the_least_squares_fit(model, formula, truth, end):
+    t = np.linspace(0, end, 33)
+    y = formula(t, *truth) + np.random.default_rng(0).normal(0, 0.002 * end, len(t))
+    values, covariance = curve_fit(formula, t, y, truth)
+    result, errors = bf.fit(model, bf.Data(t, {"x": y}), starts=8), np.sqrt(np.diag(covariance))
+    assert result.converged and result.check["minimum"] == "confirmed"
+    assert np.all(np.abs(result.uncertainty.values - values) < 0.2 * errors)
+    assert result.uncertainty.standard_errors == pytest.approx(errors, rel=0.1)
+    really = np.sum((formula(t, *result.uncertainty.values) - y) ** 2)
+    assert result.check["sse"] == pytest.approx(really, rel=1e-4)
+    assert result.sse == pytest.approx(really, rel=0.01)

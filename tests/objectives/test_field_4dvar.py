@@ -18,7 +18,7 @@ from batchfit.links.field_4dvar.flow import Flow
 from batchfit.links.field_4dvar.given import Itinerary
 from batchfit.links.field_4dvar.margins import sponge
 from batchfit.links.field_4dvar.unknowns import Unknowns, from_line, to_line
-from batchfit.problem.field_record import Column, read_field_record
+from batchfit.problem.fields.record import Column, read_field_record
 from batchfit.search.field_4dvar.curvature import Curvature
 from batchfit.search.field_4dvar.ladder import Ladder
 from batchfit.search.field_4dvar.noise import Noise

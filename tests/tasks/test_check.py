@@ -38,7 +38,7 @@ def test_an_answer_that_only_its_own_steps_give_is_not_called_right(tmp_path):
         result = bf.fit(spring(), swings(), **COARSE)
     w, (x, v) = result.parameters["w"], result.states[0]
     really = np.sum((x * np.cos(w * T) + v / w * np.sin(w * T) - swings()["x"]) ** 2)
-    assert result.check["sse"] == pytest.approx(really, rel=1e-6) and really > 2 * result.sse
+    assert result.sse == pytest.approx(really, rel=1e-6) and really > 2 * result.cost
     for one in (result, bf.load(result.save(tmp_path / "saved"))):
         assert (one.status, one.converged) == ("unconfirmed", False)
         assert one.verdict["at_noise_level"] is False
@@ -73,7 +73,7 @@ def test_the_command_fails_on_an_unconfirmed_fit(tmp_path, monkeypatch):
 def test_open_gaps_are_not_at_the_noise_level():
     solver = bf.GaussNewton(max_iterations=2)
     result = bf.fit(spring(0.7), swings().replace(sd=0.01), solver=solver, starts=1)
-    assert result.sse != pytest.approx(result.check["sse"], rel=0.1)
+    assert result.sse == result.check["sse"] > 1.1 * np.sum(result.residuals["x"] ** 2)
     assert result.status == "iteration limit" and result.verdict["at_noise_level"] is False
     assert "max_iterations" in result.summary()
 

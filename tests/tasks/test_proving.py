@@ -50,14 +50,17 @@ def level(t, k):
 LEVELS = noisy(level(T, 0.5), 0.03)
 
 
-def test_a_guarded_root_may_run_dry():
-    result = bf.fit(draining(lambda x: jnp.maximum(x, 0) ** 0.5), bf.Data(T, {"h": LEVELS}))
+@pytest.mark.parametrize("root", [lambda x: jnp.maximum(x, 0) ** 0.5, jnp.sqrt])
+def test_a_root_may_run_dry(root):
+    result = bf.fit(draining(root), bf.Data(T, {"h": LEVELS}))
     assert_least_squares(result, level, LEVELS, [0.5])
+    assert_allclose(result.predict(T)["h"], level(T, result.parameters["k"]), atol=1e-8)
 
 
 def test_an_answer_at_the_edge_of_the_model_is_not_confirmed():
+    model = draining(lambda x: jnp.sqrt(x) + 0.01)  # which goes on below zero
     with pytest.warns(bf.BatchfitWarning, match=r"cannot be simulated at k = 0\.3.*jnp.maximum"):
-        result = bf.fit(draining(jnp.sqrt), bf.Data(T, {"h": LEVELS}))
+        result = bf.fit(model, bf.Data(T, {"h": LEVELS}))
     assert (result.status, result.check["minimum"]) == ("unconfirmed", "edge")
 
 
@@ -96,13 +99,28 @@ def test_an_exponent_below_one_is_found_on_a_state_that_starts_at_zero():
 
 
 @pytest.mark.slow
-def test_errors_from_a_wrong_derivative_are_called_rough():
-    def slope(t, x, p):
-        return -(0.7 * jax.lax.stop_gradient(p["k"]) + 0.3 * p["k"]) * x
+@pytest.mark.parametrize(
+    ("initial", "seen", "loss", "prior"),
+    [
+        ({"x": 1}, {}, "l2", None),
+        ({}, {}, "l2", None),
+        ({"x": 1}, {"sd": "auto"}, "l2", None),
+        ({}, {}, "huber", (0.3, 1.0)),
+    ],
+)
+def test_errors_from_a_wrong_derivative_are_called_rough(initial, seen, loss, prior):
+    def fitted(share):
+        def slope(t, x, p):
+            return -((1 - share) * jax.lax.stop_gradient(p["k"]) + share * p["k"]) * x
 
-    model = bf.ODE(slope, states=["x"], parameters={"k": P(0.1)}, initial={"x": 1})
-    result = bf.fit(model, bf.Data(T, {"x": noisy(np.exp(-0.3 * T), 0.01)}))
-    assert result.check["minimum"] == "rough" and "the intervals are rough" in result.summary()
+        options = {"parameters": {"k": P(0.1, prior=prior)}, "initial": initial}
+        model = bf.ODE(slope, states=["x"], observe={"x": bf.Observation("x", **seen)}, **options)
+        data = bf.Data(T, {"x": noisy(np.exp(-0.3 * T), 0.01)})
+        return bf.fit(model, data, objective=bf.Strong4DVar(loss=loss))
+
+    assert fitted(1.0).check["minimum"] == "confirmed"
+    result = fitted(0.3)
+    assert not result.converged or "the intervals are rough" in result.summary()
 
 
 def test_a_search_that_stops_early_goes_on_where_the_misfit_falls(monkeypatch):
@@ -125,23 +143,96 @@ def test_a_search_that_stops_early_goes_on_where_the_misfit_falls(monkeypatch):
 def test_the_findings_follow_from_the_rises():
     rises = [[1.1, 0.9], [-3, 5], [np.nan, 6], [np.nan, 1], [0.1, 1], [-3, 5]]
     foreseen = np.repeat([[1.0]] * 5 + [[0.0]], 2, axis=1)
-    found = Surroundings(np.zeros((6, 2, 1)), np.array(rises), foreseen)
+    found = Surroundings(np.array(rises), foreseen)
     assert np.flatnonzero(found.falls).tolist() == [1]
     assert np.flatnonzero(found.pressed).tolist() == [2]
     assert np.flatnonzero(found.unlike.any(axis=1)).tolist() == [1, 2, 4]
 
 
+RISING = bf.ODE(
+    lambda t, x, p: p["top"] - x,
+    states=["c"],
+    parameters={"top": P(1.0), "gap": P(0.5)},
+    initial={"c": lambda p: p["top"] - p["gap"]},
+    bounds={"c": (0, None)},
+)
+RISE = noisy(1 - 1.3 * np.exp(-T), 0.02)
+
+
 @pytest.mark.slow
-def test_a_first_state_beyond_its_bound_is_not_confirmed():
-    model = bf.ODE(
-        lambda t, x, p: p["top"] - x,
-        states=["c"],
-        parameters={"top": P(1.0), "gap": P(0.5)},
-        initial={"c": lambda p: p["top"] - p["gap"]},
-        bounds={"c": (0, None)},
-    )
+@pytest.mark.parametrize("objective", [None, bf.Strong4DVar(substeps=4), bf.Weak4DVar()])
+def test_a_first_state_keeps_to_its_bound(objective):
+    result = bf.fit(RISING, bf.Data(T, {"c": RISE}), objective=objective)
+    assert result.converged and result.states.min() == 0 and "bound holds" in result.summary()
+    assert result.parameters["gap"] == pytest.approx(result.parameters["top"], abs=1e-3)
+    if not isinstance(objective, bf.Weak4DVar):
+        (top,), ((variance,),) = curve_fit(lambda t, top: -top * np.expm1(-t), T, RISE)
+        assert result.parameters["top"] == pytest.approx(top, abs=1e-4)
+        assert result.errors["gap"] == pytest.approx(variance**0.5, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_check_finds_a_first_state_beyond_its_bound(monkeypatch):
+    monkeypatch.setattr("batchfit.problem.parts.first_bounds", lambda *_: [])
+    model = RISING.with_parameters({"top": P(1.0, lower=-9), "gap": P(0.5, log=True)})
     with pytest.warns(bf.BatchfitWarning, match=r"c is -0\.\d+ at t = 0, beyond its bound of 0"):
-        bf.fit(model, bf.Data(T, {"c": noisy(1 - 1.3 * np.exp(-T), 0.02)}))
+        bf.fit(model, bf.Data(T, {"c": RISE}))
+
+
+@pytest.mark.slow
+def test_a_share_may_lie_on_its_bound_throughout():
+    rates, formula = (
+        np.array([2, 0.5, 0.05]),
+        lambda t, a: a * np.exp(-2 * t) + (1 - a) * np.exp(-t / 2),
+    )
+    y = noisy(formula(T, 0.4) - 0.003, 0.01)
+    model = bf.ODE(
+        lambda t, x, p: -rates * x,
+        states=["a", "b", "c"],
+        parameters={"a": P(lower=0, upper=1), "b": P(0.3, log=True)},
+        initial={"a": lambda p: p["a"], "b": lambda p: p["b"], "c": lambda p: 1 - p["a"] - p["b"]},
+        bounds={"c": (0, None)},
+        observe={"y": lambda t, x, p: x.sum()},
+    )
+    result, ((a,), ((variance,),)) = bf.fit(model, bf.Data(T, {"y": y})), curve_fit(formula, T, y)
+    assert result.converged and result.parameters == pytest.approx({"a": a, "b": 1 - a}, abs=1e-5)
+    assert result.errors["a"] == pytest.approx(variance**0.5, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_failed_fit_reports_the_misfit_that_its_parameters_give():
+    model = bf.ODE(lambda t, x, p: -p["k"] * x, states=["x"], parameters={"k": P(2.0)})
+    y, solver = noisy(np.cos(T), 0.1), bf.GaussNewton(max_iterations=4)
+    result = bf.fit(model, bf.Data(T, {"x": y}), solver=solver, starts=1)
+    really = np.sum((result.states[0, 0] * np.exp(-result.parameters["k"] * T) - y) ** 2)
+    assert not result.converged and result.sse == pytest.approx(really, rel=1e-3)
+
+
+def test_a_mass_that_sticks_is_simulated():
+    model = bf.ODE(
+        lambda t, x, p: jnp.array([x[1], 0.3 * t - 0.7 * jnp.sign(x[1])]), states=["x", "v"]
+    )
+    run = bf.simulate(model, T, initial=[0, 0])
+    assert_allclose(run["x"], 0.05 * np.maximum(T - 7 / 3, 0) ** 3, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_thousand_doses_need_no_more_than_two_starts():
+    given, t = np.arange(1000.0), np.linspace(0.3, 999.6, 40)
+
+    def formula(t, k):
+        return np.sum((t[:, None] > given) * np.exp(-k * np.abs(t[:, None] - given)), axis=1)
+
+    options = {"parameters": {"k": P(2.0, lower=0)}, "initial": {"x": 0}, "t0": 0}
+    model, y = (
+        bf.ODE(lambda t, x, p: -p["k"] * x, states=["x"], **options),
+        noisy(formula(t, 5), 0.01),
+    )
+    result = bf.fit(
+        model, bf.Data(t, {"x": y}, events=[bf.Dose(at=given, amount=1, to="x")]), starts=2
+    )
+    assert len(result.route.runs) == 2
+    assert result.parameters["k"] == pytest.approx(curve_fit(formula, t, y, [5])[0][0], rel=1e-5)
 
 
 def absorption(t, a, b, size):
@@ -271,8 +362,9 @@ def test_a_long_call_shows_its_progress_in_a_terminal(terminal, monkeypatch):
 
 
 @pytest.mark.slow
-def test_many_states_with_few_unknowns_are_simulated_by_explicit_steps():
-    size = 80
+@pytest.mark.parametrize(("size", "most"), [(80, 12_000), (70, 0)], ids=["implicit", "explicit"])
+def test_many_states_with_few_unknowns_are_simulated(size, most, monkeypatch):
+    monkeypatch.setattr("batchfit.links.single_shooting.layout.MOST_LISTED", most)
     ring, seen = np.cos(6 * np.pi * np.arange(size) / size), [f"u{k}" for k in (0, 5)]
     rate = 2 - 2 * np.cos(6 * np.pi / size)
     model = bf.ODE(

@@ -46,7 +46,9 @@ def traced(monkeypatch):
     """The names of the functions that are lowered, but for the user's own."""
     names, lower = [], compiling._lower
     monkeypatch.setattr(
-        compiling, "_lower", lambda f, *rest: names.append(f.__name__) or lower(f, *rest)
+        compiling,
+        "_lower",
+        lambda f, *rest: names.append(getattr(f, "__name__", "")) or lower(f, *rest),
     )
     return names
 

@@ -23,7 +23,7 @@ from batchfit.links.field_4dvar.unknowns import ERROR, FIRST, OFFSETS, THETA, Un
 from batchfit.models.model import Forcing, Parameters, ramp
 from batchfit.models.observation import Sensor
 from batchfit.models.pde import PDE
-from batchfit.problem.field_record import FieldRecord, is_formula
+from batchfit.problem.fields.record import FieldRecord, is_formula
 
 TINY = 1e-30  # stands for a reading that is not positive, under a logarithm
 

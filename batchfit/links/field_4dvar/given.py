@@ -11,7 +11,7 @@ from batchfit.integrate.marching import Timetable
 from batchfit.integrate.sampling import point_weights
 from batchfit.links.field_4dvar.unknowns import Unknowns
 from batchfit.problem.case import Case
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 
 
 class Course(NamedTuple):

@@ -1,5 +1,6 @@
 """The links of multiple shooting, with the plan that each round of a fit may improve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -70,10 +71,13 @@ class MultipleShooting(Shots):
         if not is_checked(layout.model):
             return super().checked(likelihood, best, which)
 
-        found = compare(layout, partial(simulate_again, layout, self.stiff), which, best)
+        found = compare(layout, self.simulator(best, 0), which, best)
         better = repair(layout, windows, self.plan, which, best, found)
         fixed = bool(self.plan.given_substeps)
         return findings(layout, which, best, found, fixed), self._replanned(better)
+
+    def simulator(self, best: Rows, record: int) -> Callable:
+        return partial(simulate_again, self.layout, self.stiff)
 
     def prepare_check(self) -> object:
         layout = self.layout

@@ -108,7 +108,7 @@ class Shots(Links):
         return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
     def _priors(self, case: Case, weights: StageWeights) -> list[Term]:
-        parameters = self.layout.space.prior_terms(case, weights.priors, weights.for_errors)
+        parameters = self.theta_terms(case, weights)
         return [*parameters, *self.layout.background_terms(case, weights.background)]
 
     def _x_bounds(self, case: Case, weights: StageWeights) -> Interval | None:

@@ -14,9 +14,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
-from batchfit.integrate.embedded import ORDER, embedded_step, explicit_embedded_step
+from batchfit.integrate.adaptive import run_dry
+from batchfit.integrate.embedded.factors import Elimination
+from batchfit.integrate.embedded.steps import ORDER, embedded_step, explicit_embedded_step
 from batchfit.integrate.events import Switching
-from batchfit.integrate.factors import Elimination
 from batchfit.integrate.triggers import Triggers, triggered
 from batchfit.models.model import Parameters
 from batchfit.problem.events.crossing import Crossing, between, forcing_at
@@ -77,6 +78,8 @@ def attempt(
         f = lambda t, x: layout.model.field(t, x, forcing(t))  # noqa: E731
         end, error = _flow(elimination, switching, None, f, at.t + elapsed, x, h, error)
 
+    if layout.model._rooted:
+        x = jnp.where(run_dry(x, peak, end, h / length), 0, x)
     before, after, error = stop_gradient((jnp.abs(x), jnp.abs(end), error))
     size = jnp.maximum(before, after)
     highest = jnp.maximum(peak, size)

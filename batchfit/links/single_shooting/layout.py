@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from batchfit.collector import no_collection
-from batchfit.integrate.factors import Elimination, Whole, listed, sparing_order
+from batchfit.integrate.embedded.factors import Elimination, Whole, listed, sparing_order
 from batchfit.linalg.program import jacobian_pattern
 from batchfit.links.multiple_shooting.grid import within_knots
 from batchfit.models.parameter import flatten, unflatten

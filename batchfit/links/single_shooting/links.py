@@ -17,8 +17,8 @@ from batchfit.chain.chain import Chain
 from batchfit.forward.checking import compare, findings
 from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Number, Rows, Values
+from batchfit.integrate.embedded.factors import Elimination, Whole
 from batchfit.integrate.events import Switching
-from batchfit.integrate.factors import Elimination, Whole
 from batchfit.linalg.backend import Backend, Shape, WalkedShape, choose_backend
 from batchfit.linalg.term import DOUBLE, SINGLE, Point, Term, TermJacobian
 from batchfit.linalg.walks.dense import Dense
@@ -98,7 +98,7 @@ class SingleShooting(Links):
 
     def chain(self, case: Case, likelihood: Likelihood, weights: StageWeights) -> Chain:
         priors, parts = (
-            self.layout.space.prior_terms(case, weights.priors, weights.for_errors),
+            self.theta_terms(case, weights),
             (case, likelihood, weights),
         )
         advice = weights.advice._replace(narrow=self._may_narrow(case, weights))
@@ -331,7 +331,7 @@ class SingleShooting(Links):
         else:
             chain = self._to_theta(case, theta)
             products = jnp.einsum("eai,era,erb,ebj->ij", chain, rows, rows, chain)
-        for prior in self.layout.space.prior_terms(case, weights.priors, weights.for_errors):
+        for prior in self.theta_terms(case, weights):
             own = prior.linearise(point.x, theta, None)
             both = jnp.column_stack([own.jacobian[:, 1:], own.residual])
             cost, products = cost + own.cost, products + both.T @ both
@@ -401,10 +401,7 @@ class SingleShooting(Links):
         misfits = self._misfits(case, likelihood, weights, theta, fine[::parts, 0])
         jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
         padded = jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1)))
-        priors = [
-            term.jacobians(point)
-            for term in layout.space.prior_terms(case, weights.priors, weights.for_errors)
-        ]
+        priors = [term.jacobians(point) for term in self.theta_terms(case, weights)]
         at, share = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), walk.rows)
         later = jnp.tile(case["shares"], layout.nodes) * at.h
         rows = jax.vmap(without_initial)(at, later), later
@@ -415,11 +412,13 @@ class SingleShooting(Links):
     def checked(
         self, likelihood: Likelihood, best: Rows, which: np.ndarray
     ) -> tuple[list[Check], Refinement | None]:
-        layout, stiff = self.layout, self.begins_stiff(best, int(which[0]))
-        found = compare(layout, partial(simulate_again, layout, stiff), which, best)
-        return findings(layout, which, best, found, None), None
+        found = compare(self.layout, self.simulator(best, int(which[0])), which, best)
+        return findings(self.layout, which, best, found, None), None
 
-    def begins_stiff(self, best: Rows, record: int) -> bool:
+    def simulator(self, best: Rows, record: int) -> Callable:
+        return partial(simulate_again, self.layout, self._begins_stiff(best, record))
+
+    def _begins_stiff(self, best: Rows, record: int) -> bool:
         """Whether the check tries implicit steps first, by one record's answer."""
         layout = self.layout
         if self.stiff or not layout.space.wide.any() or not np.any(layout.grids[record].points.h):

@@ -11,7 +11,7 @@ from batchfit.hints import Values
 from batchfit.links.field_4dvar.flow import Simulated
 from batchfit.links.field_4dvar.unknowns import ERROR, FIRST, OFFSETS
 from batchfit.problem.check import Check, checked_status
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.search.field_4dvar.estimate import Estimate
 from batchfit.search.field_4dvar.posterior import Posterior

@@ -16,7 +16,7 @@ from batchfit.links.field_4dvar.unknowns import (
     to_line,
 )
 from batchfit.links.waves.spectrum import Spectrum
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.search.field_4dvar.prior import Prior, matern
 
 SAMPLED = 16  # snapshots, from which the whole record's spectrum is judged

@@ -19,7 +19,7 @@ from batchfit.links.field_4dvar.flow import Simulated
 from batchfit.links.field_4dvar.unknowns import FIRST, THETA
 from batchfit.links.field_4dvar.whitening import Filter, whitened
 from batchfit.problem.case import Case
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.search.field_4dvar.beginning import Beginning
 from batchfit.search.field_4dvar.curvature import Curvature, pooled
 from batchfit.search.field_4dvar.noise import Noise

@@ -8,7 +8,7 @@ from batchfit.data.data import Data
 from batchfit.linalg.backend import LARGEST_FACTORISED_FIELD
 from batchfit.models.pde import PDE
 from batchfit.objectives.strong import Strong4DVar
-from batchfit.problem.field_record import FieldRecord, read_field_record
+from batchfit.problem.fields.record import FieldRecord, read_field_record
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.problem import Answer
 from batchfit.search import runs

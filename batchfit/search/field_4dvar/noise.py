@@ -21,7 +21,7 @@ from batchfit.links.field_4dvar.whitening import (
     shifted,
     whitened,
 )
-from batchfit.problem.field_record import Column
+from batchfit.problem.fields.record import Column
 from batchfit.problem.noise import by_quantile, memory
 from batchfit.search.denoise.noise import Residuals
 from batchfit.search.denoise.tuning import CLEARLY_REDDER, MOST_CORRELATION

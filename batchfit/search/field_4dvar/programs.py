@@ -23,7 +23,7 @@ from batchfit.links.field_4dvar.flow import Flow, Simulated
 from batchfit.links.field_4dvar.given import Given, Itinerary
 from batchfit.links.field_4dvar.unknowns import Unknowns
 from batchfit.models.functions import model_key
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.search.field_4dvar.descents import Descents, Wish
 from batchfit.solvers.member import Entries
 

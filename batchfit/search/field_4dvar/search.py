@@ -19,7 +19,7 @@ from batchfit.compiling import evaluate
 from batchfit.ensemble.route import Run
 from batchfit.links.field_4dvar.unknowns import FIRST, Unknowns
 from batchfit.links.waves.beginning import damping
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.problem.parameters import seed_key
 from batchfit.search.field_4dvar.beginning import Origin, begin
 from batchfit.search.field_4dvar.descents import Descents

@@ -12,7 +12,7 @@ from batchfit.ensemble import hosts
 from batchfit.ensemble.runner import Runner
 from batchfit.ensemble.side_by_side import side_by_side
 from batchfit.linalg.threads import single_blas_thread
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.search import legacy
 from batchfit.search.denoise.segments import SHORTEST
 from batchfit.search.field_4dvar.answer import FieldAnswer, Picture, answer_of

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from batchfit.ensemble.side_by_side import side_by_side
-from batchfit.problem.field_record import FieldRecord
+from batchfit.problem.fields.record import FieldRecord
 from batchfit.search.denoise import segments
 from batchfit.search.field_4dvar.answer import FieldAnswer, Picture, answer_of
 from batchfit.search.field_4dvar.beginning import Origin

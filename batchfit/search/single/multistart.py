@@ -20,15 +20,14 @@ from batchfit.linalg.term import Point
 from batchfit.objectives.descending import FINAL, NOISE, SCALES, SEARCH, Descending, Orders
 from batchfit.problem.case import Case
 from batchfit.problem.check import Check
+from batchfit.problem.first_bounds import bounded_formulas
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem, row_of
 from batchfit.search import legacy, runs
 from batchfit.search.doubts import unexplained, with_check
 from batchfit.search.members import NEAR, NO_MISFIT, Members, overwrite
 from batchfit.search.single import decisions
-from batchfit.search.single.proving import surroundings_of, with_surroundings
 from batchfit.search.starts import SolveOptions, starts_job, unfinished_table
-from batchfit.search.ties import nearest_to_the_guess
 from batchfit.search.working import as_least_squares
 from batchfit.solvers.member import Start
 from batchfit.solvers.status import ITERATION_LIMIT
@@ -42,7 +41,6 @@ SEARCH_SHARE = 0.2  # of max_iterations, after which a start on a plateau is bet
 # valley of a sloppy model, only the best gets more iterations than these.
 MOST_POLISHES, POLISH_ITERATIONS = 6, 20
 FINER = 1e-4  # times the tolerance, for growth over many decades under noise of one size
-MOST_RESUMPTIONS = 3  # from a lower place beside the answer
 OUT_OF_BOUNDS = 1e200  # the handicap of a member whose states leave their bounds
 
 
@@ -114,6 +112,10 @@ class Multistart:
         if model.bounds:
             ends = np.array([model.bounds.get(s, (-np.inf, np.inf)) for s in model.states])
             self.inside = decisions.within_bounds(rows["states"], *ends.T)
+            if bounded_formulas(self.problem.layout):  # their penalty leaves a little slack
+                first = self.problem.layout.cases["grid"].points.first[:, None, :, None] > 0
+                excess = np.maximum(ends[:, 0] - rows["states"], rows["states"] - ends[:, 1])
+                self.inside |= np.any(first & (excess > 0), axis=(2, 3))
         self.members = Members(rows, OUT_OF_BOUNDS * ~self.inside)
 
     @property
@@ -235,39 +237,3 @@ class Multistart:
     def answer(self, record: int) -> Answer:
         rows, best = row_of(self.members.rows, record), int(self.members.best[record])
         return with_check(Answer(self.problem, record, rows, best), self.checks.get(record, {}))
-
-    def proven(self, records: np.ndarray) -> dict[int, Answer]:
-        """These records' answers, once their surroundings are simulated too.
-
-        Where the misfit falls there, the search goes on from the lowest place.
-        """
-        answers = dict[int, Answer]()
-        for turn in range(1 + MOST_RESUMPTIONS):
-            own = nearest_to_the_guess([*map(self.answer, records.tolist())])
-            answers |= {one.record: one for one in own}
-            chosen = self.members.best.copy()
-            chosen[records] = [one.best for one in own]
-            best = row_of(self.members.rows, (np.arange(self.count), chosen))
-            checks = {one.record: one.check for one in own if _may_be_proven(one)}
-            if not len(which := np.array([*checks], int)):
-                break
-            found = surroundings_of(self.problem, best, which)
-            for k, check in with_surroundings(self.problem, best, checks, which, found).items():
-                answers[k] = with_check(answers[k], check)
-            if not len(records := which[found.falls]) or turn == MOST_RESUMPTIONS:
-                break
-            lowest = np.nanargmin(found.rise[found.falls], axis=1)
-            theta = found.theta[found.falls][np.arange(len(records)), lowest]
-            ids = records * self.options.starts + chosen[records]
-            taken = self._take(self._run(runs.GOING_ON, ids, theta, Orders(FINAL)))
-            if not len(records := taken // self.options.starts):
-                break
-            self._check(records)
-        return answers
-
-
-def _may_be_proven(answer: Answer) -> bool:
-    """A steady state and a chaotic record are simulated from the fit's own states."""
-    events, check = answer.problem.layout.events, answer.check
-    whole = check.get("stretches") == 1 and not (events and events.steady)
-    return whole and check["agrees"] and answer.rows["status"][answer.best] != ITERATION_LIMIT

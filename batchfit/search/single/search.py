@@ -22,7 +22,6 @@ from batchfit.search.route import SCREENED, choose_route
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.decisions import stands, undercuts
 from batchfit.search.single.multistart import Multistart
-from batchfit.search.ties import nearest_to_the_guess
 from batchfit.search.working import checks_of
 
 MOST_SHOTS = 64  # starts of multiple shooting, beside thousands that found a sound simulation
@@ -46,12 +45,8 @@ def solve_simulating(request: Request) -> list[Answer]:
     members.challenge(shots)
     sound = members.sound()
     standing = {k: shot for k, shot in shots.items() if stands(shot, members.answer(k), sound[k])}
-    if options.runner.late:
-        return [standing.get(k) or members.answer(k) for k in range(members.count)]
-    standing = dict(zip(standing, nearest_to_the_guess([*standing.values()]), strict=True))
     with no_collection():
-        found = members.proven(np.setdiff1d(np.arange(members.count), [*standing])) | standing
-    return [found[k] for k in range(members.count)]
+        return [standing.get(k) or members.answer(k) for k in range(members.count)]
 
 
 def _shoot(

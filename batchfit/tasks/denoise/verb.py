@@ -21,7 +21,7 @@ from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
-from batchfit.problem.field_record import read_field_record
+from batchfit.problem.fields.record import read_field_record
 from batchfit.problem.measurements import as_data, as_experiments, as_list, find_channels, to_series
 from batchfit.problem.records import refuse
 from batchfit.results.denoise import Denoised, DenoisedBatch

@@ -7,7 +7,7 @@ import numpy as np
 from batchfit.analysis.verdict import verdict
 from batchfit.entries import entry_name
 from batchfit.hints import Json, Values
-from batchfit.problem.field_record import Column, FieldRecord
+from batchfit.problem.fields.record import Column, FieldRecord
 from batchfit.search.field_4dvar.answer import FieldAnswer, Picture
 
 

@@ -13,7 +13,7 @@ from batchfit.data.data import Data
 from batchfit.hints import Json
 from batchfit.linalg.square_root import Covariance
 from batchfit.models.functions import model_key
-from batchfit.problem.field_record import Experiment
+from batchfit.problem.fields.record import Experiment
 from batchfit.problem.problem import Objective
 from batchfit.results.findings import Findings
 from batchfit.results.fit import Result

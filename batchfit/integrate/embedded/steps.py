@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
-from batchfit.integrate.factors import Elimination
+from batchfit.integrate.embedded.factors import Elimination
 
 ORDER = 5
 GAMMA = 0.21193756319429014

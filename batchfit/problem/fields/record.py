@@ -16,8 +16,8 @@ from batchfit.errors import InputError, listed
 from batchfit.models.observation import Sensor
 from batchfit.models.parameter import Parameter
 from batchfit.models.pde import PDE
+from batchfit.problem.fields.snapshots import on_grid
 from batchfit.problem.measurements import adopt, find_channels, input_ends, laid_out, to_series
-from batchfit.problem.snapshots import on_grid
 
 
 class Column(NamedTuple):
