@@ -16,8 +16,8 @@ LEAST_CORRELATION = 0.1  # which widens the errors by a tenth
 def lingering(answer: Answer) -> tuple[float, list[str]]:
     """The factor on the standard errors, and the note that says why.
 
-    It is that of a mean under first-order autoregressive noise. A fit that is not at the noise
-    level is left to the verdict.
+    It is that of a mean under first-order autoregressive noise. A misfit that such noise does not
+    explain is left to the verdict.
     """
     from scipy.special import ndtri
 
@@ -42,7 +42,7 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
     rho = products / max(pairs, 1)
     if not rho > max(LEAST_CORRELATION, -ndtri(FALSE_ALARMS) / np.sqrt(max(pairs, 1))):
         return 1.0, []
-    if (bad := judge(problem, record, row)) is not None and bad.any():
+    if _objects(answer) and (rho > MOST_CORRELATION or _objects(answer, _whitened(answer, rho))):
         return 1.0, []
     rho = min(rho, MOST_CORRELATION)
     factor = float(np.sqrt((1 + rho) / (1 - rho)))
@@ -50,3 +50,19 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
         f"The residuals are autocorrelated, at {rho:.2f} from one sample to the next. So the "
         f"standard errors are {factor:.2f} times those for independent noise."
     ]
+
+
+def _objects(answer: Answer, y: np.ndarray | None = None) -> bool:
+    bad = judge(answer.problem, answer.record, answer.row, y)
+    return bad is not None and bool(bad.any())
+
+
+def _whitened(answer: Answer, rho: float) -> np.ndarray:
+    """The measurements, less what each one's noise has kept of the one before."""
+    grid, fitted = answer.problem.layout.grids[answer.record], answer.row["fitted"][:, None]
+    noise = (grid.y - fitted).reshape(len(grid.y), -1)
+    for rows in map(np.unique, grid.rows):
+        for column in noise.T:
+            own = rows[~np.isnan(column[rows])]
+            column[own[1:]] = (column[own[1:]] - rho * column[own[:-1]]) / np.sqrt(1 - rho**2)
+    return fitted + noise.reshape(grid.y.shape)

@@ -98,6 +98,17 @@ def _kept_at_zero(
     return jnp.where(idle, clean, x), jnp.where(idle, 0, error)
 
 
+def sliding_residue(
+    switching: Switching | None, f: Field, t: Number, x: Array, length: Number
+) -> Number:
+    """An error that is allowed in an interval, however small the states are. They may all stick at
+    zero, where two slopes cancel but for rounding, and then break away."""
+    if not (switching and switching.in_state):
+        return 0.0
+    slopes = jnp.stack([f(t, x), f(t + length, x)])
+    return jax.lax.stop_gradient(CANCELLED * length * jnp.abs(slopes).max())
+
+
 def run_dry(x: Array, peak: Array, end: Array, share: Number) -> Array:
     """The states that are to be set to zero, given the `end` of a step of this `share` of its
     interval. A root lets a state run out in a finite time, and then no step is short enough."""
@@ -116,9 +127,9 @@ def advance(
 ) -> Marching:
     """To t + length. No step passes one of the times `stops`."""
 
-    # A field that reads the time knows it only to its rounding, as it does that of a threshold.
-    slides = bool(method.switching and method.switching.in_state)
-    grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * (method.timed or slides)
+    # A field that reads the time knows it only to its rounding.
+    grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * method.timed
+    residue = sliding_residue(method.switching, f, t, run.x, length)
     shortest = jnp.maximum(SHORTEST * length, grain)
 
     def unfinished(state: tuple) -> Array:
@@ -135,8 +146,7 @@ def advance(
         if method.implicit and len(x) > WRITTEN_OUT:
             x, error = _kept_at_zero(f, t + elapsed + h / 2, run, x, error)
         floor = 1e-22 * run.peak if method.strict else 1e-15 * run.peak + DWARFED * run.peak.max()
-        if slides:  # two slopes then cancel
-            floor += CANCELLED * h * jnp.abs(f(t + elapsed + h / 2, run.x)).max()
+        floor += residue
         allowed = tolerance * jnp.maximum(jnp.abs(x), jnp.abs(run.x)) + floor + 1e-300
         excess = jnp.max(jnp.abs(error) / (allowed + jnp.abs(x - run.x) * (grain / h)))
         excess = jnp.where(jnp.isfinite(x).all(), excess, np.inf)

@@ -336,6 +336,8 @@ class Delayed(Links):
                 place = (at.t - node.t) / case["links"].step
                 x = states[0] if span == 1 else jnp.stack(cubic_weights(place)) @ states
                 there = self.layout.parameters_at(case, theta, at)[0]
+                if span > 1 and self.model.jumps:
+                    x += self._corners(case, at, place, x, states, there)
                 return visit(at.t, x, there, y, weight_of(weight))
 
             return jax.vmap(read)(*rows).ravel()
@@ -344,6 +346,25 @@ class Delayed(Links):
         by_node = jax.tree.map(lambda a: a.reshape(-1, self.layout.stride, *a.shape[1:]), columns)
         local = by_node, case["links"].offset[: self.cells]
         return Term("data", residual, self.cells, span, local=local)
+
+    def _corners(
+        self, case: Case, at: Points, place: Array, x: Array, nodes: Array, p: Parameters
+    ) -> Array:
+        """What a cubic cuts off where a delay reaches the start, and the slope jumps."""
+        model, start, h = self.model, self._start(case, at), case["links"].step
+        history, times = partial(model.earlier, p=p), at.t + h * (np.arange(4) - place)
+        thens = jax.vmap(lambda t, x: t - jnp.stack(model.lags(t, x, p)))(times, nodes) - start
+        past = jnp.stack([model.past(at.t - lag, start, x, history) for lag in model.lags(at.t, x, p)])
+        sides = history(start), model.past(start - 1e-9 * h, start, x, history)
+        weights, total = jnp.stack(cubic_weights(place)), jnp.zeros_like(x)
+        for k, then in enumerate(thens.T):
+            own = (np.arange(len(past)) == k)[:, None]
+            after, before = (model.slope(at.t, x, jnp.where(own, s, past), p) for s in sides)
+            crosses = then[0] * then[3] < 0
+            cut = jnp.maximum(weights @ then, 0) - weights @ jnp.maximum(then, 0)
+            rate = jnp.where(crosses, (then[3] - then[0]) / (3 * h), 1)
+            total += jnp.where(crosses, (after - before) * cut / rate, 0)
+        return total
 
     def _data_term(self, case: Case, likelihood: Likelihood, trust: Number) -> Term:
         if self.layout.has_likelihood:

@@ -67,6 +67,7 @@ class Descending(Schedule[Stage]):
     scales: tuple[int, ...]  # and those that only the measurements do
     jumps: bool  # that move with theta
     wide: bool  # some bounds span decades
+    thresholds: bool  # of the states, whose kinks leave the cost too rough for the last digits
 
     @property
     def entry(self) -> object:
@@ -144,7 +145,7 @@ class Descending(Schedule[Stage]):
             moving = jnp.abs(noise - stage.noise) > NOISE_TOLERANCE * noise
             ready &= ~moving | (stage.number < FINAL)
             ready |= number > LAST_NOISE_STAGE
-        if self.shooting.timed:  # an optimum may rest on a kink
+        if self.shooting.timed or self.thresholds:  # an optimum may rest on a kink
             outcome = jnp.where(outcome == STALLED, CONVERGED, outcome)
         return Stage(number, noise), jnp.where(ready, outcome, RUNNING)
 

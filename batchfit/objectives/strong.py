@@ -82,7 +82,8 @@ class Strong4DVar:
         noisy, others = getattr(closing, "noisy", ()), read.space.slices.keys() - links.dynamic
         scales = tuple(k for k in entries_of(read, others) if k not in noisy)
         wide = bool(read.space.wide.any())
-        schedule = Descending(closing, read.has_likelihood, noisy, scales, jumps, wide)
+        thresholds = bool(links.switching and links.switching.in_state)
+        schedule = Descending(closing, read.has_likelihood, noisy, scales, jumps, wide, thresholds)
         return replace(problem, schedule=schedule)
 
     def _problem(self, read: Records, links: Links) -> Problem:

@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from batchfit.hints import Field, Number
-from batchfit.integrate.adaptive import run_dry
+from batchfit.integrate.adaptive import run_dry, sliding_residue
 from batchfit.integrate.embedded.factors import Elimination
 from batchfit.integrate.embedded.steps import ORDER, embedded_step, explicit_embedded_step
 from batchfit.integrate.events import Switching
@@ -67,6 +67,9 @@ def attempt(
     reached = jnp.where(lands, goal, elapsed + jnp.minimum(wanted, (goal - elapsed) / 2))
     h, arrives = reached - elapsed, lands & (row.share >= 1)
 
+    def f(t: Number, x: Array) -> Array:
+        return layout.model.field(t, x, forcing(t))
+
     error = jnp.zeros(len(x))
     if layout.events:
         part = at._replace(events=between(at.events, elapsed, reached, arrives))
@@ -75,7 +78,6 @@ def attempt(
             x, partial(_flow, elimination, switching, crossing.triggers), error
         )
     else:
-        f = lambda t, x: layout.model.field(t, x, forcing(t))  # noqa: E731
         end, error = _flow(elimination, switching, None, f, at.t + elapsed, x, h, error)
 
     if layout.model._rooted:
@@ -84,6 +86,8 @@ def attempt(
     size = jnp.maximum(before, after)
     highest = jnp.maximum(peak, size)
     floor = accuracy.fallen * highest + (accuracy.dwarfed * highest.max() + 1e-290)
+    if switching and switching.in_state:
+        error = jnp.maximum(error - sliding_residue(switching, f, at.t, x, length), 0)
     excess = jnp.max(error / (size + floor)) / accuracy.tolerance
     excess = jnp.where(excess + after.max() < np.inf, excess, 1e30)
     taken = excess <= 1
