@@ -354,7 +354,9 @@ class Delayed(Links):
         model, start, h = self.model, self._start(case, at), case["links"].step
         history, times = partial(model.earlier, p=p), at.t + h * (np.arange(4) - place)
         thens = jax.vmap(lambda t, x: t - jnp.stack(model.lags(t, x, p)))(times, nodes) - start
-        past = jnp.stack([model.past(at.t - lag, start, x, history) for lag in model.lags(at.t, x, p)])
+        past = jnp.stack(
+            [model.past(at.t - lag, start, x, history) for lag in model.lags(at.t, x, p)]
+        )
         sides = history(start), model.past(start - 1e-9 * h, start, x, history)
         weights, total = jnp.stack(cubic_weights(place)), jnp.zeros_like(x)
         for k, then in enumerate(thens.T):

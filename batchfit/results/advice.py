@@ -21,6 +21,7 @@ from batchfit.solvers import status
 
 SEVERAL = 3  # starts that agree, which is enough unless the verdict objects
 MANY_FAILURES = 8  # which by chance lie to one side of a parameter's estimate once in 128 fits
+MOST_FAILED = 0.5  # of the starts, from which their range is worth a warning
 TIE_CURE = "The one nearest the guess is reported. Bounds or a prior would choose among them."
 LOPSIDED = 10  # the residuals of one column over another's
 
@@ -68,14 +69,15 @@ def on_ties(result: FitData) -> list[str]:
     return [f"{others} as well, as at {listed(values, 4)}. {TIE_CURE}"]
 
 
-def on_range(result: FitData) -> list[str]:
-    """A part of a parameter's range that only failed starts lie in."""
-    failed, others = (
-        [labelled(own.parameters) for own in result.members if np.isfinite(own.cost) == finite]
-        for finite in (False, True)
-    )
-    for name in failed[0] if len(failed) >= MANY_FAILURES and others else ():
-        bad, good = (np.array([own[name] for own in group]) for group in (failed, others))
+def on_range(answer: Answer, share: float = 0.0) -> list[str]:
+    """A part of a parameter's range that only failed starts lie in, if they are over a `share`."""
+    failed, theta = ~np.isfinite(answer.rows["cost"]), answer.rows["theta"]
+    if not max(MANY_FAILURES, share * len(failed)) <= failed.sum() < len(failed):
+        return []
+    layout = answer.problem.layout
+    labels = layout.space.labels([data.name for data in layout.data(answer.record)])
+    for name, own in zip(labels, layout.space.to_natural(theta).T, strict=True):
+        bad, good = own[failed], own[~failed]
         if bad.max() < good.min() or bad.min() > good.max():
             part = f"up to {bad.max():.3g}" if bad.max() < good.min() else f"from {bad.min():.3g}"
             return [
@@ -154,3 +156,11 @@ def warn_if_contradicted(answers: Sequence[Checked], names: Sequence[str] = ()) 
                 f"Do not use the fits of {listed(names[k] for k in doubts)}. In the first: {text}"
             )
         warnings.warn(text, BatchfitWarning, stacklevel=4)
+    ranges = {k: said for k, one in chains.items() if (said := on_range(one, MOST_FAILED))}
+    if ranges:
+        where = (
+            f"In {listed(names[k] for k in ranges)}, most starts failed. In the first: "
+            if names
+            else ""
+        )
+        warnings.warn(where + next(iter(ranges.values()))[0], BatchfitWarning, stacklevel=4)

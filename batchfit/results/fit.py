@@ -25,7 +25,7 @@ from batchfit.problem.layout import Layout
 from batchfit.problem.parameters import experiment_labels
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results import fit_tables
-from batchfit.results.advice import on_columns, on_first_bounds
+from batchfit.results.advice import on_columns, on_first_bounds, on_range
 from batchfit.results.findings import Findings, model_error
 from batchfit.results.fit_data import FitData, FittedModel, Optimum, Start
 from batchfit.results.fit_summary import summarise
@@ -201,6 +201,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
             *problem.links.notes(record, row),
             *on_columns(answer),
             *on_first_bounds(answer),
+            *on_range(answer),
             *found_noise.doubts,
         ),
         model=layout.given,

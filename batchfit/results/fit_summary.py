@@ -7,7 +7,7 @@ import numpy as np
 from batchfit.analysis.uncertainty import UNDETERMINED, Uncertainty
 from batchfit.errors import listed
 from batchfit.models.parameter import flatten
-from batchfit.results.advice import on_range, on_starts, on_ties, on_verdict
+from batchfit.results.advice import on_starts, on_ties, on_verdict
 from batchfit.results.fit_data import FitData, Optimum
 
 LONGEST_ARRAY = 24  # numbers of one parameter, beyond which it gets one line
@@ -37,7 +37,6 @@ def summarise(result: FitData) -> str:
         *on_ties(result),
         *_optima(result.optima, result.standardised is not None),
         *on_starts(result),
-        *on_range(result),
         *result.notes,
         *uncertainty.notes,
         *([result.route.line()] if result.route else []),

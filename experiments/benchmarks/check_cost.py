@@ -22,6 +22,7 @@ from batchfit.problem.parts import Links
 
 ROUNDS = 3
 JOBS = "fit, SIR", "fit_many, 1,024 SIR records of 16 starts", "fit, Lorenz-63, 2,001 samples"
+JOBS += "fit, SIR from unknown cases", "fit_many, 256 such records of 16 starts"
 
 
 def sir(t: float, x: jnp.ndarray, p: dict) -> jnp.ndarray:
@@ -39,10 +40,14 @@ def jobs() -> dict[str, Callable]:
     lorenz = bf.models.lorenz63(rho=bf.Parameter(25.0))
     options = {"initial": [1, 5, 20], "parameters": {"rho": 28.0}, "noise": 0.5}
     chaos = bf.simulate(lorenz, 0.02 * np.arange(2001), **options)
+    known["initial"] = {"S": 762}
+    open_model = bf.ODE(sir, states=["S", "I"], parameters=unknowns, **known)
     calls = (
         lambda: bf.fit(model, records[0]),
         lambda: bf.fit_many(model, records, starts=16),
         lambda: bf.fit(lorenz, chaos),
+        lambda: bf.fit(open_model, records[0]),
+        lambda: bf.fit_many(open_model, records[:256], starts=16),
     )
     return dict(zip(JOBS, calls, strict=True))
 

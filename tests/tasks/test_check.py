@@ -73,7 +73,11 @@ def test_the_command_fails_on_an_unconfirmed_fit(tmp_path, monkeypatch):
 def test_open_gaps_are_not_at_the_noise_level():
     solver = bf.GaussNewton(max_iterations=2)
     result = bf.fit(spring(0.7), swings().replace(sd=0.01), solver=solver, starts=1)
-    assert result.sse == result.check["sse"] != pytest.approx(np.sum(result.residuals["x"] ** 2), rel=0.1)
+    assert (
+        result.sse
+        == result.check["sse"]
+        != pytest.approx(np.sum(result.residuals["x"] ** 2), rel=0.1)
+    )
     assert result.status == "iteration limit" and result.verdict["at_noise_level"] is False
     assert "max_iterations" in result.summary()
 

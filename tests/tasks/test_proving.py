@@ -15,8 +15,6 @@ import batchfit as bf
 from batchfit.ensemble.runner import Runner
 from batchfit.forward.surroundings import Surroundings
 from batchfit.models import checks
-from batchfit.results.advice import on_range
-from batchfit.results.fit_data import Start
 from batchfit.search import runs
 from batchfit.search.single.multistart import Multistart
 from batchfit.solvers.status import CONVERGED
@@ -284,14 +282,17 @@ def test_a_limit_that_is_already_over_still_gives_a_result(options):
     assert result.status == "time limit" and "unfinished" in result.summary()
 
 
+@pytest.mark.slow
 def test_failed_starts_to_one_side_are_named():
-    class Stub:
-        members = [Start(np.nan, "non-finite", 1, {"n": n}) for n in np.linspace(0.2, 0.9, 9)]
-        members += [Start(1.0, "converged", 9, {"n": 1.6})]
-
-    assert "all have n up to 0.9" in on_range(Stub)[0]
-    Stub.members = [*Stub.members, Start(2.0, "converged", 9, {"n": 0.5})]
-    assert not on_range(Stub)
+    slope = lambda t, x, p: -jnp.where(p["k"] < 4, np.nan, p["k"] - 4) * x  # noqa: E731
+    model = bf.ODE(slope, states=["x"], parameters={"k": P(lower=3.2, upper=5)}, initial={"x": 1})
+    data, options = (
+        bf.Data(T, {"x": noisy(np.exp(-T / 2), 0.01)}),
+        {"objective": bf.Strong4DVar(stiff=False)},
+    )
+    assert "all have k up to" in bf.fit(model, data, **options).summary()
+    with pytest.warns(bf.BatchfitWarning, match="all have k up to 3"):
+        bf.fit(model.with_parameters({"k": P(lower=0, upper=5)}), data, **options)
 
 
 @pytest.mark.slow
