@@ -22,7 +22,7 @@ from batchfit.analysis.lingering import lingering
 from batchfit.analysis.standardised import Standardised
 from batchfit.hints import Number, Rows
 from batchfit.lazy import OnFirstUse
-from batchfit.linalg.square_root import Covariance, Windows, covariance
+from batchfit.linalg.square_root import Covariance, Windows, covariance, responses
 from batchfit.linalg.term import Point, TermJacobian
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Parameters
@@ -38,6 +38,7 @@ ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
 MOST_ENTRIES = 5e7  # in the factor of the normal matrix
+AT_ONCE = 1e5  # entries, about, in the Jacobians of records that are factorised together
 
 
 class Band(NamedTuple):
@@ -177,27 +178,32 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     )
 
 
-def sensitivity(answer: Answer) -> tuple[np.ndarray, np.ndarray]:
-    """The information on theta, for a weighted misfit of unit sd; and the change of the nodes
-    with theta, as the data would have them follow. Both are zero where there are no errors."""
-    problem, row = answer.problem, answer.row
-    lower, upper = problem.layout.shared["bounds"]
-    held, (nodes, block) = (row["theta"] <= lower) | (row["theta"] >= upper), row["x"].shape
-    information, gain = np.zeros((len(held), len(held))), np.zeros((nodes, block, len(held)))
-    if _obstacles(row) or held.all():
-        return information, gain
-    with device.on(device.cpus()[0]):
-        place = problem.links.exacting(problem.case(answer.record), row)
-        linear, read, _ = _linearise(problem, *place, row.get("noise"))
-    if all(np.isfinite(term.jacobian).all() for term in linear.terms):
-        with single_blas_thread():
-            unit = covariance(
-                linear.terms, read._replace(jacobian=read.jacobian[:, :1]), nodes, block, held
-            )
-            assert unit.root is not None and unit.response is not None
-            inverse = np.linalg.inv(unit.root[~held])
-            information[np.ix_(~held, ~held)] = inverse.T @ inverse
-            gain[..., ~held] = unit.response @ inverse
+def sensitivities(answers: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
+    """For answers of one problem: the information on theta, for a weighted misfit of unit sd; and
+    the change of the nodes with theta. Both are zero where there are no errors."""
+    problem, row = answers[0].problem, answers[0].row
+    (nodes, block), border = row["x"].shape, len(row["theta"])
+    if _obstacles(row):
+        return np.zeros((len(answers), border, border)), np.zeros(
+            (len(answers), nodes, block, border)
+        )
+
+    def terms(answer: Answer) -> Sequence[Windows]:
+        place = problem.links.exacting(problem.case(answer.record), row := answer.row)
+        return _linearise(problem, *place, row.get("noise")).linear.terms
+
+    def together(some: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
+        each = [*zip(*map(terms, some), strict=True)]
+        stacks = [np.stack([term.jacobian for term in own], axis=1) for own in each]
+        finite = np.all([np.isfinite(own).all(axis=(0, 2, 3)) for own in stacks], axis=0)
+        stacks = [np.where(finite[:, None, None], own, 0) for own in stacks]
+        joined = [own[0]._replace(jacobian=stack) for own, stack in zip(each, stacks, strict=True)]
+        return responses(joined, nodes, block)
+
+    size = max(int(AT_ONCE // (len(problem.layout.grids[0].y) * (block + border) ** 2)), 1)
+    with device.on(device.cpus()[0]), single_blas_thread(compiled=True):
+        parts = [together(answers[k : k + size]) for k in range(0, len(answers), size)]
+    information, gain = map(np.concatenate, zip(*parts, strict=True))
     return information, gain
 
 

@@ -10,6 +10,7 @@ noise, so a variance is a sum of squares and nothing cancels. The work is linear
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,61 +33,96 @@ class Covariance(NamedTuple):
     from_ridge: np.ndarray  # the share of each variance of theta that only the ridge bounds
     variances: np.ndarray  # of the readings: windows x rows
     root: np.ndarray | None = None  # of `theta`, which is root @ root.T
-    response: np.ndarray | None = None  # the same rows of the nodes: nodes x block x noises
+
+
+class _Reduced(NamedTuple):
+    rows: np.ndarray  # groups x size x (R, S and B)
+    last: np.ndarray  # C
+    ridge_x: np.ndarray
+    ridge_theta: np.ndarray
+
+
+def _laid(
+    terms: Sequence[Windows], start: int, groups: int, group: int, block: int, held: np.ndarray
+) -> np.ndarray:
+    """The rows of a stretch of groups. All at once would take more memory than the factor."""
+    stretch = range(start, min(start + STRETCH, groups))
+    return np.concatenate([_by_group(own, stretch, group, block, held) for own in terms], axis=-2)
+
+
+def _reduce(
+    terms: Sequence[Windows], groups: int, group: int, block: int, held: np.ndarray
+) -> _Reduced:
+    """The Jacobians may have an axis of chains after their first, which the results then keep."""
+    border, size, chains = int(np.sum(~held)), group * block, terms[0].jacobian.shape[1:-2]
+    laid = partial(_laid, terms, groups=groups, group=group, block=block, held=held)
+    stretches = map(laid, range(0, groups, STRETCH))
+    squares = np.concatenate([np.einsum("...rc,...rc->...c", rows, rows) for rows in stretches])
+    squares[1:, ..., :size] += squares[:-1, ..., size : 2 * size]
+    ridge_x, ridge_theta = (
+        np.where(s > 0, RIDGE * np.sqrt(s), 1.0)
+        for s in (squares[..., :size], squares[..., 2 * size :].sum(axis=0))
+    )
+    width = 2 * size + border
+    reduced = np.empty((groups, *chains, size, width))
+    carried = np.zeros((*chains, size + border, width))
+    carried[..., size:, 2 * size :] = ridge_theta[..., None] * np.eye(border)
+    for g in range(groups):
+        ridge = ridge_x[g][..., None] * np.eye(size, width)
+        if g % STRETCH == 0:
+            rows = laid(g)
+        own = rows[g % STRETCH]
+        present = own[..., own.any(axis=(*range(len(chains)), -1)), :]
+        upper = np.asarray(np.linalg.qr(np.concatenate([present, carried, ridge], -2), mode="r"))
+        reduced[g] = upper[..., :size, :]
+        carried[..., :size], carried[..., 2 * size :] = np.split(
+            upper[..., size:, size:], [size], -1
+        )
+    last = np.linalg.qr(carried[..., 2 * size :], mode="r") if border else np.eye(0)
+    return _Reduced(reduced, np.asarray(last), ridge_x, ridge_theta)
+
+
+def responses(terms: Sequence[Windows], nodes: int, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of many chains, which are the Jacobians' second axis: the information on theta, and
+    the nodes' change with theta that costs least."""
+    _, chains, _, width = terms[0].jacobian.shape
+    border, longest = width - terms[0].span * block, max(term.span for term in terms)
+    group = max(longest - 1, min(GROUP_SIZE // (block * chains), nodes), 1)
+    groups, size = -(-nodes // group), group * block
+    reduced, last, _, ridge = _reduce(terms, groups, group, block, np.zeros(border, bool))
+    gain = np.zeros((groups + 1, chains, size, border))
+    for g in reversed(range(groups)):
+        own, following, by_theta = np.split(reduced[g], [size, 2 * size], -1)
+        gain[g] = -np.linalg.solve(own, following @ gain[g + 1] + by_theta)
+    information = last.mT @ last - ridge[..., None] ** 2 * np.eye(border)
+    return information, gain.swapaxes(0, 1).reshape(chains, -1, block, border)[:, :nodes]
 
 
 def covariance(
     terms: Sequence[Windows], readings: Windows, nodes: int, block: int, held: np.ndarray
 ) -> Covariance:
     """Of theta, and of linear `readings` of the unknowns. `held` entries of theta are constants."""
-    border = int(np.sum(~held))
     group = max(max(t.span for t in [*terms, readings]) - 1, min(GROUP_SIZE // block, nodes), 1)
     groups, size = -(-nodes // group), group * block
-
-    def laid(terms: Sequence[Windows], start: int) -> np.ndarray:
-        """The rows of a stretch of groups. All at once would take more memory than the factor."""
-        stretch = range(start, min(start + STRETCH, groups))
-        return np.concatenate(
-            [_by_group(own, stretch, group, block, held) for own in terms], axis=1
-        )
-
-    stretches = (laid(terms, start) for start in range(0, groups, STRETCH))
-    squares = np.concatenate([np.einsum("grc,grc->gc", rows, rows) for rows in stretches])
-    squares[1:, :size] += squares[:-1, size : 2 * size]
-    ridge_x, ridge_theta = (
-        np.where(s > 0, RIDGE * np.sqrt(s), 1.0)
-        for s in (squares[:, :size], squares[:, 2 * size :].sum(axis=0))
-    )
-
-    width = 2 * size + border
-    reduced = np.empty((groups, size, width))
-    carried = np.zeros((size + border, width))
-    carried[size:, 2 * size :] = np.diag(ridge_theta)
-    for g in range(groups):
-        ridge = ridge_x[g][:, None] * np.eye(size, width)
-        if g % STRETCH == 0:
-            rows = laid(terms, g)
-        present = rows[g % STRETCH][rows[g % STRETCH].any(axis=1)]
-        upper = np.asarray(np.linalg.qr(np.vstack([present, carried, ridge]), mode="r"))
-        reduced[g] = upper[:size]
-        carried[:, :size], carried[:, 2 * size :] = np.hsplit(upper[size:, size:], [size])
-    root = np.linalg.inv(np.linalg.qr(carried[:, 2 * size :], mode="r")) if border else np.eye(0)
+    reduced, last, ridge_x, ridge_theta = _reduce(terms, groups, group, block, held)
+    width = reduced.shape[2]
+    root = np.linalg.inv(last)
 
     # Rows: this group, the next, theta. Columns: the noise of each.
     factor = np.zeros((width, width))
     factor[2 * size :, 2 * size :] = root
     variances = np.empty((groups, group * readings.jacobian.shape[1]))
-    theta, responses = root @ root.T, np.empty((groups, size, border))
+    theta = root @ root.T
     from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
     for g in reversed(range(groups)):
         place = g % STRETCH
         if place == STRETCH - 1 or g == groups - 1:
             inverses = np.linalg.inv(reduced[g - place : g + 1, :, :size])
-            read = laid([readings], g - place)
+            read = _laid([readings], g - place, groups, group, block, held)
         factor[:size] = -inverses[place] @ (reduced[g, :, size:] @ factor[size:])
         factor[:size, :size] = inverses[place]
         variances[g] = np.sum((read[place] @ factor) ** 2, axis=1)
-        response = responses[g] = factor[:size, 2 * size :]
+        response = factor[:size, 2 * size :]
         from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
         own = np.transpose(np.linalg.qr(factor[:size, : 2 * size].T, mode="r"))
         factor[size : 2 * size, size:] = np.hstack([own, response])
@@ -95,21 +131,20 @@ def covariance(
     whole[np.ix_(~held, ~held)], share[~held] = theta, from_ridge / np.diag(theta)
     count = len(readings.jacobian)
     variances = variances.reshape(groups * group, -1)[readings.first : readings.first + count]
-    responses = responses.reshape(groups * group, block, border)[:nodes]
-    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root, responses)
+    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root)
 
 
 def _by_group(term: Windows, groups: range, group: int, block: int, held: np.ndarray) -> np.ndarray:
     """The rows of the windows that start in each group, over it, the next group and theta."""
     first = term.first - groups.start * group
     jacobian = term.jacobian[max(-first, 0) : max(len(groups) * group - first, 0)]
-    count, rows, _ = jacobian.shape
+    count, *chains, rows, _ = jacobian.shape
     reach, band = term.span * block, 2 * group * block
-    laid = np.zeros((len(groups), group, rows, band + np.sum(~held)))
+    laid = np.zeros((len(groups), group, *chains, rows, band + np.sum(~held)))
     which, place = np.divmod(max(first, 0) + np.arange(count), group)
     for offset in range(group):
         mine = place == offset
         columns = slice(offset * block, offset * block + reach)
-        laid[which[mine], offset, :, columns] = jacobian[mine, :, :reach]
-    laid[which, place, :, band:] = jacobian[:, :, reach:][:, :, ~held]
-    return laid.reshape(len(groups), group * rows, laid.shape[-1])
+        laid[which[mine], offset, ..., columns] = jacobian[mine, ..., :reach]
+    laid[which, place, ..., band:] = jacobian[..., reach:][..., ~held]
+    return np.moveaxis(laid, 1, -3).reshape(len(groups), *chains, group * rows, laid.shape[-1])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import sensitivity
+from batchfit.analysis.uncertainty import sensitivities
 from batchfit.ensemble.pool import Pool
 from batchfit.forward.checking import STRETCH, noise_of
 from batchfit.forward.surroundings import Moves, Surroundings, main_moves, survey
@@ -62,7 +62,7 @@ def _surveyed(
     tolerance = np.clip(1e-4 * noise / working.layout.cases["noise"].unit, 1e-14, 1e-7)
     sd = np.ones(len(which)) if layout.has_likelihood else noise[which]
     if nodes or problem.likelihood.robust or layout.space.densities:
-        information, gain = map(np.array, zip(*map(sensitivity, answers), strict=True))
+        information, gain = sensitivities(answers)
     else:  # the search has left it in the rows
         information, gain = best["information"][which], None
     scale = (sd * problem.likelihood.inflation)[:, None, None]
