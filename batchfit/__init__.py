@@ -33,6 +33,7 @@ _HOMES = {
     "connect": "ensemble.hosts",
     "fit": "tasks.fit",
     "fit_many": "tasks.fit_many",
+    "sample": "tasks.sample",
     "denoise": "tasks.denoise.verb",
     "basin": "tasks.basin.verb",
     "simulate": "forward.simulate",

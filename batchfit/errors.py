@@ -68,3 +68,8 @@ def check_seed(seed: int) -> None:
     check_count("seed", seed, least=0)
     if seed >= 2**63:
         raise InputError(f"seed must be below 2**63, but is {seed}.")
+
+
+def check_level(level: object) -> None:
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")

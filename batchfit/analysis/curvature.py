@@ -38,6 +38,7 @@ def observed(
     readings: Windows,
     held: np.ndarray,
     expected: Covariance,
+    sets: np.ndarray,
 ) -> Covariance:
     """Or `expected`, where the curvature cannot be had or is not that of a clear minimum."""
     from scipy.sparse.linalg import splu
@@ -83,9 +84,10 @@ def observed(
     if not 1 / TRUSTED < values[0] <= values[-1] < TRUSTED:
         return expected
     root = directions @ (vectors / np.sqrt(values))
-    variances = np.sum((_sparse(readings, point) @ root) ** 2, axis=1)
-    variances = variances.reshape(expected.variances.shape)
-    return Covariance(root[size:] @ root[size:].T, expected.from_ridge, variances, root[size:])
+    read, own = _sparse(readings, point) @ root, root[size:]
+    variances = np.sum(read**2, axis=1).reshape(expected.variances.shape)
+    joint = read[sets] @ read[sets].mT, read[sets] @ own.T
+    return Covariance(own @ own.T, expected.from_ridge, variances, own, joint)
 
 
 def _split(linear: Linear, point: Point) -> tuple["csr_array", "csr_array", np.ndarray]:

@@ -36,7 +36,7 @@ def evidence(answer: Answer, free_states: int) -> Evidence:
     if layout.has_likelihood:
         found = Standardised(layout, answer.record, row)
         doubts = vanished_noise(answer)
-        value = np.nan if doubts else found.log_densities.sum()
+        value = np.nan if doubts else row.get("log_likelihood", found.log_densities.sum())
         idle = [s.sd in layout.space.noise for s in found.channels] & ~present.any(axis=(0, 1))
         return Evidence(float(value), unknowns - idle.sum(), count, found.sd, doubts)
     misfits, sd = grid.y - row["fitted"][:, None], grid.sd

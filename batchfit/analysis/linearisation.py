@@ -67,13 +67,20 @@ class Linearisation:
             for (name, first, span), (jacobian, residual) in zip(self._places, found, strict=True)
         ]
 
-    def covariance(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
+    def covariance(
+        self,
+        case: Case,
+        point: Point,
+        held: Bool[np.ndarray, " border"],
+        sets: np.ndarray | None = None,
+    ) -> Covariance:
         """The covariance by a QR factorisation on the host; NaN if a derivative is not finite."""
         *terms, readings = (windows for _, windows, _ in self.terms(case, point))
         if not all(np.isfinite(term.jacobian).all() for term in terms):
             shapes = (len(held), len(held)), len(held), readings.jacobian.shape[:2]
-            return Covariance(*(np.full(shape, np.nan) for shape in shapes))
-        return covariance(terms, readings, len(point.x), point.x.shape[1], held)
+            theta, share, variances = (np.full(shape, np.nan) for shape in shapes)
+            return Covariance(theta, share, variances)
+        return covariance(terms, readings, len(point.x), point.x.shape[1], held, sets)
 
 
 class Probed:
@@ -106,7 +113,13 @@ class Probed:
         examples = np.zeros(len(point.theta), bool), point.theta, np.int64(0), np.float64(0)
         self._program = compile_function(solved, case, point, *examples)
 
-    def covariance(self, case: Case, point: Point, held: Bool[np.ndarray, " border"]) -> Covariance:
+    def covariance(
+        self,
+        case: Case,
+        point: Point,
+        held: Bool[np.ndarray, " border"],
+        sets: np.ndarray | None = None,
+    ) -> Covariance:
         def solved(unit: np.ndarray, draw: int) -> list[np.ndarray]:
             tolerance = np.float64(DRAW_TOLERANCE * self._soft if draw else THETA_TOLERANCE)
             arguments = case, point, held, unit, np.int64(draw), tolerance

@@ -30,6 +30,8 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
         np.nanmax(np.abs(plain), axis=(0, 1), initial=0)
         > EXACT * layout.scales[record].channel_spread
     )
+    inexact = np.abs(plain) > 10 * EXACT * np.abs(grid.y)  # for values that span many decades
+    noisy |= 10 * inexact.sum(axis=(0, 1)) > np.sum(plain == plain, axis=(0, 1))
     z = plain * layout.cases["noise"].weight[record]
     z = Standardised(layout, record, row).residuals() if layout.has_likelihood else z
     z = np.nansum(z, axis=1) / np.sqrt(np.sum(z == z, axis=1))

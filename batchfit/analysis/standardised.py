@@ -8,6 +8,7 @@ import numpy as np
 from batchfit.hints import Rows
 from batchfit.models import distributions
 from batchfit.problem.layout import Layout
+from batchfit.problem.serial import conditional
 from batchfit.problem.spreads import FLOOR, is_estimated
 
 
@@ -30,9 +31,19 @@ class Standardised:
         floor = least * self.size + 1e-30 * rough
         spread = np.where(modelled, np.hypot(self.stated, floor), self.stated)
         self.spread = np.where([seen.counts for seen in self.channels] | modelled, spread, rough)
+        self._given: tuple = self.fitted, self.spread  # the measurement before, if that matters
+        if "correlation" in row:
+            grids = layout.grids[which] if isinstance(which, slice) else [layout.grids[which]]
+            arrays = [row["correlation"], *self._given, self.y]
+            arrays = arrays if isinstance(which, slice) else [own[None] for own in arrays]
+            each = [
+                conditional(g.points.t, g.points.experiment, *own)
+                for g, *own in zip(grids, *arrays, strict=True)
+            ]
+            self._given = tuple(np.reshape(own, self.y.shape) for own in zip(*each, strict=True))
 
     def _by_column(self, function: Callable[..., np.ndarray], *more: np.ndarray) -> np.ndarray:
-        arrays = self.fitted, self.spread, self.y, self.side, *more
+        arrays = *self._given, self.y, self.side, *more
         columns = (function(s, *(a[..., k] for a in arrays)) for k, s in enumerate(self.channels))
         return np.stack(list(columns), axis=-1)
 
@@ -49,7 +60,8 @@ class Standardised:
 
     @property
     def sd(self) -> np.ndarray:
-        return self._by_column(lambda seen, m, s, *_: distributions.standard_deviation(seen, m, s))
+        found = self._by_column(lambda own, m, s, *_: distributions.standard_deviation(own, m, s))
+        return np.where([own.correlation is None for own in self.channels], found, self.spread)
 
     @property
     def log_densities(self) -> np.ndarray:

@@ -8,7 +8,7 @@ a likelihood, the covariance is the inverse of its information: see `curvature`.
 
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from batchfit import device
+from batchfit.analysis.anchors import Anchors, thinned
 from batchfit.analysis.curvature import Linear, observed
 from batchfit.analysis.linearisation import Linearisation
 from batchfit.analysis.lingering import lingering
@@ -38,6 +39,7 @@ ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
 MOST_ENTRIES = 5e7  # in the factor of the normal matrix
+MOST_ANCHORED = 256  # states, up to which their joint covariance is kept
 AT_ONCE = 1e5  # entries, about, in the Jacobians of records that are factorised together
 
 
@@ -71,6 +73,8 @@ class Uncertainty:
     bands: list[Band] = OnFirstUse()  # type: ignore[assignment]  # noqa: RUF009
     curves: list[Band] = OnFirstUse()  # type: ignore[assignment]  # noqa: RUF009
     widening: float = 1.0  # of the intervals, because maximum likelihood understates an sd
+    anchors: list[Anchors] = field(default_factory=list)  # by experiment, if there are any
+    prior_precision: np.ndarray | None = None  # of each number, from its prior
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bands": self.bands, "curves": self.curves}
@@ -84,15 +88,29 @@ class Uncertainty:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.covariance / np.outer(self.standard_errors, self.standard_errors)
 
-    def quantile(self, level: float = 0.95) -> float:
-        """How many standard errors either side hold the truth with this probability."""
-        from scipy.special import stdtrit
+    def quantile(self, level: float = 0.95, prior_share: Any = 0.0) -> Any:
+        """How many standard errors either side hold the truth with this probability.
 
-        return float(stdtrit(min(self.degrees, 1e12), (1 + level) / 2)) * self.widening
+        The share of a variance that rests on priors does not depend on the estimated noise.
+        """
+        from scipy.special import ndtri, stdtrit
+
+        own = float(stdtrit(min(self.degrees, 1e12), (1 + level) / 2)) * self.widening
+        return (
+            (1 - prior_share) * own**2 + prior_share * float(ndtri((1 + level) / 2)) ** 2
+        ) ** 0.5
+
+    def prior_share(self, slopes: np.ndarray) -> np.ndarray:
+        """Of the variance of each function whose slopes by the numbers are a column."""
+        if self.prior_precision is None:
+            return np.zeros(slopes.shape[1])
+        moved = np.nan_to_num(self.covariance) @ slopes
+        return np.minimum(self.prior_precision @ moved**2 / (np.sum(slopes * moved, 0) + 1e-300), 1)
 
     def intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric in the logarithm for `log=True`, and cut off at the bounds."""
-        reach = np.outer([-1, 1], self.quantile(level) * self.standard_errors)
+        shares = 0.0 if self.prior_precision is None else self.prior_share(np.eye(len(self.values)))
+        reach = np.outer([-1, 1], self.quantile(level, shares) * self.standard_errors)
         relative = np.where(self.log, reach, 0) / np.where(self.log, self.values, 1)
         ends = np.where(self.log, self.values * np.exp(relative), self.values + reach)
         low, high = np.clip(ends, self.lower, self.upper)
@@ -103,6 +121,7 @@ class _Linearised(NamedTuple):
     linear: Linear
     readings: Windows
     values: np.ndarray  # points x parts x (states + channels)
+    names: Sequence[str]  # of the terms
 
 
 # A result may be built long after its fit, when the model has changed. See `pin_programs`.
@@ -128,25 +147,30 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
     notes, every, places = _obstacles(row), problem.links.shares, None
+    anchors, kept = list[Anchors](), anchor_points(layout, record, problem.links.has_nodes)
     if answer.covariance is not None:
         noise, degrees = row["noise"].mean(), np.isfinite(grid.y).sum() - row["freedom"]
         matrix, undetermined = parameter_covariance(space, values, answer.covariance, 1.0)
         spread = np.sqrt(answer.covariance.variances)[:, None]
+        anchors = _anchors(answer, kept, answer.covariance, 1.0)
     elif not notes:
         case, point = problem.links.exacting(case, row)
-        linear, jacobian, read = _linearise(problem, case, point, row.get("noise"))
+        linear, jacobian, read, _ = _linearise(problem, case, point, row.get("noise"))
         if all(np.isfinite(term.jacobian).all() for term in linear.terms):
             if not problem.links.has_nodes:  # its curves took other steps than the fit
                 read = np.concatenate([readings, read[:, 1:]], axis=1)
             readings, held = read, on_lower | on_upper
             with single_blas_thread(compiled=not layout.has_likelihood):  # `observed` calls SciPy
-                unit = covariance(linear.terms, jacobian, nodes, block, held)
+                sets = np.concatenate(kept)[:, None] * read[0].size + np.arange(
+                    len(layout.given.states)
+                )
+                unit = covariance(linear.terms, jacobian, nodes, block, held, sets)
                 variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
                 if layout.has_likelihood:
                     noise, (degrees, widening) = 1.0, _freedom(answer, variances[:, 0, size:])
                     if _is_smooth(layout):
                         again = lambda moved: _linearise(problem, case, moved, row["noise"]).linear  # noqa: E731
-                        unit = observed(again, linear, point, jacobian, held, unit)
+                        unit = observed(again, linear, point, jacobian, held, unit, sets)
                         variances = unit.variances.reshape(variances.shape)
                 else:
                     noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
@@ -160,6 +184,7 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             factor, said = lingering(answer)
             spread, notes = factor * noise * np.sqrt(variances), notes + said
             matrix, undetermined = parameter_covariance(space, values, unit, factor * noise)
+            anchors = _anchors(answer, kept, unit, factor * noise)
             known = row["states"], layout.scales[record].size, undetermined.any()
             spread[..., :size] = without_vague(spread[..., :size], *known)
         else:
@@ -175,7 +200,89 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
         bands=bands,
         curves=curves,
         widening=widening,
+        anchors=anchors,
+        prior_precision=space.prior_precision(values) if space.has_priors else None,
     )
+
+
+def anchor_points(
+    layout: Layout, record: int, has_nodes: bool, most_states: float = MOST_ANCHORED
+) -> list[np.ndarray]:
+    """By experiment, the points from which a prediction's errors may begin."""
+    size, count = len(layout.given.states), layout.space.experiments
+    entries, whole = count * size * (size + len(layout.space.guess)), layout.events or not has_nodes
+    if size > most_states:
+        return [np.zeros(0, int)] * count
+    each = (np.flatnonzero(_steps(layout, record, k, 1)) for k in range(count))
+    return [own[:1] if whole or layout.model.delays else thinned(own, entries) for own in each]
+
+
+def _anchors(
+    answer: Answer, kept: list[np.ndarray], unit: Covariance, noise: float
+) -> list[Anchors]:
+    layout, row = answer.problem.layout, answer.row
+    if unit.joint is None or not len(kept[0]) or not np.isfinite(noise):
+        return []
+    space, points = layout.space, layout.grids[answer.record].points
+    slope = noise * np.where(space.log, space.to_natural(row["theta"]), space.scale)
+    t, cuts = (
+        points.t if points.events is None else points.events["clock"],
+        np.cumsum([*map(len, kept)]),
+    )
+    parts = (
+        np.split(own, cuts) for own in (noise**2 * unit.joint[0], noise * slope * unit.joint[1])
+    )
+    states, matrix = (
+        row["states"][:, : len(layout.given.states)],
+        unit.theta * np.outer(slope, slope),
+    )
+    return [
+        Anchors(t[at], states[at], own, cross, matrix)
+        for at, own, cross in zip(kept, *parts, strict=False)
+    ]
+
+
+def linear_terms(answer: Answer) -> list[tuple[str, Windows]] | None:
+    """By name, the Jacobians of its terms; None if it has no errors."""
+    problem, row = answer.problem, answer.row
+    if _obstacles(row):
+        return None
+    with device.on(device.cpus()[0]):
+        case, point = problem.links.exacting(problem.case(answer.record), row)
+        found = _linearise(problem, case, point, row.get("noise"))
+    finite = all(np.isfinite(own.jacobian).all() for own in found.linear.terms)
+    return [*zip(found.names, found.linear.terms, strict=False)] if finite else None
+
+
+def linearised_at(answer: Answer) -> tuple[Sequence[Windows], Windows, np.ndarray]:
+    """The Jacobians of its terms and of its readings, and those by point, part and kind."""
+    problem, row = answer.problem, answer.row
+    with device.on(device.cpus()[0]):
+        case, point = problem.links.exacting(problem.case(answer.record), row)
+        found = _linearise(problem, case, point, row.get("noise"))
+    return found.linear.terms, found.readings, found.values
+
+
+def weak_noise(answer: Answer) -> float:
+    """The sd of a weighted misfit: the given one, or else a little under the true one."""
+    case, grid = answer.problem.case(answer.record), answer.problem.layout.grids[answer.record]
+    own = grid.sd if np.isfinite(grid.sd).any() else grid.y - answer.row["fitted"][:, None]
+    return float(np.sqrt(np.nanmean((case["noise"].weight * own) ** 2))) + 1e-300
+
+
+def with_held_theta(answer: Answer, of_theta: Covariance) -> Covariance:
+    """Theta's covariance, with the readings': from its `gain`, and for a theta that is held."""
+    layout, row, (gain, root) = answer.problem.layout, answer.row, (of_theta.gain, of_theta.root)
+    assert gain is not None and root is not None
+    (terms, readings, read), size = linearised_at(answer), len(layout.given.states)
+    kept = np.concatenate(anchor_points(layout, answer.record, True))
+    sets, held = kept[:, None] * read[0].size + np.arange(size), np.ones(len(row["theta"]), bool)
+    with single_blas_thread():
+        unit = covariance(terms, readings, len(row["x"]), row["x"].shape[1], held, sets)
+    assert unit.joint is not None
+    moved = (through := gain @ root)[kept, :size]
+    joint = unit.joint[0] + moved @ moved.mT, moved @ root.T
+    return of_theta._replace(variances=unit.variances + np.sum(through**2, axis=2), joint=joint)
 
 
 def sensitivities(answers: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
@@ -296,11 +403,11 @@ def _program(problem: Problem, *examples: object) -> Linearisation:
 def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
     if problem not in _programs:
         _programs[problem] = _program(problem, case, point, noise)
-    _, (*terms, readings), (*residuals, values) = zip(
+    names, (*terms, readings), (*residuals, values) = zip(
         *_programs[problem].terms(case, point, noise), strict=True
     )
     shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)
-    return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape))
+    return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape), names)
 
 
 def _is_smooth(layout: Layout) -> bool:
@@ -369,7 +476,7 @@ def _bands(
     """
     points, rows = layout.grids[record].points, layout.grids[record].rows
     size, shown = len(layout.model.states), len(layout.given.states)
-    parts, within = values.shape[1], within_experiment(points)
+    parts = values.shape[1]
     start = points.t if points.events is None else points.events["clock"]
     if shares is None:
         t = start[:, None] + points.h[:, None] * np.arange(parts) / parts
@@ -382,14 +489,17 @@ def _bands(
         (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))
         return Band(t[where], x[:, :shown], dx[:, :shown], y, dy)
 
-    def steps(experiment: int) -> np.ndarray:
-        wanted, own = np.zeros(t.shape, bool), points.experiment == experiment
-        wanted[own & within] = True
-        last = rows[experiment][-1]
-        if points.events is not None:  # the state before the first events comes first
-            opening = np.flatnonzero(own & (points.events["length"] == 0))[0]
-            wanted[opening, 0], last = True, opening + 1 + np.sum(own & within)
-        wanted[last, 0] = True
-        return wanted
+    curves = [band(_steps(layout, record, k, parts)) for k in range(len(rows))]
+    return [band((own, 0)) for own in rows], curves
 
-    return [band((own, 0)) for own in rows], [band(steps(k)) for k in range(len(rows))]
+
+def _steps(layout: Layout, record: int, experiment: int, parts: int) -> np.ndarray:
+    """Which of each point's readings belong to an experiment's curve."""
+    points, last = layout.grids[record].points, layout.grids[record].rows[experiment][-1]
+    wanted, own = np.zeros((len(points.t), parts), bool), points.experiment == experiment
+    wanted[within := own & within_experiment(points)] = True
+    if points.events is not None:  # the state before the first events comes first
+        opening = np.flatnonzero(own & (points.events["length"] == 0))[0]
+        wanted[opening, 0], last = True, opening + 1 + np.sum(within)
+    wanted[last, 0] = True
+    return wanted

@@ -17,12 +17,13 @@ from batchfit.cli.doctor import doctor
 from batchfit.cli.fit import fit
 from batchfit.cli.identify import identify
 from batchfit.cli.report import report
+from batchfit.cli.sample import sample
 from batchfit.cli.simulate import simulate
 from batchfit.errors import BatchfitWarning, InputError
 
 COLLECTED_EVERY = 500_000  # new objects, which is more than the imports make
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (fit, denoise, basin, simulate, identify, report, bench, doctor):
+for command in (fit, sample, denoise, basin, simulate, identify, report, bench, doctor):
     app.command()(command)
 
 

@@ -11,7 +11,7 @@ from batchfit.cli.models import MODEL_HELP, PETAB_SUFFIXES, Settings, assignment
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
 from batchfit.cli.reading import Reading, read_files, reads_files
 from batchfit.cli.saving import Saving, saves
-from batchfit.cli.solving import Scheme, Solving, solves
+from batchfit.cli.solving import SCHEME_HELP, Solving, solves
 from batchfit.errors import InputError, check_choice
 
 Files = Annotated[list[Path] | None, typer.Argument(help="Experiments that share the parameters.")]
@@ -48,7 +48,7 @@ def fit(
     loss: Loss = "l2",
     stiff: Stiff = None,
     alpha: Alpha = None,
-    scheme: Scheme = "trapezoid",
+    scheme: Annotated[str | None, typer.Option(help=SCHEME_HELP)] = None,
     guess: Guess = None,
     seed: Seed = 0,
     time_limit: Annotated[float | None, typer.Option(help="Seconds, for the best so far.")] = None,
@@ -88,10 +88,12 @@ def _read_petab(path: str, guess: str | None, settings: Settings, unwanted: list
     return model.with_parameters(assignments("--set", settings)), experiments
 
 
-def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str) -> object:
+def _objective(
+    name: str, loss: str, stiff: bool | None, alpha: str | None, scheme: str | None
+) -> object:
     check_choice("--objective", name, ["strong", "weak"])
     if name == "strong":
-        if alpha is not None or scheme != "trapezoid":
+        if alpha is not None or scheme not in (None, "trapezoid"):
             raise InputError("--alpha and --scheme belong to weak 4D-Var. Add --objective weak.")
         return bf.Strong4DVar(loss=loss, stiff=stiff)
     if loss != "l2" or stiff is not None:
@@ -100,4 +102,4 @@ def _objective(name: str, loss: str, stiff: bool | None, alpha: str | None, sche
         weight = alpha if alpha == "auto" else float(alpha or 0.5)
     except ValueError:
         raise InputError(f"--alpha must be a number or auto, but is {alpha!r}.") from None
-    return bf.Weak4DVar(weight, scheme)
+    return bf.Weak4DVar(weight, *[scheme] * (scheme is not None))

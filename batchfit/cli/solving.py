@@ -12,7 +12,8 @@ from batchfit.errors import check_choice
 
 _SOLVERS = {"gauss-newton": "GaussNewton", "lbfgs": "LBFGS"}
 _TOLERANCE = "A stage ends when the cost falls by less than this."
-Scheme = Annotated[str, typer.Option(help="Of weak 4D-Var: trapezoid, hermite-simpson or central.")]
+SCHEME_HELP = "Of weak 4D-Var: trapezoid, hermite-simpson or central."
+Scheme = Annotated[str, typer.Option(help=SCHEME_HELP)]
 
 
 def _option(text: str) -> typer.models.OptionInfo:

@@ -42,6 +42,17 @@ def to_dataset(
     return xarray.Dataset(builder.variables, builder.axes, source | own).copy(deep=True)
 
 
+def draws_tree(draws: Mapping[str, np.ndarray]) -> "xr.DataTree":
+    """Of arrays by chain and draw."""
+    xarray, variables = extra("xarray", "to_arviz"), {}
+    for name, own in draws.items():
+        further = [f"{name}_dim_{k}" for k in range(own.ndim - 2)]
+        variables[name.replace("/", "_")] = ["chain", "draw", *further], own
+    posterior = xarray.Dataset(variables)
+    axes = {axis: np.arange(size) for axis, size in posterior.sizes.items()}
+    return xarray.DataTree.from_dict({"posterior": posterior.assign_coords(axes)})
+
+
 class _Builder:
     def __init__(self, estimate: Estimate) -> None:
         self.estimate, self.coordinates = estimate, estimate.coordinates

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import jax
 import numpy as np
 
 from batchfit.compiling import evaluate
 from batchfit.errors import BatchfitWarning
+from batchfit.forward.stochastic import noisy_path
 from batchfit.forward.with_events import Forward
 from batchfit.models.model import Model, Parameters
 from batchfit.problem.events.timeline import features
@@ -53,7 +55,7 @@ class Runs:
         return read, False
 
     def __call__(
-        self, experiment: int, p: Parameters, free: Mapping[str, float]
+        self, experiment: int, p: Parameters, free: Mapping[str, float], seed: int = 0
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
         """At each row: the states and the channels, NaN once it has failed; and why, if known."""
         model, series = self.model, self.series[experiment]
@@ -70,7 +72,8 @@ class Runs:
                 given[s] if s in given else model.initial_value(s, p) if s in model.initial else 0.0
                 for s in model.states
             ]
-        path = model.trajectory(times, np.array(x0, float), p, input_ends(model, data, times))
+        solve = partial(noisy_path, model, seed=seed) if model.process_noise else model.trajectory
+        path = solve(times, np.array(x0, float), p, input_ends(model, data, times))
         states = path[np.searchsorted(times, data.t)]
         if [seen.what for seen in self.channels.values()] == list(model.states):
             return states, states, None

@@ -9,12 +9,17 @@ from batchfit.compiling import evaluate
 from batchfit.errors import InputError, listed
 from batchfit.models.distributions import draw
 from batchfit.models.model import Parameters
-from batchfit.models.observation import AUTO, NORMAL, Observation
+from batchfit.models.observation import AUTO, NORMAL, Observation, median_interval
 from batchfit.problem.measurements import Channels
 
 
 def measured(
-    channels: Channels, clean: np.ndarray, p: Parameters, noise: object, random: np.random.Generator
+    channels: Channels,
+    t: np.ndarray,
+    clean: np.ndarray,
+    p: Parameters,
+    noise: object,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """By row and channel. `noise` is that of `simulate`."""
     levels, normal = _levels(noise, list(channels)), random.standard_normal(clean.shape)
@@ -28,7 +33,7 @@ def measured(
             noisy[:, k] = draw(seen, m, np.asarray(dispersion), random)
         else:
             sd = seen.base * (level if stated else _own_sd(seen, m, p))
-            errors = sd * normal[:, k]
+            errors = sd * _lingering(seen, t, p, normal[:, k])
             plain = m * np.exp(errors) if seen.logged else m + errors
             noisy[:, k] = plain if seen.distribution == NORMAL else draw(seen, m, sd, random)
         if seen.limits:
@@ -48,6 +53,20 @@ def noisy_arrays(
             real + 1j * imaginary if np.iscomplexobj(clean[name]) else real
         )
     return noisy
+
+
+def _lingering(seen: Observation, t: np.ndarray, p: Parameters, white: np.ndarray) -> np.ndarray:
+    if seen.correlation is None:
+        return white
+    if seen.correlation == AUTO:
+        raise InputError(
+            'Noise of correlation="auto" cannot be simulated. Give a number or a parameter\'s name.'
+        )
+    rho = p[seen.correlation] if isinstance(seen.correlation, str) else seen.correlation
+    kept, noise = rho ** (np.diff(t) / median_interval([t])), white.copy()
+    for k, share in enumerate(kept):
+        noise[k + 1] = share * noise[k] + np.sqrt(1 - share**2) * white[k + 1]
+    return noise
 
 
 def _has_own(seen: Observation, numbers: bool) -> bool:

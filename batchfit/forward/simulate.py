@@ -1,7 +1,8 @@
 """Solve a model forwards, and measure it as an experiment would."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,17 +10,19 @@ from numpy.typing import ArrayLike
 
 from batchfit.data.data import Data
 from batchfit.device import current_name, takes_device
-from batchfit.entries import entry_name
 from batchfit.errors import InputError, check_seed, listed
 from batchfit.events import Happening
+from batchfit.forward.batch import run_batch
 from batchfit.forward.experiments import Runs
 from batchfit.forward.measuring import measured, noisy_arrays
 from batchfit.forward.sensing import sensed
-from batchfit.models.checks import checked_model
+from batchfit.models.checks import check_model, checked_model
+from batchfit.models.map import Map
 from batchfit.models.model import Model, Observation, Parameters
+from batchfit.models.ode import ODE, TOLERANCE
 from batchfit.models.pde import PDE
 from batchfit.problem.matching import numbered
-from batchfit.problem.measurements import Series
+from batchfit.problem.measurements import Channels, Series
 
 
 class Simulation(Data):
@@ -29,25 +32,48 @@ class Simulation(Data):
     device = "cpu"  # where it was computed
 
 
+class Simulations(list[Simulation]):
+    """One for each set of parameters. `states` and a column's name give arrays with these first."""
+
+    @property
+    def t(self) -> np.ndarray:
+        return self[0].t
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self[0].columns
+
+    @property
+    def states(self) -> np.ndarray:
+        return np.array([one.states for one in self])
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return np.array([one[key] for one in self])
+        return super().__getitem__(key)
+
+
 @takes_device(whole=True)
 def simulate(
     model: Model,
     t: ArrayLike,
     *,
     initial: ArrayLike | Mapping[str, float] | str | None = None,
-    parameters: Mapping[str, object] | None = None,
+    parameters: Mapping[str, object] | Sequence[Mapping[str, object]] | None = None,
     inputs: Mapping[str, ArrayLike] | None = None,
     events: Sequence[Happening] = (),
     before: Mapping[str, object] | None = None,
     noise: float | Mapping[str, float] | bool | None = None,
     seed: int = 0,
     device: str = "auto",
-) -> Simulation:
+) -> Any:
     """The model's observed columns (by default, its states) at the times `t`.
 
     initial: the state at the model's `t0`, or else at t[0]: an array, a dict by name, or "steady".
         A state that is given neither here nor in the model is drawn from its `guess` range.
-    parameters: values by name. An unknown that is not given takes its guess.
+    parameters: values by name. An unknown that is not given takes its guess. A list of such
+        dicts, or values with one more axis in front, give a list with a simulation for each.
+        `initial` may then have a row for each too.
     inputs: by name, an input's value at each time.
     events, before: as in `Data`.
     noise: the sd of the noise on each observation's scale, or a dict of them by column. By default
@@ -57,8 +83,88 @@ def simulate(
     device: "cpu" or "gpu". "auto" is the CPU.
     """
     check_seed(seed)
-    model, random = checked_model(model), np.random.default_rng(seed)
-    given, p = inputs_at(model, t, inputs), model.values(parameters)
+    model, options = checked_model(model), (inputs, events, before, noise, seed)
+    if (each := _batch_of(model, parameters)) is not None:
+        return simulate_batch(model, t, initial, each, *options)
+    return _simulate(model, t, initial, cast(Mapping, parameters), *options)
+
+
+def _batch_of(model: Model, parameters: Any) -> list[Mapping] | None:
+    """An array that the model can take as one value, such as one for each state, is no batch."""
+    if isinstance(parameters, list | tuple):
+        if not parameters or not all(isinstance(own, Mapping) for own in parameters):
+            raise InputError("parameters must be a dict by name, or a list of such dicts.")
+        return [*parameters]
+    own, given = model.values(), model.values(parameters)
+    arrays = {name: v for name, v in given.items() if isinstance(own[name], np.ndarray)}
+    longer = {
+        n: v for n, v in arrays.items() if np.ndim(v) > own[n].ndim and n not in model.varying
+    }
+    if not longer:
+        return None
+    with contextlib.suppress(InputError):
+        check_model(model.with_parameters(longer))
+        return None
+    if len(counts := {len(value) for value in longer.values()}) > 1:
+        sizes = listed(f"{name} has {len(value)}" for name, value in longer.items())
+        raise InputError(f"A batch needs as many values of each parameter, but {sizes}.")
+    return [given | {name: v[k] for name, v in longer.items()} for k in range(counts.pop())]
+
+
+def simulate_batch(
+    model: Model,
+    t: ArrayLike,
+    initial: Any,
+    each: Sequence[Mapping[str, object]],
+    inputs: Mapping[str, ArrayLike] | None,
+    events: Sequence[Happening],
+    before: Mapping[str, object] | None,
+    noise: Any,
+    seed: int,
+    tolerance: float = TOLERANCE,
+    strict: bool = True,
+) -> Simulations:
+    """Unless it is `strict`, a run that fails gives NaN."""
+    rows = isinstance(initial, np.ndarray | list) and np.size(initial) == len(each) * len(
+        model.states
+    )
+    firsts: Any = np.reshape(initial, (len(each), -1)) if rows else [initial] * len(each)
+    seeds = np.random.default_rng(seed).integers(2**31, size=len(each)).tolist()
+    if model.process_noise or type(model).step not in (ODE.step, Map.step):
+        return Simulations(
+            _simulate(model, t, first, p, inputs, events, before, noise, own)
+            for first, p, own in zip(firsts, each, seeds, strict=True)
+        )
+    series, channels = _experiment(model, t, firsts[0], inputs, events, before)
+    values, random = [*map(model.values, each)], np.random.default_rng(seed)
+    if not rows:
+        steady = cast(
+            tuple, model.states if series.data.steady is True else series.data.steady or ()
+        )
+        known, given = {*model.initial, *model.steady, *steady}, series.data.initial
+        drawn = {
+            s: np.nan if s in known or s in given else _drawn(model, s, random)
+            for s in model.states
+        }
+        firsts = [[*(drawn | given).values()]] * len(each)
+    batch = run_batch(model, channels, series, values, np.array(firsts, float), tolerance)
+    found = Simulations()
+    for k, (p, states, read, fault) in enumerate(zip(values, *batch, strict=True)):
+        if strict:
+            _check_run(series.data.t, states, fault, f" of run {k}")
+        found.append(_measured(model, channels, series, p, states, read, noise, random))
+    return found
+
+
+def _experiment(
+    model: Model,
+    t: ArrayLike,
+    initial: Any,
+    inputs: Mapping[str, ArrayLike] | None,
+    events: Sequence[Happening],
+    before: Mapping[str, object] | None,
+) -> tuple[Series, Channels]:
+    given = inputs_at(model, t, inputs)
     if model.t0 is not None and model.t0 > given.t[0]:
         raise InputError(
             f"The model starts at t0 = {model.t0:g}, so t must not begin at {given.t[0]:g}."
@@ -71,44 +177,72 @@ def simulate(
             "A model with an open boundary cannot be simulated, as its inflow is unknown. "
             "Simulate a larger field, and cut out the window."
         )
-    sensors = model.sensors if isinstance(model, PDE) else {}
-    channels = {} if sensors else model.observe
+    channels = {} if isinstance(model, PDE) and model.sensors else model.observe
     channels = channels or {state: Observation(state) for state in model.states}
     marks = np.zeros((len(given.t), len(channels)))
-    runs = Runs(model, channels, [Series(given, marks, marks)], p)
+    return Series(given, marks, marks), channels
+
+
+def _simulate(
+    model: Model,
+    t: ArrayLike,
+    initial: Any,
+    parameters: Mapping[str, object] | None,
+    inputs: Mapping[str, ArrayLike] | None,
+    events: Sequence[Happening],
+    before: Mapping[str, object] | None,
+    noise: Any,
+    seed: int,
+) -> Simulation:
+    p, random = model.values(parameters), np.random.default_rng(seed)
+    series, channels = _experiment(model, t, initial, inputs, events, before)
+    runs = Runs(model, channels, [series], p)
     free = {state: _drawn(model, state, random) for state in runs.free(0)}
-    states, clean, fault = runs(0, p, free)
+    states, clean, fault = runs(0, p, free, seed)
+    _check_run(series.data.t, states, fault)
+    return _measured(model, channels, runs.series[0], p, states, clean, noise, random)
+
+
+def _check_run(t: np.ndarray, states: np.ndarray, fault: str | None, which: str = "") -> None:
     if fault is not None:
-        raise InputError(f"At these parameters, {fault}")
+        raise InputError(f"At these parameters{which}, {fault}")
     if not np.isfinite(states).all():
-        when = given.t[np.argmin(np.isfinite(states).all(axis=1))]
+        when = t[np.argmin(np.isfinite(states).all(axis=1))]
         raise InputError(
-            f"The solution is not finite at t = {when:g}: "
+            f"The solution{which} is not finite at t = {when:g}: "
             "it diverges, or the model gives NaN. Check the parameters and the initial state."
         )
+
+
+def _measured(
+    model: Model,
+    channels: Channels,
+    series: Series,
+    p: Parameters,
+    states: np.ndarray,
+    clean: np.ndarray,
+    noise: Any,
+    random: np.random.Generator,
+) -> Simulation:
+    given = series.data
     recorded = {name: given[name] for name in model.inputs}
-    if isinstance(model, PDE) and sensors:
+    if isinstance(model, PDE) and model.sensors:
         read = sensed(model, model.grid, given.t, states, p, recorded)
         columns = noisy_arrays(model.observe, read, noise, random)
     else:
         noise = model.by_entry(noise) if isinstance(noise, Mapping) else noise
-        noisy = measured(channels, clean, p | dict.fromkeys(model.inputs, 1.0), noise, random)
-        noisy = np.where(np.isnan(runs.series[0].y), 0, noisy)
-        columns = _joined(model, dict(zip(channels, noisy.T, strict=True)))
+        p = p | dict.fromkeys(model.inputs, 1.0)
+        noisy = np.where(
+            np.isnan(series.y), 0, measured(channels, given.t, clean, p, noise, random)
+        )
+        columns = model.joined(dict(zip(channels, noisy.T, strict=True)))
+    before = given.before or None
     simulation = Simulation(given.t, columns | recorded, events=given.events, before=before)
-    if runs.eventful and (given.steady or model.steady):
+    if given.steady or model.steady:
         simulation.initial, simulation.steady = given.initial, given.steady
     simulation.states = states
     simulation.device = current_name()
     return simulation
-
-
-def _joined(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """With one column for each measurement function that returns an array."""
-    for name, shape in model.arrays.items():
-        entries = [columns.pop(entry_name(name, at)) for at in np.ndindex(shape)]
-        columns[name] = np.stack(entries, axis=1).reshape(-1, *shape)
-    return columns
 
 
 def inputs_at(model: Model, t: ArrayLike, inputs: Mapping[str, ArrayLike] | None) -> Data:

@@ -18,6 +18,7 @@ MOST_DIRECTIONS = 2
 FARTHEST = 1.0  # of a move in theta, beyond which the data hardly determine that direction
 SHORTEST = 0.3  # in standard errors: a move that a bound cuts shorter shows too little
 FALL = 1.0  # in variances of the noise, which is a minimum that lies a standard error away
+DROP = 0.01  # the same, beyond the simulation's error: it is worth going on from there
 UNLIKE = 4.0  # the factor on the rise by which the interval on that side is off by two
 
 
@@ -44,6 +45,10 @@ class Surroundings(NamedTuple):
         return np.any((self.rise < -FALL) & (self.foreseen > 0), axis=1)
 
     @property
+    def drops(self) -> np.ndarray:
+        return np.any((self.rise < -DROP) & (self.foreseen > 0), axis=1)
+
+    @property
     def undefined(self) -> np.ndarray:
         return np.isnan(self.rise)
 
@@ -65,11 +70,14 @@ def main_moves(
 ) -> Moves:
     """For the records `which`. `gain` is the nodes' change with theta, if there are any."""
     theta, (lower, upper) = best["theta"][which], layout.shared["bounds"]
-    moves = _main_directions(information, (theta > lower) & (theta < upper))
+    size = np.where(layout.space.log, 1, np.maximum(np.abs(theta), 1))[
+        :, None
+    ]  # past a small guess
+    moves = _main_directions(information * size * size.mT, (theta > lower) & (theta < upper)) * size
     moves = np.pad(moves, ((0, 0), (0, 1), (0, 0)))
     room = np.where(moves > 0, upper - theta[:, None], lower - theta[:, None]) / moves
     length = np.minimum(np.min(room, axis=2, where=moves != 0, initial=np.inf) / 2, 1)
-    length = np.minimum(length, FARTHEST / np.abs(moves).max(axis=2)) * moves.any(axis=2)
+    length = np.minimum(length, FARTHEST / np.abs(moves / size).max(axis=2)) * moves.any(axis=2)
     moves *= length[..., None]
     x, states = (np.repeat(best[name][which, None], moves.shape[1], 1) for name in ("x", "states"))
     if gain is not None:

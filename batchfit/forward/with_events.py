@@ -85,33 +85,46 @@ class Forward:
         return self.model.measure(channels, at.events["clock"], x, forcing_at(p, at)(at.t))
 
     def step(
-        self, method: Method, at: Points, p: Parameters, run: Marching, stops: Values
+        self,
+        method: Method,
+        at: Points,
+        p: Parameters,
+        run: Marching,
+        stops: Values,
+        tolerance: float = TOLERANCE,
     ) -> tuple[Marching, Array]:
-        return follow(self.events, self.model, method, at, forcing_at(p, at), run, stops, TOLERANCE)
+        return follow(self.events, self.model, method, at, forcing_at(p, at), run, stops, tolerance)
+
+    def walk(
+        self,
+        method: Method,
+        tolerance: float,
+        points: Points,
+        numbers: dict,
+        first: tuple,
+        stops: Array,
+    ) -> tuple:
+        """At each point: the states, the channels, and any fault."""
+        p = {name: unflatten(self.values[name], own) for name, own in numbers.items()}
+
+        def onward(run: Marching, at: Points) -> tuple[Marching, tuple]:
+            x = self.arrived(at, p, run.x, first)
+            run, fault = self.step(method, at, p, run._replace(x=x), stops, tolerance)
+            return run, (x, self.read(at, p, x), fault)
+
+        return jax.lax.scan(onward, begin(jnp.zeros(len(self.model.states))), points)[1]
 
     def run(
         self, experiment: int, p: Parameters, free: Mapping[str, float]
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
         """At each row: the states and the channels, NaN once it has failed; and why, if known."""
-
-        def walk(
-            method: Method, points: Points, numbers: dict, first: tuple, stops: Array
-        ) -> tuple:
-            p = {name: unflatten(self.values[name], own) for name, own in numbers.items()}
-
-            def onward(run: Marching, at: Points) -> tuple[Marching, tuple]:
-                x = self.arrived(at, p, run.x, first)
-                run, fault = self.step(method, at, p, run._replace(x=x), stops)
-                return run, (x, self.read(at, p, x), fault)
-
-            return jax.lax.scan(onward, begin(jnp.zeros(len(self.model.states))), points)[1]
-
         grid, stops = self.grids[experiment], self.stops(experiment, p)
         numbers = {name: flatten(value) for name, value in p.items()}
         arguments = grid.points, numbers, self.first(experiment, free), stops
         for method in self.methods():
             if (key := (method, len(stops))) not in self._programs:
-                self._programs[key] = compile_function(partial(walk, method), *arguments)
+                walk = partial(self.walk, method, TOLERANCE)
+                self._programs[key] = compile_function(walk, *arguments)
             states, read, faults = map(np.asarray, self._programs[key](*arguments))
             final = self.model.discrete or np.isin(faults, [ENDLESS, UNSOLVED]).any()
             if np.isfinite(states).all() or final or (faults.any() and not method.strict):

@@ -6,7 +6,7 @@ and the loss gives them no value. The third carries the cost's value, and has no
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,11 @@ from batchfit.models.model import Parameters
 from batchfit.models.observation import NORMAL, POISSON, Observation
 from batchfit.problem.case import Case
 from batchfit.problem.records import Records
-from batchfit.problem.spreads import FLOOR, spread_of
+from batchfit.problem.serial import Earlier
+from batchfit.problem.spreads import FLOOR, correlation_of, spread_of
 
 MOST_CENSORED_COUNT = 400  # the probabilities up to a limit are summed one by one
+NARROWEST = 1e-8  # of its sd, that the measurement before can leave of a correlated noise
 
 
 class Column(NamedTuple):
@@ -72,13 +74,21 @@ class Declared:
         return jnp.concatenate(rows)
 
     def single(
-        self, predicted: Array, chosen: Array, y: Array, weight: Array, side: Array, p: Parameters
+        self,
+        predicted: Array,
+        chosen: Array,
+        y: Array,
+        weight: Array,
+        side: Array,
+        p: Parameters,
+        earlier: Earlier | None = None,
     ) -> Float[Array, " rows"]:
         """Columns of one kind share their formula."""
         spreads = [spread_of(c.seen, m, p) for c, m in zip(self.columns, predicted, strict=True)]
         kinds: dict[tuple, list[int]] = {}
         for k, (seen, *censoring) in enumerate(self.columns):
             kind = seen.distribution, seen.logged, spreads[k] is None, *censoring
+            kind += (seen.correlation is None,)
             kinds.setdefault(kind, []).append(k)
         rows = []
         for alike in kinds.values():
@@ -87,16 +97,46 @@ class Declared:
             if spreads[first] is not None:
                 spread = jnp.where(chosen[own], jnp.array([spreads[k] for k in alike]), 0).sum()
             value = jnp.where(chosen[own].any(), y, np.nan)
-            rows.append(self._one(self.columns[first], m, spread, value, weight, side))
+            given = earlier and self._given(alike, chosen, earlier, p)
+            rows.append(self._one(self.columns[first], m, spread, value, weight, side, given))
         return sum(rows[1:], rows[0])
 
+    def _given(
+        self, alike: list[int], chosen: Array, earlier: Earlier, p: Parameters
+    ) -> tuple[Array, Array] | None:
+        """The correlation with the measurement before, and that one's misfit over its sd."""
+        own, seen = np.array(alike), self.columns[alike[0]].seen
+        if seen.correlation is None:
+            return None
+
+        def picked(values: Array, otherwise: float) -> Array:
+            found = jnp.where(chosen[own], values[own], 0).sum()
+            return jnp.where(chosen[own].any() & (earlier.y == earlier.y), found, otherwise)
+
+        y, sd = jnp.nan_to_num(earlier.y), 1 / earlier.weight
+        if seen.modelled_sd:
+            stated = picked(self.spreads(earlier.predicted, earlier.p), 1.0)
+            sd = jnp.sqrt(stated**2 + _least(seen, y, earlier.weight) ** 2)
+        kept = picked(self.correlations(p), 0.5) ** earlier.lag
+        return kept, (y - picked(earlier.predicted, 0.0)) / sd
+
+    def correlations(self, p: Parameters) -> Float[Array, " channels"]:
+        return jnp.stack([jnp.asarray(correlation_of(c.seen, p)) for c in self.columns])
+
     def _one(
-        self, column: Column, m: Array, spread: Number | None, y: Array, weight: Array, side: Array
+        self,
+        column: Column,
+        m: Array,
+        spread: Number | None,
+        y: Array,
+        weight: Array,
+        side: Array,
+        given: tuple[Array, Array] | None = None,
     ) -> Array:
         present = y == y
         m, y = jnp.where(present, m, 1.0), jnp.where(present, y, 1.0)
         spread = None if spread is None else jnp.where(present, spread, 1.0)
-        return jnp.where(present, self._rows(column, m, y, weight, side, spread), 0)
+        return jnp.where(present, self._rows(column, m, y, weight, side, spread, given), 0)
 
     def loss(self, noise: Number, factor: Number) -> Loss:
         def of_the_third(squares: Array) -> Array:
@@ -129,6 +169,7 @@ class Declared:
                 own = families.count_constant(y)
             else:
                 sd = _least(seen, y, weight) if seen.modelled_sd else 1 / weight
+                sd = sd * (1 if seen.correlation is None else NARROWEST)
                 own = jnp.log(sd**2 * (2 * np.pi if seen.distribution == NORMAL else 2))
                 own += 2 * y * seen.logged
             exact = y == y if noise.side is None else (y == y) & (noise.side[..., k] == 0)
@@ -136,9 +177,16 @@ class Declared:
         return total
 
     def _rows(
-        self, column: Column, m: Array, y: Array, weight: Array, side: Array, spread: Number | None
+        self,
+        column: Column,
+        m: Array,
+        y: Array,
+        weight: Array,
+        side: Array,
+        spread: Number | None,
+        given: tuple[Array, Array] | None,
     ) -> Array:
-        seen, least = column.seen, None
+        seen, least = column.seen, cast(Number | None, None)
         if spread is None:
             spread = 1 / weight
         elif not seen.counts:
@@ -148,7 +196,11 @@ class Declared:
             if seen.counts:
                 return jnp.sqrt(y / (1 + (seen.distribution != POISSON) * y / spread))[None]
             return jnp.divide(1.0 if seen.logged else jnp.minimum(abs(y), abs(m)), spread)[None]
-        cost = self._cost(column, m, y, side, spread, least)
+        mean = m
+        if given is not None:
+            (kept, z), least = given, NARROWEST * (spread if least is None else least)
+            mean, spread = m + kept * spread * z, spread * jnp.sqrt(1 - kept**2)
+        cost = self._cost(column, mean, y, side, spread, least)
         if self.rough is not None:
             z = jnp.where(side * (m - y) > 0, 0, weight * (m - y))
             value, share = z**2, jnp.ones(())

@@ -33,6 +33,9 @@ class Covariance(NamedTuple):
     from_ridge: np.ndarray  # the share of each variance of theta that only the ridge bounds
     variances: np.ndarray  # of the readings: windows x rows
     root: np.ndarray | None = None  # of `theta`, which is root @ root.T
+    # Of some sets of readings: their covariance, and that with theta.
+    joint: tuple[np.ndarray, np.ndarray] | None = None
+    gain: np.ndarray | None = None  # of the readings by theta, where no term has that derivative
 
 
 class _Reduced(NamedTuple):
@@ -85,9 +88,8 @@ def _reduce(
 def responses(terms: Sequence[Windows], nodes: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     """For each of many chains, which are the Jacobians' second axis: the information on theta, and
     the nodes' change with theta that costs least."""
-    _, chains, _, width = terms[0].jacobian.shape
-    border, longest = width - terms[0].span * block, max(term.span for term in terms)
-    group = max(longest - 1, min(GROUP_SIZE // (block * chains), nodes), 1)
+    chains, border = terms[0].jacobian.shape[1], _border(terms, block)
+    group = _group(terms, nodes, block * chains)
     groups, size = -(-nodes // group), group * block
     reduced, last, _, ridge = _reduce(terms, groups, group, block, np.zeros(border, bool))
     gain = np.zeros((groups + 1, chains, size, border))
@@ -98,11 +100,57 @@ def responses(terms: Sequence[Windows], nodes: int, block: int) -> tuple[np.ndar
     return information, gain.swapaxes(0, 1).reshape(chains, -1, block, border)[:, :nodes]
 
 
+def log_determinant(terms: Sequence[Windows], nodes: int, block: int) -> float:
+    """Of the nodes' part of J'J."""
+    group, held = _group(terms, nodes, block), np.ones(_border(terms, block), bool)
+    reduced = _reduce(terms, -(-nodes // group), group, block, held).rows
+    return 2 * float(np.log(np.abs(np.diagonal(reduced, axis1=1, axis2=2))).sum())
+
+
+def drawn_nodes(
+    terms: Sequence[Windows],
+    nodes: int,
+    block: int,
+    theta: np.ndarray,
+    noise: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """For each row of changes of `theta`, a draw of the nodes' changes: draws x nodes x block."""
+    group = _group(terms, nodes, block)
+    groups, size = -(-nodes // group), group * block
+    reduced = _reduce(terms, groups, group, block, np.zeros(theta.shape[1], bool)).rows
+    x = np.zeros((groups + 1, size, len(theta)))
+    for g in reversed(range(groups)):
+        own, following, by_theta = np.hsplit(reduced[g], [size, 2 * size])
+        known = (
+            noise * random.standard_normal(x[g].shape) - following @ x[g + 1] - by_theta @ theta.T
+        )
+        x[g] = np.linalg.solve(own, known)
+    return x.reshape(-1, block, len(theta))[:nodes].transpose(2, 0, 1)
+
+
+def _group(terms: Sequence[Windows], nodes: int, unknowns: int) -> int:
+    """The nodes that are reduced together, when each has so many `unknowns` in all its chains."""
+    return max(max(term.span for term in terms) - 1, min(GROUP_SIZE // unknowns, nodes), 1)
+
+
+def _border(terms: Sequence[Windows], block: int) -> int:
+    return terms[0].jacobian.shape[-1] - terms[0].span * block
+
+
 def covariance(
-    terms: Sequence[Windows], readings: Windows, nodes: int, block: int, held: np.ndarray
+    terms: Sequence[Windows],
+    readings: Windows,
+    nodes: int,
+    block: int,
+    held: np.ndarray,
+    sets: np.ndarray | None = None,
 ) -> Covariance:
-    """Of theta, and of linear `readings` of the unknowns. `held` entries of theta are constants."""
-    group = max(max(t.span for t in [*terms, readings]) - 1, min(GROUP_SIZE // block, nodes), 1)
+    """Of theta, and of linear `readings` of the unknowns. `held` entries of theta are constants.
+
+    Each row of `sets` numbers some readings of one window, whose joint covariance is wanted.
+    """
+    group = _group([*terms, readings], nodes, block)
     groups, size = -(-nodes // group), group * block
     reduced, last, ridge_x, ridge_theta = _reduce(terms, groups, group, block, held)
     width = reduced.shape[2]
@@ -112,7 +160,11 @@ def covariance(
     factor = np.zeros((width, width))
     factor[2 * size :, 2 * size :] = root
     variances = np.empty((groups, group * readings.jacobian.shape[1]))
-    theta = root @ root.T
+    sets = np.zeros((0, 1), int) if sets is None else sets
+    homes, within = np.divmod(
+        sets + readings.first * readings.jacobian.shape[1], variances.shape[1]
+    )
+    theta, homes, chosen = root @ root.T, homes[:, 0], np.zeros((*sets.shape, width))
     from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
     for g in reversed(range(groups)):
         place = g % STRETCH
@@ -121,7 +173,9 @@ def covariance(
             read = _laid([readings], g - place, groups, group, block, held)
         factor[:size] = -inverses[place] @ (reduced[g, :, size:] @ factor[size:])
         factor[:size, :size] = inverses[place]
-        variances[g] = np.sum((read[place] @ factor) ** 2, axis=1)
+        variances[g] = np.sum((through := read[place] @ factor) ** 2, axis=1)
+        if len(mine := np.flatnonzero(homes == g)):
+            chosen[mine] = through[within[mine]]
         response = factor[:size, 2 * size :]
         from_ridge += np.sum((root @ response.T * ridge_x[g]) ** 2, axis=1)
         own = np.transpose(np.linalg.qr(factor[:size, : 2 * size].T, mode="r"))
@@ -131,7 +185,9 @@ def covariance(
     whole[np.ix_(~held, ~held)], share[~held] = theta, from_ridge / np.diag(theta)
     count = len(readings.jacobian)
     variances = variances.reshape(groups * group, -1)[readings.first : readings.first + count]
-    return Covariance(whole, share, variances, np.eye(len(held))[:, ~held] @ root)
+    root = np.eye(len(held))[:, ~held] @ root
+    joint = chosen @ chosen.mT, chosen[..., 2 * size :] @ root.T
+    return Covariance(whole, share, variances, root, joint)
 
 
 def _by_group(term: Windows, groups: range, group: int, block: int, held: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class Map(Model):
     Measurements may skip iterations, but must not fall between them.
     """
 
-    discrete = True
+    discrete = takes_process_noise = True
     IDENTITY = (*Model.IDENTITY, "dt")
 
     def __init__(self, f: UserFunction, *, dt: float = 1.0, **options: Any) -> None:

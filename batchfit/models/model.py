@@ -49,6 +49,7 @@ class Options(TypedDict, total=False):
     inputs: Sequence[str] | Mapping[str, str]
     symmetry: Sequence[Sequence[int]]
     events: Sequence[Happening]
+    process_noise: Mapping[str, float | str] | None
 
 
 def ramp(p: Parameters, inputs: Mapping[str, Float[Array, "2"]], t: Number, h: Number) -> Forcing:
@@ -81,20 +82,24 @@ class Model(ABC):
     inputs: data columns that f reads as p[name]; or, by column, "hold" or "linear".
     symmetry: permutations of the states' positions that leave the equations unchanged.
     events: the `Dose`s and `Event`s of every experiment.
+    process_noise: by state of an ODE or a map, the sd of white forcing, per square root of time or
+        per iteration: a number, or the name of a parameter.
     """
 
+    takes_process_noise = False
     discrete = False  # whether time passes in whole iterations
     delays: tuple[Any, ...] = ()  # the parameters that are delays, or functions that give them
     events: tuple[Happening, ...] = ()
     steady: tuple[str, ...] = ()  # the states that start at their steady value
     algebraic: tuple[str, ...] = ()
+    process_noise: Mapping[str, Any] = MappingProxyType({})
     # The shape of each measurement that returns an array, once its entries stand in its place.
     arrays: Mapping[str, tuple[int, ...]] = MappingProxyType({})
     _rooted = False  # whether its functions took roots when a verb last checked them
     # What a checkpoint knows a model by. An attribute that joins these needs a default on the
     # class, which stands for it in older checkpoints.
     IDENTITY: tuple[str, ...] = ("f", "states", "parameters", "observe", "initial", "t0", "bounds")
-    IDENTITY += ("guess", "inputs", "symmetry", "events", "steady", "algebraic")
+    IDENTITY += ("guess", "inputs", "symmetry", "events", "steady", "algebraic", "process_noise")
 
     def __init__(
         self,
@@ -110,6 +115,7 @@ class Model(ABC):
         inputs: Sequence[str] | Mapping[str, str] = (),
         symmetry: Sequence[Sequence[int]] = (),
         events: Sequence[Happening] = (),
+        process_noise: Mapping[str, float | str] | None = None,
     ) -> None:
         if not callable(f):
             raise InputError(f"A model's first argument must be its function, not {f!r}.")
@@ -125,6 +131,7 @@ class Model(ABC):
         self.initial = {state: value for state, value in first.items() if not _is_steady(value)}
         self.steady = tuple(state for state in first if state not in self.initial)
         self.events = as_events(events)
+        self.process_noise = _by_name("process_noise", process_noise)
         self.t0 = None if t0 is None else _number("t0", t0)
         self.bounds = self._ranges("bounds", _by_name("bounds", bounds))
         if guess is not None and not isinstance(guess, Mapping):
@@ -165,6 +172,7 @@ class Model(ABC):
         plain = [seen.what for seen in self.observe.values() if not isinstance(seen, Sensor)]
         self.check_states("observe", [what for what in plain if isinstance(what, str)])
         self._check_spatial()
+        self._check_process_noise()
         for name, value in self.parameters.items():
             value = as_value(value)
             if value is None or isinstance(value, str):
@@ -190,6 +198,41 @@ class Model(ABC):
                     f"A symmetry must be a permutation of 0 to {len(self.states) - 1}, "
                     f"but is {list(permutation)}."
                 )
+
+    def _check_process_noise(self) -> None:
+        self.check_states("process_noise", self.process_noise)
+        if self.process_noise and not self.takes_process_noise:
+            raise InputError(
+                f"process_noise is for an ODE or a Map, but the model is a {type(self).__name__}. "
+                "Weak4DVar or denoise allow it a model error."
+            )
+        for state, value in self.process_noise.items():
+            what = f"process_noise for {state}"
+            if isinstance(value, Parameter):
+                raise InputError(
+                    f"{what} is a Parameter. Declare that among the model's parameters, and give "
+                    f'its name here, as in process_noise={{"{state}": "noise"}}.'
+                )
+            if callable(value):
+                raise InputError(
+                    f"{what} is a function, but must not depend on the state. For dx = f dt + "
+                    "s g(x) dW, take z, the integral of 1 / g, as the state. That is Lamperti's "
+                    "transform: dz = (f / g - s^2 g' / 2) dt + s dW. If g(x) = x, z is log x."
+                )
+            if isinstance(value, str):
+                self.check_values(what, [value])
+            elif _number(what, value) < 0:
+                raise InputError(f"{what} is {value}, but an sd must not be negative.")
+
+    def process_sd(self, p: Parameters) -> State:
+        """By state, that of its process noise."""
+        given = (self.process_noise.get(state, 0.0) for state in self.states)
+        return jnp.stack([jnp.asarray(p[v] if isinstance(v, str) else v, float) for v in given])
+
+    def without_process_noise(self) -> Self:
+        model = copy.copy(self)
+        model.process_noise = {}
+        return model
 
     @property
     def spatial(self) -> list[str]:
@@ -297,6 +340,13 @@ class Model(ABC):
             for name, value in by_column.items()
             for at in np.ndindex(self.arrays.get(name, ()))
         }
+
+    def joined(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """With one column for each of its `arrays`, in the place of their entries."""
+        for name, shape in self.arrays.items():
+            entries = np.stack([columns.pop(entry_name(name, at)) for at in np.ndindex(shape)], 1)
+            columns[name] = entries.reshape(len(entries), *shape, *entries.shape[2:])
+        return columns
 
     def initial_value(self, state: str, p: Parameters) -> Number:
         value = self.initial[state]

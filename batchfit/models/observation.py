@@ -1,7 +1,8 @@
 """What a column of the data measures, and how."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Observation:
         m + m^2 / dispersion.
     increments: the column counts the growth of `what` since its previous row, or since `t0`.
     limits: (lower, upper). A measurement at or beyond one is censored. Either may be None.
+    correlation: of normal noise, between two samples that are the median interval apart: a number,
+        the name of a parameter, or "auto". It decays exponentially with time.
     """
 
     what: str | UserFunction
@@ -35,6 +38,7 @@ class Observation:
     dispersion: float | str | None = None
     increments: bool = False
     limits: tuple[float | None, float | None] | None = None
+    correlation: float | str | None = field(default=None, metadata={"described": "unless default"})
 
     def __post_init__(self) -> None:
         if not isinstance(self.what, str) and not callable(self.what):
@@ -45,7 +49,7 @@ class Observation:
         kinds = [NORMAL, LAPLACE, POISSON, NEGATIVE_BINOMIAL]
         check_choice("An Observation's distribution", self.distribution, kinds)
         check_choice("An Observation's increments", self.increments, [False, True])
-        for option, value in {"sd": self.sd, "dispersion": self.dispersion}.items():
+        for option, value in self._values.items():
             if type(value).__name__ == "Parameter":
                 raise InputError(
                     f"An Observation's {option} is a Parameter. Declare that among the model's "
@@ -54,6 +58,7 @@ class Observation:
         if self.sd is not None and not self.modelled_sd:
             check_positive("An Observation's sd", self.sd)
         self._check_counts()
+        self._check_correlation()
         if self.limits is not None:
             object.__setattr__(self, "limits", self._checked_limits(self.limits))
 
@@ -79,6 +84,8 @@ class Observation:
         """The option that least squares cannot honour, if there is one."""
         if self.distribution != NORMAL:
             return f'distribution="{self.distribution}"'
+        if self.correlation is not None:
+            return "an Observation's correlation"
         if self.modelled_sd:
             return f'sd="{self.sd}"' if isinstance(self.sd, str) else "a function as sd"
         return "limits" if self.limits else ""
@@ -86,7 +93,22 @@ class Observation:
     @property
     def names(self) -> list[str]:
         """The parameters that it names."""
-        return [v for v in (self.sd, self.dispersion) if isinstance(v, str) and v != AUTO]
+        return [v for v in self._values.values() if isinstance(v, str) and v != AUTO]
+
+    @property
+    def _values(self) -> dict[str, Any]:
+        return {"sd": self.sd, "dispersion": self.dispersion, "correlation": self.correlation}
+
+    def _check_correlation(self) -> None:
+        if (rho := self.correlation) is None:
+            return
+        if self.distribution != NORMAL or self.limits:
+            raise InputError("correlation is for normal noise without limits. Remove one of them.")
+        if not isinstance(rho, str) and not (isinstance(rho, int | float) and 0 <= rho < 1):
+            raise InputError(
+                "An Observation's correlation must be a number from 0 to below 1, a parameter's "
+                f'name or "auto", but is {rho!r}.'
+            )
 
     def _check_counts(self) -> None:
         if self.counts and (self.sd is not None or self.logged):
@@ -172,3 +194,13 @@ class Sensor(Observation):
 def noise_name(column: str) -> str:
     """The name under which a fit keeps the sd that it estimates for a column."""
     return f"sd({column})"
+
+
+def correlation_name(column: str) -> str:
+    return f"correlation({column})"
+
+
+def median_interval(times: Iterable[np.ndarray]) -> float:
+    """Between the samples of some experiments, which is the unit of a correlation's decay."""
+    intervals = np.concatenate([np.diff(np.unique(t[t < np.inf])) for t in times])
+    return float(np.median(intervals)) if len(intervals) else 1.0

@@ -27,6 +27,8 @@ class ODE(Model):
     For the states that `algebraic` names, f gives a constraint that must be zero (index 1).
     """
 
+    takes_process_noise = True
+
     def __init__(self, f: UserFunction, *, algebraic: Sequence[str] = (), **options: Any) -> None:
         self.algebraic = (algebraic,) if isinstance(algebraic, str) else tuple(algebraic)
         super().__init__(f, **options)

@@ -1,5 +1,7 @@
 """Unknown quantities of a model."""
 
+import contextlib
+import warnings
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -7,9 +9,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.errors import InputError, check_choice
+from batchfit.errors import BatchfitWarning, InputError, check_choice
 from batchfit.hints import Number, Tree, Values
 from batchfit.models.densities import Density
+from batchfit.models.frozen import Frozen, as_prior
+
+# A prior does not fit its bounds with less than this share between them, or so many sds outside.
+LEAST_SHARE, FAR = 1e-6, 5
 
 
 def is_numeric(leaf: object) -> bool:
@@ -55,8 +61,9 @@ class Parameter:
     Starts are drawn between the bounds, else around the guess. Bounds are exact. With `log`, the
     logarithm is drawn and optimised. With `shared=False`, each experiment has its own value.
     `prior` is the (mean, sd) of a Gaussian belief, whose mean is also the default guess. With
-    `log`, it holds the median and the sd of the natural logarithm. `read_petab` may also give it a
-    `Density` as its prior, and one that its `starts` are drawn from.
+    `log`, it holds the median and the sd of the natural logarithm. It may also be a frozen
+    distribution of `scipy.stats`, for the value itself, whose range then narrows the bounds.
+    `read_petab` may give it a `Density` as its prior, and one that its `starts` are drawn from.
 
     With `varies="space"`, it is a smooth coefficient of a PDE, and p[name] an array over the grid.
     """
@@ -67,7 +74,7 @@ class Parameter:
     upper: Any = np.inf
     log: bool = False
     shared: bool = True
-    prior: tuple[ArrayLike, ArrayLike] | Density | None = None
+    prior: Any = None
     starts: Density | None = None
     varies: str | None = field(default=None, metadata={"described": "unless default"})
 
@@ -78,6 +85,9 @@ class Parameter:
                 "A Parameter that varies in space takes no prior, and one number for each bound. "
                 "Its smoothness and its size are chosen from the data."
             )
+        object.__setattr__(self, "prior", as_prior(self.prior))
+        if isinstance(self.prior, Frozen):
+            self._keep_to(self.prior)
         if self._gaussian is not None:
             self._check_prior()
         try:
@@ -115,6 +125,22 @@ class Parameter:
     def _gaussian(self) -> tuple[ArrayLike, ArrayLike] | None:
         return None if isinstance(self.prior, Density) else self.prior
 
+    def _keep_to(self, prior: Frozen) -> None:
+        """Narrow the bounds to a prior's range, and take its median for a guess."""
+        lower, upper = (own.reshape(self._shape) for own in self.limits)
+        lower, (low, high) = np.maximum(lower, 0 if self.log else -np.inf), prior.support
+        if np.min(prior.distribution.cdf(upper) - prior.distribution.cdf(lower)) < LEAST_SHARE:
+            raise InputError(
+                f"A Parameter's prior, a {prior.kind} with the median "
+                f"{prior.distribution.median():.4g}, lies outside its bounds, {lower.min():g} to "
+                f"{upper.max():g}. Widen the bounds, or move the prior."
+            )
+        lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+        middle = prior.distribution.ppf(np.mean(prior.distribution.cdf([lower, upper]), axis=0))
+        guess = middle if self.guess is None else self.guess
+        for name, value in {"lower": lower[()], "upper": upper[()], "guess": guess}.items():
+            object.__setattr__(self, name, value)
+
     def _check_prior(self) -> None:
         try:
             mean, sd = self.belief
@@ -126,6 +152,15 @@ class Parameter:
                 "A Parameter's prior must be (mean, sd), each a number or an array of its guess's "
                 f"shape, with sd above zero, and the mean too if log=True. It is {self.prior!r}."
             )
+        with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
+            nearest = np.clip(mean, *self.limits)
+            if np.any(np.abs(np.log(nearest / mean) if self.log else nearest - mean) > FAR * sd):
+                warnings.warn(
+                    f"A Parameter's prior {self.prior} lies over {FAR} sd outside its bounds, so "
+                    "it only presses the estimate against one. Widen them, or move the prior.",
+                    BatchfitWarning,
+                    stacklevel=4,
+                )
         if self.guess is None:
             guess = np.clip(mean, *self.limits).reshape(self._shape)
             object.__setattr__(self, "guess", guess)

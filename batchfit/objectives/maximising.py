@@ -29,8 +29,10 @@ from batchfit.objectives.closing import (
     Stage,
 )
 from batchfit.problem.case import Case
+from batchfit.problem.grid import Points
 from batchfit.problem.layout import Layout
 from batchfit.problem.parts import Likelihood, Links, Outputs, Reader, StageWeights
+from batchfit.problem.serial import is_serial
 from batchfit.solvers.member import SOLVED, select
 from batchfit.solvers.status import RUNNING, STALLED
 
@@ -129,8 +131,11 @@ class Maximising(Closing):
     def finished(
         self, layout: Layout, case: Case, likelihood: Likelihood, row: Outputs, theta: Array
     ) -> Outputs:
-        def spreads(at: object, fitted: Array) -> Array:
-            p = layout.parameters_at(case, theta, at)[0]  # type: ignore[arg-type]
-            return cast(Declared, likelihood).spreads(fitted, p)
+        def noise(at: Points, fitted: Array) -> Outputs:
+            p = layout.parameters_at(case, theta, at)[0]
+            found = {"spread": cast(Declared, likelihood).spreads(fitted, p)}
+            if is_serial(layout.channels):
+                found["correlation"] = cast(Declared, likelihood).correlations(p)
+            return found
 
-        return row | {"spread": jax.vmap(spreads)(case["grid"].points, row["fitted"])}
+        return row | jax.vmap(noise)(case["grid"].points, row["fitted"])

@@ -5,7 +5,7 @@ minimise sum loss(|y - h(x)|^2 / sd^2) + priors   subject to   flow(x[n]) - x[n+
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -18,15 +18,18 @@ from batchfit.links.delay_grid import Spacing
 from batchfit.links.delays import delayed
 from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.links.multiple_shooting.links import shooting
+from batchfit.links.process_noise import with_process_noise
 from batchfit.links.single_shooting.links import simulation
 from batchfit.models.model import Model
 from batchfit.objectives.closing import Closing
 from batchfit.objectives.descending import Descending
+from batchfit.objectives.integrating import Integrating
 from batchfit.objectives.maximising import Maximising
 from batchfit.problem.parts import Links
 from batchfit.problem.problem import Problem
-from batchfit.problem.records import Records, read_records
+from batchfit.problem.records import Records, read_records, refuse
 from batchfit.problem.roles import noise_parameters
+from batchfit.problem.serial import is_serial
 from batchfit.problem.switches import entries_of
 
 
@@ -39,14 +42,14 @@ class Strong4DVar:
     stiff: whether to integrate an ODE implicitly. By default, when the explicit scheme cannot cope.
     substeps: integration steps between two points of the grid. By default the grid is refined until
         the integration error is far below what the noise lets the data resolve.
-    background: (mean, sd) or (mean, covariance matrix) of the first state.
+    background: (mean, sd) or (mean, covariance matrix) of the first state, or as in `fit`.
     covariances: {"data": matrix}, for noise that is correlated between the columns.
     """
 
     loss: str = "l2"
     stiff: bool | None = None
     substeps: int | None = None
-    background: tuple[ArrayLike, ArrayLike] | None = None
+    background: Any = None
     covariances: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
@@ -67,7 +70,14 @@ class Strong4DVar:
         self._check(read)
         return read
 
+    def by_laplace(self, read: Records, step: float | None = None, finer: int = 0) -> Problem:
+        """The problem of a model with process noise."""
+        problem = self._problem(read, with_process_noise(read, step, finer))
+        return replace(problem, schedule=Integrating(cast(Closing, problem.schedule)))
+
     def by_shooting(self, read: Records) -> Problem:
+        named = ["an Observation's correlation"] * is_serial(read.channels)
+        refuse("Multiple shooting", named + ["process_noise"] * bool(read.model.process_noise))
         if not read.model.delays:
             return self._problem(read, shooting(read, self.stiff, self.substeps))
         read.check_priors("of a DDE")

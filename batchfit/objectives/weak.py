@@ -23,7 +23,7 @@ from batchfit.models.map import Map
 from batchfit.models.model import Model
 from batchfit.objectives.ladder import Ladder, rungs, time_per_error
 from batchfit.problem.case import Case, ErrorWeights
-from batchfit.problem.covariances import check_covariances, covariance, inverse_root
+from batchfit.problem.covariances import Belief, check_covariances, covariance, inverse_root
 from batchfit.problem.grid import TimeGrid
 from batchfit.problem.layout import inverse_sd
 from batchfit.problem.parts import Links
@@ -39,13 +39,18 @@ COVARIANCES = ("data", "model")
 TIME_UNIT = 4.0
 
 
+class Unchosen(str):
+    """A default that a fit may improve on."""
+
+
 @dataclass(frozen=True)
 class Weak4DVar:
     """The cost of misfit plus model error, minimised by continuation in alpha.
 
     alpha: the weight of the data, between 0 and 1. A number is where the continuation ends, and a
         sequence is the whole schedule. "auto" chooses the least out-of-sample error.
-    scheme: "trapezoid", "hermite-simpson" or "central".
+    scheme: "trapezoid", "hermite-simpson" or "central". If neither it nor `step` is given, a fit
+        begins with the first, and refines both until they no longer move the parameters.
     weights: the diagonals "data" (A), "model" (B) and "smoothness" (E) in the user's units: each a
         number, a sequence or a dict by name. Without them, states and time are scaled.
     step: the longest step of the model's grid. By default a tenth of the data's correlation time.
@@ -56,7 +61,7 @@ class Weak4DVar:
     """
 
     alpha: ArrayLike = 0.5
-    scheme: str = "trapezoid"
+    scheme: str = Unchosen("trapezoid")
     weights: Mapping[str, ArrayLike | Mapping[str, float]] | None = None
     _: KW_ONLY
     step: float | None = None
@@ -81,6 +86,10 @@ class Weak4DVar:
     @property
     def automatic(self) -> bool:
         return isinstance(self.alpha, str) and self.alpha == "auto"
+
+    @property
+    def may_refine(self) -> bool:
+        return isinstance(self.scheme, Unchosen) and self.step is None
 
     def schedule(self) -> np.ndarray:
         """For "auto", the stages before the search begins."""
@@ -124,6 +133,8 @@ class Weak4DVar:
             )
         if self.weights is None and precise:
             read.check_priors("by Weak4DVar")
+        if isinstance(self.background, Belief) and precise and not all(read.has_sd):
+            raise InputError("Weak4DVar needs data with an sd, to weigh them against a result.")
         links: Links
         stand_ins = False
         if not model.delays:

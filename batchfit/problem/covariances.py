@@ -4,7 +4,7 @@ A diagonal W is kept as a vector, so that it costs a term nothing.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -12,6 +12,17 @@ from jaxtyping import Array
 from batchfit.errors import InputError, check_choice, listed
 
 LEAST_EIGENVALUE = 1e-13  # of a correlation matrix
+FIRM = 1e-8  # the same of a belief
+
+
+class Belief(NamedTuple):
+    """An earlier fit's, about a first state and the parameters, in the user's units."""
+
+    mean: np.ndarray
+    labels: list[str]
+    values: np.ndarray
+    covariance: np.ndarray  # of the states, and then the parameters
+    noise: float  # the sd of a weighted misfit
 
 
 def check_covariances(covariances: object, keys: Sequence[str]) -> Mapping[str, Any]:
@@ -64,8 +75,24 @@ def apply_root(root: Any, residual: Array) -> Array:
     return root * residual if root.ndim == 1 else root @ residual
 
 
+def firm_root(matrix: np.ndarray) -> np.ndarray:
+    """The weight of a covariance that may be singular. What it leaves exact is held firmly."""
+    sd = np.sqrt(np.diag(matrix))
+    sd = np.where(sd > 0, sd, np.sqrt(FIRM) * (sd.max() or 1))
+    correlation = matrix / np.outer(sd, sd)
+    np.fill_diagonal(correlation, 1 + FIRM)
+    return np.tril(np.linalg.inv(np.linalg.cholesky(correlation))) / sd
+
+
 def read_background(background: Any, states: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the weight, from (mean, sd) or (mean, covariance matrix)."""
+    """The mean and the weight, from (mean, sd) or (mean, covariance matrix). Of a `Belief`, those
+    of its states alone."""
+    if isinstance(background, Belief):
+        return background.mean, firm_root(background.covariance[: len(states), : len(states)])
+    if hasattr(background, "uncertainty"):
+        raise InputError(
+            "Only fit and sample take a result as background. Give (mean, sd) instead."
+        )
     try:
         mean, spread = (np.asarray(part, float) for part in background)
         mean = np.broadcast_to(mean, len(states))

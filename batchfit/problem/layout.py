@@ -97,6 +97,7 @@ class Layout(Records):
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             at, scale = local
             x = self.state(case, window[0], self.parameters_at(case, theta, at)[0], at, scale)
+            x = jnp.concatenate([theta, x]) if len(mean) > len(x) else x  # see `Belief`
             return factor * at.first * apply_root(root, x - mean)
 
         points = self.node_points(case)

@@ -170,6 +170,16 @@ class ParameterSpace:
     def has_priors(self) -> bool:
         return bool(len(self.believed) or self.densities)
 
+    def prior_precision(self, natural: np.ndarray) -> np.ndarray:
+        """Of each number, at these values."""
+        found = np.zeros(len(natural))
+        for name, where in self.slices.items():
+            own = natural[where].reshape(self.copies(name), -1)
+            found[where] = (
+                np.broadcast_to(self.unknowns[name].prior_sd(own), own.shape).ravel() ** -2.0
+            )
+        return found
+
     def prior_terms(self, case: Case, factor: Number, for_errors: bool = False) -> list[Term]:
         """The priors' terms, with residuals such as (theta - mean) / sd times `factor`.
 

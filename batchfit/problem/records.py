@@ -20,7 +20,13 @@ from batchfit.models.functions import model_key
 from batchfit.models.model import Forcing, Model, Parameters
 from batchfit.models.parameter import Parameter
 from batchfit.problem.case import Case
-from batchfit.problem.covariances import check_covariances, covariance, read_background
+from batchfit.problem.covariances import (
+    Belief,
+    check_covariances,
+    covariance,
+    firm_root,
+    read_background,
+)
 from batchfit.problem.events.crossing import forcing_at
 from batchfit.problem.events.kinds import Events
 from batchfit.problem.events.timeline import features, with_events
@@ -28,6 +34,7 @@ from batchfit.problem.grid import Points
 from batchfit.problem.measurements import Channels, Series, find_channels, refuse_spatial, to_series
 from batchfit.problem.parameters import ParameterSpace
 from batchfit.problem.scales import RecordScales, Scales
+from batchfit.problem.serial import check_serial
 from batchfit.problem.spreads import beyond_least_squares, with_spreads
 
 LEAST = 1e-150
@@ -137,6 +144,8 @@ def read_records(
     series = [[to_series(model, channels, data) for data in record] for record in records]
     every = [one for record in series for one in record]
     eventful, beyond = features(model, channels, everything), beyond_least_squares(channels, every)
+    beyond += ["process_noise"] * bool(model.process_noise)
+    check_serial(channels, every)
     if plain:
         refuse(plain, eventful + beyond)
     if beyond and covariances and "data" in covariances:
@@ -176,9 +185,27 @@ def read_records(
     named = {*wide.initial, *(state for data in everything for state in data.initial)}
     declared = [state for state in wide.states if state in named or (events and events.steady)]
     first = None if background is None else read_background(background, model.states)
+    if isinstance(background, Belief):
+        stated = bool(beyond) or any(np.isfinite(one.sd).any() for one in series[0])
+        first = _joint(background, space, 1.0 if stated else background.noise)
     key = model_key(model, events.actions if events else ())
     parts = wide, channels, space, declared, raw, series, scales, correlation, first, key
     return Records(*parts, given=model, events=events, has_likelihood=bool(beyond))
+
+
+def _joint(belief: Belief, space: ParameterSpace, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the weight of theta and then the first state. An entry that the earlier fit
+    lacked, or held on a bound, has no weight."""
+    size, labels = len(belief.mean), space.labels([None])
+    variances = dict(zip(belief.labels, np.diag(belief.covariance)[size:], strict=True))
+    known = np.array([variances.get(label, 0) > 0 for label in labels], bool)
+    places = np.array([belief.labels.index(own) for own in np.compress(known, labels)], int)
+    values, order = space.guess.copy(), np.append(size + places, np.arange(size))
+    values[known] = belief.values[places]
+    slope = np.append(np.where(space.log, values, space.scale)[known], np.ones(size))
+    root, kept = np.zeros((len(labels) + size,) * 2), np.append(known, np.ones(size, bool))
+    root[np.ix_(kept, kept)] = noise * firm_root(belief.covariance[np.ix_(order, order)]) * slope
+    return np.append(space.to_theta(values), belief.mean), root
 
 
 def refuse(method: str, named: Sequence[str]) -> None:

@@ -53,7 +53,7 @@ def data_events(records: Records) -> list[Happening]:
 def named_parameters(model: Model, events: list[Happening]) -> set[str]:
     names = {name for event in [*model.events, *events] for name in event.names}
     return names | {
-        *(d for d in model.delays if isinstance(d, str)),
+        *(d for d in [*model.delays, *model.process_noise.values()] if isinstance(d, str)),
         *map(initial_name, model.states),
     }
 

@@ -16,7 +16,13 @@ from batchfit.compiling import compile_function
 from batchfit.errors import InputError, listed
 from batchfit.hints import Number
 from batchfit.models.model import Model, Parameters
-from batchfit.models.observation import AUTO, NEGATIVE_BINOMIAL, Observation, noise_name
+from batchfit.models.observation import (
+    AUTO,
+    NEGATIVE_BINOMIAL,
+    Observation,
+    correlation_name,
+    noise_name,
+)
 from batchfit.models.parameter import Parameter
 from batchfit.problem.measurements import Channels, Series
 
@@ -47,6 +53,9 @@ def with_spreads(model: Model, channels: Channels, records: Many) -> tuple[Chann
         if not stated and not seen.counts and seen.sd in (None, AUTO):
             seen = replace(seen, sd=noise_name(column))
             unknowns[seen.sd] = Parameter(1.0, log=True)
+        if seen.correlation == AUTO:
+            seen = replace(seen, correlation=(name := correlation_name(column)))
+            unknowns[name] = Parameter(0.3, lower=0, upper=0.9999)
         resolved[column] = seen
     for record in records:
         _check_censoring(channels, record)
@@ -65,10 +74,16 @@ def spread_of(seen: Observation, predicted: Array, p: Parameters) -> Number | No
     return seen.base * p[seen.sd] if isinstance(seen.sd, str) else None
 
 
+def correlation_of(seen: Observation, p: Parameters) -> Number:
+    """Just above zero, where its powers have a slope."""
+    rho = p[seen.correlation] if isinstance(seen.correlation, str) else seen.correlation or 0.0
+    return jnp.clip(rho + 1e-9, 1e-12, 1 - 1e-6) * (seen.correlation is not None)
+
+
 def is_estimated(model: Model, seen: Observation) -> bool:
     """Whether the fit may adjust the size of this column's noise."""
     names = [name for name in seen.names if name not in model.parameters or name in model.unknowns]
-    return bool(names) or callable(seen.sd)
+    return bool(set(names) - {seen.correlation}) or callable(seen.sd)
 
 
 def _check_censoring(channels: Channels, record: Sequence[Series]) -> None:

@@ -1,6 +1,7 @@
 """What a fit's outcome means, and what to do about it. Advice is given only where it fits."""
 
 import warnings
+import weakref
 from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,12 +10,14 @@ import numpy as np
 
 from batchfit.analysis.evidence import vanished_noise
 from batchfit.analysis.judging import verdict_lines
+from batchfit.analysis.path_bias import path_bias
 from batchfit.errors import BatchfitWarning, listed
 from batchfit.models.pde import PDE
 from batchfit.problem.check import Check
 from batchfit.problem.first_bounds import bounded_formulas
 from batchfit.problem.parameters import has_wide_bounds
 from batchfit.problem.problem import SAME_COST, Answer
+from batchfit.problem.roles import noise_parameters
 from batchfit.results.fit_data import FitData
 from batchfit.results.fit_tables import labelled
 from batchfit.solvers import status
@@ -24,6 +27,8 @@ MANY_FAILURES = 8  # which by chance lie to one side of a parameter's estimate o
 MOST_FAILED = 0.5  # of the starts, from which their range is worth a warning
 TIE_CURE = "The one nearest the guess is reported. Bounds or a prior would choose among them."
 LOPSIDED = 10  # the residuals of one column over another's
+VAGUE = 0.5  # the relative error from which the size of a noise is not known
+_doubts: "weakref.WeakKeyDictionary[Answer, list[str]]" = weakref.WeakKeyDictionary()
 
 
 class Checked(Protocol):
@@ -140,27 +145,42 @@ def on_first_bounds(answer: Answer) -> list[str]:
     return [text] * bool(len(held))
 
 
+def on_noises(answer: Answer) -> list[str]:
+    """A process noise and a measurement noise, both estimated, that can stand in for each other."""
+    layout, theta = answer.problem.layout, answer.row["theta"]
+    if answer.covariance is None or not layout.model.process_noise:
+        return []
+    space, found = layout.space, answer.covariance
+    errors = np.sqrt(np.diag(found.theta)) / np.where(space.log, 1, np.abs(theta) + 1e-300)
+    vague = (errors > VAGUE) | (errors == 0) | (found.from_ridge > VAGUE)
+    process = [name for name in layout.model.process_noise.values() if name in space.slices]
+    measured = [name for name in noise_parameters(layout) if name not in process]
+    lost = [name for name in dict.fromkeys(process + measured) if vague[space.slices[name]].any()]
+    text = (
+        f"The data cannot tell the process noise from the measurements', so {listed(lost)} is "
+        "hardly known. Give the measurements' sd, or sample faster than the states relax."
+    )
+    return [text] * bool(process and measured and lost)
+
+
+def on_model_noise(answer: Answer) -> list[str]:
+    if answer not in _doubts:
+        late = answer.status == status.TIME_LIMIT
+        _doubts[answer] = on_noises(answer) + ([] if late else path_bias(answer))
+    return _doubts[answer]
+
+
 def warn_if_contradicted(answers: Sequence[Checked], names: Sequence[str] = ()) -> None:
-    wrong = [k for k, one in enumerate(answers) if one.status == status.NAMES[status.UNCONFIRMED]]
-    if wrong:
-        text = answers[wrong[0]].check["text"]
-        if names:
-            text = f"Do not use the fits of {listed(names[k] for k in wrong)}. In the first: {text}"
-        warnings.warn(text, BatchfitWarning, stacklevel=4)
+    def warn(said: dict[int, list[str]], opening: str) -> None:
+        if said := {k: own for k, own in said.items() if own}:
+            where = opening.format(listed(names[k] for k in said)) if names else ""
+            text = where + " In the first: " * bool(names) + next(iter(said.values()))[0]
+            warnings.warn(text, BatchfitWarning, stacklevel=5)
+
+    unusable, unconfirmed = "Do not use the fits of {}.", status.NAMES[status.UNCONFIRMED]
+    wrong = {k: one for k, one in enumerate(answers) if one.status == unconfirmed}
     chains = {k: one for k, one in enumerate(answers) if isinstance(one, Answer)}
-    doubts = {k: said for k, one in chains.items() if (said := vanished_noise(one))}
-    if doubts:
-        text = next(iter(doubts.values()))[0]
-        if names:
-            text = (
-                f"Do not use the fits of {listed(names[k] for k in doubts)}. In the first: {text}"
-            )
-        warnings.warn(text, BatchfitWarning, stacklevel=4)
-    ranges = {k: said for k, one in chains.items() if (said := on_range(one, MOST_FAILED))}
-    if ranges:
-        where = (
-            f"In {listed(names[k] for k in ranges)}, most starts failed. In the first: "
-            if names
-            else ""
-        )
-        warnings.warn(where + next(iter(ranges.values()))[0], BatchfitWarning, stacklevel=4)
+    warn({k: [one.check["text"]] for k, one in wrong.items()}, unusable)
+    warn({k: vanished_noise(one) for k, one in chains.items()}, unusable)
+    warn({k: on_range(one, MOST_FAILED) for k, one in chains.items()}, "In {}, most starts failed.")
+    warn({k: on_model_noise(one) for k, one in chains.items()}, "Doubt the fits of {}.")

@@ -1,7 +1,7 @@
 """The answer of a fit."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,9 +15,8 @@ from batchfit.analysis.optima import floor_of, optima
 from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.events import Happening
 from batchfit.formats.dataset import to_dataset
-from batchfit.forward.simulate import Simulation
 from batchfit.hints import Json
-from batchfit.models.model import initial_name
+from batchfit.models.model import Parameters, initial_name
 from batchfit.models.pde import PDE
 from batchfit.problem.check import contradicts
 from batchfit.problem.grid import knots
@@ -25,11 +24,12 @@ from batchfit.problem.layout import Layout
 from batchfit.problem.parameters import experiment_labels
 from batchfit.problem.problem import SAME_COST, Answer
 from batchfit.results import fit_tables
-from batchfit.results.advice import on_columns, on_first_bounds, on_range
+from batchfit.results.advice import on_columns, on_first_bounds, on_model_noise, on_range
 from batchfit.results.findings import Findings, model_error
 from batchfit.results.fit_data import FitData, FittedModel, Optimum, Start
 from batchfit.results.fit_summary import summarise
-from batchfit.results.predict import predict
+from batchfit.results.onward.derived import Derived, derive
+from batchfit.results.onward.predict import Prediction, Wishes, predict
 from batchfit.results.saveable import Saveable, Tables
 from batchfit.solvers import status
 
@@ -83,8 +83,9 @@ class Result(FitData, Saveable):
         initial: ArrayLike | Mapping[str, float] | None = None,
         experiment: int | str | None = None,
         events: Sequence[Happening] | None = None,
-    ) -> Simulation:
-        """The fitted model's columns and `.states` at the times `t`.
+        parameters: Mapping[str, object] | None = None,
+    ) -> Prediction:
+        """The fitted model's columns and `.states` at the times `t`, with their `.errors`.
 
         The run begins at the last fitted state that is not later than t[0].
         inputs: by name, the value at each of `t`. By default the recorded ones.
@@ -92,8 +93,14 @@ class Result(FitData, Saveable):
         experiment: its number or name, if there are several.
         events: in place of the experiment's own, such as another schedule of doses. After a fit
             of dosing records, these take the model's ALAGn and Fn too.
+        parameters: other values, by name. If t[0] lies before the record's end, the run then begins
+            at its start.
         """
-        return predict(self, t, inputs, initial, experiment, events)
+        return predict(self, Wishes(t, inputs, initial, experiment, events, parameters))
+
+    def derive(self, g: Callable[[Parameters], object]) -> Derived:
+        """The `.value`, `.error` and `.interval(level)` of a function of the parameters."""
+        return derive(self, g)
 
     def plot(self) -> "Figure":
         """The data, the fit and its bands, the residuals and hidden states; a field as images."""
@@ -202,6 +209,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
             *on_columns(answer),
             *on_first_bounds(answer),
             *on_range(answer),
+            *on_model_noise(answer),
             *found_noise.doubts,
         ),
         model=layout.given,

@@ -11,7 +11,7 @@ from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.data.coordinates import Coordinates
 from batchfit.data.estimate import Estimate, by_sensor
 from batchfit.ensemble.route import Route
-from batchfit.errors import InputError
+from batchfit.errors import check_level
 from batchfit.events import Event
 from batchfit.hints import Json
 from batchfit.models.model import Model, Parameters
@@ -188,7 +188,6 @@ class FitData:
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each parameter's confidence interval; NaN for those in `flags`."""
-        if not isinstance(level, int | float) or not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        check_level(level)
         low, high = (ends.tolist() for ends in self.uncertainty.intervals(level))
         return dict(zip(self.uncertainty.labels, zip(low, high, strict=True), strict=True))

@@ -1,5 +1,6 @@
 """What a verb was asked to solve. It supplies the `Facts` by which a route is chosen."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,8 +11,9 @@ import numpy as np
 from batchfit.data.data import Data
 from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.links.multiple_shooting.links import MultipleShooting
-from batchfit.links.single_shooting.layout import open_state, structure_of
+from batchfit.links.single_shooting.layout import is_open, open_state, structure_of
 from batchfit.models.model import Model
+from batchfit.models.parameter import Parameter
 from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.objectives.strong import Strong4DVar
@@ -20,6 +22,7 @@ from batchfit.problem.events.timeline import features
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Objective, Problem
 from batchfit.problem.records import Records
+from batchfit.problem.serial import is_serial
 from batchfit.search import legacy
 from batchfit.search.route import CONSISTENCY, CUSTOM, STRONG, WEAK
 from batchfit.search.splice.search import Splice
@@ -54,14 +57,36 @@ class Request:
 
     def origin(self, records: Records) -> Origin | None:
         """The given start, in the terms of these records."""
+        if isinstance(self.start, Origin):
+            return self.start
         return None if self.start is None else read_start(records, self.start)
 
     def again(self, which: np.ndarray, starts: int) -> "Request":
         """The request for some records that single shooting left in doubt."""
         records, options = [self.records[k] for k in which], self.options._replace(starts=starts)
-        return replace(
-            self, records=records, options=options, second_look=self.read.only(which.tolist())
-        )
+        read = self.read.only(which.tolist())
+        if self.serial:  # which multiple shooting leaves out, so that it only supplies starts
+            plain = {name: replace(own, correlation=None) for name, own in read.channels.items()}
+            read = replace(read, channels=plain)
+        return replace(self, records=records, options=options, second_look=read)
+
+    def with_first_states(self) -> "Request":
+        """With each first state that is unknown as a parameter, for single shooting."""
+        model, read = copy.copy(self.model), self.read
+        model.initial, series = dict(model.initial), read.series[0]
+        for k, state in enumerate(model.states):
+            if not any(is_open(read, one, k) for record in read.series for one in record):
+                continue
+            guess = (read.scales[0].low[k] + read.scales[0].high[k]) / 2
+            for seen, y in zip(read.channels.values(), series[0].y.T, strict=True):
+                if seen.what == state and len(y := y[y == y]):
+                    guess = np.exp(y[0]) if seen.logged else y[0]
+            ends, least = model.bounds.get(state, (-np.inf, np.inf)), read.scales[0].size[k] / 100
+            guess = np.clip(guess if abs(guess) > least else least, *ends)  # it sets the size too
+            model.initial[state] = Parameter(
+                guess, lower=ends[0], upper=ends[1], shared=len(series) == 1
+            )
+        return replace(self, model=model)
 
     @property
     def kind(self) -> str:
@@ -128,6 +153,14 @@ class Request:
     @property
     def _experiments(self) -> list[Data]:
         return [data for record in self.records for data in record]
+
+    @property
+    def stochastic(self) -> bool:
+        return bool(self.model.process_noise)
+
+    @property
+    def serial(self) -> bool:
+        return is_serial(self.second_look.channels if self.second_look else self.model.observe)
 
     @property
     def has_likelihood(self) -> bool:

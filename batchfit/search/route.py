@@ -14,7 +14,8 @@ SINGLE, MULTIPLE = "single shooting", "multiple shooting"
 SCREENED, FIELD = "screened", "4D-Var on waves"
 SPECTRAL = "spectral"  # on a field's leading waves, only for a checkpoint that began so
 WEAK, CONSISTENCY, CUSTOM = "weak 4D-Var", "Runge-Kutta consistency", "custom"
-STRONG = "strong 4D-Var"  # an objective, which has the first four as its routes
+MARGINAL = "marginal likelihood"
+STRONG = "strong 4D-Var"  # an objective, which has the first four and the last as its routes
 
 # A step of single shooting is one tape, with a derivative for each unknown. Larger reaction
 # networks take too long to compile. The last counts the entries in the factors of a step.
@@ -29,6 +30,7 @@ LARGE, FEWEST_SCREENED, DENSEST_SCREENED = 2000, 8, 120
 # The options that a route cannot honour.
 AGAINST_SINGLE = "search", "substeps", "stiff=False", "background", "solver", "discretise"
 AGAINST_SCREENED = "search", "start", "loss", "solver", "discretise"
+AGAINST_MARGINAL = "search", "substeps", "stiff=True", "loss", "solver", "discretise"
 AGAINST_WAVES = "search", "substeps", "stiff=True", "background", "covariances"
 AGAINST_WAVES_DENOISING = "search", "substeps", "weight", "scheme", "smoothness", "form"
 
@@ -77,6 +79,14 @@ class Facts(Protocol):
     @property
     def began_otherwise(self) -> bool:
         """Whether the checkpoint has runs, and did not begin with 4D-Var on waves."""
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the model has process noise."""
+
+    @property
+    def serial(self) -> bool:
+        """Whether some noise is correlated in time."""
 
     @property
     def has_likelihood(self) -> bool: ...
@@ -132,11 +142,26 @@ def choose_route(facts: Facts) -> Route:
         return Route(SPECTRAL, reason)
     if facts.cost != STRONG:
         return Route(facts.cost, "the objective asks for it")
-    if not (reason := next(_against_single(facts), "")):
+    if facts.stochastic:
+        reason = next(_given(facts, AGAINST_MARGINAL), "")
+        if reason := reason or "an Observation has a correlation" * facts.serial:
+            raise InputError(f"process_noise cannot be used, as {reason}. Remove one of them.")
+        return Route(MARGINAL, "the model has process noise")
+    if not (reason := against_single(facts)):
         return Route(SINGLE, "every first state is known")
+    if facts.serial:
+        raise InputError(
+            f"An Observation's correlation needs {SINGLE}, which cannot be used as {reason}. "
+            "Remove one of them."
+        )
     if _is_screened(facts):
         return Route(SCREENED, f"{reason}, and the record is long")
     return Route(MULTIPLE, reason)
+
+
+def against_single(facts: Facts) -> str:
+    """The first obstacle to single shooting, if there is one."""
+    return next(_against_single(facts), "")
 
 
 def fallback(route: Route, denoising: bool = False, segments: int = 1) -> Route:

@@ -24,6 +24,13 @@ REPAIRING = Run("repairing", "the independent simulation disagrees, or the gaps 
 SCREENING = Run("scouting", "weak 4D-Var sorts the starts into their basins cheaply")
 CLOSING = Run("closing the gaps", "the best optima of the screening are fitted exactly")
 
+# Process noise, and draws from the posterior.
+INTEGRATING = Run("integrating over paths", "the likelihood is wanted at these parameters")
+REFITTING = Run("refitting the optima", "the chains begin from each, with its curvature")
+WARMING_UP = Run("warming up", "the proposals are fitted to the chains' draws")
+SAMPLING = Run("sampling", "the proposals are fixed, and the draws are kept")
+SIMULATING_DRAWS = Run("simulating the draws", "their states are wanted")
+
 # The choices that no descent can make.
 SCANNING_DELAYS = Run("scanning delays", "the cost has a valley at each of many delays")
 CHOOSING_ALPHA = Run("choosing alpha", "alpha is chosen by its out-of-sample error")

@@ -14,15 +14,26 @@ from batchfit.problem.records import refuse
 from batchfit.results.findings import Findings
 from batchfit.search.alpha import search_alpha
 from batchfit.search.delays import solve_with_scan
+from batchfit.search.discretisation import MOST_REFINEMENTS, finer
 from batchfit.search.field_4dvar.answer import FieldAnswer
 from batchfit.search.field_4dvar.fitting import solve_on_waves
 from batchfit.search.fields.answer import checked_steps
 from batchfit.search.fields.search import solve_fields
+from batchfit.search.marginal import solve_marginal
 from batchfit.search.proving.minimum import proven
 from batchfit.search.proving.ties import nearest_to_the_guess
 from batchfit.search.request import Request
 from batchfit.search.rounds import solve_records
-from batchfit.search.route import FIELD, SCREENED, SINGLE, SPECTRAL, choose_route, fallback
+from batchfit.search.route import (
+    FIELD,
+    MARGINAL,
+    SCREENED,
+    SINGLE,
+    SPECTRAL,
+    STRONG,
+    choose_route,
+    fallback,
+)
 from batchfit.search.screened import solve_screened
 from batchfit.search.single.search import solve_simulating
 from batchfit.search.splice.weak import splice
@@ -34,6 +45,7 @@ SMALL_FIT = 500
 
 _SEARCHES: dict[str, Callable[[Request], Sequence[Answer | FieldAnswer]]] = {
     SINGLE: solve_simulating,
+    MARGINAL: solve_marginal,
     FIELD: solve_on_waves,
     SPECTRAL: solve_fields,
     SCREENED: lambda request: solve_screened(request.problem, request.options),
@@ -44,13 +56,15 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
     """Each record's answer, and what else its search found."""
     if request.search is not None:
         refuse("search=Splice()", request.features)
+    if request.serial and request.cost == STRONG and request.kind == "an ODE":
+        request = request.with_first_states()
     route, runner = choose_route(request), request.options.runner
     earlier = len(runner.runs)
     found: Sequence[tuple[Answer | FieldAnswer, Findings]]
     if route.method in _SEARCHES:
         found = [(answer, Findings()) for answer in _SEARCHES[route.method](request)]
     else:
-        found = _solve_with_nodes(request)
+        found = _refined(request, _solve_with_nodes(request))
     if not runner.late:
         found = _proven(found, request.options)
     runs = tuple(runner.runs[earlier:])
@@ -77,6 +91,30 @@ def _proven(
     answers = [one for one, _ in found if isinstance(one, Answer)]
     chosen = iter(proven(nearest_to_the_guess(answers), options))
     return [(next(chosen) if isinstance(one, Answer) else one, rest) for one, rest in found]
+
+
+def _refined(
+    request: Request, found: list[tuple[Answer, Findings]]
+) -> list[tuple[Answer, Findings]]:
+    """Records whose weak fit its scheme has biased are solved again, each from its answer."""
+    for k in range(len(found) * getattr(request.objective, "may_refine", False)):
+        for _ in range(MOST_REFINEMENTS):
+            answer, findings = found[k]
+            if request.options.runner.late or (objective := finer(answer)) is None:
+                break
+            origin = Origin(
+                answer.problem.links.paths(answer.row, answer.record), answer.row["theta"]
+            )
+            again = replace(
+                request,
+                records=[request.records[k]],
+                objective=objective,
+                start=origin,
+                search=None,
+            )
+            ((answer, rest),) = _solve_with_nodes(again)
+            found[k] = answer, rest._replace(splice_rounds=findings.splice_rounds)
+    return found
 
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:

@@ -90,7 +90,7 @@ def given_point(case: Case) -> Point:
 
 def parameter_columns(space: ParameterSpace, natural: np.ndarray) -> Rows:
     """Rows of parameter vectors, as the columns "p:name" or "p:name[2]", and "noise:column"."""
-    prefixed = {name: f"noise:{name[3:-1]}" for name in space.noise}
+    prefixed = {name: f"noise:{name[3:-1]}" for name in space.noise if name[:3] == "sd("}
     return {
         prefixed.get(name, f"p:{name}") + f"[{index}]" * (where.stop - where.start > 1): column
         for name, where in space.slices.items()

@@ -21,6 +21,7 @@ from batchfit.models.parameter import flatten
 # Each class that can be saved: the name that folders know it by, which never changes, and the
 # module that now holds it.
 STORED = {
+    "batchfit.analysis.anchors.Anchors": "analysis.anchors",
     "batchfit.analysis.observability.intervals.Profile": "analysis.observability.intervals",
     "batchfit.analysis.observability.relations.Relation": "analysis.observability.relations",
     "batchfit.analysis.observability.study.Candidate": "analysis.observability.study",
@@ -35,6 +36,8 @@ STORED = {
     "batchfit.objectives.consistency.RKConsistency": "objectives.consistency",
     "batchfit.objectives.strong.Strong4DVar": "objectives.strong",
     "batchfit.objectives.weak.Weak4DVar": "objectives.weak",
+    "batchfit.problem.covariances.Belief": "problem.covariances",
+    "batchfit.results.draws.Draws": "results.draws",
     "batchfit.tasks.basin_result.BasinResult": "results.basin",
     "batchfit.tasks.denoise_result.Denoised": "results.denoise",
     "batchfit.tasks.denoise_result.DenoisedBatch": "results.denoise",

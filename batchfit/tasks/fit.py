@@ -19,7 +19,7 @@ from batchfit.search.splice.search import Splice
 from batchfit.search.starts import SolveOptions
 from batchfit.solvers.member import Solver
 from batchfit.tasks.fields.fitted import as_result
-from batchfit.tasks.options import checked, checked_objective, record_of
+from batchfit.tasks.options import checked, checked_objective, record_of, with_background
 from batchfit.tasks.running import deadline_of, open_runner
 
 
@@ -32,6 +32,7 @@ def fit(
     solver: Solver | None = None,
     starts: int = 32,
     start: Result | Nudged | None = None,
+    background: Result | tuple | None = None,
     search: Splice | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
@@ -44,6 +45,8 @@ def fit(
 
     The default objective, `Strong4DVar()`, gives the ordinary least-squares fit of the exact model.
     start: the result of an earlier `fit` or `nudge`, from which the first start begins.
+    background: the result for the record before, whose whole belief about the state at this one's
+        first time and about the parameters is the prior; or (mean, sd) of the first state.
     search: `Splice()` joins the good stretches of many members, and adds its answer as a start.
     checkpoint: a folder in which progress is saved every `checkpoint_every` seconds, and from
         which the same call resumes.
@@ -55,6 +58,8 @@ def fit(
     model, solver = checked(model, solver, search, seed, starts=starts)
     objective = checked_objective(objective)
     experiments, listing = record_of(model, data)
+    model, objective, forecast = with_background(model, experiments, objective, background)
+    start = forecast if start is None else start
     settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
     settings |= {"search": search}
     if start is not None:

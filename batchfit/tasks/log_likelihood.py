@@ -1,6 +1,7 @@
 """The log-likelihood of data at given parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,10 +17,12 @@ from batchfit.forward.experiments import Runs
 from batchfit.models.checks import checked_model
 from batchfit.models.distributions import log_density
 from batchfit.models.model import Model, Parameters, initial_name
-from batchfit.models.observation import Observation, noise_name
-from batchfit.problem.measurements import Series, find_channels, to_series
+from batchfit.models.observation import Observation, correlation_name, noise_name
+from batchfit.problem.measurements import Channels, Series, find_channels, to_series
 from batchfit.problem.parameters import ParameterSpace, experiment_labels
-from batchfit.problem.spreads import beyond_least_squares, spread_of, with_spreads
+from batchfit.problem.serial import check_serial, conditional
+from batchfit.problem.spreads import beyond_least_squares, correlation_of, spread_of, with_spreads
+from batchfit.tasks.fit import fit
 from batchfit.tasks.options import experiments_of
 
 
@@ -35,7 +38,8 @@ def log_likelihood(
 
     parameters: values by name, as in `result.parameters`. An unknown that is not given takes its
         guess. A first state that the model leaves open is given as "S(0)". An sd that a fit would
-        estimate takes its best value, unless it is given as "sd(column)".
+        estimate takes its best value, unless it is given as "sd(column)". Under process noise, the
+        paths and their first states are integrated out.
     device: "cpu" or "gpu". "auto" is the CPU.
 
     Where the model cannot be solved it is -inf, and a warning says in which experiment, and why.
@@ -51,7 +55,14 @@ def log_likelihood(
         np.isnan(s.sd).all() for s in series
     )
     named, open_ones, _ = with_spreads(model, channels, [series])
+    check_serial(channels, series)
     levels = {name: given.pop(name) for name in open_ones if name in given}
+    if lacking := [
+        *{correlation_name(column) for column in named} & open_ones.keys() - levels.keys()
+    ]:
+        raise InputError(f"parameters must give {listed(lacking)}, as in a fit's summary.")
+    if model.process_noise:
+        return _marginal(model, channels, experiments, given, levels)
     firsts = _first_states(model, experiments, given)
     each = [_values(model, given, experiments, k) for k in range(len(experiments))]
     runs, parts = Runs(model, channels, series, each[0]), []
@@ -65,8 +76,16 @@ def log_likelihood(
         if not finite:
             return -np.inf
         p = p | dict.fromkeys(open_ones, 1.0) | dict.fromkeys(model.inputs, 1.0)
-        parts.append(_beside(list(named.values()), runs.series[k], predicted, p))
-    arrays = [np.concatenate(part) for part in zip(*parts, strict=True)]
+        with jax.enable_x64(True):
+            rho = np.array([correlation_of(seen, p | levels) for seen in named.values()])
+        rows = runs.series[k].data.t, np.full(len(predicted), k), np.tile(rho, (len(predicted), 1))
+        parts.append((*_beside(list(named.values()), runs.series[k], predicted, p), *rows))
+    *arrays, t, experiment, rho = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if serial := [k for k, seen in enumerate(named.values()) if seen.correlation is not None]:
+        given_before = conditional(
+            t, experiment, rho[:, serial], *(a[:, None, serial] for a in arrays[:3])
+        )
+        arrays[0][:, serial], arrays[1][:, serial] = (own[:, 0] for own in given_before)
     if np.isnan(arrays[0][~np.isnan(arrays[2])]).any():
         return -np.inf
 
@@ -82,6 +101,26 @@ def log_likelihood(
     groups = [unknown] if pooled and unknown else [[column] for column in unknown]
     value = sum(known) + sum(_highest(lambda level, c=group: total(c, level)) for group in groups)
     return -np.inf if np.isnan(value) else value
+
+
+def _marginal(
+    model: Model, channels: Channels, experiments: Sequence[Data], given: dict, levels: dict
+) -> float:
+    """That of a fit in which only the paths, and the sds that are not given, are unknown."""
+    each = [_values(model, given, experiments, k) for k in range(len(experiments))]
+    pinned = model.with_parameters({name: each[0][name] for name in model.quantities})
+    pinned.observe = {
+        name: replace(seen, sd=levels.get(noise_name(name), seen.sd))
+        for name, seen in channels.items()
+    }
+    apart = [name for name, unknown in model.unknowns.items() if not unknown.shared]
+    own = [
+        data.replace(constants=data.constants | {name: p[name] for name in apart})
+        for data, p in zip(experiments, each, strict=True)
+    ]
+    return float(
+        np.nan_to_num(fit(pinned, own, starts=4).log_likelihood, nan=-np.inf, neginf=-np.inf)
+    )
 
 
 def _highest(function: Callable[..., float]) -> float:

@@ -1,7 +1,8 @@
 """Check the arguments that several verbs share."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from batchfit.data.data import Data
 from batchfit.errors import InputError, check_count, check_seed
@@ -15,6 +16,8 @@ from batchfit.problem.measurements import adopt, as_experiments, as_list
 from batchfit.problem.problem import Objective
 from batchfit.problem.records import refuse
 from batchfit.problem.spreads import beyond_least_squares
+from batchfit.results.fit_data import FitData
+from batchfit.results.onward.belief import following
 from batchfit.search.splice.search import Splice
 from batchfit.solvers.gauss_newton import GaussNewton
 from batchfit.solvers.member import Solver
@@ -54,8 +57,26 @@ def record_of(model: Model, data: object) -> tuple[list[Data], bool]:
     )
 
 
+def with_background(
+    model: Model, experiments: Sequence[Data], objective: Any, background: object
+) -> tuple[Model, Objective, Any]:
+    """The model and the objective under a background; and a start, if that is a result."""
+    own = getattr(objective, "background", None)
+    if background is not None and (own is not None or not hasattr(objective, "background")):
+        raise InputError(
+            "background needs Strong4DVar or Weak4DVar, without a background of its own."
+        )
+    if (given := own if background is None else background) is None:
+        return model, objective, None
+    start = None
+    if isinstance(given, FitData):
+        model, given, start = following(given, model, experiments)
+    return model, replace(objective, background=given), start
+
+
 def refuse_all_but_least_squares(verb: str, model: Model, experiments: Sequence[Data] = ()) -> None:
     named = features(model, model.observe, experiments) + beyond_least_squares(model.observe, [])
+    named += ["process_noise"] * bool(model.process_noise)
     refuse(verb, named + ["censored data"] * any(data.censored for data in experiments))
 
 

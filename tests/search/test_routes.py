@@ -19,6 +19,7 @@ PLAIN |= {"states": 3, "unknowns": 2, "points": 64, "bounded": False, "has_likel
 PLAIN |= {"features": [], "open_state": None, "entries": 9, "size": 60, "smooth": True}
 PLAIN |= {"density": 10, "doubted": False, "began_with_nodes": False, "screened_before": None}
 PLAIN |= {"spatial": [], "by_pixel": False, "began_otherwise": False}
+PLAIN |= {"stochastic": False, "serial": False}
 LONG, FIELD = {"open_state": "x", "size": 2000}, {"kind": "a PDE"}
 DENOISED = FIELD | {"cost": CONSISTENCY, "segments": 1}
 TABLE = [

@@ -4,8 +4,10 @@ The rank is taken along an exact solution, because a gap in a trajectory would h
 direction. Errors and correlations are taken along the fit, where there is one.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from batchfit.analysis.observability import dependency, starts
 from batchfit.analysis.observability.information import Information, Root
 from batchfit.analysis.observability.relations import Relation, relations, with_law
-from batchfit.analysis.observability.tangent import Diverged, Record, Tangent
+from batchfit.analysis.observability.tangent import Diverged, LinearModel, Record, Tangent
 from batchfit.analysis.observability.unknowns import UnknownsLayout
 from batchfit.analysis.observability.with_events import TangentWithEvents
 from batchfit.compiling import evaluate
@@ -27,6 +29,8 @@ from batchfit.problem.spreads import spread_of
 
 NUDGE = 0.1
 STILL = 1e-9
+
+LEAST_SPREAD = 0.1  # of a channel's range, sampled or not. A good plan's samples spread further.
 
 
 class Structure(NamedTuple):
@@ -217,6 +221,7 @@ class Study:
         bases = np.array([channel.base for channel in self.channels.values()])
         seen = np.nan_to_num(y[record.counts.any(axis=1)], posinf=0, neginf=0)
         spread = np.maximum(seen.std(axis=0), 1e-3 * np.abs(seen).max(axis=0))
+        spread = np.maximum(spread, self._least_spread)
         sd = self.noise * np.where(logged | (spread == 0), 1.0, spread)
         if self.weighing.variance is not None:
             sd = np.where(self._present, np.sqrt(self.weighing.variance) * bases, sd)
@@ -224,6 +229,17 @@ class Study:
         given = (record.counts > 0) & ~np.isnan(record.weights)
         weights = np.sqrt(np.where(given, record.weights, counts / sd**2)) * (counts > 0)
         return weights / np.where(logged, np.where(y > 1e-100, y, np.inf), 1.0)
+
+    @cached_property
+    def _least_spread(self) -> np.ndarray:
+        """Of each channel, or a plan whose samples miss the motion would be granted no noise."""
+        information, runs = self.here.information, []
+        for record, line in zip(information.records, information.lines, strict=True):
+            runs.append(line.y)
+            if isinstance(self.tangent, Tangent) and len(record.t) > 1:
+                with contextlib.suppress(Diverged):
+                    runs.append(self.tangent(_first_motion(record, line)).y)
+        return LEAST_SPREAD * np.ptp(np.nan_to_num(np.vstack(runs), posinf=0, neginf=0), axis=0)
 
     def sizes(self) -> np.ndarray:
         """What each unknown's error is compared with: its value, or a state's largest."""
@@ -286,3 +302,18 @@ def _check_motion(information: Information) -> None:
                 f"The trajectory sits at a fixed point ({where}), so every measurement reads the "
                 "same and says nothing about the dynamics. Start it elsewhere, or drive it."
             )
+
+
+def _first_motion(record: Record, line: LinearModel) -> Record:
+    """The record's start, followed for three of its shortest time constants."""
+    size, first = line.x.shape[1], record.t[1] - record.t[0]
+    factors = np.linalg.eigvals(np.nan_to_num(line.steps[0, :, :size])).astype(complex)
+    turn = np.abs(np.log(factors + 1e-30)).max() * line.sampled[1]
+    count = 3 / turn if turn > 1e-9 else 1.0
+    steps = np.linspace(0, count, 32)
+    steps = np.unique(np.ceil(steps)) if record.model.discrete else steps
+    inputs = {
+        name: np.repeat(u[:1, :1], 2, 1).repeat(len(steps) - 1, 0)
+        for name, u in record.inputs.items()
+    }
+    return replace(record, t=record.t[0] + first * steps, inputs=inputs, fitted=None)

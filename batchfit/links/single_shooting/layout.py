@@ -20,6 +20,7 @@ from batchfit.problem.grid import TimeGrid, knots, lay_out, replicate_of
 from batchfit.problem.layout import Layout, lay
 from batchfit.problem.measurements import Series
 from batchfit.problem.records import Records
+from batchfit.problem.serial import before, is_serial
 from batchfit.problem.switches import Stepping, timing
 
 SPARSE = 0.25  # the share of points x replicates x channels up to which measurements are listed
@@ -60,13 +61,15 @@ def structure_of(records: Records) -> Structure | None:
 
 def open_state(records: Records) -> str | None:
     """A state whose first value, in some experiment, is neither declared nor steady."""
-    model = records.model
-    undeclared = [(k, state) for k, state in enumerate(model.states) if state not in model.initial]
-    for one in (one for record in records.series for one in record):
-        for place, state in undeclared:
-            if state not in one.data.initial and not (one.timeline and one.line.steady[place]):
-                return state
-    return None
+    every, states = [one for record in records.series for one in record], records.model.states
+    undeclared = [k for k, state in enumerate(states) if state not in records.model.initial]
+    return next((states[k] for one in every for k in undeclared if is_open(records, one, k)), None)
+
+
+def is_open(records: Records, series: Series, place: int) -> bool:
+    state = records.model.states[place]
+    declared = state in records.model.initial or state in series.data.initial
+    return not declared and not (series.timeline and series.line.steady[place])
 
 
 @no_collection()
@@ -103,7 +106,10 @@ def simulation_layout(records: Records, stepping: Stepping, alike: bool) -> Layo
     if records.events:
         grids = with_tables(model, records.events, records.series, grids)
     layout = lay(records, grids, 1, 0, None)
-    layout.cases["links"] = _listed(layout) if alike else None
+    if is_serial(records.channels):
+        layout.cases["links"] = np.stack([*map(_listed_serially, layout.grids)])
+    else:
+        layout.cases["links"] = _listed(layout) if alike else None
     return layout
 
 
@@ -127,3 +133,13 @@ def _listed(layout: Layout) -> np.ndarray | None:
         return None
     order = np.argsort(missing, axis=1, kind="stable")[:, :most]
     return np.stack(np.unravel_index(order, y.shape[1:]), axis=-1).astype(float)
+
+
+def _listed_serially(grid: TimeGrid) -> np.ndarray:
+    """Every place, and then the point, the replicate and the lag of the measurement before."""
+    point, replicate, channel = np.indices(grid.y.shape).reshape(3, -1)
+    previous, lag = (
+        own[point, channel] for own in before(grid.points.t, grid.points.experiment, grid.y)
+    )
+    its = np.argmax(grid.y == grid.y, axis=1)[previous, channel]
+    return np.column_stack([point, replicate, channel, previous, its, lag])

@@ -7,6 +7,7 @@ The misfits' own derivatives then come point by point, and the chain rule joins 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,7 @@ from batchfit.problem.layout import declared_state
 from batchfit.problem.parts import Likelihood, Links, Outputs, Refinement, StageWeights
 from batchfit.problem.records import Records
 from batchfit.problem.roles import dynamic_parameters
+from batchfit.problem.serial import Earlier
 from batchfit.problem.switches import prepared
 
 SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11, 40_000)
@@ -207,10 +209,16 @@ class SingleShooting(Links):
         def residual(window: Array, theta: Array, local: tuple) -> Array:
             (at, *rest), own, varied = local
             constants, initial = own or only
-            p = forcing_at(self._parameters(constants, theta if varied is None else varied), at)
-            t = at.events["clock"] if layout.events else at.t
-            x = declared_state(layout.model, layout.declared, window[0], p(at.t), at, initial)
-            return visit(t, x, p, at, *rest)
+            values = self._parameters(constants, theta if varied is None else varied)
+
+            def there(at: Points, x: Array) -> tuple[Array, Array, Forcing]:
+                p, t = forcing_at(values, at), at.events["clock"] if layout.events else at.t
+                return t, declared_state(layout.model, layout.declared, x, p(at.t), at, initial), p
+
+            if window.shape[1] == self.block:
+                return visit(*there(at, window[0]), at, *rest)
+            x, earlier = jnp.split(window[0], 2)  # see `_visited`
+            return visit(*there(at, x), at, *rest, there(rest[-1][0], earlier))
 
         local = (
             rows,
@@ -219,7 +227,7 @@ class SingleShooting(Links):
         )
         return Term(name, residual, len(nodes), local=local), Point(nodes, numbers[0])
 
-    def _misfits(
+    def misfits_at(
         self, case: Case, likelihood: Likelihood, weights: StageWeights, theta: Array, nodes: Array
     ) -> tuple[Term, Point]:
         by_value, weight_of = common_weight(case)
@@ -229,11 +237,16 @@ class SingleShooting(Links):
         ) -> Array:
             return self.misfit(likelihood, t, x, forcing(at.t), y, weight_of(weight)) * weights.data
 
-        def alone(t: Array, x: Array, forcing: Forcing, at: Points, *own: Array) -> Array:
-            channel, y, weight, side = own
+        def alone(t: Array, x: Array, forcing: Forcing, at: Points, *own: Any) -> Array:
+            channel, y, weight, side, *serial = own
             chosen, p = channel == np.arange(len(self.layout.channels)), forcing(at.t)
-            predicted = self.layout.observe(t, x, p, chosen)
-            return likelihood.single(predicted, chosen, y, weight, side, p) * weights.data
+            given = self.layout.observe(t, x, p, chosen), chosen, y, weight, side, p
+            if not serial:
+                return likelihood.single(*given) * weights.data
+            (at, y, weight, lag), (t, x, forcing) = serial
+            predicted = self.layout.observe(t, x, forcing(at.t), chosen)
+            earlier = Earlier(predicted, y, weight, lag, forcing(at.t))
+            return cast(Any, likelihood).single(*given, earlier) * weights.data
 
         rows: tuple = case["grid"].points, case["y"], by_value
         if case["links"] is not None:
@@ -251,8 +264,23 @@ class SingleShooting(Links):
         theta: Array,
         mode: Array,
     ) -> tuple[Term, Point]:
-        walked = backend.walk(self.walk(case, theta, weights, False, mode), mode)
-        return self._misfits(case, likelihood, weights, theta, self._arrivals(walked)[:, 0])
+        nodes = self.simulated(backend, case, weights, theta, mode)
+        return self.misfits_at(case, likelihood, weights, theta, nodes)
+
+    def simulated(
+        self, backend: Backend, case: Case, weights: StageWeights, theta: Array, mode: Array
+    ) -> Array:
+        return self._arrivals(backend.walk(self.walk(case, theta, weights, False, mode), mode))[
+            :, 0
+        ]
+
+    def read_at(
+        self, backend: Backend, case: Case, theta: Array, nodes: Array, mode: Array
+    ) -> Array:
+        """By point, the states and then the channels."""
+        rows = (case["grid"].points,)
+        term, point = self._at_points("outputs", self._read, case, theta, nodes, rows)
+        return backend.map(term, term.residual, point, mode)
 
     def _chained(
         self,
@@ -267,7 +295,7 @@ class SingleShooting(Links):
 
         `rows` picks those of a point that have a derivative.
         """
-        size, count = self.block, len(point.theta)
+        size, count = point.x.shape[1], len(point.theta)
 
         def linearise(window: Array, theta: Array, local: tuple) -> Array:
             (*own, varied), slopes = local
@@ -321,7 +349,7 @@ class SingleShooting(Links):
         theta = point.theta
         if nodes is None:
             nodes = self._arrivals(backend.walk(self.walk(case, theta, weights, True, mode), mode))
-        term, at = self._misfits(case, likelihood, weights, theta, nodes[:, 0])
+        term, at = self.misfits_at(case, likelihood, weights, theta, nodes[:, 0])
         through = _visited(case, nodes)[:, 1:]
         cost, rows = self._chained(backend, term, at, through, mode, self._pulling)
         entries, slopes = self._entries(), jnp.append(self._natural(case, theta)[1], 1.0)
@@ -356,9 +384,7 @@ class SingleShooting(Links):
         mode, size = jnp.asarray(DOUBLE if weights.mode is None else weights.mode), self.block
         walk = self.walk(case, point.theta, weights, True, mode)
         walked = self._arrivals(backend.walk(walk, mode))
-        rows = (case["grid"].points,)
-        term, nodes = self._at_points("outputs", self._read, case, point.theta, walked[:, 0], rows)
-        seen = backend.map(term, term.residual, nodes, mode)
+        seen = self.read_at(backend, case, point.theta, walked[:, 0], mode)
         normal = self.normal(backend, case, likelihood, weights, point, mode, walked)
         row = {"states": seen[:, :size], "fitted": seen[:, size:], "cost": normal.cost}
         row["information"] = normal.matrix
@@ -398,7 +424,7 @@ class SingleShooting(Links):
             found = (found @ self._to_theta(case, theta)).reshape(1, -1, len(theta) + 1)
             return jnp.pad(found[..., :-1], ((0, 0), (0, 0), (1, 0))), found[..., -1]
 
-        misfits = self._misfits(case, likelihood, weights, theta, fine[::parts, 0])
+        misfits = self.misfits_at(case, likelihood, weights, theta, fine[::parts, 0])
         jacobian, residual = dense(*misfits, _visited(case, fine[::parts]), self._pulling)
         padded = jnp.pad(jacobian, ((0, 0), (0, 1), (0, 0))), jnp.pad(residual, ((0, 0), (0, 1)))
         priors = [term.jacobians(point) for term in self.theta_terms(case, weights)]
@@ -433,14 +459,25 @@ class SingleShooting(Links):
 
 
 def _visited(case: Case, by_point: Array) -> Array:
-    """With a row for each window of the misfits."""
-    return by_point if case["links"] is None else by_point[case["links"][:, 0].astype(int)]
+    """With a row for each window of the misfits. Under correlated noise, the states at the
+    measurement before follow its own."""
+    if (listed := case["links"]) is None:
+        return by_point
+    places = listed[:, ::3].astype(int).T
+    return jnp.concatenate([by_point[own] for own in places], axis=-1)
 
 
 def _measurements(case: Case) -> tuple:
-    """For each that is listed: its point, its channel, its value, and its weight with its side."""
-    (*place, channel), y, noise = jnp.asarray(case["links"], int).T, case["y"], case["noise"]
-    parts = y, noise.weight, 0.0 if noise.side is None else noise.side
-    y, weight, side = (jnp.broadcast_to(own, y.shape)[*place, channel] for own in parts)
-    points = jax.tree.map(lambda column: jnp.asarray(column)[place[0]], case["grid"].points)
-    return points, channel, y, weight, side
+    """For each that is listed: its point, its channel, its value, and its weight with its side.
+    Under correlated noise, also the point, value, weight and lag of the one before."""
+    point, replicate, channel, *earlier = jnp.asarray(case["links"], int).T
+    noise, shape = case["noise"], case["y"].shape
+
+    def at(point: Array, replicate: Array) -> tuple:
+        parts = case["y"], noise.weight, 0.0 if noise.side is None else noise.side
+        points = jax.tree.map(lambda column: jnp.asarray(column)[point], case["grid"].points)
+        return points, *(jnp.broadcast_to(own, shape)[point, replicate, channel] for own in parts)
+
+    points, *own = at(point, replicate)
+    serial = [(*at(*earlier[:2])[:3], case["links"][:, -1])] if earlier else []
+    return points, channel, *own, *serial

@@ -50,6 +50,11 @@ def with_events(
 ) -> WithEvents:
     """`values` are the model's, which an experiment's constants override."""
     experiments = [one.data for one in series]
+    if model.process_noise:
+        raise InputError(
+            f"process_noise cannot be used with {features(model, channels, experiments)[0]}. "
+            "Remove one of them."
+        )
     own = [event for data in experiments for event in data.events]
     actions = distinct_actions([*model.events, *own])
     check_actions(model, own)

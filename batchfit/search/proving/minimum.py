@@ -33,7 +33,7 @@ def proven(answers: Sequence[Answer], options: SolveOptions) -> list[Answer]:
             own = [left[place] for place in places]
             moves, found = _surveyed(problem, best, which, [answers[k] for k in own])
             checks |= zip(own, _findings([answers[k] for k in own], moves, found), strict=True)
-            for place in np.flatnonzero(found.falls):
+            for place in np.flatnonzero(found.drops):
                 at, answer = (place, np.nanargmin(found.rise[place])), answers[own[place]]
                 row = answer.row | {"states": moves.states[at], "x": moves.x[at]}
                 lower[own[place]] = Origin(problem.links.paths(row, answer.record), moves.theta[at])
@@ -49,7 +49,7 @@ def _may_be_proven(answer: Answer) -> bool:
     """In chaos, no simulation from moved parameters stays near the data."""
     check, rows = answer.check, answer.rows
     whole = check.get("stretches") == 1 and check["agrees"] and rows["theta"].size > 0
-    whole &= answer.covariance is None  # which is that of a field
+    whole &= answer.covariance is None and "correlation" not in rows  # whose costs are others
     return whole and rows["status"][answer.best] != ITERATION_LIMIT
 
 

@@ -38,12 +38,17 @@ def solve_simulating(request: Request) -> list[Answer]:
     few, failed = min(options.starts, MOST_SHOTS), members.failed()
     grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
     members.challenge(tried := _shoot(request, slight, few, once=True))
-    lower = {k: shot for k, shot in tried.items() if undercuts(shot, members.answer(k))}
+    lower = {
+        k: shot
+        for k, shot in tried.items()
+        if not request.serial and undercuts(shot, members.answer(k))
+    }
     for record, check in zip(lower, checks_of([*lower.values()]), strict=True):
         grave[record] = check["agrees"] or check["sse"] < members.answer(record).row["sse"]
     shots = _shoot(request, grave, few if members.sound()[grave].all() else options.starts)
     members.challenge(shots)
     sound = members.sound()
+    shots = {} if request.serial else shots
     standing = {k: shot for k, shot in shots.items() if stands(shot, members.answer(k), sound[k])}
     with no_collection():
         return [standing.get(k) or members.answer(k) for k in range(members.count)]

@@ -18,6 +18,8 @@ from batchfit.problem.events.timeline import features
 from batchfit.problem.grid import knots
 from batchfit.problem.measurements import Series, find_channels, input_ends, to_series
 from batchfit.problem.parameters import ParameterSpace
+from batchfit.problem.records import refuse
+from batchfit.problem.serial import is_serial
 from batchfit.results.fit import Result
 from batchfit.tasks.identify.weighing import fitted_sd
 from batchfit.tasks.options import experiments_of
@@ -26,6 +28,8 @@ from batchfit.tasks.options import experiments_of
 def check_kind(model: object, verb: str) -> None:
     if not isinstance(model, ODE | Map):
         raise InputError(f"{verb} needs an ODE or a Map, but got {type(model).__name__}.")
+    named = ["an Observation's correlation"] * is_serial(model.observe)
+    refuse(verb, named + ["process_noise"] * bool(model.process_noise))
 
 
 def channels_named(
