@@ -43,7 +43,7 @@ def test_every_format_version_and_stored_class_has_a_fixture():
     assert all((FIXTURES / f"interrupted-{k + 1}").is_dir() for k in range(checkpoint.VERSION))
     text = "".join((folder / "result.json").read_text() for folder in SAVED)
     missing = {name.rpartition(".")[2] for name in STORED if f'"$class": "{name}"' not in text}
-    assert missing == {"Route", "Run"}  # which no release has stored yet
+    assert missing == {"Route", "Run", "Anchors", "Belief", "Draws"}  # no release has stored them
     assert {path.stem for path in STOPPED} == {n for n, (_, label) in STUDIES.items() if label}
 
 

@@ -18,7 +18,6 @@ MOST_DIRECTIONS = 2
 FARTHEST = 1.0  # of a move in theta, beyond which the data hardly determine that direction
 SHORTEST = 0.3  # in standard errors: a move that a bound cuts shorter shows too little
 FALL = 1.0  # in variances of the noise, which is a minimum that lies a standard error away
-DROP = 0.01  # the same, beyond the simulation's error: it is worth going on from there
 UNLIKE = 4.0  # the factor on the rise by which the interval on that side is off by two
 
 
@@ -43,10 +42,6 @@ class Surroundings(NamedTuple):
     @property
     def falls(self) -> np.ndarray:
         return np.any((self.rise < -FALL) & (self.foreseen > 0), axis=1)
-
-    @property
-    def drops(self) -> np.ndarray:
-        return np.any((self.rise < -DROP) & (self.foreseen > 0), axis=1)
 
     @property
     def undefined(self) -> np.ndarray:

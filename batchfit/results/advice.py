@@ -181,6 +181,8 @@ def warn_if_contradicted(answers: Sequence[Checked], names: Sequence[str] = ()) 
     wrong = {k: one for k, one in enumerate(answers) if one.status == unconfirmed}
     chains = {k: one for k, one in enumerate(answers) if isinstance(one, Answer)}
     warn({k: [one.check["text"]] for k, one in wrong.items()}, unusable)
+    flat = {k: one for k, one in enumerate(answers) if one.check.get("minimum") == "flat"}
+    warn({k: [one.check["text"]] for k, one in flat.items()}, "Doubt the errors of {}.")
     warn({k: vanished_noise(one) for k, one in chains.items()}, unusable)
     warn({k: on_range(one, MOST_FAILED) for k, one in chains.items()}, "In {}, most starts failed.")
     warn({k: on_model_noise(one) for k, one in chains.items()}, "Doubt the fits of {}.")

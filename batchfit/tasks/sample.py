@@ -99,11 +99,11 @@ def _result(
         value, copies = space.templates[name], space.copies(name)
         shape = value.shape if isinstance(value, np.ndarray) else (-1,)
         parameters[name] = natural[:, where].reshape(count, *[copies] * (copies > 1), *shape)
+    turns, chains = (count, 1) if drawn.chains is None else drawn.chains.shape[:2]
     ess, rhat = np.full(len(labels), float(count)), np.ones(len(labels))
-    if not reason and (turns := count // drawn.chains) >= FEWEST_TURNS:
-        chains = natural[: turns * drawn.chains].reshape(turns, drawn.chains, -1)
-        ess, rhat = effective_size(chains), r_hat(chains)
-    elif not reason:
+    if drawn.chains is not None and turns >= FEWEST_TURNS:
+        ess, rhat = effective_size(drawn.chains) * count / (turns * chains), r_hat(drawn.chains)
+    elif drawn.chains is not None:
         ess, rhat = np.nan * ess, np.nan * rhat
     logged = [seen.logged for seen in layout.channels.values()]
     seen = drawn.read[..., len(layout.model.states) :]
@@ -119,7 +119,7 @@ def _result(
         ess=dict(zip(labels, ess.tolist(), strict=True)),
         rhat=dict(zip(labels, rhat.tolist(), strict=True)),
         approximation=reason,
-        chains=drawn.chains,
+        chains=chains,
         wanted=wanted,
         fit=fit,
         firsts=[drawn.read[:, own[0], :size] for own in anchor_points(layout, 0, False, np.inf)],

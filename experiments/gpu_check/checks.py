@@ -116,6 +116,21 @@ def identify(small: bool) -> str:
     return agreement("errors", *([*own.result.errors.values()] for own in (gpu, cpu)), 1e-4)
 
 
+def sample(small: bool) -> str:
+    """Chains part at the first rounding, so only their distributions can agree."""
+    model, (data,), draws = problems.sir(), problems.epidemics(1), 2000 if small else 200_000
+    gpu, cpu = on_both(small, lambda s: bf.sample(model, data, draws=draws, device=s.device))
+    found, wanted = (np.array([*own.result.by_label().values()]) for own in (gpu, cpu))
+    apart = np.quantile(found, [0.1, 0.5, 0.9], axis=1) - np.quantile(
+        wanted, [0.1, 0.5, 0.9], axis=1
+    )
+    worst = np.max(np.abs(apart) / wanted.std(axis=1))
+    text = f"the quantiles of {draws:,} draws differ by {worst:.1g} sd"
+    if not worst < 12 / np.sqrt(draws) or not gpu.result.converged:
+        raise Mismatch(text)
+    return text
+
+
 def other_verbs(small: bool) -> str:
     model, (data,), (ring, record) = problems.sir(), problems.epidemics(1), problems.lorenz96(5, 50)
     verbs = {

@@ -33,7 +33,7 @@ def proven(answers: Sequence[Answer], options: SolveOptions) -> list[Answer]:
             own = [left[place] for place in places]
             moves, found = _surveyed(problem, best, which, [answers[k] for k in own])
             checks |= zip(own, _findings([answers[k] for k in own], moves, found), strict=True)
-            for place in np.flatnonzero(found.drops):
+            for place in np.flatnonzero(found.falls):
                 at, answer = (place, np.nanargmin(found.rise[place])), answers[own[place]]
                 row = answer.row | {"states": moves.states[at], "x": moves.x[at]}
                 lower[own[place]] = Origin(problem.links.paths(row, answer.record), moves.theta[at])
@@ -100,7 +100,8 @@ def _findings(answers: Sequence[Answer], moves: Moves, found: Surroundings) -> l
             text += f" {ROOT_CURE}" * answer.problem.layout.model._rooted
         else:
             ratio = found.rise[k, move] / found.foreseen[k, move]
-            kind, text = "rough", f"the intervals are rough: {place} the misfit rises "
+            kind = "flat" if np.any(unlike[k] & (found.rise[k] <= 0)) else "rough"
+            text = f"the intervals are rough: {place} the misfit rises "
             text += f"{ratio:.2g} times as much as they foresee. identify() gives profiles."
         text = f"{check['text'].rstrip('.')}, but {text}"
         each.append(check | {"agrees": not (falls[k] or pressed[k]), "minimum": kind, "text": text})

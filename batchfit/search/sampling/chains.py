@@ -37,7 +37,7 @@ ADRIFT = 20.0
 class Drawn(NamedTuple):
     theta: np.ndarray  # draws x entries, with the chains taking turns
     read: np.ndarray  # draws x points x (states + channels)
-    chains: int = 1
+    chains: np.ndarray | None = None  # of which they are the first: turns x chains x entries
 
 
 def draw_by_chains(
@@ -56,9 +56,10 @@ def draw_by_chains(
     kept = [chains.advance(runs.SAMPLING)[0]]
     while len(kept) * KEPT * chains.count < draws and not options.runner.late:
         kept.append(chains.advance(runs.SAMPLING)[0])
-    u = np.concatenate(kept).reshape(-1, kept[0].shape[2])[:draws]
+    whole = np.concatenate(kept)
+    u = whole.reshape(-1, whole.shape[2])[:draws]
     read = chains.run(u, 0, runs.SIMULATING_DRAWS)["read"]
-    return Drawn(bounded(*chains.bounds, u)[0], read, chains.count)
+    return Drawn(bounded(*chains.bounds, u)[0], read, whole)
 
 
 class Chains:

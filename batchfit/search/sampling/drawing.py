@@ -37,6 +37,8 @@ def draw(
     if reason := _against_chains(request, answer):
         return layout, draw_linearised(answer, found, draws, request.options.seed), reason
     problem = cast(Strong4DVar, request.objective).by_simulation(request.with_first_states().read)
+    if not len(problem.layout.space.guess):
+        raise InputError("The model has no unknown to draw. Declare one as Parameter(guess).")
     members = [k for level in optima(answer) for k, _ in level][:MOST_OPTIMA] or [answer.best]
     origins = [Origin([], _theta_of(answer, k, problem.layout.space)) for k in members]
     return problem.layout, draw_by_chains(problem, origins, draws, request.options), ""
