@@ -14,7 +14,7 @@ class Check(TypedDict, total=False):
     sse: float  # of the simulation
     stretches: int  # in which it was made
     distance: float  # from the answer, in standard errors
-    minimum: str  # by its surroundings: "confirmed", "rough", "edge" or "falls"
+    minimum: str  # by its surroundings: "confirmed", "rough", "flat", "edge" or "falls"
     waves: int  # of a field's first state
     text: str
 

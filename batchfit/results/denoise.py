@@ -1,6 +1,6 @@
 """The answer of a denoising."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,6 +25,8 @@ from batchfit.models.parameter import flatten
 from batchfit.problem.check import Check, contradicts
 from batchfit.results.fit_summary import over_the_grid
 from batchfit.results.fit_tables import labelled
+from batchfit.results.onward.deviations import Deviation, errors_by
+from batchfit.results.onward.predict import Prediction
 from batchfit.results.saveable import Saveable, Tables, route_sections
 from batchfit.solvers.status import explain
 
@@ -89,9 +91,15 @@ class Denoised(Saveable):
     learnt: bool = field(default=False, repr=False)  # the weight stands for a spectrum of errors
     model: Model | None = field(default=None, repr=False)  # it is not saved
 
+    def _knowing(self, deviations: Callable[[int], list[Deviation]]) -> "Denoised":
+        """By row, how its states and the parameters may be off together. That is not saved."""
+        self._deviations = deviations
+        return self
+
     def __getstate__(self) -> dict[str, object]:
         """For a pickle, which can hold neither a model's functions nor a deferred computation."""
-        return vars(self) | {"state_errors": self.state_errors, "model": None}
+        lost = {"model": None, "_deviations": None}
+        return vars(self) | {"state_errors": self.state_errors} | lost
 
     def predict(
         self,
@@ -99,9 +107,10 @@ class Denoised(Saveable):
         *,
         parameters: Mapping[str, object] | None = None,
         inputs: Mapping[str, ArrayLike] | None = None,
-    ) -> Simulation:
+    ) -> Prediction:
         """Run the model on from the estimate. Its `states` are shaped like this result's.
 
+        Its `.errors` count those of the states and the parameters, and no model error to come.
         parameters: other values than the estimated ones.
         inputs: by name, an input's value at each time.
         """
@@ -114,7 +123,22 @@ class Denoised(Saveable):
         whole = whole and parameters is None and not self.model.inputs
         values = self.parameters | dict(parameters or {})
         rows = slice(0, 1 if whole else None)
-        return run_on(self.model, self.t[rows], self.states[rows], values, t, inputs, self.points)
+        run = run_on(
+            model := self.model, self.t[rows], self.states[rows], values, t, inputs, self.points
+        )
+        row = int(np.searchsorted(self.t, run.t[0], side="right") - 1)
+
+        def from_row(state: np.ndarray, moved: Parameters) -> Simulation:
+            given = moved | dict(parameters or {})
+            return run_on(model, self.t[[row]], state[None], given, t, inputs, self.points)
+
+        def errors() -> object:
+            known = getattr(self, "_deviations", None)
+            return errors_by(from_row, self.states[row], values, known(row) if known else [])
+
+        prediction = Prediction.__new__(Prediction)
+        vars(prediction).update(vars(run), _errors=errors)
+        return prediction
 
     @property
     def readings(self) -> dict[str, np.ndarray]:

@@ -76,7 +76,7 @@ class Draws(Saveable):
             f"The chains have mixed poorly in {listed(poor)}, so do not trust the draws. Ask for "
             "more, give the vague parameters priors, or use log=True for those that span decades."
         )
-        late = f"It is unfinished: the time was up after {len(self):,} of {self.wanted:,} draws."
+        late = f"It is unfinished: the time was up, or solves failed, after {len(self):,} draws."
         return [text] * bool(poor) + [late] * (len(self) < self.wanted)
 
     def by_label(self) -> Rows:

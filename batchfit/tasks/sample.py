@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +14,22 @@ from batchfit.device import takes_device
 from batchfit.ensemble.route import Route
 from batchfit.ensemble.runner import Listener
 from batchfit.errors import BatchfitWarning, InputError
+from batchfit.hints import Json
 from batchfit.models.model import Model
-from batchfit.models.pde import PDE
 from batchfit.problem.layout import Layout
-from batchfit.problem.problem import Answer, Objective
+from batchfit.problem.parameters import ParameterSpace
+from batchfit.problem.problem import Objective
 from batchfit.results.advice import warn_if_contradicted
 from batchfit.results.draws import Draws
 from batchfit.results.fit import Result, make_result
+from batchfit.search.field_4dvar.answer import FieldAnswer
 from batchfit.search.request import Request
 from batchfit.search.sampling.chains import Drawn
 from batchfit.search.sampling.drawing import draw
 from batchfit.search.solve import solve
 from batchfit.search.starts import SolveOptions
+from batchfit.tasks.fields.fitted import as_result
+from batchfit.tasks.fields.sampled import drawn_fields
 from batchfit.tasks.options import checked, checked_objective, record_of, with_background
 from batchfit.tasks.running import deadline_of, open_runner
 
@@ -59,8 +63,6 @@ def sample(
     deadline = deadline_of(time_limit)
     model, solver = checked(model, None, None, seed, starts=starts, draws=draws)
     objective = checked_objective(objective)
-    if isinstance(model, PDE):
-        raise InputError("sample cannot draw a PDE's fields. fit and denoise give their errors.")
     if getattr(objective, "loss", "l2") != "l2":
         raise InputError(
             'A robust loss is no likelihood, so sample cannot use it. Use distribution="laplace".'
@@ -76,12 +78,16 @@ def sample(
         options = SolveOptions(solver, starts, seed, runner)
         request = Request(model, [experiments], objective, options, start)
         ((answer, found),) = solve(request)
-        fit = make_result(cast(Answer, answer), found, listing)
-        fit.estimate = fit.uncertainty
-        layout, drawn, reason = draw(request, cast(Answer, answer), fit.uncertainty, draws)
-        method = "linearised draws" if reason else "Markov chains"
+        if isinstance(answer, FieldAnswer):
+            fit, space = as_result(answer, found, listing, objective), answer.space
+            parts, reason = drawn_fields(answer, draws), "the model is a PDE"
+        else:
+            fit = make_result(answer, found, listing)
+            layout, drawn, reason = draw(request, answer, fit.uncertainty, draws)
+            parts, space = _parts(layout, drawn), layout.space
+        fit.estimate, method = fit.uncertainty, "linearised draws" if reason else "Markov chains"
         route = Route(method, reason or "the model is exact", tuple(runner.runs))
-        result = _result(layout, drawn, fit, reason, draws, route)
+        result = _result(space, parts, fit, reason, draws, route)
         runner.finish(result, keep=not runner.late)
     warn_if_contradicted([answer])
     for doubt in result.doubts:
@@ -89,39 +95,52 @@ def sample(
     return result
 
 
+def _parts(layout: Layout, drawn: Drawn) -> Json:
+    """As those of `drawn_fields`."""
+    logged = [seen.logged for seen in layout.channels.values()]
+    states, seen = np.split(drawn.read, [len(layout.model.states)], axis=2)
+    seen[..., logged] = np.exp(seen[..., logged])
+    states, rows = states[..., : len(layout.given.states)], layout.grids[0].rows
+    return {
+        "theta": drawn.theta,
+        "chains": drawn.chains,
+        "states": [states[:, own] for own in rows],
+        "fitted": [
+            dict(zip(layout.channels, np.moveaxis(seen[:, own], 2, 0), strict=True)) for own in rows
+        ],
+        "firsts": [states[:, own[0]] for own in anchor_points(layout, 0, False, np.inf)],
+    }
+
+
 def _result(
-    layout: Layout, drawn: Drawn, fit: Result, reason: str, wanted: int, route: Route
+    space: ParameterSpace, parts: Json, fit: Result, reason: str, wanted: int, route: Route
 ) -> Draws:
-    space, size, count = layout.space, len(layout.given.states), len(drawn.theta)
-    natural, labels = space.to_natural(drawn.theta), space.labels([d.name for d in layout.data(0)])
-    parameters = {}
+    listing, natural = isinstance(fit.t, list), space.to_natural(parts["theta"])
+    labels = space.labels([data.name for data in (fit.data if listing else [fit.data])])
+    parameters, count, whole = {}, len(natural), parts.get("chains")
     for name, where in space.slices.items():
         value, copies = space.templates[name], space.copies(name)
         shape = value.shape if isinstance(value, np.ndarray) else (-1,)
         parameters[name] = natural[:, where].reshape(count, *[copies] * (copies > 1), *shape)
-    turns, chains = (count, 1) if drawn.chains is None else drawn.chains.shape[:2]
+    for name, own in parts.get("coefficients", {}).items():
+        parameters[name] = own
+        labels += [f"{name}{list(at)}" for at in np.ndindex(own.shape[1:])]
+    turns, chains = (count, 1) if whole is None else whole.shape[:2]
     ess, rhat = np.full(len(labels), float(count)), np.ones(len(labels))
-    if drawn.chains is not None and turns >= FEWEST_TURNS:
-        ess, rhat = effective_size(drawn.chains) * count / (turns * chains), r_hat(drawn.chains)
-    elif drawn.chains is not None:
+    if whole is not None and turns >= FEWEST_TURNS:
+        ess, rhat = effective_size(whole) * count / (turns * chains), r_hat(whole)
+    elif whole is not None:
         ess, rhat = np.nan * ess, np.nan * rhat
-    logged = [seen.logged for seen in layout.channels.values()]
-    seen = drawn.read[..., len(layout.model.states) :]
-    seen[..., logged] = np.exp(seen[..., logged])
-    rows, unlisted = layout.grids[0].rows, (list if isinstance(fit.t, list) else lambda own: own[0])
-    columns = [
-        dict(zip(layout.channels, np.moveaxis(seen[:, own], 2, 0), strict=True)) for own in rows
-    ]
     return Draws(
         parameters=parameters,
-        states=unlisted([drawn.read[:, own, :size] for own in rows]),
-        fitted=unlisted(columns),
+        states=parts["states"] if listing else parts["states"][0],
+        fitted=parts["fitted"] if listing else parts["fitted"][0],
         ess=dict(zip(labels, ess.tolist(), strict=True)),
         rhat=dict(zip(labels, rhat.tolist(), strict=True)),
         approximation=reason,
         chains=chains,
         wanted=wanted,
         fit=fit,
-        firsts=[drawn.read[:, own[0], :size] for own in anchor_points(layout, 0, False, np.inf)],
+        firsts=parts["firsts"],
         route=route,
     )

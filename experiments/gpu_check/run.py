@@ -39,7 +39,8 @@ KERNELS = (
     "correcting",
     "products",
 )
-OTHERS = "resume", "denoise", "identify", "other_verbs", "xla", "matrix_free", "blocked", "lbfgs"
+OTHERS = "resume", "denoise", "identify", "sample", "other_verbs"
+OTHERS += "xla", "matrix_free", "blocked", "lbfgs"
 TIMINGS = (
     "fit_many",
     "stiff",

@@ -1,5 +1,7 @@
 """What follows from a fit, against linear regression."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -94,3 +96,41 @@ def test_the_default_weak_scheme_is_refined_until_it_biases_nothing():
         return max(abs(found.parameters[k] - truth[k]) / found.errors[k] for k in truth)
 
     assert distance(bf.Weak4DVar()) < 3 < 6 < distance(bf.Weak4DVar(scheme="trapezoid"))
+
+
+def test_a_denoised_record_predicts_with_errors():
+    objective = bf.RKConsistency(weight=1e8)
+    found = bf.denoise(LINE, bf.Data(T, {"x": Y}), objective=objective)
+    ahead = found.predict([4.0, 9.0])
+    assert ahead.errors["x"][0] == pytest.approx(found.state_errors[-1, 0], rel=1e-3)
+    assert np.divide(*ahead.errors["x"]) == pytest.approx(np.divide(*error_at([4, 9])), rel=0.02)
+    loaded = pickle.loads(pickle.dumps(found))
+    loaded.model = LINE
+    with pytest.warns(bf.BatchfitWarning, match="no covariance"):
+        assert np.isnan(loaded.predict([9.0]).errors["x"]).all()
+
+
+@pytest.mark.slow
+def test_a_fields_draws_and_forecast_have_its_errors(tmp_path):
+    model = bf.models.burgers(points=32, viscosity=bf.Parameter(0.2, log=True))
+    first, t = np.sin(2 * np.pi * np.arange(32) / 32), np.linspace(0, 1, 21)
+    data = bf.simulate(model, t, initial=first, parameters={"viscosity": 0.15}, noise=0.05)
+    found = bf.denoise(model, data)
+    ahead = found.predict([1.0, 1.5])
+    assert ahead.state_errors[0].mean() == pytest.approx(found.state_errors[-1].mean(), rel=0.3)
+    draws = bf.sample(model, data, draws=400, start=found)
+    assert not draws.exact and draws.states.shape == (400, 21, 32)
+    assert np.median(draws.states.std(axis=0) / found.state_errors) == pytest.approx(1, abs=0.1)
+    assert draws.parameters["viscosity"].std() == pytest.approx(found.errors["viscosity"], rel=0.15)
+    assert (
+        "approximate" in bf.load(draws.save(tmp_path / "d")).report(tmp_path / "d.html").read_text()
+    )
+
+
+@pytest.mark.slow
+def test_a_weak_fit_of_ten_thousand_samples_has_errors():
+    model, t = bf.models.lorenz63(rho=bf.Parameter(25.0)), 0.02 * np.arange(10_000)
+    data = bf.simulate(model, t, initial=[-5, -7, 20], parameters={"rho": 28.0}, noise=1.0)
+    found = bf.fit(model, data, objective=bf.Weak4DVar(), starts=1)
+    assert abs(found.parameters["rho"] - 28) < 4 * found.errors["rho"] < 0.2
+    assert np.isfinite(found.state_errors).all()

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from batchfit.analysis.linearisation import Linearisation, Probed
-from batchfit.analysis.uncertainty import parameter_covariance, without_vague
+from batchfit.analysis.uncertainty import MOST_ANCHORED, parameter_covariance, without_vague
 from batchfit.chain.chain import Chain
 from batchfit.chain.losses import CURVATURE, EFFICIENCY
 from batchfit.hints import Rows
@@ -45,11 +45,28 @@ class ErrorBars:
 
     def of(self, record: int, best: Rows, places: list[slice]) -> Errors:
         """`best` has a row for each segment, and `places` their rows of the record."""
-        tuner = self.rounds.tuners[record]
-        noise = np.sqrt(tuner.variance * CURVATURE[self.loss] / EFFICIENCY[self.loss])
+        noise = self._noise(record)
         pieces = [self._piece(record, k, row_of(best, k), noise) for k in range(len(places))]
         parameters, states = (np.stack(part) for part in zip(*pieces, strict=True))
         return Errors(median_error(parameters, places), states)
+
+    def joint(self, record: int, segment: int, row: Rows, node: int) -> np.ndarray | None:
+        """The covariance of a node's states and then theta; None if there are too many states."""
+        (case, point, held), size = self.place(record, segment, row), len(self.layout.model.states)
+        if size > MOST_ANCHORED or not np.isfinite(row["cost"]):
+            return None
+        unit = self.method(case, point).covariance(
+            case, point, held, node * size + np.arange(size)[None]
+        )
+        if unit.joint is None:
+            return None
+        (own,), (cross,) = unit.joint
+        return self._noise(record) ** 2 * np.block([[own, cross], [cross.T, unit.theta]])
+
+    def _noise(self, record: int) -> float:
+        return np.sqrt(
+            self.rounds.tuners[record].variance * CURVATURE[self.loss] / EFFICIENCY[self.loss]
+        )
 
     def place(self, record: int, segment: int, row: Rows) -> tuple[Case, Point, np.ndarray]:
         """Where to linearise a segment, and which entries of theta are on a bound there."""

@@ -3,8 +3,8 @@
 import contextvars
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Task(NamedTuple):
     is_direct: Callable[[], bool]
     segments: int = 1
     origin: Origin | None = None
+
+
+Found = TypeVar("Found")
 
 
 def solve_fields(tasks: Sequence[Task], options: SolveOptions) -> list[FieldAnswer | None]:
@@ -102,12 +105,26 @@ def _with_model_error(
     return answer
 
 
+def afterwards(answer: FieldAnswer, work: Callable[[], Found]) -> Callable[[], Found]:
+    """For once the verb has returned: it works on that device, but without its runner."""
+    context = contextvars.copy_context()
+
+    @cache
+    def later() -> Found:
+        descents = answer.posteriors[0].fit.programs.descents
+        descents.options = descents.options._replace(runner=Runner())
+        with single_blas_thread():
+            return context.copy().run(work)
+
+    return later
+
+
 def errors_of(answer: FieldAnswer) -> Picture | Callable[[], Picture] | None:
     """The errors of its picture: now, or where they are dear, when called; None if time is up."""
     if not answer.posteriors:
         return None
     descents = answer.posteriors[0].fit.programs.descents
-    runner, context = descents.options.runner, contextvars.copy_context()
+    runner = descents.options.runner
 
     def one(posterior: Posterior) -> Picture:
         found = Picture.of(posterior.fit.record, posterior.spread())
@@ -119,15 +136,9 @@ def errors_of(answer: FieldAnswer) -> Picture | Callable[[], Picture] | None:
         size = answer.record.size // len(each)
         return joined_errors(side_by_side(each, descents.serve, size), answer.windows)
 
-    def later() -> Picture:
-        """After the verb has returned: on its device, but without its runner."""
-        descents.options = descents.options._replace(runner=Runner())
-        with single_blas_thread():
-            return context.copy().run(now)
-
     cheap = all(posterior.fit.exact for posterior in answer.posteriors)
     if not (cheap or answer.record.model.varying or runner.checkpoint or hosts.count() > 1):
-        return later
+        return afterwards(answer, now)
     with single_blas_thread():
         found = now()
     return None if runner.late else found

@@ -29,10 +29,7 @@ def draw(
     layout, each = answer.problem.layout, answer.row["states"].size + answer.row["fitted"].size
     if not np.isfinite(answer.row["cost"]):
         raise InputError("No start of the fit gave a finite cost. Call fit, and read its summary.")
-    if draws * each > MOST_NUMBERS:
-        raise InputError(
-            f"Each draw has {each:,} values, so ask for at most {int(MOST_NUMBERS // each):,}."
-        )
+    check_size(draws, each)
     _check_proper(layout.space, found)
     if reason := _against_chains(request, answer):
         return layout, draw_linearised(answer, found, draws, request.options.seed), reason
@@ -42,6 +39,11 @@ def draw(
     members = [k for level in optima(answer) for k, _ in level][:MOST_OPTIMA] or [answer.best]
     origins = [Origin([], _theta_of(answer, k, problem.layout.space)) for k in members]
     return problem.layout, draw_by_chains(problem, origins, draws, request.options), ""
+
+
+def check_size(draws: int, each: int) -> None:
+    if draws > (most := int(MOST_NUMBERS // each)):
+        raise InputError(f"Each draw has {each:,} values, so ask for at most draws={most}.")
 
 
 def _check_proper(space: ParameterSpace, found: Uncertainty) -> None:

@@ -1,9 +1,11 @@
 """A record's answer, by weights or as one exact solution, as the user gets it."""
 
+import contextvars
 from typing import NamedTuple
 
 import numpy as np
 
+from batchfit.analysis.anchors import root_of
 from batchfit.analysis.judging import points_per_time, verdict_on
 from batchfit.analysis.uncertainty import estimate_uncertainty
 from batchfit.analysis.verdict import verdict
@@ -15,8 +17,9 @@ from batchfit.models.model import Parameters
 from batchfit.models.pde import PDE
 from batchfit.problem.check import checked_status
 from batchfit.problem.layout import Layout
-from batchfit.problem.problem import Answer
+from batchfit.problem.problem import Answer, row_of
 from batchfit.results.denoise import Denoised, WeightTrial
+from batchfit.results.onward.deviations import Deviation
 from batchfit.search.denoise import segments as segmenting
 from batchfit.search.denoise.errors import Errors
 from batchfit.search.denoise.verdict import bad_points_of, doubts
@@ -131,7 +134,19 @@ def from_weights(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
         trials.append(WeightTrial(tried.weight, tracking, float(tried.sensitivity / count), error))
     bad = bad_points_of(tuner, best["model_cost"].ravel(), points_per_time(layout, first))
     bad = None if bad is None else joined(1.0 * bad.reshape(len(places), -1, 1))[:, 0] > 0
-    status = max(best["status"])
+    status, context = max(best["status"]), contextvars.copy_context()
+
+    def deviations(row: int) -> list[Deviation]:
+        k = max(k for k, place in enumerate(places) if place.start <= row)
+        node, space, model = rows[k][row - places[k].start], layout.space, layout.model
+        matrix = None if late else context.copy().run(bars.joint, record, k, row_of(best, k), node)
+        if matrix is None or not np.isfinite(matrix).all():
+            return []
+        states, moves = np.hsplit(root_of(matrix).T, [len(model.states)])
+        states = model.unflatten(states) if isinstance(model, PDE) else states
+        changes = map(space.named, moves * np.where(space.log, theta, space.scale))
+        return [*map(Deviation, states, changes)]
+
     return Denoised(
         **_in_users_terms(layout, data, found),
         correlation=float(tuner.noise.correlation),
@@ -150,4 +165,4 @@ def from_weights(answer: Weighed, data: Data, places: list[slice]) -> Denoised:
         waves=links.block if isinstance(links, WaveSteps) else None,
         points=links.points,
         notes=data.notes,
-    )
+    )._knowing(deviations)

@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from batchfit.hints import Json
 from batchfit.results.denoise import Denoised, WeightTrial
+from batchfit.results.onward.deviations import Deviation
 from batchfit.search.field_4dvar.answer import FieldAnswer, Picture
-from batchfit.search.field_4dvar.solve import errors_of
+from batchfit.search.field_4dvar.drawn import drawn_changes
+from batchfit.search.field_4dvar.posterior import DRAWS
+from batchfit.search.field_4dvar.solve import afterwards, errors_of
 from batchfit.solvers.status import TIME_LIMIT
 from batchfit.tasks.fields.channels import (
     Channels,
@@ -34,6 +38,17 @@ def as_denoised(answer: FieldAnswer) -> Denoised:
     if callable(errors):
         state_errors = lambda: as_field(errors())  # noqa: E731
     names, spent = [column.name for column in record.every], answer.freedom / answer.count
+    changes = afterwards(answer, lambda: drawn_changes(answer, DRAWS))
+
+    def deviations(row: int) -> list[Deviation]:
+        moves, pictures = changes() if answer.posteriors else (np.zeros(0), [])
+        slope, share = np.where(space.log, theta, space.scale), max(len(pictures), 1) ** -0.5
+        each = (
+            Deviation(as_field(own)[row], space.named(slope * move) | dict(own.coefficients))
+            for move, own in zip(moves, pictures, strict=True)
+        )
+        return jax.tree.map(lambda own: share * own, [*each])
+
     return Denoised(
         t=experiment.data.t,
         states=as_field(answer.found),
@@ -64,7 +79,7 @@ def as_denoised(answer: FieldAnswer) -> Denoised:
         notes=notes_of(answer),
         coordinates=experiment.coordinates,
         **_measurements(answer),
-    )
+    )._knowing(deviations)
 
 
 def _doubts(answer: FieldAnswer) -> tuple[str, ...]:
