@@ -126,6 +126,7 @@ sanitize: install
 bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python experiments/headlines/run.py
+	$(BIN)/python experiments/uncertainty/race.py
 
 # All 135,000 problems. If it is interrupted, the same command resumes it.
 basin-study: install

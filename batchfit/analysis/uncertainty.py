@@ -23,6 +23,7 @@ from batchfit.analysis.lingering import lingering
 from batchfit.analysis.standardised import Standardised
 from batchfit.hints import Number, Rows
 from batchfit.lazy import OnFirstUse
+from batchfit.linalg.memory import room_for_pools
 from batchfit.linalg.square_root import Covariance, Windows, covariance, responses
 from batchfit.linalg.term import Point, TermJacobian
 from batchfit.linalg.threads import single_blas_thread
@@ -38,7 +39,8 @@ from batchfit.problem.problem import Answer, Problem
 ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "not determined"
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
-MOST_ENTRIES = 5e7  # in the factor of the normal matrix
+ENTRY_BYTES = 40  # for each in the factor of the normal matrix, with the Jacobians and their copies
+ALWAYS_AT_HAND = 2e9  # bytes
 MOST_ANCHORED = 256  # states, up to which their joint covariance is kept
 AT_ONCE = 1e5  # entries, about, in the Jacobians of records that are factorised together
 
@@ -353,8 +355,12 @@ def _obstacles(row: Rows) -> list[str]:
     nodes, block = row["x"].shape
     if not np.isfinite(row["cost"]):
         return ["No standard errors: no start gave a finite cost."]
-    if nodes * block * (2 * block + len(row["theta"])) > MOST_ENTRIES:
-        return [f"No standard errors: {nodes:,} nodes of {block:,} states are too many."]
+    needed = ENTRY_BYTES * nodes * block * (2 * block + len(row["theta"]))
+    if needed > ALWAYS_AT_HAND and needed > room_for_pools():
+        return [
+            f"No standard errors: {nodes:,} nodes of {block:,} states need {needed / 1e9:.2g} GB "
+            "for them. Fit the record in windows, each with the one before as its background."
+        ]
     return []
 
 

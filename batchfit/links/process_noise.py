@@ -3,10 +3,12 @@
 A member finds the most probable path under parameters that it holds. Laplace's method then
 integrates the paths out: with r the weighted misfits and model errors,
 
-    -2 log p(y) = |r|^2 + log det J'J - 2 sum log |det dr[n] / dx[n + 1]| + constants.
+    -2 log p(y) = |r|^2 + log det (J'J + S) - 2 sum log |det dr[n] / dx[n + 1]| + constants.
 
-The last sum is the Jacobian from the noise to the path. A step's model error is Hermite and
-Simpson's, whose variance is right to the second order.
+S has the model errors times their second derivatives. Without it, a field's mean over the
+uncertain state would be taken for its value at the mean. It counts to the first order, so that
+the determinant stays positive. The last sum is the Jacobian from the noise to the path. A step's
+model error is Hermite and Simpson's, whose variance is right to the second order.
 """
 
 from collections.abc import Callable
@@ -33,6 +35,7 @@ from batchfit.problem.parts import Likelihood, Links, Outputs, StageWeights
 from batchfit.problem.records import Records
 
 LEAST_NOISE = 1e-3  # of a state's spread in a correlation time, which stands for none at first
+BENT = 1e-3  # of S, for the difference that gives its first order
 VAGUE = 100.0  # of a state's size: the sd of its first value, lest the likelihood reward ignorance
 
 
@@ -114,9 +117,13 @@ class ProcessNoise(Links):
         for term in (data, firsts):
             own = backend.map(term, _products(term), point, mode)
             products.append(jnp.pad(own, ((0, self.layout.nodes - len(own)), (0, 0), (0, 0))))
-        steps = jnp.pad(backend.map(noise, _products(noise), point, mode), ((0, 1), (0, 0), (0, 0)))
+        steps, bends = (
+            jnp.pad(backend.map(noise, own(noise), point, mode), ((0, 1), (0, 0), (0, 0)))
+            for own in (_products, _bends)
+        )
+        plain, bent = _determinants(backend, products[0] + products[1], steps, BENT * bends, mode)
         evidence = backend.cost(terms, point, mode) + self._first_constant(case)
-        evidence += _determinants(backend, products[0] + products[1], steps, mode)
+        evidence += plain + (bent - plain) / BENT
         priors = Chain(self.theta_terms(case, weights)).cost(point)
         row = self.states_and_channels(backend, case, point)
         return row | {"cost": evidence + priors, "evidence": evidence}
@@ -147,8 +154,18 @@ def _products(term: Term) -> Callable[..., Array]:
     return products
 
 
-def _determinants(backend: Backend, nodes: Array, steps: Array, mode: Array) -> Array:
-    """log det J'J, less that of each step's block of its later node, by block elimination.
+def _bends(term: Term) -> Callable[..., Array]:
+    def bends(window: Array, theta: Array, local: object) -> Array:
+        errors = term.residual(window, theta, local)
+        second = jax.hessian(lambda own: errors @ term.residual(own, theta, local))(window)
+        return second.reshape(window.size, window.size)
+
+    return bends
+
+
+def _determinants(backend: Backend, nodes: Array, steps: Array, bends: Array, mode: Array) -> Array:
+    """log det J'J, less that of each step's block of its later node, by block elimination; and
+    the same with the `bends` added.
 
     `nodes` and `steps` are their terms' parts of J'J. An entry that no term reads counts as 1.
     """
@@ -160,12 +177,13 @@ def _determinants(backend: Backend, nodes: Array, steps: Array, mode: Array) -> 
         return root, 2 * jnp.log(jnp.diagonal(root)).sum()
 
     def eliminate(control: Array, values: Array, row: tuple, *_: object) -> tuple:
-        (node, step), carried = row, values[1:].reshape(size, size)
-        root, own = factor(carried + node + step[:size, :size])
+        (node, plain, bend), carried = row, values[1:].reshape(size, size)
+        root, own = factor(carried + node + (step := plain + bend)[:size, :size])
         link, later = solve_triangular(root, step[:size, size:], lower=True), step[size:, size:]
-        total = values[0] + own - factor(later)[1]
+        total = values[0] + own - factor(plain[size:, size:])[1]
         return jnp.ones((), bool), control, jnp.append(total, later - link.T @ link)
 
-    rows, counts = (nodes[None], steps[None]), jnp.full(1, len(nodes))
-    walk = Integration(eliminate, 1, 1 + size**2, rows, counts, (), jnp.zeros((1, 1)), False)
-    return backend.walk(walk, mode)[0, -1, 0, 0]
+    rows = jnp.stack([nodes] * 2), jnp.stack([steps] * 2), jnp.stack([0 * bends, bends])
+    counts, varied = jnp.full(2, len(nodes)), jnp.zeros((2, 1))
+    walk = Integration(eliminate, 1, 1 + size**2, rows, counts, (), varied, False)
+    return backend.walk(walk, mode)[:, -1, 0, 0]

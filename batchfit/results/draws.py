@@ -13,6 +13,7 @@ from batchfit.events import Happening
 from batchfit.formats.dataset import draws_tree
 from batchfit.forward.simulate import Simulations
 from batchfit.hints import Json, Rows
+from batchfit.lazy import OnFirstUse
 from batchfit.results.fit import Result
 from batchfit.results.onward.predict import Wishes
 from batchfit.results.onward.predictive import predictive
@@ -34,16 +35,21 @@ class Draws(Saveable):
     """Its arrays have the draws first. As in a fit, several experiments make lists of them."""
 
     parameters: Rows = field(repr=False)  # with the unknown first states and sds
-    states: Any = field(repr=False)  # draws x times x states
-    fitted: Any = field(repr=False)  # by column, without noise
     ess: dict[str, float]  # by label
     rhat: dict[str, float]
     approximation: str  # why the method is not exact, if it is not
     chains: int
     wanted: int  # draws, of which a time limit may have left fewer
     fit: Result = field(repr=False)
-    firsts: list[np.ndarray] = field(repr=False)  # by experiment, the states at its start
+    count: int
     route: Route | None = field(default=None, repr=False)
+    # The chains' draws are simulated when one of these is first read.
+    states: Any = field(default=OnFirstUse(), repr=False)  # draws x times x states
+    fitted: Any = field(default=OnFirstUse(), repr=False)  # by column, without noise
+    firsts: Any = field(default=OnFirstUse(), repr=False)  # by experiment, the states at its start
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {name: getattr(self, name) for name in ("states", "fitted", "firsts")}
 
     @property
     def exact(self) -> bool:
@@ -63,7 +69,7 @@ class Draws(Saveable):
         return self.fit.contradicted
 
     def __len__(self) -> int:
-        return len(self.firsts[0])
+        return self.count
 
     @property
     def doubts(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -97,19 +98,20 @@ def sample(
 
 def _parts(layout: Layout, drawn: Drawn) -> Json:
     """As those of `drawn_fields`."""
-    logged = [seen.logged for seen in layout.channels.values()]
-    states, seen = np.split(drawn.read, [len(layout.model.states)], axis=2)
-    seen[..., logged] = np.exp(seen[..., logged])
-    states, rows = states[..., : len(layout.given.states)], layout.grids[0].rows
-    return {
-        "theta": drawn.theta,
-        "chains": drawn.chains,
-        "states": [states[:, own] for own in rows],
-        "fitted": [
-            dict(zip(layout.channels, np.moveaxis(seen[:, own], 2, 0), strict=True)) for own in rows
-        ],
-        "firsts": [states[:, own[0]] for own in anchor_points(layout, 0, False, np.inf)],
-    }
+
+    @cache
+    def paths() -> Json:
+        logged = [seen.logged for seen in layout.channels.values()]
+        states, seen = np.split(drawn.read(), [len(layout.model.states)], axis=2)
+        seen = np.where(logged, np.exp(np.where(logged, seen, 0)), seen).transpose(2, 0, 1)
+        states, rows = states[..., : len(layout.given.states)], layout.grids[0].rows
+        return {
+            "states": [states[:, own] for own in rows],
+            "fitted": [dict(zip(layout.channels, seen[..., own], strict=True)) for own in rows],
+            "firsts": [states[:, own[0]] for own in anchor_points(layout, 0, False, np.inf)],
+        }
+
+    return {"theta": drawn.theta, "chains": drawn.chains, "paths": paths}
 
 
 def _result(
@@ -131,16 +133,18 @@ def _result(
         ess, rhat = effective_size(whole) * count / (turns * chains), r_hat(whole)
     elif whole is not None:
         ess, rhat = np.nan * ess, np.nan * rhat
+    own_ones = slice(None) if listing else 0
     return Draws(
         parameters=parameters,
-        states=parts["states"] if listing else parts["states"][0],
-        fitted=parts["fitted"] if listing else parts["fitted"][0],
+        states=lambda: parts["paths"]()["states"][own_ones],
+        fitted=lambda: parts["paths"]()["fitted"][own_ones],
+        firsts=lambda: parts["paths"]()["firsts"],
+        count=count,
         ess=dict(zip(labels, ess.tolist(), strict=True)),
         rhat=dict(zip(labels, rhat.tolist(), strict=True)),
         approximation=reason,
         chains=chains,
         wanted=wanted,
         fit=fit,
-        firsts=parts["firsts"],
         route=route,
     )

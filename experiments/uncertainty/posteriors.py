@@ -62,7 +62,7 @@ if __name__ == "__main__":
         model, data, names = problem()
         for seed in (0, 1):
             started = time.perf_counter()
-            draws = bf.sample(model, data, draws=20_000, seed=seed)
+            draws = bf.sample(model, data, draws=100_000, seed=seed)
             print(f"{problem.__name__}: {time.perf_counter() - started:.2f} s")
         print(draws.summary(), draws.route.line(), sep="\n")
         print(distances(problem.__name__, [draws.parameters[name] for name in names]).round(3))

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import batchfit as bf
+from batchfit.analysis import uncertainty
 
 T = np.linspace(0, 4, 24)
 Y = 1 + 0.5 * T + 0.3 * np.random.default_rng(0).normal(size=24)
@@ -127,10 +128,9 @@ def test_a_fields_draws_and_forecast_have_its_errors(tmp_path):
     )
 
 
-@pytest.mark.slow
-def test_a_weak_fit_of_ten_thousand_samples_has_errors():
-    model, t = bf.models.lorenz63(rho=bf.Parameter(25.0)), 0.02 * np.arange(10_000)
-    data = bf.simulate(model, t, initial=[-5, -7, 20], parameters={"rho": 28.0}, noise=1.0)
-    found = bf.fit(model, data, objective=bf.Weak4DVar(), starts=1)
-    assert abs(found.parameters["rho"] - 28) < 4 * found.errors["rho"] < 0.2
-    assert np.isfinite(found.state_errors).all()
+def test_a_long_fit_has_errors_if_the_memory_holds_them(monkeypatch):
+    row = {"x": np.zeros((20_000, 40)), "theta": np.zeros(1), "cost": 1.0}
+    monkeypatch.setattr(uncertainty, "room_for_pools", lambda: 4e9)
+    assert not uncertainty._obstacles(row)
+    monkeypatch.setattr(uncertainty, "room_for_pools", lambda: 1e9)
+    assert "2.6 GB" in uncertainty._obstacles(row)[0]

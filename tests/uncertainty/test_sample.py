@@ -137,3 +137,15 @@ def test_the_command(tmp_path):
     files = [str(tmp_path / name) for name in ("line.py", "y.csv")]
     found = json.loads(CliRunner().invoke(app, ["sample", *files, "--json"]).stdout)
     assert found["parameters"]["v"]["median"] == pytest.approx(np.polyfit(T, Y, 1)[0], abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_maps_draws_are_approximate_and_predict_as_its_fit_does():
+    model = bf.Map(
+        lambda t, x, p: p["r"] * x * (1 - x), states=["x"], parameters={"r": bf.Parameter(2.8)}
+    )
+    data = bf.simulate(model, np.arange(30), initial=[0.05], noise=0.01)
+    draws = bf.sample(model, data, starts=4)
+    assert not draws.exact and "a map" in draws.summary()
+    found, wanted = draws.predict([29, 33])["x"], draws.fit.predict([29, 33]).errors["x"]
+    np.testing.assert_allclose(found.std(axis=0), wanted, rtol=0.1)

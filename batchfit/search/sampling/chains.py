@@ -4,7 +4,8 @@ Each run takes every chain on by some draws. Between the first runs the host fit
 the draws so far. Then they are fixed, so the draws that are kept have the posterior as their limit.
 """
 
-from collections.abc import Sequence
+import contextvars
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.special import softmax
 from batchfit.analysis.convergence import effective_size, r_hat
 from batchfit.ensemble.pool import Job, Pool, Table
 from batchfit.ensemble.route import Run
+from batchfit.ensemble.runner import Runner
 from batchfit.errors import InputError, listed
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
@@ -27,8 +29,9 @@ from batchfit.search.starts import SolveOptions, given_point, starts_job
 from batchfit.solvers.member import Start
 from batchfit.solvers.metropolis import KEPT, Metropolis, Proposals
 
-FEWEST_CHAINS, MOST_CHAINS, LENGTH = 32, 4096, 256  # and the draws of each, between the two
+FEWEST_CHAINS, MOST_CHAINS, LENGTH = 64, 4096, 512  # and the draws of each, between the two
 FEWEST_WARMUPS, MOST_WARMUPS, MOST_THINNING, MOST_FITTED = 4, 12, 256, 4096
+SHARE = 0.6  # of the draws, that thinning makes effective
 ACCEPTED = 0.3  # the share of steps that their reach is tuned for
 # From the best fit, in a logarithm or in the log of a ratio: so far, and nothing holds an unknown.
 ADRIFT = 20.0
@@ -36,7 +39,7 @@ ADRIFT = 20.0
 
 class Drawn(NamedTuple):
     theta: np.ndarray  # draws x entries, with the chains taking turns
-    read: np.ndarray  # draws x points x (states + channels)
+    read: Callable[[], np.ndarray]  # draws x points x (states + channels)
     chains: np.ndarray | None = None  # of which they are the first: turns x chains x entries
 
 
@@ -49,16 +52,20 @@ def draw_by_chains(
     )
     pool = Pool(job, key=problem.key.and_also("optima"))
     rows = options.runner.run(pool, np.arange(len(origins)), runs.REFITTING)
-    chains = Chains(
-        problem, rows, options, int(np.clip(draws // LENGTH, FEWEST_CHAINS, MOST_CHAINS))
-    )
+    count = np.clip(draws // LENGTH // FEWEST_CHAINS * FEWEST_CHAINS, FEWEST_CHAINS, MOST_CHAINS)
+    chains = Chains(problem, rows, options, int(count))
     chains.warm_up()
     kept = [chains.advance(runs.SAMPLING)[0]]
     while len(kept) * KEPT * chains.count < draws and not options.runner.late:
         kept.append(chains.advance(runs.SAMPLING)[0])
     whole = np.concatenate(kept)
     u = whole.reshape(-1, whole.shape[2])[:draws]
-    read = chains.run(u, 0, runs.SIMULATING_DRAWS)["read"]
+    context, chains.options = contextvars.copy_context(), options._replace(runner=Runner())
+
+    def read() -> np.ndarray:
+        """Once the verb has returned: on its device, but without its runner."""
+        return context.copy().run(chains.run, u, 0, runs.SIMULATING_DRAWS)["read"]
+
     return Drawn(bounded(*chains.bounds, u)[0], read, whole)
 
 
@@ -135,7 +142,7 @@ class Chains:
             self._check_drift()
             history.append(kept.reshape(-1, kept.shape[2]))
             share = np.nan_to_num(effective_size(kept)).min() / len(history[-1])
-            if turn >= FEWEST_WARMUPS and share > 0.5 and r_hat(kept).max() < 1.05:
+            if turn >= FEWEST_WARMUPS and share > 0.7 * SHARE and r_hat(kept).max() < 1.05:
                 return
             recent = np.concatenate(history[turn // 2 :])
             with single_blas_thread():
@@ -143,8 +150,8 @@ class Chains:
             reach = np.clip(self.proposals.reach * np.exp(3 * (stepped - ACCEPTED)), 1e-3, 1)
             tuned = {"fresh": np.array(np.clip(3 * fresh, 0.2, 0.8)), "reach": np.array(reach)}
             self.proposals = proposals_of(self.optima, found)._replace(**tuned)
-            longer = np.clip(0.75 / max(share, 1e-3), 0.5, 3)
-            self.thinning = int(np.clip(np.ceil(self.thinning * longer), 1, MOST_THINNING))
+            longer = np.clip(SHARE / max(share, 1e-3), 0.5, 3)
+            self.thinning = int(np.clip(np.round(self.thinning * longer), 1, MOST_THINNING))
 
     def _check_drift(self) -> None:
         layout, (lower, upper) = self.posterior.problem.layout, self.bounds

@@ -32,4 +32,5 @@ def draw_linearised(answer: Answer, found: Uncertainty, draws: int, seed: int) -
     around = np.minimum(windows[:, :1] + readings.first + np.arange(readings.span), nodes - 1)
     changes = by_nodes @ x[:, around].reshape(draws, len(values), -1).transpose(1, 2, 0)
     read = np.concatenate([row["states"], row["fitted"]], axis=1)
-    return Drawn(theta, read + (changes + by_theta @ moves.T).transpose(2, 0, 1))
+    read = read + (changes + by_theta @ moves.T).transpose(2, 0, 1)
+    return Drawn(theta, lambda: read)

@@ -9,6 +9,7 @@ from batchfit.solvers.metropolis import Proposals
 
 FURTHER = 7  # components, beyond one for each optimum
 DEFENCE = 0.1  # the share that the optima's Gaussians keep, so that no mode is forgotten
+TAILS = 0.3  # the further weight of a draw, by its distance to the fourth
 ROUNDS = 15  # of expectation and maximisation
 
 
@@ -31,13 +32,15 @@ class Mixture(NamedTuple):
 def fitted(optima: Mixture, u: np.ndarray, random: np.random.Generator) -> Mixture:
     """To the draws `u`. Each component leans on the spread of the draws around its optimum."""
     modes = _maximised(optima, optima.shares(u), u, 2)
-    far = np.min(modes.distances(u), axis=0) ** 2 + 1e-12  # the tails need components of their own
-    seeds = u[random.choice(len(u), FURTHER, p=far / far.sum())]
+    far = np.min(modes.distances(u), axis=0) / u.shape[1]
+    emphasis = 1 + TAILS * np.minimum(far, 30) ** 2  # a chain sticks where proposals are too rare
+    emphasis /= emphasis.mean()
+    seeds = u[random.choice(len(u), FURTHER, p=emphasis / emphasis.sum())]
     homes = np.append(np.arange(len(optima.weights)), optima.shares(seeds).argmax(axis=0))
     weights = modes.weights[homes] / np.bincount(homes)[homes]
     found = first = Mixture(weights, np.vstack([modes.means, seeds]), modes.covariances[homes])
     for _ in range(ROUNDS):
-        found = _maximised(first, found.shares(u), u, u.shape[1] ** 3 / 32)
+        found = _maximised(first, emphasis * found.shares(u), u, u.shape[1] ** 3 / 32)
     return found
 
 

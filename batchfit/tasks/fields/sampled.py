@@ -21,15 +21,15 @@ def drawn_fields(answer: FieldAnswer, draws: int) -> Json:
     tables = [
         np.array([channels.natural(own.readings, k) for own in pictures]) for k, _ in experiments
     ]
-    return {
-        "theta": answer.theta + theta,
-        "coefficients": {
-            name: np.array([own.coefficients[name] for own in pictures])
-            for name in answer.found.coefficients
-        },
+    paths = {
         "states": [states[k][:, own.rows] for k, own in experiments],
         "fitted": [
             dict(zip(channels.names, np.moveaxis(own, 2, 0), strict=True)) for own in tables
         ],
         "firsts": [own[:, 0] for own in states],
     }
+    coefficients = {
+        name: np.array([own.coefficients[name] for own in pictures])
+        for name in answer.found.coefficients
+    }
+    return {"theta": answer.theta + theta, "coefficients": coefficients, "paths": lambda: paths}
