@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import linear_terms, sensitivities, weak_noise
+from batchfit.analysis.jacobians import linear_terms, sensitivities, weak_noise
 from batchfit.errors import listed
 from batchfit.linalg.square_root import log_determinant
 from batchfit.problem.problem import Answer

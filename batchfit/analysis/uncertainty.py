@@ -6,43 +6,32 @@ the fit, which for an exact model is the number of unknowns that the data determ
 a likelihood, the covariance is the inverse of its information: see `curvature`.
 """
 
-import weakref
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from batchfit import device
-from batchfit.analysis.anchors import Anchors, thinned
-from batchfit.analysis.curvature import Linear, observed
-from batchfit.analysis.linearisation import Linearisation
+from batchfit.analysis.anchors import Anchors, anchor_points, anchors_of, on_curve
+from batchfit.analysis.curvature import observed
+from batchfit.analysis.jacobians import linearise, obstacles
 from batchfit.analysis.lingering import lingering
 from batchfit.analysis.standardised import Standardised
-from batchfit.hints import Number, Rows
+from batchfit.hints import Rows
 from batchfit.lazy import OnFirstUse
-from batchfit.linalg.memory import room_for_pools
-from batchfit.linalg.square_root import Covariance, Windows, covariance, responses
-from batchfit.linalg.term import Point, TermJacobian
+from batchfit.linalg.square_root import Covariance, covariance
 from batchfit.linalg.threads import single_blas_thread
 from batchfit.models.model import Parameters
 from batchfit.models.observation import LAPLACE
 from batchfit.problem.case import Case
-from batchfit.problem.events.tables import within_experiment
 from batchfit.problem.layout import Layout
 from batchfit.problem.noise import from_residuals
 from batchfit.problem.parameters import ParameterSpace
-from batchfit.problem.problem import Answer, Problem
+from batchfit.problem.problem import Answer
 
 ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "not determined"
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
-ENTRY_BYTES = 40  # for each in the factor of the normal matrix, with the Jacobians and their copies
-ALWAYS_AT_HAND = 2e9  # bytes
-MOST_ANCHORED = 256  # states, up to which their joint covariance is kept
-AT_ONCE = 1e5  # entries, about, in the Jacobians of records that are factorised together
 
 
 class Band(NamedTuple):
@@ -119,17 +108,6 @@ class Uncertainty:
         return low, high
 
 
-class _Linearised(NamedTuple):
-    linear: Linear
-    readings: Windows
-    values: np.ndarray  # points x parts x (states + channels)
-    names: Sequence[str]  # of the terms
-
-
-# A result may be built long after its fit, when the model has changed. See `pin_programs`.
-_programs: "weakref.WeakKeyDictionary[Problem, Linearisation]" = weakref.WeakKeyDictionary()
-
-
 def estimate_uncertainty(answer: Answer, listing: bool) -> Uncertainty:
     """The uncertainty of its best member, worked out on the CPU whichever verb asks for it."""
     with device.on(device.cpus()[0]):
@@ -148,36 +126,35 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
     noise, degrees, widening = np.nan, np.nan, 1.0
     size, (nodes, block) = len(layout.model.states), row["x"].shape
 
-    notes, every, places = _obstacles(row), problem.links.shares, None
+    notes, every, places = obstacles(row), problem.links.shares, None
     anchors, kept = list[Anchors](), anchor_points(layout, record, problem.links.has_nodes)
     if answer.covariance is not None:
         noise, degrees = row["noise"].mean(), np.isfinite(grid.y).sum() - row["freedom"]
         matrix, undetermined = parameter_covariance(space, values, answer.covariance, 1.0)
         spread = np.sqrt(answer.covariance.variances)[:, None]
-        anchors = _anchors(answer, kept, answer.covariance, 1.0)
+        anchors = anchors_of(answer, kept, answer.covariance, 1.0)
     elif not notes:
         case, point = problem.links.exacting(case, row)
-        linear, jacobian, read, _ = _linearise(problem, case, point, row.get("noise"))
+        linear, jacobian, read, _ = linearise(problem, case, point, row.get("noise"))
         if all(np.isfinite(term.jacobian).all() for term in linear.terms):
             if not problem.links.has_nodes:  # its curves took other steps than the fit
                 read = np.concatenate([readings, read[:, 1:]], axis=1)
             readings, held = read, on_lower | on_upper
             with single_blas_thread(compiled=not layout.has_likelihood):  # `observed` calls SciPy
-                sets = np.concatenate(kept)[:, None] * read[0].size + np.arange(
-                    len(layout.given.states)
-                )
+                shown = np.arange(len(layout.given.states))
+                sets = np.concatenate(kept)[:, None] * read[0].size + shown
                 unit = covariance(linear.terms, jacobian, nodes, block, held, sets)
                 variances = unit.variances.reshape(-1, *read.shape[1:])[: len(read)]
                 if layout.has_likelihood:
                     noise, (degrees, widening) = 1.0, _freedom(answer, variances[:, 0, size:])
                     if _is_smooth(layout):
-                        again = lambda moved: _linearise(problem, case, moved, row["noise"]).linear  # noqa: E731
+                        again = lambda moved: linearise(problem, case, moved, row["noise"]).linear  # noqa: E731
                         unit = observed(again, linear, point, jacobian, held, unit, sets)
                         variances = unit.variances.reshape(variances.shape)
                 else:
                     noise, degrees, notes = _noise(case, grid.sd, row, variances[:, 0, size:])
                 for shares in () if every is None else every[1:]:
-                    more = _linearise(problem, case | {"shares": shares}, point, row.get("noise"))
+                    more = linearise(problem, case | {"shares": shares}, point, row.get("noise"))
                     own = np.sum((more.readings.jacobian[..., block:] @ unit.root) ** 2, axis=-1)
                     readings = np.hstack([readings, more.values[:, 1:]])
                     variances = np.hstack([variances, own.reshape(read.shape)[:, 1:]])
@@ -186,7 +163,7 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
             factor, said = lingering(answer)
             spread, notes = factor * noise * np.sqrt(variances), notes + said
             matrix, undetermined = parameter_covariance(space, values, unit, factor * noise)
-            anchors = _anchors(answer, kept, unit, factor * noise)
+            anchors = anchors_of(answer, kept, unit, factor * noise)
             known = row["states"], layout.scales[record].size, undetermined.any()
             spread[..., :size] = without_vague(spread[..., :size], *known)
         else:
@@ -205,115 +182,6 @@ def _estimate(answer: Answer, listing: bool) -> Uncertainty:
         anchors=anchors,
         prior_precision=space.prior_precision(values) if space.has_priors else None,
     )
-
-
-def anchor_points(
-    layout: Layout, record: int, has_nodes: bool, most_states: float = MOST_ANCHORED
-) -> list[np.ndarray]:
-    """By experiment, the points from which a prediction's errors may begin."""
-    size, count = len(layout.given.states), layout.space.experiments
-    entries, whole = count * size * (size + len(layout.space.guess)), layout.events or not has_nodes
-    if size > most_states:
-        return [np.zeros(0, int)] * count
-    each = (np.flatnonzero(_steps(layout, record, k, 1)) for k in range(count))
-    return [own[:1] if whole or layout.model.delays else thinned(own, entries) for own in each]
-
-
-def _anchors(
-    answer: Answer, kept: list[np.ndarray], unit: Covariance, noise: float
-) -> list[Anchors]:
-    layout, row = answer.problem.layout, answer.row
-    if unit.joint is None or not len(kept[0]) or not np.isfinite(noise):
-        return []
-    space, points = layout.space, layout.grids[answer.record].points
-    slope = noise * np.where(space.log, space.to_natural(row["theta"]), space.scale)
-    t, cuts = (
-        points.t if points.events is None else points.events["clock"],
-        np.cumsum([*map(len, kept)]),
-    )
-    parts = (
-        np.split(own, cuts) for own in (noise**2 * unit.joint[0], noise * slope * unit.joint[1])
-    )
-    states, matrix = (
-        row["states"][:, : len(layout.given.states)],
-        unit.theta * np.outer(slope, slope),
-    )
-    return [
-        Anchors(t[at], states[at], own, cross, matrix)
-        for at, own, cross in zip(kept, *parts, strict=False)
-    ]
-
-
-def linear_terms(answer: Answer) -> list[tuple[str, Windows]] | None:
-    """By name, the Jacobians of its terms; None if it has no errors."""
-    problem, row = answer.problem, answer.row
-    if _obstacles(row):
-        return None
-    with device.on(device.cpus()[0]):
-        case, point = problem.links.exacting(problem.case(answer.record), row)
-        found = _linearise(problem, case, point, row.get("noise"))
-    finite = all(np.isfinite(own.jacobian).all() for own in found.linear.terms)
-    return [*zip(found.names, found.linear.terms, strict=False)] if finite else None
-
-
-def linearised_at(answer: Answer) -> tuple[Sequence[Windows], Windows, np.ndarray]:
-    """The Jacobians of its terms and of its readings, and those by point, part and kind."""
-    problem, row = answer.problem, answer.row
-    with device.on(device.cpus()[0]):
-        case, point = problem.links.exacting(problem.case(answer.record), row)
-        found = _linearise(problem, case, point, row.get("noise"))
-    return found.linear.terms, found.readings, found.values
-
-
-def weak_noise(answer: Answer) -> float:
-    """The sd of a weighted misfit: the given one, or else a little under the true one."""
-    case, grid = answer.problem.case(answer.record), answer.problem.layout.grids[answer.record]
-    own = grid.sd if np.isfinite(grid.sd).any() else grid.y - answer.row["fitted"][:, None]
-    return float(np.sqrt(np.nanmean((case["noise"].weight * own) ** 2))) + 1e-300
-
-
-def with_held_theta(answer: Answer, of_theta: Covariance) -> Covariance:
-    """Theta's covariance, with the readings': from its `gain`, and for a theta that is held."""
-    layout, row, (gain, root) = answer.problem.layout, answer.row, (of_theta.gain, of_theta.root)
-    assert gain is not None and root is not None
-    (terms, readings, read), size = linearised_at(answer), len(layout.given.states)
-    kept = np.concatenate(anchor_points(layout, answer.record, True))
-    sets, held = kept[:, None] * read[0].size + np.arange(size), np.ones(len(row["theta"]), bool)
-    with single_blas_thread():
-        unit = covariance(terms, readings, len(row["x"]), row["x"].shape[1], held, sets)
-    assert unit.joint is not None
-    moved = (through := gain @ root)[kept, :size]
-    joint = unit.joint[0] + moved @ moved.mT, moved @ root.T
-    return of_theta._replace(variances=unit.variances + np.sum(through**2, axis=2), joint=joint)
-
-
-def sensitivities(answers: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
-    """For answers of one problem: the information on theta, for a weighted misfit of unit sd; and
-    the change of the nodes with theta. Both are zero where there are no errors."""
-    problem, row = answers[0].problem, answers[0].row
-    (nodes, block), border = row["x"].shape, len(row["theta"])
-    if _obstacles(row):
-        return np.zeros((len(answers), border, border)), np.zeros(
-            (len(answers), nodes, block, border)
-        )
-
-    def terms(answer: Answer) -> Sequence[Windows]:
-        place = problem.links.exacting(problem.case(answer.record), row := answer.row)
-        return _linearise(problem, *place, row.get("noise")).linear.terms
-
-    def together(some: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
-        each = [*zip(*map(terms, some), strict=True)]
-        stacks = [np.stack([term.jacobian for term in own], axis=1) for own in each]
-        finite = np.all([np.isfinite(own).all(axis=(0, 2, 3)) for own in stacks], axis=0)
-        stacks = [np.where(finite[:, None, None], own, 0) for own in stacks]
-        joined = [own[0]._replace(jacobian=stack) for own, stack in zip(each, stacks, strict=True)]
-        return responses(joined, nodes, block)
-
-    size = max(int(AT_ONCE // (len(problem.layout.grids[0].y) * (block + border) ** 2)), 1)
-    with device.on(device.cpus()[0]), single_blas_thread(compiled=True):
-        parts = [together(answers[k : k + size]) for k in range(0, len(answers), size)]
-    information, gain = map(np.concatenate, zip(*parts, strict=True))
-    return information, gain
 
 
 def parameter_fields(
@@ -349,71 +217,6 @@ def without_vague(
     """
     vague = errors > WIDEST_ERROR * np.maximum(np.abs(states).max(axis=0), typical)
     return np.where(vague | (undetermined & vague.any(axis=(0, 1))), np.nan, errors)
-
-
-def _obstacles(row: Rows) -> list[str]:
-    nodes, block = row["x"].shape
-    if not np.isfinite(row["cost"]):
-        return ["No standard errors: no start gave a finite cost."]
-    needed = ENTRY_BYTES * nodes * block * (2 * block + len(row["theta"]))
-    if needed > ALWAYS_AT_HAND and needed > room_for_pools():
-        return [
-            f"No standard errors: {nodes:,} nodes of {block:,} states need {needed / 1e9:.2g} GB "
-            "for them. Fit the record in windows, each with the one before as its background."
-        ]
-    return []
-
-
-def pin_programs(answers: Sequence[Answer]) -> bool:
-    """Compile the errors' programs from the model as it is now, and keep them for these answers.
-
-    It returns whether that fixes the errors, which it does unless the model calls back into Python.
-    """
-    for answer in answers:
-        problem = answer.problem
-        if problem in _programs or answer.covariance or _obstacles(row := answer.row):
-            continue
-        place = problem.links.exacting(problem.case(answer.record), row)
-        _programs[problem] = _program(problem, *place, row.get("noise"))
-    pinned = (_programs.get(problem) for problem in {answer.problem for answer in answers})
-    return not any(program.calls_back for program in filter(None, pinned))
-
-
-def prepare_uncertainty(problem: Problem, estimates_noise: bool) -> None:
-    """Compile what the errors will need."""
-    states = np.ones((len(problem.layout.grids[0].y), len(problem.layout.model.states)))
-    row = problem.point(None)._asdict() | {"states": states}
-    noise = np.float64(1) if estimates_noise else None
-    _program(problem, *problem.links.exacting(problem.case(0), row), noise)
-
-
-def _program(problem: Problem, *examples: object) -> Linearisation:
-    """The linearisation that serves all the records of a problem, in units of a weighted misfit."""
-
-    def jacobians(case: Case, point: Point, noise: Array | None) -> list[TermJacobian]:
-        weights = problem.schedule.last(case, problem.likelihood, noise)._replace(for_errors=True)
-        likelihood, factor = weights.likelihood or problem.likelihood, jnp.ravel(weights.data)[0]
-        *terms, reading = problem.links.linearised(case, likelihood, weights, point)
-        for k, (*_, jacobian, residual) in enumerate(terms):  # only a likelihood reads residuals
-            residual = (
-                residual / factor
-                if problem.layout.has_likelihood and residual is not None
-                else None
-            )
-            terms[k] = terms[k]._replace(jacobian=jacobian / factor, residual=residual)
-        return [*terms, reading]
-
-    return Linearisation(jacobians, *examples, key=problem.key.and_also("errors"))
-
-
-def _linearise(problem: Problem, case: Case, point: Point, noise: Number | None) -> _Linearised:
-    if problem not in _programs:
-        _programs[problem] = _program(problem, case, point, noise)
-    names, (*terms, readings), (*residuals, values) = zip(
-        *_programs[problem].terms(case, point, noise), strict=True
-    )
-    shape = len(case["y"]), -1, len(problem.layout.model.states) + len(problem.layout.channels)
-    return _Linearised(Linear(terms, residuals), readings, np.reshape(values, shape), names)
 
 
 def _is_smooth(layout: Layout) -> bool:
@@ -495,17 +298,5 @@ def _bands(
         (x, y), (dx, dy) = (np.hsplit(array[where], [size]) for array in (values, errors))
         return Band(t[where], x[:, :shown], dx[:, :shown], y, dy)
 
-    curves = [band(_steps(layout, record, k, parts)) for k in range(len(rows))]
+    curves = [band(on_curve(layout, record, k, parts)) for k in range(len(rows))]
     return [band((own, 0)) for own in rows], curves
-
-
-def _steps(layout: Layout, record: int, experiment: int, parts: int) -> np.ndarray:
-    """Which of each point's readings belong to an experiment's curve."""
-    points, last = layout.grids[record].points, layout.grids[record].rows[experiment][-1]
-    wanted, own = np.zeros((len(points.t), parts), bool), points.experiment == experiment
-    wanted[within := own & within_experiment(points)] = True
-    if points.events is not None:  # the state before the first events comes first
-        opening = np.flatnonzero(own & (points.events["length"] == 0))[0]
-        wanted[opening, 0], last = True, opening + 1 + np.sum(within)
-    wanted[last, 0] = True
-    return wanted

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.uncertainty import linear_terms, weak_noise
+from batchfit.analysis.jacobians import linear_terms, weak_noise
 from batchfit.compiling import compile_function
 from batchfit.integrate.integrators import march
 from batchfit.linalg.square_root import responses

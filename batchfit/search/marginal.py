@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import with_held_theta
+from batchfit.analysis.jacobians import with_held_theta
 from batchfit.ensemble.pool import Pool, Table
 from batchfit.errors import InputError
 from batchfit.hints import Rows

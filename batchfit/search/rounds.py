@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import prepare_uncertainty
+from batchfit.analysis.jacobians import prepare_uncertainty
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run

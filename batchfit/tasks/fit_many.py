@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import pin_programs
+from batchfit.analysis.jacobians import pin_programs
 from batchfit.collector import no_collection
 from batchfit.data.data import Data
 from batchfit.device import takes_device

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from batchfit.analysis.anchors import anchor_points
 from batchfit.analysis.convergence import effective_size, r_hat
-from batchfit.analysis.uncertainty import anchor_points
 from batchfit.data.data import Data
 from batchfit.device import takes_device
 from batchfit.ensemble.route import Route

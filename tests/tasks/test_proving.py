@@ -403,3 +403,17 @@ def test_a_long_table_is_read_at_an_unknown_lag():
     result = bf.fit(model, bf.Data(T, {"x": y}))
     assert not result.provenance["path"]["off_tape"]
     assert_least_squares(result, formula, y, [2.0, 3.1])
+
+
+def test_a_misfit_that_does_not_rise_around_the_answer_is_warned_of():
+    """The derivative promises a slope that the model does not have."""
+    model = bf.ODE(
+        lambda t, x, p: 1 + p["v"] - jax.lax.stop_gradient(p["v"]) + 0 * x,
+        states=["x"],
+        parameters={"v": bf.Parameter(1.0)},
+        initial={"x": 0.0},
+    )
+    t, noise = np.arange(10.0), np.random.default_rng(0).normal(0, 0.1, 10)
+    data = bf.Data(t, {"x": t + noise - t * (t @ noise) / (t @ t)})
+    with pytest.warns(bf.BatchfitWarning, match="intervals are rough"):
+        assert bf.fit(model, data, starts=1).check["minimum"] == "flat"

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import batchfit as bf
-from batchfit.analysis import uncertainty
+from batchfit.analysis import jacobians
 
 T = np.linspace(0, 4, 24)
 Y = 1 + 0.5 * T + 0.3 * np.random.default_rng(0).normal(size=24)
@@ -48,10 +48,11 @@ def test_a_derived_quantity_has_the_delta_methods_error(result):
     np.testing.assert_allclose(ends, stats.norm(3 * BEST[1], 3 * sd).interval(0.9), rtol=1e-4)
 
 
-def test_window_after_window_is_the_fit_of_all(result):
+def test_window_after_window_is_the_fit_of_all(tmp_path):
     found = None
     for rows in np.split(np.arange(24), 3):
         found = bf.fit(LINE, bf.Data(T[rows], {"x": Y[rows]}, sd=0.3), background=found, starts=1)
+        (found := bf.load(found.save(tmp_path / "window"))).model = LINE
     assert found.parameters["v"] == pytest.approx(BEST[1], rel=1e-4)
     assert found.errors["v"] == pytest.approx(np.sqrt(COVARIANCE[1, 1]), rel=1e-3)
     assert found.predict([9.0]).errors["x"] == pytest.approx(error_at([9.0]), rel=1e-3)
@@ -130,7 +131,7 @@ def test_a_fields_draws_and_forecast_have_its_errors(tmp_path):
 
 def test_a_long_fit_has_errors_if_the_memory_holds_them(monkeypatch):
     row = {"x": np.zeros((20_000, 40)), "theta": np.zeros(1), "cost": 1.0}
-    monkeypatch.setattr(uncertainty, "room_for_pools", lambda: 4e9)
-    assert not uncertainty._obstacles(row)
-    monkeypatch.setattr(uncertainty, "room_for_pools", lambda: 1e9)
-    assert "2.6 GB" in uncertainty._obstacles(row)[0]
+    monkeypatch.setattr(jacobians, "room_for_pools", lambda: 4e9)
+    assert not jacobians.obstacles(row)
+    monkeypatch.setattr(jacobians, "room_for_pools", lambda: 1e9)
+    assert "2.6 GB" in jacobians.obstacles(row)[0]

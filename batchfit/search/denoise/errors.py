@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from batchfit.analysis.anchors import MOST_ANCHORED
 from batchfit.analysis.linearisation import Linearisation, Probed
-from batchfit.analysis.uncertainty import MOST_ANCHORED, parameter_covariance, without_vague
+from batchfit.analysis.uncertainty import parameter_covariance, without_vague
 from batchfit.chain.chain import Chain
 from batchfit.chain.losses import CURVATURE, EFFICIENCY
 from batchfit.hints import Rows

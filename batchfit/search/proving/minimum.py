@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from batchfit.analysis.uncertainty import sensitivities
+from batchfit.analysis.jacobians import sensitivities
 from batchfit.ensemble.pool import Pool
 from batchfit.forward.checking import STRETCH, noise_of
 from batchfit.forward.surroundings import Moves, Surroundings, main_moves, survey
@@ -20,6 +20,7 @@ from batchfit.search.starts import SolveOptions, starts_job
 from batchfit.search.working import as_least_squares, by_problem, checks_of
 from batchfit.solvers.status import ITERATION_LIMIT
 
+ROUNDING = 1e-6  # of a rise, in variances of the noise
 MOST_RESUMPTIONS = 3  # from a lower place beside the answer
 ROOT_CURE = "For a root of a state that runs out, write jnp.sqrt(jnp.maximum(x, 0))."
 
@@ -100,7 +101,7 @@ def _findings(answers: Sequence[Answer], moves: Moves, found: Surroundings) -> l
             text += f" {ROOT_CURE}" * answer.problem.layout.model._rooted
         else:
             ratio = found.rise[k, move] / found.foreseen[k, move]
-            kind = "flat" if np.any(unlike[k] & (found.rise[k] <= 0)) else "rough"
+            kind = "flat" if np.any(unlike[k] & (found.rise[k] < ROUNDING)) else "rough"
             text = f"the intervals are rough: {place} the misfit rises "
             text += f"{ratio:.2g} times as much as they foresee. identify() gives profiles."
         text = f"{check['text'].rstrip('.')}, but {text}"

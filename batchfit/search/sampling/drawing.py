@@ -4,8 +4,9 @@ from typing import cast
 
 import numpy as np
 
+from batchfit.analysis.anchors import anchor_points
 from batchfit.analysis.optima import optima
-from batchfit.analysis.uncertainty import UNDETERMINED, Uncertainty, anchor_points
+from batchfit.analysis.uncertainty import UNDETERMINED, Uncertainty
 from batchfit.errors import InputError
 from batchfit.links.single_shooting.layout import is_open
 from batchfit.models.model import initial_name

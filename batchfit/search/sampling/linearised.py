@@ -3,7 +3,8 @@
 import numpy as np
 
 from batchfit.analysis.anchors import root_of
-from batchfit.analysis.uncertainty import Uncertainty, linearised_at
+from batchfit.analysis.jacobians import linearised_at
+from batchfit.analysis.uncertainty import Uncertainty
 from batchfit.errors import InputError
 from batchfit.linalg.square_root import drawn_nodes
 from batchfit.linalg.threads import single_blas_thread
