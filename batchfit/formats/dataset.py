@@ -44,7 +44,7 @@ def to_dataset(
 
 def draws_tree(draws: Mapping[str, np.ndarray]) -> "xr.DataTree":
     """Of arrays by chain and draw."""
-    xarray, variables = extra("xarray", "to_arviz"), {}
+    xarray, variables = extra("xarray", "to_xarray"), {}
     for name, own in draws.items():
         further = [f"{name}_dim_{k}" for k in range(own.ndim - 2)]
         variables[name.replace("/", "_")] = ["chain", "draw", *further], own

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batchfit.ensemble.route import Route
-from batchfit.errors import InputError, check_level, listed
+from batchfit.errors import InputError, check_level, extra, listed
 from batchfit.events import Happening
 from batchfit.formats.dataset import draws_tree
 from batchfit.forward.simulate import Simulations
@@ -114,10 +114,15 @@ class Draws(Saveable):
     def _each(self, values: Any) -> list:
         return values if isinstance(self.t, list) else [values]
 
-    def to_arviz(self) -> "xr.DataTree":
-        """The parameters by chain and draw, as the tree that ArviZ takes."""
+    def to_arviz(self) -> Any:
+        """As ArviZ's `InferenceData`, or from its version 1 on, as the tree that it takes."""
+        arviz = extra("arviz", "to_arviz", "arviz")
+        return getattr(arviz, "from_datatree", lambda tree: tree)(self.to_xarray())
+
+    def to_xarray(self) -> "xr.DataTree":
+        """A tree whose "posterior" has the parameters by chain and draw."""
         if (turns := len(self) // self.chains) == 0:
-            raise InputError(f"ArviZ needs a draw from each of the {self.chains} chains.")
+            raise InputError(f"That needs a draw from each of the {self.chains} chains.")
         whole = {name: own[: turns * self.chains] for name, own in self.parameters.items()}
         return draws_tree(
             {

@@ -106,6 +106,7 @@ class Findings(NamedTuple):
     curve: ErrorCurve | None = None
     variance: np.ndarray | None = None
     route: Route | None = None
+    notes: tuple[str, ...] = ()
 
 
 def model_error(answer: Answer, found: Findings, listing: bool) -> ModelError | None:

@@ -205,6 +205,7 @@ def make_result(answer: Answer, found: Findings, listing: bool) -> Result:
         estimate=functools.partial(estimate_uncertainty, answer, listing),
         notes=(
             *notes,
+            *found.notes,
             *problem.links.notes(record, row),
             *on_columns(answer),
             *on_first_bounds(answer),

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from batchfit.analysis.judging import bad_nodes
 from batchfit.collector import no_collection
 from batchfit.links.multiple_shooting.links import MultipleShooting
+from batchfit.objectives.weak import Weak4DVar
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem
 from batchfit.problem.records import refuse
@@ -97,24 +98,32 @@ def _refined(
     request: Request, found: list[tuple[Answer, Findings]]
 ) -> list[tuple[Answer, Findings]]:
     """Records whose weak fit its scheme has biased are solved again, each from its answer."""
-    for k in range(len(found) * getattr(request.objective, "may_refine", False)):
-        for _ in range(MOST_REFINEMENTS):
-            answer, findings = found[k]
-            if request.options.runner.late or (objective := finer(answer)) is None:
-                break
-            origin = Origin(
-                answer.problem.links.paths(answer.row, answer.record), answer.row["theta"]
-            )
-            again = replace(
-                request,
-                records=[request.records[k]],
-                objective=objective,
-                start=origin,
-                search=None,
-            )
-            ((answer, rest),) = _solve_with_nodes(again)
-            found[k] = answer, rest._replace(splice_rounds=findings.splice_rounds)
-    return found
+    if not getattr(request.objective, "may_refine", False):
+        return found
+    return [_refined_record(request, k, *own) for k, own in enumerate(found)]
+
+
+def _refined_record(
+    request: Request, record: int, first: Answer, findings: Findings
+) -> tuple[Answer, Findings]:
+    """It keeps the objective as that was given, and a note has the scheme and the step."""
+    answer = first
+    for _ in range(MOST_REFINEMENTS):
+        if request.options.runner.late or (objective := finer(answer)) is None:
+            break
+        origin = Origin(answer.problem.links.paths(answer.row, answer.record), answer.row["theta"])
+        records = [request.records[record]]
+        again = replace(request, records=records, objective=objective, start=origin, search=None)
+        ((answer, rest),) = _solve_with_nodes(again)
+        step = answer.problem.layout.grids[0].points.h.max()
+        note = f'Against a bias, the scheme was refined to "{objective.scheme}", step {step:.3g}.'
+        findings = rest._replace(splice_rounds=findings.splice_rounds, notes=(note,))
+    if answer is not first:
+        given = replace(
+            cast(Weak4DVar, answer.problem.objective), scheme=Weak4DVar.scheme, step=None
+        )
+        answer = replace(answer, problem=replace(answer.problem, objective=given))
+    return answer, findings
 
 
 def _solve_with_nodes(request: Request) -> list[tuple[Answer, Findings]]:

@@ -49,14 +49,21 @@ def test_states_and_predictions_are_those_of_each_draw(drawn):
         np.testing.assert_allclose(few.predict(t)["x"], first + v * t, atol=1e-6)
 
 
-def test_it_is_saved_reported_and_handed_to_arviz(drawn, tmp_path):
+def test_it_is_saved_reported_and_laid_out_by_chain(drawn, tmp_path):
     loaded = bf.load(drawn.save(tmp_path / "draws"))
     np.testing.assert_array_equal(loaded.states, drawn.states)
     assert loaded.summary() == drawn.summary() and loaded.intervals() == drawn.intervals()
     assert loaded.report(tmp_path / "page.html").read_text().count("<img") == 2
-    chains = loaded.to_arviz()["posterior"]["v"]
+    chains = loaded.to_xarray()["posterior"]["v"]
     assert chains.dims == ("chain", "draw")
     assert chains[1, 2] == drawn.parameters["v"][2 * drawn.chains + 1]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_finds_the_same_diagnostics(drawn):
+    arviz = pytest.importorskip("arviz")
+    assert float(arviz.ess(drawn.to_arviz())["v"]) == pytest.approx(drawn.ess["v"], rel=0.1)
+    assert float(arviz.rhat(drawn.to_arviz())["v"]) == pytest.approx(drawn.rhat["v"], abs=0.002)
 
 
 def test_a_checkpoint_gives_the_same_draws_again(tmp_path):
