@@ -140,7 +140,7 @@ def pulses(random: Generator) -> Draw:
         if form == "gaussian":
             sd = width / np.sqrt(2 * np.pi)
             z = np.clip((k * sd - u / sd) / np.sqrt(2), -20, None)
-            near = np.exp(-(np.minimum(u / sd, 28) ** 2) / 2) * erfcx(z) / 2
+            near = np.exp(-(np.minimum(u / sd, 30) ** 2) / 2) * erfcx(z) / 2
             each = np.where(z > -20, near, np.exp(-k * np.maximum(u, 0) + (k * sd) ** 2 / 2))
         elif form == "interp":
             ramps = (filled(np.minimum(u, width) - width * s, k, 2) for s in (0, 0.5, 1))

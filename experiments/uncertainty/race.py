@@ -7,6 +7,7 @@ for its whole call.
 """
 
 import os
+import re
 import sys
 import tempfile
 import time
@@ -112,10 +113,13 @@ def by_stan(name: str, data: bf.Data, middle: dict[str, float]) -> tuple[np.ndar
         program, compiling = timed(lambda: cmdstanpy.CmdStanModel(stan_file=source))
         y = np.column_stack([data[column] for column in data.columns])
         options = {"chains": 1, "iter_sampling": DRAWS, "metric": "dense_e", "show_progress": False}
+        options["output_dir"] = folder
         found = program.sample(
             {"n": len(y), "t": data.t, "y": y}, seed=0, inits={"p": [*middle.values()]}, **options
         )
-        return found.stan_variable("p"), found.time[0]["sampling"], compiling
+        log = next(Path(folder).glob("*.csv")).read_text()
+        seconds = float(re.findall(r"([\d.]+) seconds \(Sampling\)", log)[0])
+        return found.stan_variable("p"), seconds, compiling
 
 
 def race(name: str) -> None:
