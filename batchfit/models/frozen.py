@@ -46,10 +46,7 @@ _COSTS: dict[str, Callable[..., Number]] = {
     "skewnorm": lambda z, a: z**2 / 2 - log(jax.lax.erfc(-a * z / np.sqrt(2)) + 1e-300),
     "triang": lambda z, c: -log(jnp.minimum(z / max(c, 1e-12), (1 - z) / max(1 - c, 1e-12))),
 }
-INSIDE = (
-    1e-30,
-    1e-15,
-)  # from each end of its range, where the cost may be infinite
+INSIDE = 1e-30, 1e-15  # from each end of its range, where the cost may be infinite
 
 
 @dataclass(frozen=True)
