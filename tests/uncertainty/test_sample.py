@@ -102,8 +102,8 @@ def test_two_modes_have_their_weights():
         parameters={"v": bf.Parameter(lower=-1, upper=1)},
         initial={"x": 1.0},
     )
-    found = bf.sample(model, bf.Data(T, {"x": Y}, sd=0.05), draws=4000)
-    assert np.mean(found.parameters["v"] > 0) == pytest.approx(0.75, abs=0.025)
+    found = bf.sample(model, bf.Data(T, {"x": Y}, sd=0.05), draws=40_000)
+    assert np.mean(found.parameters["v"] > 0) == pytest.approx(0.75, abs=0.012)
 
 
 def test_an_improper_posterior_is_refused_with_its_cause():
