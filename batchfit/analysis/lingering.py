@@ -19,8 +19,6 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
     It is that of a mean under first-order autoregressive noise. A misfit that such noise does not
     explain is left to the verdict.
     """
-    from scipy.special import ndtri
-
     problem, layout, record, row = answer.problem, answer.problem.layout, answer.record, answer.row
     if not problem.schedule.exact or problem.likelihood.robust or contradicts(answer.check):
         return 1.0, []
@@ -35,23 +33,29 @@ def lingering(answer: Answer) -> tuple[float, list[str]]:
     z = plain * layout.cases["noise"].weight[record]
     z = Standardised(layout, record, row).residuals() if layout.has_likelihood else z
     z = np.nansum(z, axis=1) / np.sqrt(np.sum(z == z, axis=1))
-    products, pairs = 0.0, 0
-    for rows in map(np.unique, grid.rows):
-        for series in z[rows].T[noisy]:
-            if len(own := series[series == series]) > 2 and own.any():
-                products += (len(own) - 1) * (own[1:] @ own[:-1]) / (own @ own)
-                pairs += len(own) - 1
-    rho = products / max(pairs, 1)
-    if not rho > max(LEAST_CORRELATION, -ndtri(FALSE_ALARMS) / np.sqrt(max(pairs, 1))):
+    each = [own[own == own] for rows in map(np.unique, grid.rows) for own in z[rows].T[noisy]]
+    if not (rho := _correlation(each)):
         return 1.0, []
-    if _objects(answer) and (rho > MOST_CORRELATION or _objects(answer, _whitened(answer, rho))):
-        return 1.0, []
+    if _objects(answer):
+        smooth = _correlation([own[1:] - rho * own[:-1] for own in each]) > rho / 2
+        if smooth or rho > MOST_CORRELATION or _objects(answer, _whitened(answer, rho)):
+            return 1.0, []
     rho = min(rho, MOST_CORRELATION)
     factor = float(np.sqrt((1 + rho) / (1 - rho)))
     return factor, [
         f"The residuals are autocorrelated, at {rho:.2f} from one sample to the next. So the "
         f"standard errors are {factor:.2f} times those for independent noise."
     ]
+
+
+def _correlation(each: list[np.ndarray]) -> float:
+    """From one sample of these series to the next; zero if it is slight, or may be chance."""
+    from scipy.special import ndtri
+
+    each = [own for own in each if len(own) > 2 and own.any()]
+    pairs = max(sum(len(own) - 1 for own in each), 1)
+    rho = sum((len(own) - 1) * (own[1:] @ own[:-1]) / (own @ own) for own in each) / pairs
+    return rho if rho > max(LEAST_CORRELATION, -ndtri(FALSE_ALARMS) / np.sqrt(pairs)) else 0.0
 
 
 def _objects(answer: Answer, y: np.ndarray | None = None) -> bool:
