@@ -19,7 +19,7 @@ import batchfit as bf
 from batchfit import compiling
 
 traced, lower = [], compiling._lower
-compiling._lower = lambda f, *rest: traced.append(f.__name__) or lower(f, *rest)
+compiling._lower = lambda f, *rest: traced.append(getattr(f, "__name__", "")) or lower(f, *rest)
 FACTOR = float(sys.argv[1])
 model = bf.Map(lambda t, x, p: FACTOR * p["a"] * x, states=["x"], parameters={"a": bf.Parameter(1)})
 result = bf.fit(model, bf.Data(np.arange(8), {"x": 3 * 0.8 ** np.arange(8)}), starts=2)

@@ -166,6 +166,7 @@ class Spacing:
         if self.step or self.substeps:
             return self.step or scales.spacing / (self.substeps or 1)
         finest = min(scales.spacing, scales.time / STEPS_PER_CORRELATION_TIME)
+        finest /= 2 if getattr(model, "jumps", 0) else 1  # its kinks blur the slopes by the delay
         wanted = np.clip(longest / self.comfortable_lead, finest, scales.time / self.fewest_steps)
         ratio = wanted / scales.spacing * (1 + 1e-9)
         if ratio < 1:
