@@ -38,23 +38,18 @@ _programs: "weakref.WeakKeyDictionary[Problem, Linearisation]" = weakref.WeakKey
 
 def linear_terms(answer: Answer) -> list[tuple[str, Windows]] | None:
     """By name, the Jacobians of its terms; None if it has no errors."""
-    problem, row = answer.problem, answer.row
-    if obstacles(row):
+    if obstacles(answer.row):
         return None
-    with device.on(device.cpus()[0]):
-        case, point = problem.links.exacting(problem.case(answer.record), row)
-        found = linearise(problem, case, point, row.get("noise"))
+    found = linearised_at(answer)
     finite = all(np.isfinite(own.jacobian).all() for own in found.linear.terms)
     return [*zip(found.names, found.linear.terms, strict=False)] if finite else None
 
 
-def linearised_at(answer: Answer) -> tuple[Sequence[Windows], Windows, np.ndarray]:
-    """The Jacobians of its terms and of its readings, and those by point, part and kind."""
+def linearised_at(answer: Answer) -> Linearised:
     problem, row = answer.problem, answer.row
     with device.on(device.cpus()[0]):
         case, point = problem.links.exacting(problem.case(answer.record), row)
-        found = linearise(problem, case, point, row.get("noise"))
-    return found.linear.terms, found.readings, found.values
+        return linearise(problem, case, point, row.get("noise"))
 
 
 def weak_noise(answer: Answer) -> float:
@@ -68,11 +63,11 @@ def with_held_theta(answer: Answer, of_theta: Covariance) -> Covariance:
     """Theta's covariance, with the readings': from its `gain`, and for a theta that is held."""
     layout, row, (gain, root) = answer.problem.layout, answer.row, (of_theta.gain, of_theta.root)
     assert gain is not None and root is not None
-    (terms, readings, read), size = linearised_at(answer), len(layout.given.states)
+    (linear, readings, read, _), size = linearised_at(answer), len(layout.given.states)
     kept = np.concatenate(anchor_points(layout, answer.record, True))
     sets, held = kept[:, None] * read[0].size + np.arange(size), np.ones(len(row["theta"]), bool)
     with single_blas_thread():
-        unit = covariance(terms, readings, len(row["x"]), row["x"].shape[1], held, sets)
+        unit = covariance(linear.terms, readings, len(row["x"]), row["x"].shape[1], held, sets)
     assert unit.joint is not None
     moved = (through := gain @ root)[kept, :size]
     joint = unit.joint[0] + moved @ moved.mT, moved @ root.T
@@ -89,12 +84,8 @@ def sensitivities(answers: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
             (len(answers), nodes, block, border)
         )
 
-    def terms(answer: Answer) -> Sequence[Windows]:
-        place = problem.links.exacting(problem.case(answer.record), row := answer.row)
-        return linearise(problem, *place, row.get("noise")).linear.terms
-
     def together(some: Sequence[Answer]) -> tuple[np.ndarray, np.ndarray]:
-        each = [*zip(*map(terms, some), strict=True)]
+        each = [*zip(*(linearised_at(one).linear.terms for one in some), strict=True)]
         stacks = [np.stack([term.jacobian for term in own], axis=1) for own in each]
         finite = np.all([np.isfinite(own).all(axis=(0, 2, 3)) for own in stacks], axis=0)
         stacks = [np.where(finite[:, None, None], own, 0) for own in stacks]

@@ -76,11 +76,7 @@ def _against_chains(request: Request, answer: Answer) -> str:
 def _theta_of(answer: Answer, member: int, space: ParameterSpace) -> np.ndarray:
     """In a space that has the first states too."""
     layout, row = answer.problem.layout, row_of(answer.rows, member)
-    natural = np.where(
-        np.isnan(theta := space.taken_from(layout.space, row["theta"])),
-        np.nan,
-        space.to_natural(theta),
-    )
+    natural = space.to_natural(space.taken_from(layout.space, row["theta"]))
     firsts = row["states"][[own[0] for own in anchor_points(layout, answer.record, False, np.inf)]]
     for k, state in enumerate(layout.given.states):
         if (name := initial_name(state)) in space.slices and name not in layout.space.slices:

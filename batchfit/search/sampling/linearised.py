@@ -17,14 +17,14 @@ def draw_linearised(answer: Answer, found: Uncertainty, draws: int, seed: int) -
     layout, row, random = answer.problem.layout, answer.row, np.random.default_rng(seed)
     if not np.isfinite(found.noise):
         raise InputError(f"There can be no draws without the fit's errors. {' '.join(found.notes)}")
-    space, (terms, readings, values) = layout.space, linearised_at(answer)
+    space, (linear, readings, values, _) = layout.space, linearised_at(answer)
     slope = np.where(space.log, found.values, space.scale)
     root = root_of(np.nan_to_num(found.covariance) / np.outer(slope, slope))
     theta = row["theta"] + random.standard_normal((draws, root.shape[1])) @ root.T
     theta = np.clip(theta, *layout.shared["bounds"])
     moves, (nodes, block) = theta - row["theta"], row["x"].shape
     with single_blas_thread():
-        x = drawn_nodes(terms, nodes, block, moves, found.noise, random)
+        x = drawn_nodes(linear.terms, nodes, block, moves, found.noise, random)
     places = np.arange(len(values))[:, None] * values[0].size + np.arange(values.shape[2])
     windows, rows = np.divmod(places, readings.jacobian.shape[1])
     by_nodes, by_theta = np.split(readings.jacobian[windows, rows], [readings.span * block], axis=2)
