@@ -97,6 +97,10 @@ class Chain:
     def cost_by(self, backend: Backend, point: Point, mode: Array) -> Float[Array, ""]:
         return backend.cost(self.terms, point, mode)
 
+    def gradient_by(self, backend: Backend, point: Point, mode: Array) -> tuple[Array, Point]:
+        """The cost and its gradient."""
+        return backend.gradient(self.terms, point, mode)
+
     def node_costs(
         self, backend: Backend, point: Point, mode: int | Array = DOUBLE
     ) -> Float[Array, " nodes"]:

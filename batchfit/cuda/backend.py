@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.cuda.emit import Source, Team, emit
+from batchfit.cuda.emit import EVALUATE, GRADIENT, STEP, Source, Team, emit
 from batchfit.cuda.loaders import Loader, register
 from batchfit.cuda.walks import emit_walk
 from batchfit.linalg.program import Program
@@ -38,24 +38,34 @@ class CudaBackend(TapedBackend):
         return self.loader.name
 
     def _evaluate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
-        return self._call(program, mode, {}, sizes)
+        return self._call(program, mode, {}, sizes, EVALUATE)
 
     def _solve(
         self, program: Program, mode: Array, damping: Array, sides: Sides, sizes: list[int]
     ) -> Sequence[Array]:
         extras = {"Damping": damping, "SideX": sides.x, "SideTheta": sides.theta}
-        return self._call(program, mode, extras, sizes)
+        return self._call(program, mode, extras, sizes, STEP)
+
+    def _differentiate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return self._call(program, mode, {}, sizes, GRADIENT)
 
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
         inputs = [jnp.ravel(array).astype(float) for array in (mode, program.walk.counts)]
         return self._launched(emit_walk(program), [*inputs, *program.arrays], sizes)
 
-    def _call(self, program: Program, mode: Array, extras: dict, sizes: list[int]) -> list[Array]:
+    def _call(
+        self,
+        program: Program,
+        mode: Array,
+        extras: dict,
+        sizes: list[int],
+        kernels: tuple[str, ...],
+    ) -> list[Array]:
         inputs = {"Mode": mode, "X": program.point.x, **extras}
         inputs = {name: jnp.ravel(a).astype(float) for name, a in inputs.items() if a is not None}
         inputs = {name: a for name, a in inputs.items() if a.size}
         tapes = program.tapes()
-        source = emit(program, tapes, self.team, list(inputs))
+        source = emit(program, tapes, self.team, list(inputs), kernels)
         return self._launched(source, [*inputs.values(), *tapes.arrays], sizes)
 
     def _launched(self, source: Source, operands: list[Array], sizes: list[int]) -> list[Array]:

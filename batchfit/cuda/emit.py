@@ -23,6 +23,7 @@ MOST_WRITTEN_PRODUCTS = 6000
 MOST_OPERANDS = 120  # a kernel's arguments must fit in 4 KB
 WARP = 32
 STEP, EVALUATE, WALK = ("step_mixed", "step_double"), ("evaluate",), ("walk_single", "walk_double")
+GRADIENT = ("gradient",)
 _NAMES = list(OPCODES)
 _FORMS = {
     "copy": "{0}",
@@ -85,14 +86,16 @@ def header(name: str) -> str:
     return (Path(__file__).with_name("kernels") / f"{name}.cuh").read_text(encoding="utf-8")
 
 
-def emit(program: Program, tapes: Tapes, team: Team, inputs: Sequence[str]) -> Source:
+def emit(
+    program: Program, tapes: Tapes, team: Team, inputs: Sequence[str], kernels: tuple[str, ...]
+) -> Source:
     """The operands are the named `inputs`, the tapes' arrays, the results and the workspace."""
     length = (len(tapes.prologue) + sum(len(c.setup) + len(c.body) for c in tapes.codes)) // 5
     if length > MOST_INSTRUCTIONS:
         raise TooLargeError(f"a tape of {length:,} instructions")
     if len(tapes.arrays) > MOST_OPERANDS - 9:
         raise TooLargeError(f"a term that reads {len(tapes.arrays)} arrays")
-    is_step, writer = "Damping" in inputs, _Writer(program, tapes, len(inputs))
+    is_step, writer = kernels == STEP, _Writer(program, tapes, len(inputs))
     sections = [
         writer.section(number, section, code, team)
         for number, (section, code) in enumerate(zip(program.sections, tapes.codes, strict=True))
@@ -107,7 +110,7 @@ def emit(program: Program, tapes: Tapes, team: Team, inputs: Sequence[str]) -> S
         ready = 0 if team.alone else team.threads * program.entries
         return 8 * (kept + is_step * math.ceil(size * (ready + gains) / 8))
 
-    results = ["Report", "Out", *["OutTheta"] * is_step, "Workspace"]
+    results = ["Report", "Out", *["OutTheta"] * (kernels != EVALUATE), "Workspace"]
     sizes = {"SideX": -1, "SideTheta": -1} | {name: k for k, name in enumerate(inputs)}
     sizes |= {name: k for k, name in enumerate(results, len(inputs) + len(tapes.arrays))}
     sizes |= {"Operands": sizes["Workspace"] + 1, "Threads": team.threads, "Tile": team.tile}
@@ -117,10 +120,8 @@ def emit(program: Program, tapes: Tapes, team: Team, inputs: Sequence[str]) -> S
     parts += [f"constexpr int k{name} = {value};" for name, value in sizes.items()]
     parts += [f"constexpr long long kMixedBytes = {slot_bytes(4)}, kDoubleBytes = {slot_bytes(8)};"]
     parts += ["", header("member"), prologue, *sections]
-    parts += map(header, ["front", "gains", "step"] if is_step else ["evaluate"])
-    if is_step:
-        return Source("\n".join(parts), STEP, (slot_bytes(4), slot_bytes(8)))
-    return Source("\n".join(parts), EVALUATE, (slot_bytes(8),))
+    parts += map(header, ["front", "gains", "step"] if is_step else kernels)
+    return Source("\n".join(parts), kernels, (slot_bytes(4),) * is_step + (slot_bytes(8),))
 
 
 class _Writer:

@@ -34,6 +34,9 @@ class Counting(TapedBackend):
         self.operations.append(step_operations(program))
         return self._evaluate(program, mode, sizes)
 
+    def _differentiate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return self._evaluate(program, mode, sizes)
+
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
         legs, length, _, _ = program.walk.shape
         self.operations.append(WIDE * legs * (length + ATTEMPTS) * walk_operations(program))

@@ -23,6 +23,7 @@ from batchfit.linalg.term import DOUBLE, SINGLE, Point, Sides, Step, Term, Windo
 from batchfit.linalg.walks.walk import Integration
 from batchfit.solvers.correcting import Correcting
 from batchfit.solvers.gauss_newton import GaussNewton
+from batchfit.solvers.lbfgs import LBFGS
 from batchfit.solvers.member import Entries, Member
 from batchfit.solvers.status import CONVERGED
 from batchfit.tapes import fallbacks, library
@@ -54,6 +55,11 @@ class _Recorder:
 
     def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Array:
         return self._keep("cost", self.inner.cost(terms, point, mode))
+
+    def gradient(self, terms: Sequence[Term], point: Point, mode: Array) -> tuple[Array, Point]:
+        cost, (x, theta) = self.inner.gradient(terms, point, mode)
+        self._keep("gradient", jnp.append(x, theta))
+        return self._keep("cost", cost), Point(x, theta)
 
     def walk(self, walk: Integration, mode: Array) -> Array:
         return self._keep("simulation", self.inner.walk(walk, mode))
@@ -95,6 +101,8 @@ def _compare(pool: Pool, ids: np.ndarray, shared: Entries) -> None:
                 mode = jnp.where(chain.advice.narrow, mode, DOUBLE)
             chain.step(backend, point, damping, mode)
             chain.cost_by(backend, point, mode)
+        if isinstance(job.solver, LBFGS):
+            job.problem.chain(case, member.stage).gradient_by(backend, point, jnp.asarray(DOUBLE))
         job.problem.next_stage(backend, case, member.stage, point, jnp.int32(CONVERGED), mode)
         job.score(backend, case, member._replace(status=jnp.int32(CONVERGED)))
         return backend.found

@@ -9,7 +9,7 @@ import copy
 import functools
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -35,6 +35,7 @@ from batchfit.linalg.backend import (
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import Point
 from batchfit.solvers.gauss_newton import GaussNewton
+from batchfit.solvers.lbfgs import LBFGS
 from batchfit.solvers.member import Continuation, Entries, Member, Solver, Start, begin, iterate
 from batchfit.solvers.status import CONVERGED, RUNNING
 from batchfit.tapes import fallbacks
@@ -124,6 +125,9 @@ class Pool:
         self._variants: dict[tuple, Pool] = {}
         self.moved: Pool | None = None  # the variant that runs in its place
         self.settled = False  # after a retreat, it never moves or widens again
+        if isinstance(backend, NativeBackend) and isinstance(job.solver, LBFGS):
+            # Its gradients are in float64, and more members' pairs would not fit in the cache.
+            backend = replace(backend, width=-(-backend.width // 2))
         width = width or min(backend.width, job.width or backend.width)
         self._lay_out(backend, width, device.cpus())
 

@@ -280,6 +280,17 @@ def _usable(snapshots: list[Table], empty: Table, ids: np.ndarray) -> Table:
     def layout(table: Table) -> dict:
         return {name: (column.shape[1:], column.dtype) for name, column in table.items()}
 
+    def migrated(table: Table) -> Table:
+        """The releases kept the pairs of L-BFGS otherwise. Its members go on without them."""
+        if "solver-pairs-count" not in table:
+            return table
+        own = {name: a for name, a in empty.items() if name.startswith("solver-")}
+        blank = {
+            name: np.zeros((len(table["id"]), *a.shape[1:]), a.dtype) for name, a in own.items()
+        }
+        return {name: a for name, a in table.items() if not name.startswith("solver-")} | blank
+
+    snapshots = [migrated(table) for table in snapshots if np.isin(table["id"], ids).any()]
     fitting = [table for table in snapshots if layout(table) == layout(empty)]
     if len(fitting) < len(snapshots):
         warnings.warn(

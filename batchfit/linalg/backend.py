@@ -57,6 +57,9 @@ class Backend(Protocol):
 
     def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]: ...
 
+    def gradient(self, terms: Sequence[Term], point: Point, mode: Array) -> tuple[Array, Point]:
+        """The cost and its gradient."""
+
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array
     ) -> Step:

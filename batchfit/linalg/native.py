@@ -44,6 +44,9 @@ class NativeBackend(TapedBackend):
         extras = [damping, *(np.zeros(0) if side is None else side for side in sides)]
         return self._call("batchfit_step", program, [mode, program.point.x, *extras], sizes)
 
+    def _differentiate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        return self._call("batchfit_gradient", program, [mode, program.point.x], sizes)
+
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
         return self._call("batchfit_walk", program, [mode, program.walk.counts], sizes)
 

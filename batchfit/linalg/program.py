@@ -110,6 +110,16 @@ class Program:
         inputs, cost = self._trace(term, term.cost)
         self.sections.append(Section(term, inputs, self._summands(cost.item())))
 
+    def add_gradient(self, term: Term) -> None:
+        """The cost goes with it."""
+        inputs, (cost, gradient) = self._trace(term, term.differentiate)
+        shares = [
+            Delivery("fma", address(TARGET, k), self._factors(node))
+            for k, node in enumerate(gradient)
+            if node != ZERO
+        ]
+        self.sections.append(Section(term, inputs, self._summands(cost.item()) + shares))
+
     def add_outputs(self, term: Term, function: WindowFunction) -> tuple[int, ...]:
         """Returns the shape of one window's output."""
         inputs, outputs = self._trace(term, function)
@@ -147,9 +157,12 @@ class Program:
             if name == "add" and len(deliveries) + len(parts) < LARGEST_UNIFORM:
                 parts += reversed(arguments)
             else:
-                factors = tuple(arguments) if name == "mul" else (part, ONE)
-                deliveries.append(Delivery("fma", COST, factors))
+                deliveries.append(Delivery("fma", COST, self._factors(part)))
         return deliveries
+
+    def _factors(self, node: int) -> tuple[int, ...]:
+        name, *arguments = self.graph.nodes[node]
+        return tuple(arguments) if name == "mul" else (node, ONE)
 
     def _trace(self, term: Term, function: WindowFunction) -> tuple[list[Input], Any]:
         try:

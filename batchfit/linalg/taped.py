@@ -31,6 +31,10 @@ class TapedBackend(ABC):
         """The step's three figures, x plus its step, and theta's step."""
 
     @abstractmethod
+    def _differentiate(self, program: Program, mode: Array, sizes: list[int]) -> Sequence[Array]:
+        """The cost, and its gradient by x and by theta."""
+
+    @abstractmethod
     def _walk(self, program: WalkProgram, mode: Array, sizes: list[int]) -> Sequence[Array]:
         """How many attempts it took, and what the walk gives."""
 
@@ -55,6 +59,13 @@ class TapedBackend(ABC):
         for term in terms:
             program.add_cost(term)
         return self._evaluate(program, mode, [1, 0])[0][0]
+
+    def gradient(self, terms: Sequence[Term], point: Point, mode: Array) -> tuple[Array, Point]:
+        program = Program(terms, point)
+        for term in terms:
+            program.add_gradient(term)
+        cost, x, theta = self._differentiate(program, mode, [1, point.x.size, point.theta.size])
+        return cost[0], Point(x.reshape(point.x.shape), theta)
 
     def step(
         self, terms: Sequence[Term], point: Point, damping: Array, sides: Sides, mode: Array

@@ -118,6 +118,15 @@ class Term:
             return Linearised(cost, residual, jacobian)
         return Linearised(cost, root * residual, root[:, None] * jacobian)
 
+    def differentiate(self, window: Array, theta: Array, local: object) -> tuple[Array, Array]:
+        """A window's cost, and its gradient by theta and then by the window."""
+        try:
+            cost, (x, border) = jax.value_and_grad(self.cost, (0, 1))(window, theta, local)
+        except (TypeError, ValueError):  # a while_loop has no reverse mode
+            cost, residual, jacobian = self.linearise(window, theta, local)
+            x, border = jnp.split(2 * residual @ jacobian, [window.size])
+        return cost, jnp.concatenate([border, x.ravel()])
+
     def jacobians(self, point: Point) -> TermJacobian:
         """The term linearised at all its windows."""
         own = self.over_windows(self.linearise, point)

@@ -28,8 +28,25 @@ class Evaluating:
     def cost(self, terms: Sequence[Term], point: Point, mode: Array) -> Float[Array, ""]:
         return sum((term.over_windows(term.cost, point).sum() for term in terms), jnp.zeros(()))
 
+    def gradient(self, terms: Sequence[Term], point: Point, mode: Array) -> tuple[Array, Point]:
+        try:
+            return jax.value_and_grad(lambda at: self.cost(terms, at, mode))(point)
+        except (TypeError, ValueError):  # a while_loop has no reverse mode
+            return jax.value_and_grad(lambda at: sum(_tangent_cost(t, at) for t in terms))(point)
+
     def walk(self, walk: Integration, mode: Array) -> Walked:
         return in_xla(walk, mode)
+
+
+def _tangent_cost(term: Term, point: Point) -> Float[Array, ""]:
+    """Equal to the term's cost to first order."""
+
+    def tangent(window: Array, theta: Array, local: object) -> Array:
+        cost, gradient = term.differentiate(*jax.lax.stop_gradient((window, theta)), local)
+        unknowns = jnp.concatenate([theta, window.ravel()])
+        return cost + gradient @ (unknowns - jax.lax.stop_gradient(unknowns))
+
+    return term.over_windows(tangent, point).sum()
 
 
 @dataclass(frozen=True)

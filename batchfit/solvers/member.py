@@ -56,6 +56,8 @@ class Progress(NamedTuple):
 
 
 class Solver(Protocol):
+    """One that works `in_place` leaves an idle member's state alone, which is then never copied."""
+
     def settings(self) -> Entries:
         """Its traced options, max_iterations among them. They reach `step` as case["solver"]."""
 
@@ -86,7 +88,9 @@ class Member(NamedTuple):
 
 
 def select(condition: Array, yes: Tree, no: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), yes, no)
+    return jax.tree.map(
+        lambda a, b: b if a is b else jnp.where(condition, a, b).astype(b.dtype), yes, no
+    )
 
 
 def begin(problem: Continuation, solver: Solver, case: Entries, drawn: Point) -> Member:
@@ -119,5 +123,6 @@ def iterate(
     else:
         stage = select(moving_on, stage, member.stage)
     state = select(moving_on, solver.restart(chain, state), state)
-    rest = select(active, (state, cost, iterations, status), member[2:])
+    before = state if getattr(solver, "in_place", False) else member.solver
+    rest = select(active, (state, cost, iterations, status), (before, *member[3:]))
     return Member(point, stage, *rest)

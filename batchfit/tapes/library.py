@@ -30,8 +30,8 @@ def _open() -> ctypes.CDLL | str:
         library = ctypes.CDLL(str(_find()))
         if getattr(library, "batchfit_opcodes", int)() != len(OPCODES):
             raise OSError("it was built from another version of batchfit")
-        for target in ["batchfit_step", "batchfit_evaluate", "batchfit_walk"]:
-            capsule = jax.ffi.pycapsule(getattr(library, target))
+        for job in ("step", "evaluate", "walk", "gradient", "turn"):
+            capsule = jax.ffi.pycapsule(getattr(library, target := f"batchfit_{job}"))
             jax.ffi.register_ffi_target(target, capsule, platform="cpu")
     except (OSError, RuntimeError, AttributeError) as error:
         warnings.warn(

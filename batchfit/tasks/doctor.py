@@ -18,7 +18,7 @@ from batchfit.cache import cache_folder, switched_off
 from batchfit.errors import BatchfitWarning, InputError, UnavailableError
 
 OK, SLOW, FAILED = "ok", "slow", "FAILED"
-LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax", "orbax-checkpoint"
+LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "orbax-checkpoint"
 NEWEST_TESTED_JAX = 0, 12
 REINSTALL = "Reinstall batchfit in a new virtual environment."
 

@@ -74,7 +74,7 @@ def test_every_operation_of_a_tape_is_written_rightly():
     program.sections[0] = program.sections[0]._replace(deliveries=copies)
     program.outputs = len(copies)
     kernels = backend.CudaBackend(1, Team(True, 32), OnHost())
-    found = kernels._call(program, np.int32(DOUBLE), {}, [1, len(x) * len(copies)])[1]
+    found = kernels._evaluate(program, np.int32(DOUBLE), [1, len(x) * len(copies)])[1]
     columns = np.asarray(found).reshape(len(x), -1).T
     for (name, count), column in zip(counts.items(), columns, strict=True):
         rows = [2] if name in ("from_halves", "common_bits") else range(len(x))

@@ -65,9 +65,13 @@ def check_against_dense(backend, shape, modes):
     def run(own, vector, side, damping, mode):
         point = Point(*split(vector))
         step = backend.step(terms(own), point, damping, Sides(*split(side)), mode)
-        return step, backend.cost(terms(own), point, mode)
+        return (
+            step,
+            backend.cost(terms(own), point, mode),
+            backend.gradient(terms(own), point, mode),
+        )
 
-    steps, costs = jax.jit(jax.vmap(run))(blocks, unknowns, sides, damping, modes)
+    steps, costs, (again, slopes) = jax.jit(jax.vmap(run))(blocks, unknowns, sides, damping, modes)
     for member in np.flatnonzero(modes != IDLE):
         jacobian, side = jacobians[member], sides[member]
         residual = jacobian @ unknowns[member] - target
@@ -85,7 +89,10 @@ def check_against_dense(backend, shape, modes):
         assert np.all(moved[~free] == 0)
         assert got.decrease == pytest.approx(residual @ residual - after @ after, rel=tolerance)
         assert got.curvature == pytest.approx(matrix.diagonal().max(), rel=tolerance)
-        assert [got.cost, costs[member]] == pytest.approx([residual @ residual] * 2, rel=1e-12)
+        found = [got.cost, costs[member], again[member]]
+        assert found == pytest.approx([residual @ residual] * 3, rel=1e-12)
+        slope = np.append(slopes.x[member], slopes.theta[member])
+        np.testing.assert_allclose(slope, 2 * gradient, atol=1e-10)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)

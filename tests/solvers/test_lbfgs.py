@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ from scipy.optimize import least_squares
 import batchfit as bf
 from batchfit.chain.chain import Advice, Chain, Interval
 from batchfit.cli.solving import make_solver
-from batchfit.linalg.term import Point, Term
+from batchfit.linalg import pairs
+from batchfit.linalg.native import NativeBackend
+from batchfit.linalg.term import DOUBLE, Point, Term
+from batchfit.linalg.xla import Evaluating
 from batchfit.solvers import member, status
-from batchfit.solvers.lbfgs import cost_and_gradient
+from batchfit.tapes import library
 
 NODES = 8
 
@@ -36,8 +40,11 @@ class Valley:
         return stage, outcome
 
 
-@pytest.fixture(scope="module")
-def solve():
+BACKENDS = {"xla": Evaluating(), "kernel": NativeBackend(4)}
+
+
+@pytest.fixture(scope="module", params=BACKENDS)
+def solve(request):
     solver, problem = bf.LBFGS(), Valley()
 
     @jax.jit
@@ -46,7 +53,7 @@ def solve():
             first = member.begin(problem, solver, case, Point(start[:-1, None], start[-1:]))
             return jax.lax.while_loop(
                 lambda m: m.status == status.RUNNING,
-                lambda m: member.iterate(problem, solver, None, case, m),
+                lambda m: member.iterate(problem, solver, BACKENDS[request.param], case, m),
                 first,
             )
 
@@ -115,17 +122,52 @@ def test_it_stops_at_the_iteration_limit_and_at_a_loose_tolerance(solve):
     assert loose.iterations.sum() < solve(starts())[1].iterations.sum()
 
 
-def test_a_model_without_reverse_mode_has_a_gradient(float64):
+@pytest.mark.parametrize("name", BACKENDS)
+def test_a_model_without_reverse_mode_has_a_gradient(float64, name):
     def cube(window, theta, local):
         step = lambda carry: (carry[0] + 1, carry[1] * window[0])  # noqa: E731
         return jax.lax.while_loop(lambda carry: carry[0] < 3, step, (0, theta))[1]
 
     x = np.array([[0.5], [2.0]])
     chain = Chain([Term("cube", cube, 2)])
-    cost, gradient = jax.jit(lambda p: cost_and_gradient(chain, p))(Point(x, np.array([3.0])))
+    cost, gradient = jax.jit(lambda p: chain.gradient_by(BACKENDS[name], p, jnp.asarray(DOUBLE)))(
+        Point(x, np.array([3.0]))
+    )
     np.testing.assert_allclose(cost, 9 * np.sum(x**6))
     np.testing.assert_allclose(gradient.x, 54 * x**5)
     np.testing.assert_allclose(gradient.theta, 6 * np.sum(x**6))
+
+
+@pytest.mark.parametrize(("most", "tolerance"), [(100, 1e-5), (10, 5e-3)], ids=["single", "half"])
+@pytest.mark.parametrize("where", ["xla", *library.INSTRUCTION_SETS])
+def test_the_direction_is_that_of_dense_bfgs(float64, monkeypatch, where, most, tolerance):
+    """On a quadratic, until the ring of three pairs has turned twice. One trial is refused."""
+    turn = pairs.turn
+    if where != "xla":
+        if (isa := library.INSTRUCTION_SETS.index(where)) > library.instruction_set():
+            pytest.skip(f"this processor has no {where}")
+        turn = partial(pairs.turn_in_kernel, instruction_set=isa)
+    monkeypatch.setattr(pairs, "MOST_IN_FLOAT32", most)
+    random, size, turn = np.random.default_rng(0), 23, jax.jit(turn)
+    root = np.eye(size) + 0.1 * random.normal(size=(size, size))
+    matrix, path = root.T @ root, 0.5 ** np.arange(8)[:, None] * random.normal(size=(8, size))
+    split = lambda z: Point(z[:21].reshape(7, 3), z[21:])  # noqa: E731
+    point = split(path[0])
+    memory = pairs.empty_memory(point, 3)
+    for count, z in enumerate(path):
+        trial = pairs.Trial(split(z), split(matrix @ z), Point(None, None), np.inf, count)
+        refused = turn(point, memory, trial._replace(gain=-1.0))
+        assert not refused.accepted
+        jax.tree.map(np.testing.assert_array_equal, refused[:2], (point, memory))
+        point, memory, *_, length = turn(point, memory, trial)
+        inverse = np.eye(size)
+        for k, s in enumerate(steps := np.diff(path[: count + 1], axis=0)[-3:]):
+            y, last = matrix @ s, matrix @ steps[-1]
+            inverse = inverse if k else inverse * (steps[-1] @ last) / (last @ last)
+            across = np.eye(size) - np.outer(s, y) / (s @ y)
+            inverse = across @ inverse @ across.T + np.outer(s, s) / (s @ y)
+        found, expected = length * memory.direction[:size], -inverse @ matrix @ z
+        np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
 
 
 def test_a_fit_agrees_with_gauss_newton():

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -51,6 +52,9 @@ class WholeChain(Chain):
 
     def cost(self, point: Point) -> Array:
         return self.total(point)
+
+    def gradient_by(self, backend: Backend, point: Point, mode: Array) -> tuple[Array, Point]:
+        return jax.value_and_grad(self.total)(point)
 
 
 @dataclass(frozen=True, eq=False)

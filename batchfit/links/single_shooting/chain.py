@@ -39,6 +39,11 @@ class SimulatedChain(Chain):
         cost = backend.cost([term], nodes, mode) + super().cost(point)
         return cost * pull.factor if (pull := self._pull(point.theta)) else cost
 
+    def gradient_by(self, backend: Backend, point: Point, mode: Array) -> tuple[Array, Point]:
+        normal = self.links.normal(backend, *self.parts, point, mode)
+        normal = normal.pulled(pull) if (pull := self._pull(point.theta)) else normal
+        return normal.cost, Point(jnp.zeros_like(point.x), 2 * normal.slope)
+
     def _pull(self, theta: Array) -> Pull | None:
         if (strength := self.parts[2].pull) is None or self.theta_bounds is None:
             return None

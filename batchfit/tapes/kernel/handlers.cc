@@ -63,7 +63,8 @@ int BestInstructionSet() {
 
 // Operands: mode, x, for a step also damping and two sides, and then the tapes' arrays.
 // Results: the report, then x plus the step and theta's step, or else the windows' outputs.
-// A walk has its counts in the place of x, and reports its attempts.
+// A gradient has its two parts in the place of a step's. A walk has its counts in the place of x,
+// and reports its attempts.
 template <Kind Which>
 ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constants,
                   ffi::RemainingArgs operands, ffi::RemainingRets results, int64_t digest,
@@ -90,10 +91,12 @@ ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constant
   if (!regular) return ffi::Error::InvalidArgument("batchfit's kernel takes one axis of members");
 
   job.mode = in[0], job.x = in[1], job.report = out[0], job.out = out[1];
-  if (IsStep) job.damping = in[2], job.side_x = in[3], job.side_theta = in[4], job.out_theta = out[2];
+  if (IsStep) job.damping = in[2], job.side_x = in[3], job.side_theta = in[4];
+  if (IsStep || Which == kGradient) job.out_theta = out[2];
   job.arrays = in.data() + (IsStep ? 5 : 2);
 
-#define BATCHFIT_ROUTINE(isa) (IsStep ? isa::Step : Which == kWalk ? isa::Walk : isa::Evaluate)
+#define BATCHFIT_ROUTINE(isa) \
+  (IsStep ? isa::Step : Which == kWalk ? isa::Walk : Which == kGradient ? isa::Gradient : isa::Evaluate)
   auto run = BATCHFIT_ROUTINE(baseline);
 #if defined(BATCHFIT_X86)
   if (instruction_set == kAvx2) run = BATCHFIT_ROUTINE(avx2);
@@ -101,6 +104,38 @@ ffi::Error Handle(ffi::Buffer<ffi::S32> integers, ffi::Buffer<ffi::F64> constant
 #endif
   if (run(job)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "batchfit's kernel is out of memory");
+}
+
+// Operands: the point and the memory, which the first results overwrite; the trial, its gradient,
+// what is held, and the orders. The last result is the report. Each has a row for each member.
+ffi::Error HandleTurn(ffi::RemainingArgs operands, ffi::RemainingRets results, int32_t slots, int32_t instruction_set) {
+  std::vector<ffi::AnyBuffer> all;
+  for (size_t i = 0; i < results.size(); ++i) all.push_back(*results.get<ffi::AnyBuffer>(i).value());
+  for (size_t i = results.size() - 1; i < operands.size(); ++i) all.push_back(operands.get<ffi::AnyBuffer>(i).value());
+  enum { kPoint, kSlope = 2, kDirection, kVectors, kInner, kReport, kTrial, kNewSlope = 9, kHeld = 11, kOrders = 13 };
+  const int64_t members = all[kReport].element_count() / all[kReport].dimensions().back();
+  auto size = [&](int k) { return int64_t(all[k].element_count()) / members; };
+  auto run = baseline::Turned;
+#if defined(BATCHFIT_X86)
+  if (instruction_set == kAvx2) run = avx2::Turned;
+  if (instruction_set == kAvx512) run = avx512::Turned;
+#endif
+  std::vector<double> weights(2 * slots);
+  for (int64_t member = 0; member < members; ++member) {
+    auto row = [&](int k) { return static_cast<char*>(all[k].untyped_data()) + member * (all[k].size_bytes() / members); };
+    auto doubles = [&](int k) { return size(k) ? reinterpret_cast<double*>(row(k)) : nullptr; };
+    auto part = [&](int k) {
+      return Turn::Part{k * size(kPoint), size(kPoint + k), doubles(kPoint + k), doubles(kTrial + k),
+                        doubles(kNewSlope + k), doubles(kHeld + k)};
+    };
+    const double gain = doubles(kOrders)[kGain];
+    std::fill_n(doubles(kReport), size(kReport), 0);
+    if (gain != gain) continue;
+    run({{part(0), part(1)}, slots, size(kDirection), doubles(kSlope), doubles(kInner), doubles(kReport),
+         reinterpret_cast<float*>(row(kDirection)), row(kVectors), all[kVectors].element_type() == ffi::F16,
+         doubles(kOrders), weights.data()});
+  }
+  return ffi::Error::Success();
 }
 
 auto Binding() {
@@ -121,6 +156,10 @@ auto Binding() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_step, batchfit::Handle<batchfit::kStep>, batchfit::Binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_evaluate, batchfit::Handle<batchfit::kEvaluate>, batchfit::Binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_walk, batchfit::Handle<batchfit::kWalk>, batchfit::Binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(batchfit_gradient, batchfit::Handle<batchfit::kGradient>, batchfit::Binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    batchfit_turn, batchfit::HandleTurn,
+    ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("slots").Attr<int32_t>("instruction_set"));
 
 extern "C" int batchfit_instruction_set() { return batchfit::BestInstructionSet(); }
 extern "C" int batchfit_opcodes() { return batchfit::kOpcodes; }

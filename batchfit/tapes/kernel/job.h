@@ -74,7 +74,7 @@ struct Rows {
   int64_t stride;
 };
 
-enum Kind { kStep, kEvaluate, kWalk };
+enum Kind { kStep, kEvaluate, kWalk, kGradient };
 constexpr double kSingle = 1, kDouble = 2, kFixed = 2;  // as in term.py
 
 struct Job {
@@ -88,12 +88,32 @@ struct Job {
   void* (*workspace)(size_t bytes);  // aligned to 64 bytes; null if memory is short
 };
 
+// One member's arrays for an iteration of L-BFGS, as pairs.py names them.
+enum Order { kCount, kGain, kArmijo, kLeastCurvature };
+struct Turn {
+  struct Part {
+    int64_t first, size;  // among the unknowns
+    double* point;
+    const double *trial, *slope, *held;  // the last is null without bounds
+  } parts[2];
+  int memory;
+  int64_t length;  // of a padded row
+  double *gradient, *inner, *report;
+  float* direction;
+  void* vectors;
+  bool halves;  // whether those are in float16, or in float32
+  const double* orders;
+  double* weights;  // room for one for each row
+};
+
 // Each returns false if memory is short.
 #define BATCHFIT_DECLARE(isa) \
   namespace isa {             \
   bool Step(const Job&);      \
   bool Evaluate(const Job&);  \
   bool Walk(const Job&);      \
+  bool Gradient(const Job&);  \
+  void Turned(const Turn&);   \
   }
 BATCHFIT_DECLARE(baseline)
 BATCHFIT_DECLARE(avx2)

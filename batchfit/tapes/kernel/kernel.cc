@@ -1,7 +1,8 @@
-// One damped Gauss-Newton step, evaluation of the terms, or walk for each member. This file is
-// compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
+// One damped Gauss-Newton step, gradient, evaluation of the terms, or walk for each member. This
+// file is compiled once for each instruction set, into the namespace that BATCHFIT_ISA names.
 #include <type_traits>
 
+#include "pairs.h"
 #include "small.h"
 #include "walker.h"
 #include "windows.h"
@@ -180,6 +181,38 @@ struct Evaluator : Windows<Double> {
   }
 };
 
+// Sums the terms' costs and their gradients. A tape adds its window's share to theta's, which come
+// first, and to its nodes'.
+struct Differentiator : Windows<Double> {
+  Doubles *sums, *complete;
+
+  Differentiator(const Job& job, const Group<1>& group, Arena& arena)
+      : Windows(job, group, arena),
+        sums(arena.Take<Doubles>(program.border + size_t(program.reach + 1) * program.block)),
+        complete(arena.Take<Doubles>(size_t(kChunk) * program.block)) {}
+
+  void Work() {
+    const int d = program.block, band = program.reach * d;
+    Doubles* const window = sums + program.border;
+    Begin();
+    Clear(sums, program.border + band + d);
+    for (int start = 0; start < program.nodes; start += kChunk) {
+      const int count = Min(kChunk, program.nodes - start);
+      LoadChunk(start);
+      for (int place = 0; place < count; ++place) {
+        for (int s = 0; s < program.sections; ++s) Visit(program.section[s], start + place, sums);
+        for (int c = 0; c < d; ++c) {
+          complete[place * d + c] = window[c];
+          for (int k = c; k < band; k += d) window[k] = window[k + d];
+        }
+      }
+      group.Store(job.out, int64_t{start} * d, count * d, nullptr, [&](int64_t i, int) { return complete[i]; });
+    }
+    group.Store(job.out_theta, 0, program.border, nullptr, [&](int64_t i, int) { return sums[i]; });
+    group.Store(job.report, 0, 1, nullptr, [&](int64_t, int) { return Cost(0); });
+  }
+};
+
 // Runs the members whose mode lies between `low` and `high`, a group of lanes at a time.
 template <class Worker>
 bool ForGroups(const Job& job, double low, double high) {
@@ -217,6 +250,10 @@ bool BATCHFIT_ISA::Step(const Job& job) {
 }
 
 bool BATCHFIT_ISA::Evaluate(const Job& job) { return ForGroups<Evaluator>(job, kSingle, kDouble); }
+
+bool BATCHFIT_ISA::Gradient(const Job& job) { return ForGroups<Differentiator>(job, kSingle, kDouble); }
+
+void BATCHFIT_ISA::Turned(const Turn& turn) { turn.halves ? Turner<uint16_t>{turn}.Work() : Turner<float>{turn}.Work(); }
 
 bool BATCHFIT_ISA::Walk(const Job& job) { return WalkAll<Single>(job, kSingle) && WalkAll<Double>(job, kDouble); }
 

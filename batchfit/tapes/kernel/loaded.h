@@ -80,7 +80,7 @@ class LoadedProgram {
       }
       owners.push_back(&tape.pieces[single]);
     };
-    for (int single = 0; single <= (kind != kEvaluate); ++single) {
+    for (int single = 0; single <= (kind == kStep || kind == kWalk); ++single) {
       add(program_.prologue, single, false), add(program_.assembly, single, true);
       for (Section& s : sections_) add(s.setup, single, false), add(s.body, single, false), add(s.assembly, single, true);
     }
