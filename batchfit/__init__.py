@@ -36,6 +36,7 @@ _HOMES = {
     "sample": "tasks.sample",
     "denoise": "tasks.denoise.verb",
     "basin": "tasks.basin.verb",
+    "cost": "tasks.cost",
     "simulate": "forward.simulate",
     "log_likelihood": "tasks.log_likelihood",
     "identify": "tasks.identify.verb",

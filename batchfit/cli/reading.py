@@ -8,6 +8,7 @@ def fit(files: list[Path], reading: Reading, starts: int = 8) -> None:
 
 import sys
 from collections.abc import Sequence
+from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,11 +42,15 @@ _OPTIONS: dict[str, tuple[type, str, str]] = {
 
 
 def reads_files(command: Command) -> Command:
-    """Put the reader's options in the place of a command's parameter `reading`."""
+    """Put the reader's options in the place of a command's parameter `reading`.
+
+    It keeps any option of its own that has such a name.
+    """
     panel = "Reading files"
     options = [
         option(name, kind, metavar=metavar, help=text, show_default=False, rich_help_panel=panel)
         for name, (kind, metavar, text) in _OPTIONS.items()
+        if name not in signature(command).parameters
     ]
     return with_group(command, "reading", options)
 

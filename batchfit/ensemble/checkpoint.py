@@ -77,6 +77,12 @@ class Checkpoint:
                 files.write_files(folder, {"run.json": plan})
         return SavedRun(folder)
 
+    def rows_beside(self, run: "SavedRun") -> list[Table]:
+        """Those of all the other runs."""
+        others = {path.parent for path in self.folder.glob(f"{RUNS}/*/rows-*.npz")} - {run.folder}
+        self._opened |= others
+        return [piece for folder in sorted(others) for piece in SavedRun(folder).rows()]
+
     def warn_of_unread_runs(self) -> None:
         """Say so if the folder holds finished rows of runs that this study never came to."""
         saved = {path.parent for path in self.folder.glob(f"{RUNS}/*/rows-*.npz")}

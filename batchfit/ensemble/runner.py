@@ -10,7 +10,7 @@ import hashlib
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -87,7 +87,7 @@ class Runner:
 
     def began_with(self, label: str) -> bool:
         """Whether the checkpoint's first run has this label."""
-        name = f"0000-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+        name = _first_name(label)
         return self.checkpoint is not None and (self.checkpoint.folder / RUNS / name).is_dir()
 
     def goes_on_with(self, label: str) -> bool:
@@ -119,19 +119,24 @@ class Runner:
         shared: Entries | None = None,
         table: Callable[[Rows], Rows] | None = None,
         text: str = "",
+        apart: bool = False,
     ) -> Rows:
         """One row for each id, in ascending order of id. `shared` replaces entries of the job's.
 
         `table` turns rows into the columns that a reader of the unfinished study sees. Progress
-        shows `text`, or else the run's label.
+        shows `text`, or else the run's label. If the runs stand `apart`, none depends on another,
+        and an id means the same in all.
         """
         ids, label = np.asarray(ids), run.label
         own = hosts.own_part(ids)
         saved, pieces, members = None, [], []
         if self.checkpoint is not None and not self.late:
-            saved = self.checkpoint.run(self._next_name(label), label, len(ids))
+            name = _first_name(label) if apart else self._next_name(label)
+            saved = self.checkpoint.run(name, label, len(ids))
             self._history.update(label.encode())
             pieces = saved.rows()
+            if apart:
+                pieces = [*_of_ids(pieces + self.checkpoint.rows_beside(saved), ids)]
         finished = np.concatenate([ids[:0], *(piece["id"] for piece in pieces)])
         resumed = int(np.isin(ids, finished).sum())
         missing = own[~np.isin(own, finished)]
@@ -170,10 +175,11 @@ class Runner:
         if saved is not None and not self.late:
             saved.close()
         self.out_of_time()
-        rows = join_rows(pieces, own) if len(own) else {}
+        rows = join_rows(completed(pieces) if apart else pieces, own) if len(own) else {}
         if hosts.count() > 1:
             started = time.perf_counter()
-            rows = join_rows([*filter(None, map(npz_arrays, hosts.exchange(npz_bytes(rows))))])
+            pieces = [*filter(None, map(npz_arrays, hosts.exchange(npz_bytes(rows))))]
+            rows = join_rows(completed(pieces) if apart else pieces)
             self.solve_seconds += time.perf_counter() - started
         self.runs.append(run._replace(problems=len(ids)))
         for name in sorted(rows) if saved is not None else ():
@@ -245,6 +251,27 @@ class Runner:
             self.solve_seconds += time.perf_counter() - started
             for future in futures:
                 future.result()
+
+
+def _first_name(label: str) -> str:
+    return f"0000-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+
+
+def _of_ids(pieces: list[Rows], ids: np.ndarray) -> Iterator[Rows]:
+    for piece in pieces:
+        if (wanted := np.isin(piece["id"], ids)).any():
+            yield {name: column[wanted] for name, column in piece.items()}
+
+
+def completed(pieces: Sequence[Rows]) -> list[Rows]:
+    """A column that some lack has NaN there, or zero if it holds whole numbers."""
+    likes = {name: column for piece in pieces for name, column in piece.items()}
+
+    def blank(piece: Rows, like: np.ndarray) -> np.ndarray:
+        shape = len(next(iter(piece.values()))), *like.shape[1:]
+        return np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
+
+    return [{k: own[k] if k in own else blank(own, a) for k, a in likes.items()} for own in pieces]
 
 
 def join_rows(pieces: list[Rows], wanted: np.ndarray | None = None) -> Rows:

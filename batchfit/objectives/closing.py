@@ -12,7 +12,7 @@ measured states.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ SOLVED_DAMPING = 1e-8
 MOST_STAGES = 40
 NOISE_TOLERANCE, LAST_NOISE_STAGE = 1e-5, 30
 CLOSED = 1e-9  # a gap, as a fraction of its state's size
+# A basin study of twins asks only where a solve ends, so these are its gap and its tolerance.
+NEARLY_CLOSED, LOOSE_TOLERANCE = 1e-5, 1e-5
 HARMLESS = 1e-7  # a gap that cannot flatter a fit
 
 
@@ -66,6 +68,7 @@ class Closing(Schedule[Stage]):
     estimates_noise: bool  # which a loss and a prior need, and plain least squares do not
     unknowns: int  # that can make a misfit zero
     timed: tuple[int, ...] = ()  # see `Links.timed`
+    precise: bool = field(default=True, kw_only=True)
 
     @property
     def entry(self) -> object:
@@ -99,12 +102,12 @@ class Closing(Schedule[Stage]):
 
     def stage_weights(self, case: Case, likelihood: Likelihood, stage: Stage) -> StageWeights:
         early = stage.weight < MULTIPLIER_WEIGHT
-        tolerance = jnp.where(early, 1e-3, 1e-11)
+        tolerance = jnp.where(early, 1e-3, 1e-11 if self.precise else LOOSE_TOLERANCE)
         damping = jnp.where(case["start"].warmth == SOLVED, SOLVED_DAMPING, Advice().damping)
         return plain_weights(
             likelihood, 1 / case["noise"].unit, stage.weight, stage.noise
         )._replace(
-            advice=Advice(tolerance, 1e-13, precise=True, restart=False, damping=damping),
+            advice=Advice(tolerance, 1e-13, self.precise, restart=False, damping=damping),
             shift=stage.shift,
             rough=stage.number < 0 if self.rough else None,
             loose=early,
@@ -129,7 +132,11 @@ class Closing(Schedule[Stage]):
     def tightened(
         self, case: Case, stage: Stage, gaps: Array, outcome: Array, ready: Array | bool = True
     ) -> tuple[Stage, Array]:
-        return tighten(stage, gaps, outcome, ready, _waits(case, stage) if self.timed else None)
+        waited, closed = (
+            _waits(case, stage) if self.timed else None,
+            CLOSED if self.precise else NEARLY_CLOSED,
+        )
+        return tighten(stage, gaps, outcome, ready, waited, closed)
 
     def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
         """A robust loss enters the errors by its inflation."""
@@ -175,12 +182,13 @@ def tighten(
     outcome: Array,
     ready: Array | bool = True,
     waited: Array | None = None,
+    closed: float = CLOSED,
 ) -> tuple[Stage, Array]:
     """The next stage, and the member's status: `outcome` once it is `ready` and has no gap."""
     widest, late = jnp.abs(gaps).max(), stage.weight >= MULTIPLIER_WEIGHT
-    slow = (widest > 0.05 * stage.gap) & (widest > CLOSED) & ready
+    slow = (widest > 0.05 * stage.gap) & (widest > closed) & ready
     if waited is not None:  # it ends in a free stage, which found no way on from a held one
-        slow, ready = slow & waited, ready & ~waited & (stage.gap < CLOSED)
+        slow, ready = slow & waited, ready & ~waited & (stage.gap < closed)
         outcome = jnp.where(outcome == STALLED, CONVERGED, outcome)
     heavier = jnp.where(late, slow, stage.number >= 0)
     weight = jnp.where(heavier, jnp.minimum(100 * stage.weight, LAST_WEIGHT), stage.weight)
@@ -188,4 +196,4 @@ def tighten(
     status = jnp.where(stage.number < MOST_STAGES, RUNNING, STALLED)
     gap = jnp.where(late, widest, jnp.inf)
     following = Stage(stage.number + 1, weight, shift, gap, stage.noise, stage.phase)
-    return following, jnp.where(late & ready & (widest < CLOSED), outcome, status)
+    return following, jnp.where(late & ready & (widest < closed), outcome, status)

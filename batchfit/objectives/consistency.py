@@ -38,6 +38,7 @@ from batchfit.problem.switches import warn_of_switches, within_steps
 from batchfit.solvers.member import NEAR, SOLVED
 from batchfit.solvers.status import RUNNING
 
+HIDDEN_WEIGHT = 1e-2  # the first, if some state is not measured
 WARM_WEIGHT, LAST_WEIGHT = 10.0, 1e6
 FIRST_DAMPING = 0.03  # beside the data's curvature, which is 1
 
@@ -120,7 +121,7 @@ class RKConsistency:
             scheme = checked_scheme(layout, scheme, free, self.scheme is None)
             links = RungeKutta(layout, scheme, *options)
         last = self.weight or LAST_WEIGHT
-        first = min(1e-2 if layout.hidden else 1.0, last)
+        first = min(HIDDEN_WEIGHT if layout.hidden else 1.0, last)
         return Problem(links, Gaussian(self.loss), Rising(np.array([first, last]), tuning), self)
 
 

@@ -26,12 +26,17 @@ STAND_IN_DAMPING = 0.3
 
 
 class Rungs(NamedTuple):
-    """By stage."""
+    """By stage. Any after the last only pad the end."""
 
     alpha: np.ndarray
     tolerance: np.ndarray
     precise: np.ndarray
     damping: np.ndarray
+    ahead: np.ndarray  # how many stages follow
+
+    @property
+    def last(self) -> Array:
+        return jnp.asarray(self.ahead[0])
 
 
 def rungs(alpha: np.ndarray, precise: bool, stand_ins: bool = False) -> Rungs:
@@ -39,7 +44,8 @@ def rungs(alpha: np.ndarray, precise: bool, stand_ins: bool = False) -> Rungs:
     last, ending = stage == stage[-1], FINAL_TOLERANCE if precise else LAST_TOLERANCE
     damping = np.take(DAMPINGS, stage, mode="clip")
     damping[0] = STAND_IN_DAMPING if stand_ins else damping[0]
-    return Rungs(alpha, np.where(last, ending, STAGE_TOLERANCE), precise & last, damping)
+    tolerance = np.where(last, ending, STAGE_TOLERANCE)
+    return Rungs(alpha, tolerance, precise & last, damping, stage[::-1].astype(np.int32))
 
 
 def time_per_error(model: Model) -> float:
@@ -66,14 +72,14 @@ class Ladder(Schedule[Array]):
         """The early stages would lose a start that is already near a solution."""
         alpha, warmth = jnp.asarray(case["schedule"].alpha), case["start"].warmth
         near = jnp.where(warmth == NEAR, jnp.argmin(jnp.abs(alpha - 0.5)), 0)
-        return jnp.where(warmth == SOLVED, len(alpha) - 1, near).astype(jnp.int32)
+        return jnp.where(warmth == SOLVED, case["schedule"].last, near).astype(jnp.int32)
 
     def stage_weights(self, case: Case, likelihood: Likelihood, stage: Array) -> StageWeights:
-        alpha, tolerance, precise, damping = (jnp.asarray(a)[stage] for a in case["schedule"])
+        alpha, tolerance, precise, damping, ahead = (jnp.asarray(a)[stage] for a in case["schedule"])
         count, *_, (of_data, of_model) = case["model_error"]
         trust = jnp.sqrt(alpha / count)
         stiffness = (alpha * of_data + (1 - alpha) * of_model) / count
-        passing = (stage > 0) & (stage + 1 < len(case["schedule"].alpha))
+        passing = (stage > 0) & (ahead > 0)
         advice = Advice(tolerance, 1e-14, precise, True, damping, stiffness, passing=passing)
         belief = trust * case["noise"].sd
         return StageWeights(trust, (1 - alpha) / count, belief, belief, advice=advice)
@@ -81,10 +87,10 @@ class Ladder(Schedule[Array]):
     def after(
         self, case: Case, likelihood: Likelihood, stage: Array, read: Reader, outcome: Array
     ) -> tuple[Array, Array]:
-        return stage + 1, jnp.where(stage + 1 < len(case["schedule"].alpha), RUNNING, outcome)
+        return stage + 1, jnp.where(stage < case["schedule"].last, RUNNING, outcome)
 
     def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:
-        return self.stage_weights(case, likelihood, jnp.int32(len(case["schedule"].alpha) - 1))
+        return self.stage_weights(case, likelihood, case["schedule"].last)
 
     def model_costs(self, layout: Layout, record: int, row: Rows) -> Values | float:
         if self.expects_error:

@@ -16,7 +16,7 @@ from batchfit.likelihoods.declared import declared
 from batchfit.likelihoods.gaussian import Gaussian
 from batchfit.links.delay_grid import Spacing
 from batchfit.links.delays import delayed
-from batchfit.links.multiple_shooting.grid import is_ode
+from batchfit.links.multiple_shooting.grid import LONGEST_STRIDE, is_ode
 from batchfit.links.multiple_shooting.links import shooting
 from batchfit.links.process_noise import with_process_noise
 from batchfit.links.single_shooting.links import simulation
@@ -75,11 +75,12 @@ class Strong4DVar:
         problem = self._problem(read, with_process_noise(read, step, finer))
         return replace(problem, schedule=Integrating(cast(Closing, problem.schedule)))
 
-    def by_shooting(self, read: Records) -> Problem:
+    def by_shooting(self, read: Records, longest: int = LONGEST_STRIDE) -> Problem:
+        """A window spans at most the `longest` number of points."""
         named = ["an Observation's correlation"] * is_serial(read.channels)
         refuse("Multiple shooting", named + ["process_noise"] * bool(read.model.process_noise))
         if not read.model.delays:
-            return self._problem(read, shooting(read, self.stiff, self.substeps))
+            return self._problem(read, shooting(read, self.stiff, self.substeps, longest))
         read.check_priors("of a DDE")
         return self._problem(read, delayed(read, Spacing(substeps=self.substeps)))
 

@@ -64,7 +64,7 @@ def refits_by_alpha(problem: Problem, solver: Solver, runner: Runner) -> Refits:
 
 
 def _at(alphas: np.ndarray, precise: bool) -> Case:
-    rung = FINAL_TOLERANCE if precise else SEARCH_TOLERANCE, precise, WARM_DAMPING
+    rung = FINAL_TOLERANCE if precise else SEARCH_TOLERANCE, precise, WARM_DAMPING, np.int32(0)
     return {"schedule": Rungs(*np.broadcast_arrays(alphas[:, None], *rung))}
 
 

@@ -19,9 +19,9 @@ from batchfit.chain.chain import Chain
 from batchfit.errors import InputError, check_count, check_positive
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.native import NativeBackend
-from batchfit.linalg.pairs import Memory, Trial, along, empty_memory, turn, turn_in_kernel
 from batchfit.linalg.term import DOUBLE, IDLE, Point, held_by
 from batchfit.solvers.member import Progress, select
+from batchfit.solvers.pairs import Memory, Trial, along, empty_memory, turn, turn_in_kernel
 from batchfit.solvers.status import CONVERGED, NON_FINITE, RUNNING, STALLED
 
 FIRST_STEP = 1e-2  # as a fraction of the point's norm

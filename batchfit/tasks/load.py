@@ -10,10 +10,10 @@ import numpy as np
 
 from batchfit.ensemble import checkpoint
 from batchfit.ensemble.files import as_folder
-from batchfit.ensemble.runner import join_rows
+from batchfit.ensemble.runner import completed, join_rows
 from batchfit.errors import InputError, MissingFileError
 from batchfit.hints import Json, Rows
-from batchfit.results.basin import BasinResult
+from batchfit.results.basin.result import BasinResult
 from batchfit.results.unfinished import Unfinished
 from batchfit.store import storage
 from batchfit.tasks.running import provenance_of
@@ -55,14 +55,16 @@ def _from_rows(folder: Path, study: Json) -> BasinResult | Unfinished:
         with contextlib.suppress(ValueError):
             plan = json.loads(path.read_bytes())
             pieces = checkpoint.SavedRun(path.parent).rows("table")
-            table = join_rows(pieces) if pieces else {"id": np.zeros(0, int)}
+            table = join_rows(completed(pieces)) if pieces else {"id": np.zeros(0, int)}
             finished = len(table.pop("id"))
             runs.append(plan | {"finished": finished, "problems": max(finished, plan["problems"])})
             tables.append(table)
-    if study["verb"] == "basin" and not study["settings"].get("search") and tables and tables[0]:
-        finished, limits = runs[0]["finished"], study["settings"]["thresholds"]
-        left = runs[0]["problems"] - finished
-        return BasinResult(tables[0], limits, resumed=finished, unfinished=left)
+    if study["verb"] == "basin" and not study["settings"].get("search") and any(tables):
+        result = BasinResult.of([*filter(None, tables)], study["settings"])
+        planned = study["settings"].get("plan", runs[0])["problems"]
+        result.resumed, result.unfinished = result.problems, max(planned - result.problems, 0)
+        if result.problems:
+            return result
     return Unfinished(study["verb"], runs, _stacked(tables))
 
 

@@ -34,7 +34,11 @@ def checked(
     if search is not None and not isinstance(search, Splice):
         raise InputError(f"search must be bf.Splice() or None, but is {search!r}.")
     check_seed(seed)
-    return checked_model(model), _instance("solver", solver, "settings", GaussNewton())
+    return checked_model(model), checked_solver(solver)
+
+
+def checked_solver(solver: Solver | None) -> Solver:
+    return _instance("solver", solver, "settings", GaussNewton())
 
 
 def checked_objective(objective: Objective | None) -> Objective:

@@ -60,6 +60,7 @@ def stamped(
 def provenance_of(study: Json) -> Json:
     """Without what only serves to recognise a checkpoint."""
     brief = {key: value for key, value in study.items() if key not in ("functions", "free")}
+    brief["settings"] = {k: v for k, v in study["settings"].items() if k != "plan"}
     return brief | {"data": {k: v for k, v in study["data"].items() if k != "hashes"}}
 
 

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 import batchfit as bf
-from batchfit.results.basin import MEASURES, BasinResult
+from batchfit.results.basin.result import BasinResult
 
 PAPER = {
     "1": (0.0, 0.4, 0.0, 0.0),
@@ -39,7 +39,7 @@ def table(result: BasinResult) -> str:
     for size in (2, 3):
         if rows := [both[name] for name in success if name.count("-") == size - 1]:
             both[f"mean of {size} observed"] = np.mean(rows, axis=0)
-    lines = [["observed", *MEASURES], ["---"] * 5]
+    lines = [["observed", *result.measures], ["---"] * 5]
     for name, rates in both.items():
         lines.append([name, *(f"{100 * ours:.1f} / {theirs:.1f}" for ours, theirs in rates.T)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

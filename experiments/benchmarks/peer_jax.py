@@ -1,33 +1,42 @@
-"""What the JAX peers share: the trapezoid cost's residuals, and compilation ahead of the clock.
+"""What the JAX peers share: `bf.cost`, and compilation ahead of the clock.
 
 They solve one problem at a time, because under vmap on a CPU every member waits for the slowest.
 The forcing is not bounded; the true one lies well within the bounds.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from peer_problem import DT, NODES, OBSERVED, STATES, Peer, split
+from peer_problem import DT, NODES, OBSERVED, STATES, Peer
+
+import batchfit as bf
 
 jax.config.update("jax_enable_x64", True)
 
 
-def residuals(z: jax.Array, y: jax.Array, alpha: jax.Array) -> jax.Array:
-    x, forcing = split(z)
-    field = jnp.roll(x, 1, 1) * (jnp.roll(x, -1, 1) - jnp.roll(x, 2, 1)) - x + forcing
-    error = (x[1:] - x[:-1]) / DT - (field[1:] + field[:-1]) / 2
-    misfit = jnp.stack([x[:, state] for state in OBSERVED], axis=1) - y
-    trust, doubt = jnp.sqrt(alpha / NODES), jnp.sqrt((1 - alpha) / NODES)
-    return jnp.concatenate([trust * misfit.ravel(), doubt * error.ravel()])
+def _cost(y: np.ndarray, alpha: float) -> Any:
+    model = bf.models.lorenz96(STATES)
+    data = bf.Data(
+        DT * np.arange(NODES), {model.states[k]: y[:, n] for n, k in enumerate(OBSERVED)}
+    )
+    return bf.cost(model, data, objective=bf.Weak4DVar([alpha], "trapezoid", {}, step=DT))
 
 
-def value(z: jax.Array, y: jax.Array, alpha: jax.Array) -> jax.Array:
-    return jnp.sum(residuals(z, y, alpha) ** 2)
+value = _cost(np.ones((NODES, len(OBSERVED))), 0.5)
+residuals = value.residuals
+
+
+def cases(y: np.ndarray, alpha: float) -> Any:
+    """The case of these measurements at one alpha, without the time of making a cost."""
+    rungs = value.case["schedule"]._replace(alpha=np.array([alpha]))
+    return value.case | {"y": np.asarray(y)[:, None], "schedule": rungs}
 
 
 def compiled(minimise: Callable[..., jax.Array]) -> Peer:
-    example = np.zeros(NODES * STATES + 1), np.zeros((NODES, len(OBSERVED))), 0.5
-    executable = jax.jit(minimise).lower(*example).compile()
-    return jax.jit(value), lambda *point: np.asarray(executable(*point))
+    executable = jax.jit(minimise).lower(np.zeros(value.size), value.case).compile()
+    return (
+        lambda z, *known: value(z, cases(*known)),
+        lambda z, *known: np.asarray(executable(z, cases(*known))),
+    )

@@ -1,5 +1,7 @@
 """optimistix's Levenberg-Marquardt, matrix-free: conjugate gradients on the normal equations."""
 
+from typing import Any
+
 import jax
 import lineax
 import optimistix
@@ -15,9 +17,7 @@ def build(cost: Cost) -> Peer:
     linear = lineax.Normal(lineax.CG(rtol=0, atol=0, max_steps=CG_STEPS))
     solver = optimistix.LevenbergMarquardt(RTOL, ATOL, optimistix.rms_norm, linear)
 
-    def minimise(z: jax.Array, y: jax.Array, alpha: jax.Array) -> jax.Array:
-        return optimistix.least_squares(
-            lambda z, known: residuals(z, *known), solver, z, (y, alpha), throw=False
-        ).value
+    def minimise(z: jax.Array, case: Any) -> jax.Array:
+        return optimistix.least_squares(residuals, solver, z, case, throw=False).value
 
     return compiled(minimise)

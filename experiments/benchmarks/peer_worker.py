@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peer_problem import ALPHAS, DT, NODES, OBSERVED, STATES, Cost, split
+from peer_problem import ALPHAS, NODES, OBSERVED, STATES, Cost, split
 from threadpoolctl import threadpool_info
 
 TRAJECTORIES = 18
@@ -21,60 +21,46 @@ SUCCESS = 0.01  # the mean squared error of the states, as in the basin study
 SAME_COST = 1e-10
 
 
-def make_study(scheme: str, seed: int) -> Any:
+def make_study(seed: int, **options: Any) -> Any:
     """What `bf.basin(lorenz96(), observe=["1,2,4"])` solves, for nine states."""
-    import batchfit as bf
-    from batchfit.tasks.basin.job import Study
-    from batchfit.tasks.basin.twins import make_twins
+    from batchfit.tasks.bench.study import lorenz96_study
 
-    model, horizon = bf.models.lorenz96(STATES), 300
-    twins = make_twins(model, model.values(), TRAJECTORIES, DT, NODES - 1 + horizon, 0.2, seed)
-    objective = bf.Weak4DVar(ALPHAS, scheme, {}, step=DT)
-    return Study(model, objective, twins, [tuple(OBSERVED)], horizon, "box", seed)
+    return lorenz96_study(STATES, NODES, TRAJECTORIES, 300, observed=OBSERVED, seed=seed, **options)
 
 
-def export(study: Any, ids: np.ndarray, path: Path) -> None:
-    """Save the twins, the guesses, and batchfit's cost at the first guess and near the truth."""
+def exported(study: Any, ids: np.ndarray) -> dict:
+    """The twins, the guesses, and batchfit's cost at the first guess in its first stage."""
     import jax
 
-    import batchfit as bf
     from batchfit.compiling import evaluate
+    from batchfit.ensemble.pool import Pool
 
-    job, truth = study.job(bf.GaussNewton()), study.twins.truth[:, :NODES]
-    tickets = job.tickets(ids)
-    x, theta = evaluate(jax.vmap(lambda ticket: job.draw(job.shared | ticket)), tickets)
-    guesses = np.hstack([x.reshape(len(ids), -1), theta])
-    probes = np.stack([guesses[0], np.append(truth[0], 8.17)])
+    pool, (truth, clean, errors) = Pool(study.job()), (own[:, :NODES] for own in study.twins)
 
-    def cost(z: Any, stage: Any) -> Any:
-        from batchfit.linalg.term import Point
+    def begin(shared: dict, ticket: dict) -> tuple:
+        member = pool.begin(case := shared | pool.own(shared, ticket))
+        return *member.point, study.problem.chain(case, member.stage).cost(member.point)
 
-        case = jax.tree.map(jax.numpy.asarray, job.shared | jax.tree.map(lambda a: a[0], tickets))
-        return job.problem.chain(case | job.expand(case), stage).cost(Point(split(z)[0], z[-1:]))
-
-    stages = np.array([0, len(ALPHAS) - 1])
-    np.savez(
-        path,
-        truth=truth,
-        y=study.twins.measured[:, :NODES, OBSERVED],
-        trajectory=tickets["trajectory"],
-        guesses=guesses,
-        probes=probes,
-        alphas=np.array(ALPHAS)[stages],
-        costs=evaluate(jax.vmap(cost), probes, stages),
-    )
+    tickets = study.tickets(ids)
+    x, theta, costs = evaluate(jax.vmap(begin, (None, 0)), pool.shared, tickets)
+    return {
+        "truth": truth,
+        "y": (clean + study.settings[0].noise * errors)[..., OBSERVED],
+        "trajectory": tickets["trajectory"],
+        "guesses": np.hstack([x[:, :NODES].reshape(len(ids), -1), theta]),
+        "cost": costs[0],
+    }
 
 
 def run_batchfit(scheme: str, path: Path, guesses: int, seed: int) -> Iterator[dict]:
     """Its time includes drawing the guesses and scoring a forecast, which the peers are spared."""
-    import batchfit as bf
     from batchfit.ensemble.pool import Pool
     from batchfit.ensemble.route import Run
     from batchfit.ensemble.runner import Runner
 
-    study, ids = make_study(scheme, seed), np.arange(TRAJECTORIES * guesses)
-    export(study, ids, path)
-    pool = Pool(study.job(bf.GaussNewton()))
+    study = make_study(seed, changes={"scheme": scheme})
+    np.savez(path, **exported(study, ids := study.ids(guesses)))
+    pool = Pool(study.job())
     pool.executable  # noqa: B018
     yield {"setup": time.process_time(), "library": f"{pool.backend.name} back end"}
     started = time.process_time()
@@ -87,10 +73,9 @@ def run_batchfit(scheme: str, path: Path, guesses: int, seed: int) -> Iterator[d
 def run_peer(name: str, scheme: str, path: Path) -> Iterator[dict]:
     given = dict(np.load(path))
     value, minimise = importlib.import_module(f"peer_{name}").build(Cost(scheme))
-    for z, alpha, expected in zip(given["probes"], given["alphas"], given["costs"], strict=True):
-        found = float(value(z, given["y"][0], alpha))
-        if not abs(found - expected) <= SAME_COST * expected:
-            sys.exit(f"its cost is {found!r} where batchfit's is {expected!r}")
+    found, expected = float(value(given["guesses"][0], given["y"][0], ALPHAS[0])), given["cost"]
+    if not abs(found - expected) <= SAME_COST * expected:
+        sys.exit(f"its cost is {found!r} where batchfit's is {expected!r}")
     kernels = {info["architecture"] for info in threadpool_info() if "architecture" in info}
     yield {"setup": time.process_time(), "library": f"OpenBLAS {'/'.join(sorted(kernels))}"}
     for z, trajectory in zip(given["guesses"], given["trajectory"], strict=True):

@@ -1,7 +1,7 @@
 """batchfit beside its peers: correct solves per second on one core. It needs Linux and the `bench`
 extra.
 
-Everyone minimises the same cost (checked at two points) from the same box guesses, through the same
+Everyone minimises the same cost (checked at one point) from the same box guesses, through the same
 continuation: Lorenz-96 with nine states and an unknown forcing, observed at x1, x2 and x4. A solve
 is correct if the states' mean squared error is at most 0.01. Each contestant runs alone in its own
 process, and takes the problems in order until they or its time run out. Imports, symbolic set-up,

@@ -56,6 +56,11 @@ def thread_kernels(small: bool) -> str:
     return _study(small)
 
 
+def sweep(small: bool) -> str:
+    methods = {"objective": ["weak", "consistency"], "solver": ["gauss-newton", "lbfgs"]}
+    return _study(small, share=0.8, guesses=4, sweep=methods | {"noise": [0.1, 0.2]})
+
+
 def double_kernels(small: bool) -> str:
     return _study(small, solver=bf.GaussNewton(precision="double"))
 

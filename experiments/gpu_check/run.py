@@ -40,7 +40,7 @@ KERNELS = (
     "products",
 )
 OTHERS = "resume", "denoise", "identify", "sample", "other_verbs"
-OTHERS += "xla", "matrix_free", "blocked", "lbfgs"
+OTHERS += "xla", "matrix_free", "blocked", "lbfgs", "sweep"
 TIMINGS = (
     "fit_many",
     "stiff",

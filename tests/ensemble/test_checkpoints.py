@@ -16,8 +16,8 @@ from batchfit.ensemble import snapshots, workers
 from batchfit.ensemble.checkpoint import Checkpoint
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
-from batchfit.tasks.basin.job import Study
-from batchfit.tasks.basin.twins import make_twins
+from batchfit.tasks.basin.design import Design
+from batchfit.tasks.basin.setting import Setting
 from experiments.survival import study
 
 IDS = np.arange(400)
@@ -25,10 +25,8 @@ IDS = np.arange(400)
 
 @pytest.fixture(scope="module")
 def pool():
-    model = study.model()
-    twins = make_twins(model, model.values(), 3, 0.05, 205, 0.2, 0)
-    objective = bf.Weak4DVar(0.5, "trapezoid", {}, step=0.05)
-    return Pool(Study(model, objective, twins, [(0,)], 5, "box", 0).job(bf.GaussNewton()))
+    design = Design(study.model(), Setting(dt=0.05, steps=200, horizon=5), "1", 3)
+    return Pool(design.studies(running.Runner())[0].job())
 
 
 @pytest.fixture(scope="module")

@@ -49,6 +49,15 @@ def test_a_study_survives_a_kill_other_devices_and_two_processes(folder):
     assert study.identical(found, reference)
 
 
+@pytest.mark.slow
+def test_two_processes_share_a_sweep(tmp_path):
+    words = "--sweep", "noise=0.1,0.2", "--sweep", "steps=50,200", "--out", tmp_path / "out"
+    for one in study.launch_two(tmp_path, 4, *words, "--checkpoint", tmp_path / "study"):
+        study.finish(one)
+    alone = study.run(4, sweep={"noise": [0.1, 0.2], "steps": [50, 200]})
+    assert all(study.identical(bf.load(tmp_path / name), alone) for name in ("out", "study"))
+
+
 @pytest.mark.parametrize(
     ("nodes", "first"),
     [("a1", "a1"), ("a1,b2", "a1"), ("gpu[03-05,9],b2", "gpu03"), ("r[1,2]-n[07-09]", "r1-n07")],

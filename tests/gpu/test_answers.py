@@ -45,6 +45,13 @@ def test_the_real_data_give_their_references(name, data_folder):
     real.test_the_fit_is_the_reference(name, data_folder)
 
 
+def test_a_sweep_by_lbfgs_ends_as_on_the_cpu(monkeypatch):
+    options = {"solver": bf.LBFGS(), "sweep": {"noise": [0.1, 0.2], "steps": [95, 100]}}
+    found, expected = on_both(monkeypatch, lambda: small_study(guesses=2, **options))
+    assert found.provenance["path"]["off_tape"] == {}
+    assert np.mean(np.isclose(found.rows["cost"], expected.rows["cost"], rtol=0.01)) > 0.8
+
+
 def test_stiff_rates_are_found_from_wide_bounds():
     stiff = single.stiff_fit()
     assert stiff[2].provenance["path"]["backend"] == "cuda-host"

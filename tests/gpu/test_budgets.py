@@ -17,7 +17,7 @@ import batchfit as bf
 from batchfit.cuda import nvrtc
 from batchfit.cuda.backend import CudaBackend
 from batchfit.cuda.cards import CARDS, Collected, compiled_for
-from batchfit.cuda.emit import STEP, WALK, team_for
+from batchfit.cuda.emit import GRADIENT, STEP, WALK, team_for
 from batchfit.cuda.listing import Listing
 from batchfit.ensemble.pool import Pool
 from batchfit.linalg.backend import choose_backend
@@ -53,7 +53,7 @@ def test_the_study_keeps_its_budgets(tmp_path):
 
 @functools.cache
 def mixed_step(states):
-    home, collected = Pool(lorenz96_study(states, 1501, 1).job(bf.GaussNewton())), Collected()
+    home, collected = Pool(lorenz96_study(states, 1501, 1).job()), Collected()
     team = team_for(Front(states, 2, 1))
     pool = home.variant(CudaBackend(64, team, collected), 64, home.devices, True)
     jax.eval_shape(pool.program, *pool.example_arguments())
@@ -67,6 +67,18 @@ def test_the_mixed_step_hardly_spills(states, target):
     usage = nvrtc.compile_for(target, mixed_step(states)).usage["step_mixed"]
     print(states, target, usage)
     assert max(usage.spill_bytes, usage.stack_bytes) < 512
+
+
+@pytest.mark.parametrize("states", [9, 40])
+def test_the_gradient_hardly_spills(states):
+    home = Pool(lorenz96_study(states, 1501, 1, solver=bf.LBFGS()).job())
+    backend = CudaBackend(64, team_for(Front(states, 2, 1)), collected := Collected())
+    pool = home.variant(backend, 64, home.devices, True)
+    jax.eval_shape(pool.program, *pool.example_arguments())
+    (text,) = {source.text for source in collected.sources if source.kernels == GRADIENT}
+    usage = nvrtc.compile_for("sm_89", text).usage["gradient"]
+    print(states, usage)
+    assert max(usage.spill_bytes, usage.stack_bytes) < 1024
 
 
 @functools.cache

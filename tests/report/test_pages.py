@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import batchfit as bf
 from batchfit.report import fit_plots
 from batchfit.report.page import Page, Picture, Section
-from batchfit.results.basin import MEASURES, BasinResult
+from batchfit.results.basin.result import BasinResult
 from batchfit.results.many import Results
 from batchfit.results.saveable import Saveable
 
@@ -29,6 +29,9 @@ CHROMIUM_FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
 ]
+
+
+MEASURES = "state", "parameter", "observation", "prediction"
 
 
 @pytest.fixture(scope="module")
@@ -147,14 +150,14 @@ def test_the_page_of_a_basin_study_has_its_rates_and_maps():
     rows = {"set": np.repeat(["1-2", "1"], 4), "trajectory": np.tile([0, 1], 4)}
     rows |= {f"{measure}_error": np.array([0, 0, 0, 9, 9, 9, 9, np.nan]) for measure in MEASURES}
     rows["status"] = np.array(["converged"] * 7 + ["non-finite"])
-    success, maps, ends = BasinResult(rows, dict.fromkeys(MEASURES, 1.0))._page().sections
+    success, ends = BasinResult(rows, dict.fromkeys(MEASURES, 1.0))._page().sections
     assert [row[:2] for row in success.tables[0].rows] == [
-        ["1", "0.0 (0 to 49)"],
-        ["1-2", "75.0 (30 to 95)"],
+        ["1", "0.0 (0 to 66)"],
+        ["1-2", "75.0 (22 to 97)"],
     ]
-    assert len(maps.pictures) == 4
+    assert len(success.pictures) == 4
     np.testing.assert_array_equal(
-        maps.pictures[0].figure.axes[0].images[0].get_array()[:, 1], [100, 50]
+        success.pictures[0].figure.axes[1].images[0].get_array()[:, 1], [100, 50]
     )
     assert ends.paragraphs[1].startswith("1 non-finite")
 

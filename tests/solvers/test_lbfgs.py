@@ -10,11 +10,10 @@ from scipy.optimize import least_squares
 import batchfit as bf
 from batchfit.chain.chain import Advice, Chain, Interval
 from batchfit.cli.solving import make_solver
-from batchfit.linalg import pairs
 from batchfit.linalg.native import NativeBackend
 from batchfit.linalg.term import DOUBLE, Point, Term
 from batchfit.linalg.xla import Evaluating
-from batchfit.solvers import member, status
+from batchfit.solvers import member, pairs, status
 from batchfit.tapes import library
 
 NODES = 8

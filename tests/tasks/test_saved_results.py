@@ -90,7 +90,7 @@ def test_saving_replaces_only_its_own_files(result, tmp_path):
     (tmp_path / "starts.csv").write_text("edited")
     bf.load(FIXTURES / "result-1" / "basin").save(tmp_path)
     names = {"result.json", "arrays.npz", "rows.csv", "success.csv", "states.csv", "starts.csv"}
-    assert {path.name for path in tmp_path.iterdir()} == names
+    assert {path.name for path in tmp_path.iterdir()} == names | {"rates.csv"}
     assert (tmp_path / "states.csv").read_text() == "mine"
 
     (tmp_path / "result.json").write_text("{}")

@@ -106,4 +106,4 @@ class FieldCost:
 
     def score(self, backend: Backend, case: Entries, member: Member) -> dict[str, Array]:
         """The gradient is by the member's own unknowns."""
-        return {"x": self.unknowns(case, member.point), "gradient": member.solver.gradient.x[0]}
+        return {"x": self.unknowns(case, member.point), "gradient": member.solver.memory.gradient}

@@ -45,6 +45,7 @@ class Plan:
     round: int = 0
     repairs: int = 0  # of those rounds
     rescues: int = 0
+    longest: int = LONGEST_STRIDE  # of a window, in points
 
     def only(self, records: Sequence[int]) -> "Plan":
         fineness, envelopes = ([own[k] for k in records] for own in (self.fineness, self.envelopes))
@@ -92,7 +93,7 @@ def shooting_layout(
     answer so far, and the links' entry makes up for shorter windows."""
     substeps = plan.substeps
     dense = max(sum(len(series.y) for series in record) for record in records.series) > DENSE
-    stride = int(np.clip(plan.lag // 4, 1, LONGEST_STRIDE)) if dense and not plan.stiff else 1
+    stride = int(np.clip(plan.lag // 4, 1, plan.longest)) if dense and not plan.stiff else 1
     stride = stride if substeps == plan.density and not records.events else 1
     if records.model.discrete:
         substeps = stride = 1

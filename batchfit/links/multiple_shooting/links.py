@@ -11,6 +11,7 @@ from batchfit.forward.resimulation import no_answer, simulate_again
 from batchfit.hints import Rows
 from batchfit.linalg.term import Point
 from batchfit.links.multiple_shooting.grid import (
+    LONGEST_STRIDE,
     Plan,
     first_plan,
     is_checked,
@@ -45,12 +46,14 @@ SLACK, MOST_FIRMNESS = 100, 1e4
 ASIDE = 1e-8  # of a state's size, and more than any closed gap: for an optimum on a threshold
 
 
-def shooting(records: Records, stiff: bool | None, substeps: int | None) -> "MultipleShooting":
+def shooting(
+    records: Records, stiff: bool | None, substeps: int | None, longest: int = LONGEST_STRIDE
+) -> "MultipleShooting":
     plan = first_plan(records, stiff, substeps)
     if not is_ode(records.model) and not records.model.discrete:
         warn_of_switches(records, "A fit of this kind of model")
     records, stepping, notes = prepared(records, is_ode(records.model))
-    plan = replace(plan, stepping=stepping, notes=notes)
+    plan = replace(plan, stepping=stepping, notes=notes, longest=longest)
     layout, steps = shooting_layout(records, plan)
     if is_ode(records.model) and (scales := rehearsed(layout, plan.stiff) or balanced(layout)):
         layout, steps = shooting_layout(replace(records, scales=scales), plan)

@@ -107,6 +107,17 @@ class Shots(Links):
         rounds = 8 if self.layout.events.algebraic else 1
         return point._replace(x=simulated(gap, windows, point.x, wanted, rounds))
 
+    def simulated(self, case: Case, point: Point) -> Point:
+        """With every node where its window ends, but for each experiment's first."""
+
+        def onward(x: Array, row: tuple) -> tuple[Array, Array]:
+            local, node = row
+            node += self._shoot(case, jnp.stack([x, node]), point.theta, local, _nothing)[1]
+            return node, node
+
+        later = jax.lax.scan(onward, point.x[0], (self._windows(case), point.x[1:]))[1]
+        return point._replace(x=jnp.vstack([point.x[:1], later]))
+
     def _priors(self, case: Case, weights: StageWeights) -> list[Term]:
         parameters = self.theta_terms(case, weights)
         return [*parameters, *self.layout.background_terms(case, weights.background)]

@@ -23,6 +23,7 @@ MOST_TILTED = 16  # entries of theta. More take their errors from the draws.
 # A draw's solve ends at a gain of this share of the degrees of freedom, and a tilted one at the
 # second share of its cost.
 DRAW_GAIN, TILT_GAIN, MOST_ITERATIONS = 0.002, 0.002, 400
+UNSOLVED = 10  # times the cost expected of a draw. One may begin where the simulation blows up.
 NUDGE = 1e-4  # in standard errors, for a difference in float64
 CURVED = 4  # by which the cost may rise more than foreseen along theta's move. Chaos bends it.
 DETERMINED = 0.2  # the standard error of an entry of theta, up to which its skew is trusted
@@ -45,7 +46,8 @@ class Posterior:
             base = fit.linearised(DRAW_GAIN * max(fit.freedom, 1))
             tickets = [fit.perturbed(base, 1 + k)[0] for k in range(known, count)]
             rows = fit.solve(DRAWING, tickets, MOST_ITERATIONS)
-            found = np.where(np.isfinite(rows["cost"])[:, None], rows["x"] - fit.x, np.nan)
+            solved = rows["cost"] < UNSOLVED * AMPLITUDE**2 * (fit.count + 1)
+            found = np.where(solved[:, None], rows["x"] - fit.x, np.nan)
             self._draws = np.vstack([self._draws, found / AMPLITUDE])
         return self._draws[:count][np.isfinite(self._draws[:count]).all(axis=1)]
 

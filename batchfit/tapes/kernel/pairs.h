@@ -1,4 +1,4 @@
-// The vector work of one L-BFGS iteration, in place: see linalg/pairs.py, which does the same in JAX.
+// The vector work of one L-BFGS iteration, in place: see solvers/pairs.py, which does the same in JAX.
 //
 // Its time is that of reading the pairs, so each member is taken alone, while they are in the cache.
 #pragma once

@@ -1,157 +1,139 @@
-"""The problems of a basin study, as one job for the pool.
+"""The problems that one program solves, as a job for the pool.
 
-A problem is (trajectory, observed set, guess number). Its measurements, its guess and its four
+A problem is (cell, trajectory, observed set, guess number). Its measurements, its guess and its
 errors are all computed on the device, from that ticket and the seed.
 """
 
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from batchfit.analysis.judging import bad_nodes
-from batchfit.analysis.observed_sets import Positions
-from batchfit.data.data import Data
+from batchfit.analysis.observed_sets import label
 from batchfit.ensemble.pool import Job
-from batchfit.ensemble.runner import Runner
-from batchfit.hints import Rows, Values
+from batchfit.hints import Rows
 from batchfit.linalg.backend import Backend
 from batchfit.linalg.term import Point
-from batchfit.models.model import Model
-from batchfit.objectives.weak import Weak4DVar
-from batchfit.problem.case import Case
-from batchfit.problem.parameters import seed_key
-from batchfit.problem.problem import uniform_states
-from batchfit.problem.scales import correlation_lag
-from batchfit.search.splice.search import Ground, Search, Splice
-from batchfit.solvers.member import Member, Solver
-from batchfit.tasks.basin.twins import Twins, orbit, spin_up
+from batchfit.models.parameter import flatten
+from batchfit.search.starts import parameter_columns
+from batchfit.solvers import status
+from batchfit.solvers.member import Entries, Member
+from batchfit.tasks.basin.guesses import Guesses, Plane
+from batchfit.tasks.basin.material import Material, Readings, Simulated
+from batchfit.tasks.basin.planning import Planned
+from batchfit.tasks.basin.scoring import Scoring
+from batchfit.tasks.basin.setting import TUBE_RADIUS
+from batchfit.tasks.basin.varied import Varied
 
-INITS = ["box", "orbit", "tube"]
-TUBE_RADIUS = 15 / 23  # of the box's width, as in the Lorenz-96 study
-FORECAST_SUBSTEPS = 1
-
-
-class TwinCase(Case, total=False):
-    truth: Values  # trajectories x times x states
-    measurements: Values
-    trajectory: Values
-    observed: Values  # by state
-    guess: Values
+COPIED = ["state_error", "observation_error", "prediction_error", "cost", "iterations"]
+COPIED += ["rounds", "at_noise_level", "sketch"]
 
 
-@dataclass
 class Study:
-    """`twins` run `horizon` steps beyond the fitted window, for the forecast."""
+    def __init__(
+        self, material: Material, planned: Sequence[Planned], plane: Plane | None = None
+    ) -> None:
+        planned = sorted(planned, key=lambda own: own.cell.offset)
+        self.material, self.plane, self.problem = material, plane, planned[0].problem
+        self.cells, self.masks = [own.cell for own in planned], material.masks
+        self.settings = settings = [cell.setting for cell in self.cells]
+        self.offsets = np.array([cell.offset for cell in self.cells])
+        self.trajectories = np.array([*map(material.trajectories, settings)])
+        self.first_cases = np.cumsum([0, *(len(own.cases) for own in planned)])
+        cases = [case for own in planned for case in own.cases]
+        self.varied, substeps = Varied(cases), planned[0].substeps
+        self.times = int(max(case["mesh"].count for case in cases))
+        self.guesses = Guesses(self.problem, settings[0].init, plane, self.times, substeps)
+        self.scoring = Scoring(self.problem, settings[0].horizon, substeps)
+        self.twins: Readings | None = None
+        if isinstance(material, Simulated):
+            self._gather(material)
 
-    model: Model
-    objective: Weak4DVar
-    twins: Twins
-    sets: list[Positions]
-    horizon: int
-    init: str
-    seed: int
-    tube_radius: float = TUBE_RADIUS
+    def _gather(self, material: Simulated) -> None:
+        """Cells that differ only in their noise, or in how they are solved, share their twins."""
+        each, length = [*map(material.readings, self.settings)], self.times + self.scoring.horizon
+        distinct = {id(own): own for own in each}
+        places = {name: k * material.count for k, name in enumerate(distinct)}
 
-    def __post_init__(self) -> None:
-        t, truth, measured = self.twins
-        self.nodes = len(t) - self.horizon
-        template = Data(t[: self.nodes], measured[0, : self.nodes]).named(self.model.states)
-        self.problem = self.objective.discretise(self.model.observing({}), [[template]], False)
-        self.masks = np.array([np.isin(range(truth.shape[2]), s) for s in self.sets])
-        extent = zip(self.model.states, truth.min(axis=(0, 1)), truth.max(axis=(0, 1)), strict=True)
-        self.box = np.array([self.model.guess.get(state, ends) for state, *ends in extent]).T
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            padded = (np.pad(a, ((0, 0), (0, length - a.shape[1]), (0, 0)), "edge") for a in parts)
+            return np.concatenate([*padded])
 
-    def coordinates(self, ids: np.ndarray) -> dict[str, np.ndarray]:
-        """The guess number varies slowest, so more guesses only add ids."""
-        guess, rest = np.divmod(ids, len(self.twins.truth) * len(self.sets))
-        trajectory, observed = np.divmod(rest, len(self.sets))
-        return {"trajectory": trajectory, "set": observed, "guess": guess}
-
-    def job(self, solver: Solver) -> Job:
-        shared = cast(TwinCase, self.problem.case(0))
-        shared["grid"] = shared["grid"]._replace(range=self.box)
-        shared["seed"] = np.array(self.seed, np.int64)
-        shared |= {"truth": self.twins.truth, "measurements": self.twins.measured}
-        del shared["y"]
-        return Job(self.problem, solver, shared, self.tickets, self.draw, self.score, self.expand)
-
-    def spliced(self, search: Splice, solver: Solver, starts: int, runner: Runner) -> Rows:
-        """A row for each trajectory and set. The search is shown the measurements alone."""
-        job, problem = self.job(solver), self.problem
-        records = len(self.twins.truth) * len(self.sets)
-
-        def score(backend: Backend, case: TwinCase, member: Member) -> dict[str, Array]:
-            outputs = problem.outputs(backend, case, member)
-            del outputs["states"]
-            return outputs | self.score(backend, case, member)
-
-        def measured(record: int) -> np.ndarray:
-            trajectory, observed = divmod(record, len(self.sets))
-            y = self.twins.measured[trajectory, : self.nodes]
-            return np.where(self.masks[observed], y, np.nan)
-
-        first = measured(0)[:, self.masks[0]]
-        ground = Ground(
-            replace(job, score=score),
-            lambda numbers, guesses: dict(self.tickets(numbers + records * guesses)),
-            lambda record, row: bad_nodes(problem, 0, row, measured(record)[:, None]),
-            correlation_lag(first - first.mean(axis=0)),
-            self.seed,
-        )
-        rows = [
-            {name: value for name, value in best.items() if np.ndim(value) < 1 or name == "theta"}
-            | {"id": k, "rounds": rounds, "at_noise_level": not ground.bad_nodes(k, best).any()}
-            for k, (best, rounds) in enumerate(Search(search, ground, runner).run(records, starts))
-        ]
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-    def tickets(self, ids: np.ndarray) -> TwinCase:
-        ticket = self.coordinates(ids)
-        observed = self.masks[ticket["set"]]
-        return TwinCase(observed=observed, trajectory=ticket["trajectory"], guess=ticket["guess"])
-
-    def expand(self, case: TwinCase) -> TwinCase:
-        measured = case["measurements"][case["trajectory"], : self.nodes]
-        return {"y": jnp.where(case["observed"], measured, jnp.nan)[:, None]}
-
-    def draw(self, case: TwinCase) -> Point:
-        words = jnp.packbits(case["observed"])
-        key = seed_key(case["seed"], case["trajectory"], case["guess"])
-        key = jax.lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, words)[0]
-        state_key, theta_key = jax.random.split(key)
-        theta = self.problem.layout.space.draw(case, theta_key, False)
-        low, high = case["grid"].range
-        uniform = uniform_states(state_key, (self.nodes, len(low)), jnp.float32)
-        x = low + (high - low) * uniform
-        if self.init == "tube":
-            truth = case["truth"][case["trajectory"], : self.nodes]
-            x = truth + self.tube_radius * (high - low) * (2 * uniform - 1)
-        elif self.init == "orbit":
-            early, t, dt = spin_up(self.model), case["grid"].points.t[0], case["grid"].points.h[0]
-            p = self.problem.layout.space.unpack(case, theta, jnp.zeros(()))
-            x = orbit(self.model, p, x[0], t - early * dt, dt, early + self.nodes - 1, 1)[early:]
-        return Point(x, theta)
-
-    def score(self, backend: Backend, case: TwinCase, member: Member) -> dict[str, Array]:
-        """The mean squared errors of the states, of the observations and of the forecast."""
-        points, x, theta = case["grid"].points, *member.point
-        first = jax.tree.map(lambda column: column[0], points)
-        p = self.problem.layout.space.unpack(case, theta, first.experiment)
-        x = x.at[0].set(self.problem.layout.state(case, x[0], p, first))
-        truth, measured = (a[case["trajectory"]] for a in (case["truth"], case["measurements"]))
-        end = points.t[-1]
-        forecast = orbit(self.model, p, x[-1], end, first.h, self.horizon, FORECAST_SUBSTEPS)
-
-        def observed_error(difference: Array) -> Array:
-            return jnp.mean(jnp.mean(difference**2, axis=0), where=case["observed"])
-
-        return {
-            "theta": theta,
-            "state_error": jnp.mean((x - truth[: self.nodes]) ** 2),
-            "observation_error": observed_error(x - measured[: self.nodes]),
-            "prediction_error": observed_error(forecast - measured[self.nodes - 1 :]),
+        self.twins = Readings(*map(joined, *distinct.values()))
+        self.by_cell = {
+            "twin": np.array([places[id(own)] for own in each]),
+            "sd": np.array([own.noise for own in self.settings], float),
+            "radius": np.array([own.tube_radius or TUBE_RADIUS for own in self.settings], float),
         }
+
+    def ids(self, guesses: int) -> np.ndarray:
+        counts = self.trajectories * len(self.masks) * guesses
+        return np.concatenate([*map(np.arange, self.offsets, self.offsets + counts)])
+
+    def coordinates(self, ids: np.ndarray) -> tuple[np.ndarray, Rows]:
+        """The cells, and the places in them. The guess varies slowest, so more only add ids."""
+        cell = np.maximum(np.searchsorted(self.offsets, ids, side="right") - 1, 0)
+        own = np.maximum(ids - self.offsets[cell], 0)
+        guess, rest = np.divmod(own, self.trajectories[cell] * len(self.masks))
+        trajectory, observed = np.divmod(rest, len(self.masks))
+        return cell, {"trajectory": trajectory, "set": observed, "guess": guess}
+
+    def job(self) -> Job:
+        shared = self.varied.shared | {"twins": self.twins}
+        parts = self.tickets, self.draw, self.score, self.expand
+        return Job(self.varied.over(self.problem), self.settings[0].solver, shared, *parts)
+
+    def tickets(self, ids: np.ndarray) -> Entries:
+        cell, ticket = self.coordinates(ids)
+        ticket["observed"] = self.masks[ticket.pop("set")]
+        own = ticket["trajectory"] * (self.twins is None)
+        ticket["rows"] = self.varied.rows[self.first_cases[cell] + own]
+        if self.plane:
+            ticket["pixel"] = self.plane.at(ticket["guess"])
+        if self.twins is not None:
+            ticket |= {name: values[cell] for name, values in self.by_cell.items()}
+            ticket["twin"] += ticket["trajectory"]
+        return ticket
+
+    def expand(self, case: Entries) -> Entries:
+        case = self.varied.whole(case | (own := self.varied.expand(case)))
+        samples = case["mesh"].samples
+        y = case["measured"] if self.twins is None else _measured(case)[samples, None]
+        return own | {"y": jnp.where(case["observed"] & (samples >= 0)[:, None, None], y, np.nan)}
+
+    def draw(self, case: Entries) -> Point:
+        truth = None if self.twins is None else case["twins"].truth[case["twin"], : self.times]
+        return self.guesses.draw(self.varied.whole(case), truth)
+
+    def score(self, backend: Backend, case: Entries, member: Member) -> dict[str, Array]:
+        whole = self.varied.whole(case)
+        row = self.scoring.score(backend, whole, member)
+        read = row.pop("read")
+        if self.twins is None:
+            return row
+        truth = case["twins"].truth[case["twin"]]
+        return row | self.scoring.errors(whole, row["theta"], read, truth, _measured(case))
+
+    def table(self, rows: Rows) -> Rows:
+        """What a reader sees. "cell" is the first id of each row's cell."""
+        (cell, table), model = self.coordinates(rows["id"]), self.material.model
+        labels = [label(own, len(model.states), self.material.own) for own in self.material.sets]
+        table |= {"set": np.array(labels)[table["set"]], "cell": self.offsets[cell]}
+        table["status"] = np.array(status.NAMES)[rows["status"]]
+        space = self.problem.layout.space
+        estimates = space.to_natural(rows["theta"])
+        if self.twins is not None:
+            values = (own.parameters(model) for own in self.settings)
+            truth = np.array([flatten([p[name] for name in model.unknowns]) for p in values])[cell]
+            apart = np.abs(estimates[:, : truth.shape[1]] - truth)
+            relative = apart / np.where(truth == 0, 1, np.abs(truth))
+            table["parameter_error"] = relative.max(axis=1, initial=0)
+        table |= {name: rows[name] for name in COPIED if name in rows}
+        return table | parameter_columns(space, estimates)
+
+
+def _measured(case: Any) -> Array:
+    _, clean, errors = case["twins"]
+    return clean[case["twin"]] + case["sd"] * errors[case["twin"]]

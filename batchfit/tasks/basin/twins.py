@@ -1,75 +1,75 @@
-"""Twin experiments: true trajectories of a model, and noisy measurements of every state."""
+"""Twin experiments: true trajectories of a model, and the errors of their measurements."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from batchfit.compiling import compile_function
+from batchfit.ensemble.snapshots import Table
 from batchfit.errors import InputError
 from batchfit.forward.simulate import initial_state
-from batchfit.hints import Number
-from batchfit.integrate.integrators import RK4, explicit_step, march
-from batchfit.links.multiple_shooting.grid import is_ode
 from batchfit.models.model import Model, Parameters
-from batchfit.models.timing import timing_of
+from batchfit.models.parameter import flatten, unflatten
+from batchfit.tasks.basin.orbits import orbit, spin_up
 
 SUBSTEPS = 4
-SPIN_UP = 2000  # steps that carry a random state onto the attractor
-SMALL_LOOP_BYTES = 512  # XLA runs a loop with no larger array in order, which saves it scheduling
+MOST_DRAWS = 50  # of a first state, until one does not escape
+SPARE_STREAM = 0, 2**31
 
 
 class Twins(NamedTuple):
-    t: np.ndarray
     truth: np.ndarray  # trajectories x times x states
-    measured: np.ndarray
+    errors: np.ndarray  # of measurements of those, in units of the noise
+    spare: np.ndarray  # a further trajectory, which is not fitted and gives the scales
+
+    @classmethod
+    def of(cls, kept: Table, noise: float) -> "Twins":
+        """The releases kept the measurements, under this `noise`, and needed no scales."""
+        if "errors" in kept:
+            return cls(**kept)
+        return cls(kept["truth"], (kept["measured"] - kept["truth"]) / noise, kept["truth"][0])
+
+    def cut(self, times: int) -> "Twins":
+        return Twins(*(own[..., :times, :] for own in self))
 
 
-def orbit(
-    model: Model, p: Parameters, x: Array, start: Number, dt: Number, steps: int, substeps: int
-) -> Float[Array, "steps+1 states"]:
-    step, count = partial(model.step, forcing=lambda t: p), 1 if model.discrete else substeps
-    if is_ode(model) and (switching := (timing := timing_of(model)).between_stops):
-        timed = any(timing.of_time(switch.sources) for switch in timing.switches)
-        stepper = replace(switching, in_time=3 * timed).around(partial(explicit_step, RK4))
-        step = partial(stepper, lambda t, x: model.field(t, x, p))
+def simulator(model: Model, steps: int) -> Callable[[Parameters, np.ndarray, float], np.ndarray]:
+    """The trajectory under some parameters, from a state before the spin-up, in steps of dt."""
+    start, early, like = model.t0 or 0.0, spin_up(model), model.values()
+    if model.delays:
+        counts = np.arange(-early, steps + 1)
+        return lambda p, x, dt: model.trajectory(start + dt * counts, x, p, {})[early:]
 
-    def advance(x: Array, index: Array) -> tuple[Array, Array]:
-        return march(step, start + index * dt, x, dt, count)[0], x
+    def path(numbers: dict, x: Array, dt: Array) -> Array:
+        p = {name: unflatten(like[name], own) for name, own in numbers.items()}
+        run = orbit(model, lambda t: p, x[None], start - early * dt, dt, early + steps, SUBSTEPS)
+        return run[early:]
 
-    if (run := SMALL_LOOP_BYTES // (8 * x.size)) < 2:
-        return jax.lax.scan(advance, x, jnp.arange(steps + 1.0))[1]
-    indices = jnp.arange(-(-(steps + 1) // run) * run, dtype=float).reshape(-1, run)
-    states = jax.lax.scan(partial(jax.lax.scan, advance), x, indices)[1]
-    return states.reshape(-1, *x.shape)[: steps + 1]
+    def flat(p: Parameters) -> dict:
+        return {name: flatten(value) for name, value in p.items()}
 
-
-def spin_up(model: Model) -> int:
-    """A model that declares initial values starts from them."""
-    return 0 if model.initial else SPIN_UP
+    compiled = compile_function(path, flat(like), np.zeros(len(model.states)), np.float64(1))
+    return lambda p, x, dt: jax.device_get(compiled(flat(p), x, np.float64(dt)))
 
 
 def make_twins(
-    model: Model, p: Parameters, count: int, dt: float, steps: int, noise: float, seed: int
+    model: Model, simulate: Callable, p: Parameters, count: int, dt: float, seed: int
 ) -> Twins:
-    """Trajectory k depends on the seed and on k only, so a study can grow."""
-    start, early = model.t0 or 0.0, spin_up(model)
+    """Trajectory k depends on the seed and on k only, and a longer one begins as a shorter."""
 
-    def path(x: Array, dt: Array) -> Array:
-        return orbit(model, p, x, start - early * dt, dt, early + steps, SUBSTEPS)[early:]
-
-    streams = [np.random.default_rng([seed, trajectory]) for trajectory in range(count)]
-    states = [initial_state(model, p, random) for random in streams]
-    compiled = compile_function(path, states[0], np.float64(dt))
-    truth = np.stack([compiled(x, np.float64(dt)) for x in states])
-    if not np.isfinite(truth).all():
+    def trajectory(random: np.random.Generator) -> np.ndarray:
+        for _ in range(MOST_DRAWS):
+            if np.isfinite(path := simulate(p, initial_state(model, p, random), dt)).all():
+                return path
         raise InputError(
             f"The true trajectories diverge with dt = {dt:g}. Lower dt, or check the parameters "
             "and the model's guess ranges, from which they start."
         )
+
+    streams = [np.random.default_rng([seed, k]) for k in range(count)]
+    truth = np.stack([*map(trajectory, streams)])
     errors = np.stack([random.standard_normal(truth.shape[1:]) for random in streams])
-    return Twins(start + dt * np.arange(steps + 1), truth, truth + noise * errors)
+    return Twins(truth, errors, trajectory(np.random.default_rng(SPARE_STREAM)))

@@ -1,34 +1,31 @@
-"""How large is the true solution's basin? Fit twin experiments from many random guesses, and count.
+"""How large is a solution's basin? Fit from many guesses, and count.
 
 The design and the default settings are those of Schumann-Bischoff and others, "Basin structure of
 optimization based state and parameter estimation".
 """
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from batchfit.analysis.observed_sets import label, observed_sets
 from batchfit.device import takes_device
+from batchfit.ensemble.files import as_folder
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
-from batchfit.ensemble.runner import Listener
-from batchfit.errors import InputError, check_choice, check_count, check_positive, listed
+from batchfit.ensemble.runner import Listener, Runner
 from batchfit.hints import Rows
-from batchfit.models.model import Model, Parameters
-from batchfit.models.parameter import flatten
-from batchfit.objectives.weak import Weak4DVar
-from batchfit.results.basin import BasinResult
+from batchfit.models.model import Model
+from batchfit.problem.problem import Objective
+from batchfit.results.basin.result import BasinResult
 from batchfit.search.splice.search import Splice
-from batchfit.search.starts import parameter_columns
-from batchfit.solvers import status
 from batchfit.solvers.member import Solver
-from batchfit.tasks.basin.job import INITS, TUBE_RADIUS, Study
-from batchfit.tasks.basin.twins import Twins, make_twins
-from batchfit.tasks.options import checked, refuse_all_but_least_squares
+from batchfit.store.provenance import digest
+from batchfit.tasks.basin.design import Design
+from batchfit.tasks.basin.job import Study
+from batchfit.tasks.basin.pace import Pace
+from batchfit.tasks.basin.setting import OF_WEAK, Setting, named
+from batchfit.tasks.basin.splicing import spliced
 from batchfit.tasks.running import open_runner
 
 
@@ -36,19 +33,24 @@ from batchfit.tasks.running import open_runner
 def basin(
     model: Model,
     *,
-    observe: str | Sequence = "all",
-    trajectories: int = 18,
+    observe: str | Sequence | None = None,
+    trajectories: int | None = None,
     guesses: int = 8,
-    init: str = "box",
+    init: str | Callable | None = None,
     tube_radius: float | None = None,
+    objective: Objective | str | None = None,
     scheme: str = "trapezoid",
     alpha: ArrayLike = 0.5,
     weights: Mapping[str, ArrayLike] | None = None,
     truth: Mapping[str, object] | None = None,
-    dt: float = 0.01,
+    dt: float | None = None,
     steps: int = 1500,
+    every: int = 1,
     horizon: int = 300,
     noise: float = 0.2,
+    sweep: Mapping[str, Sequence] | None = None,
+    plane: Sequence[str] | None = None,
+    data: object = None,
     thresholds: Mapping[str, float] | None = None,
     solver: Solver | None = None,
     search: Splice | None = None,
@@ -58,109 +60,64 @@ def basin(
     progress: Listener | None = None,
     device: str = "auto",
 ) -> BasinResult:
-    """Solve trajectories x observed sets x guesses problems by weak 4D-Var, in one program.
+    """Solve trajectories x observed sets x guesses problems, and count those that succeed.
 
-    observe: "all", or a list of sets, each like "1,2,4" or ["x1", "x5"].
-    init: "box" draws each state at each time from its `guess` range, "orbit" is a solution of
-        the model, and "tube" is the truth plus wide uniform noise.
+    observe: a list of sets, each like "1,2,4", or names of states and of the model's observations.
+        "all", the default for twins, is every set of up to three states. With data, the default
+        is one set of all its columns.
+    trajectories: by default 18 twins, one for a plane, or all the segments of the data.
+    init: "box", the default, draws each state at each time from its `guess` range, "orbit" is a
+        solution of the model, and "tube" is the truth plus wide uniform noise. A JAX function
+        g(key, truth) gives one guess, like `truth` as times x states.
     tube_radius: of that noise, over the width of the `guess` range. By default the paper's, 15/23.
-    scheme, alpha, weights: as in `Weak4DVar`; the weights are in the model's own units.
+    objective: `Weak4DVar`, `Strong4DVar` or `RKConsistency`. By default it is the first, and for
+        twins in the model's own units.
+    scheme, alpha, weights: as in `Weak4DVar`.
     truth: the true value of each unknown parameter. By default, its guess.
-    dt, steps, noise: a record has `steps` steps of `dt`, with Gaussian noise of sd `noise`.
+    dt, steps, every, noise: a record has `steps` steps of `dt`, by default 0.01 or a map's own.
+        At `every` so many it is measured, under Gaussian noise of sd `noise`.
     horizon: the steps of the forecast beyond it.
+    sweep: by option or parameter, a list of values. Every combination is solved.
+    plane: two unknown parameters or first states, over which the guesses lie on a square grid.
+    data: measurements in place of twins, which are cut into segments of `steps` steps. A success
+        is then a guess that reaches its segment's best minimum.
     thresholds: by measure, the largest error that is a success. By default the paper's: for
         "parameter" a relative error of 0.01/8.17, and the others scaled with the noise.
     search: with `Splice()`, a problem is a search from `guesses` starts, one for each trajectory
         and set.
     checkpoint: a folder in which progress is saved every `checkpoint_every` seconds. The same call
-        resumes from it, and one with more `guesses` solves only the new problems.
+        resumes from it, and one with more `guesses` or values solves only the new problems.
     device: "cpu", "gpu", or "auto", which takes a GPU for a job that is large enough.
     """
-    counts = {"trajectories": trajectories, "guesses": guesses, "steps": steps}
-    model, solver = checked(model, solver, search, seed, **counts)
-    check_count("horizon", horizon, least=0)
-    check_positive("dt", dt)
-    check_positive("noise", noise)
-    check_choice("init", init, INITS)
-    if tube_radius is not None:
-        check_positive("tube_radius", tube_radius)
-        if init != "tube":
-            raise InputError(f'tube_radius needs init="tube" (--init tube), but init is "{init}".')
-    limits = _thresholds(noise, thresholds or {})
-    objective = Weak4DVar(alpha, scheme, weights or {}, step=dt)
-    refuse_all_but_least_squares("basin", model)
-    if logged := [column for column, seen in model.observe.items() if seen.logged]:
-        raise InputError(
-            f'basin cannot be used with scale="{model.observe[logged[0]].scale}", which '
-            f"{listed(logged)} has: its twins measure the states themselves, under additive noise. "
-            "Remove the scale, or write the model for the logarithms of the states."
-        )
-    sets = observed_sets(model, observe)
-    p = _true_parameters(model, truth or {})
-
-    settings: dict[str, object] = {"observe": [*map(label, sets)], "trajectories": trajectories}
-    settings |= {"guesses": guesses, "init": init, "objective": objective, "truth": p, "dt": dt}
-    settings |= {"steps": steps, "horizon": horizon, "noise": noise, "thresholds": limits}
-    settings |= {"solver": solver, "search": search, "seed": seed, "tube_radius": tube_radius}
+    given = {"alpha": alpha, "scheme": scheme, "weights": weights}
+    changes = {name: own for name, own in given.items() if digest(own) != digest(OF_WEAK[name])}
+    methods = named("objective", objective), named("solver", solver)
+    record = noise, steps, dt, every, horizon
+    base = Setting(*record, init, tube_radius, *methods, seed, truth or {}, changes)
+    folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
+    parts = observe, trajectories, guesses, sweep, plane, data, thresholds, search, folder
+    design = Design(model, base, *parts)
+    known = design.model, design.experiments, design.settings()
     saving = checkpoint, checkpoint_every, progress
-    free = ["thresholds"] if search else ["guesses", "thresholds"]
-    with open_runner("basin", model, [], settings, *saving, free=free) as runner:
-        # Kept, because another machine's rounding would give other chaotic trajectories.
-        twins = runner.keep(
-            "twins",
-            lambda: make_twins(model, p, trajectories, dt, steps + horizon, noise, seed)._asdict(),
-        )
-        radius = tube_radius or TUBE_RADIUS
-        study = Study(model, objective, Twins(**twins), sets, horizon, init, seed, radius)
-        table = functools.partial(_table, study, flatten([p[name] for name in model.unknowns]))
+    with open_runner("basin", *known, *saving, free=design.free) as runner:
+        studies = design.studies(runner)
         if search is None:
-            ids = np.arange(trajectories * len(sets) * guesses)
-            rows = runner.run(Pool(study.job(solver)), ids, Run("solving"), table=table)
+            tables = _solve(studies, guesses, runner)
         else:
-            rows = study.spliced(search, solver, guesses, runner)
-        times = runner.compile_seconds, runner.solve_seconds
-        resumed = 0 if search else runner.resumed  # which counts a search's members, not its rows
-        return runner.finish(BasinResult(table(rows), limits, *times, resumed), keep=bool(search))
+            tables = [own.table(spliced(own, search, guesses, runner)) for own in studies]
+        result = BasinResult.of(tables, runner.study["settings"])
+        result.compile_seconds, result.solve_seconds = runner.compile_seconds, runner.solve_seconds
+        result.resumed = 0 if search else runner.resumed  # it counts a search's members
+        return runner.finish(result, keep=bool(search))
 
 
-def _thresholds(noise: float, given: Mapping[str, float]) -> dict[str, float]:
-    """The paper's, scaled with the noise: there 0.01, 0.01 of 8.17, 0.045 and 0.5."""
-    variance = (noise / 0.2) ** 2
-    limits = {"state": 0.01 * variance, "parameter": 0.01 / 8.17}
-    limits |= {"observation": 0.045 * variance, "prediction": 0.5 * variance}
-    for measure, limit in given.items():
-        check_choice("A key of thresholds", measure, limits)
-        check_positive(f"The threshold of {measure}", limit)
-    return limits | dict(given)
-
-
-def _true_parameters(model: Model, truth: Mapping[str, object]) -> Parameters:
-    if model.inputs:
-        raise InputError(
-            f"A basin study has no records of the inputs {listed(model.inputs)}. "
-            "Write them into the model's function as functions of t."
-        )
-    model.check_parameters("truth", truth)
-    if known := [name for name in truth if name not in model.unknowns]:
-        raise InputError(
-            f"truth gives {listed(known)}, which the model knows. Set it in the model."
-        )
-    if vague := [n for n, p in model.unknowns.items() if p.guess is None and n not in truth]:
-        raise InputError(
-            f"A twin experiment needs the true value of {listed(vague)}. Give the Parameter a "
-            f'guess, or say truth={{"{vague[0]}": VALUE}} (--truth {vague[0]}=VALUE).'
-        )
-    return model.values(truth)
-
-
-def _table(study: Study, truth: np.ndarray, rows: Rows) -> Rows:
-    space = study.problem.layout.space
-    table = study.coordinates(rows["id"])
-    table["set"] = np.array([label(positions) for positions in study.sets])[table["set"]]
-    table["status"] = np.array(status.NAMES)[rows["status"]]
-    estimates = space.to_natural(rows["theta"])
-    relative = np.abs(estimates - truth) / np.where(truth == 0, 1, np.abs(truth))
-    table["parameter_error"] = relative.max(axis=1, initial=0)
-    measures = ["state_error", "observation_error", "prediction_error", "cost", "iterations"]
-    table |= {name: rows[name] for name in [*measures, "rounds", "at_noise_level"] if name in rows}
-    return table | parameter_columns(space, estimates)
+def _solve(studies: list[Study], guesses: int, runner: Runner) -> list[Rows]:
+    """A run's label decides only where its members in flight are found."""
+    ids, tables = [study.ids(guesses) for study in studies], []
+    runner.progress = pace = Pace(studies, [*map(len, ids)], runner.progress)
+    for number, (study, own) in enumerate(zip(studies, ids, strict=True)):
+        pace.begin(number)
+        run = Run(f"solving from {own[0]}" if own[0] else "solving")
+        rows = runner.run(Pool(study.job()), own, run, table=study.table, apart=True)
+        tables.append(study.table(rows))
+    return tables

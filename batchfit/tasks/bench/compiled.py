@@ -123,11 +123,10 @@ def count(target: str, out: str | None) -> "Json":
     from batchfit.cuda.cards import CARDS, Collected
     from batchfit.cuda.emit import team_for
     from batchfit.ensemble.pool import Pool
-    from batchfit.solvers.gauss_newton import GaussNewton
     from batchfit.tapes.assembly import Front
 
     card, collected = CARDS[target], Collected()
-    home = Pool(lorenz96_study(STATES, NODES, TRAJECTORIES, HORIZON).job(GaussNewton()))
+    home = Pool(lorenz96_study(STATES, NODES, TRAJECTORIES, HORIZON).job())
     team = team_for(Front(home.shape.block, home.shape.span, home.shape.border))
     passes = passes_on(target, home, team, collected)
     lanes, iteration = passes.pool.width, passes.iteration

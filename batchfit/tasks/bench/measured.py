@@ -120,9 +120,11 @@ def measure(setting: "Json", seconds: float) -> "Json":
     if where == "auto" and device.gpus() and forced_backend() not in ("native", "cuda-host"):
         where = "gpu"
     solver = GaussNewton(precision=setting["precision"], max_iterations=MOST_ITERATIONS)
-    job = lorenz96_study(setting["states"], setting["nodes"]).job(
-        LBFGS() if setting["solver"] == "lbfgs" else solver
-    )
+    job = lorenz96_study(
+        setting["states"],
+        setting["nodes"],
+        solver=LBFGS() if setting["solver"] == "lbfgs" else solver,
+    ).job()
     marks: list[tuple[float, int]] = []
 
     def run(problems: int, iterations: int) -> tuple[dict, Runner]:

@@ -5,24 +5,26 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from batchfit.hints import Json
     from batchfit.tasks.basin.job import Study
 
 
-def lorenz96_study(states: int, nodes: int, trajectories: int = 6, horizon: int = 0) -> "Study":
-    """With a third of its states observed."""
+def lorenz96_study(
+    states: int, nodes: int, trajectories: int = 6, horizon: int = 0, **options: Any
+) -> "Study":
+    """By default with a third of its states observed. Other `options` are a `Setting`'s."""
+    from batchfit.ensemble.runner import Runner
     from batchfit.models.systems.lorenz import lorenz96
-    from batchfit.objectives.weak import Weak4DVar
-    from batchfit.tasks.basin.job import Study
-    from batchfit.tasks.basin.twins import make_twins
+    from batchfit.tasks.basin.design import Design
+    from batchfit.tasks.basin.setting import Setting
 
-    model = lorenz96(states)
-    twins = make_twins(model, model.values(), trajectories, 0.01, nodes - 1 + horizon, 0.2, seed=0)
-    observed = tuple(k for k in range(states) if k % 9 in (0, 1, 3))
-    return Study(model, Weak4DVar(weights={}, step=0.01), twins, [observed], horizon, "box", 0)
+    observed = options.pop("observed", [k for k in range(states) if k % 9 in (0, 1, 3)])
+    setting = Setting(steps=nodes - 1, horizon=horizon, **options)
+    design = Design(lorenz96(states), setting, [k + 1 for k in observed], trajectories)
+    return design.studies(Runner())[0]
 
 
 def in_own_process(module: str, arguments: list, environment: Mapping[str, str]) -> "Json":

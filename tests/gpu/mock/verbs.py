@@ -47,7 +47,7 @@ def with_twin(executable, constants, structure):
     return twins.pop(id(constants), None) or compiled(executable, constants, structure)
 
 
-def entered_and_run(self, own, ids, label, shared=None, table=None, text=""):
+def entered_and_run(self, own, ids, label, shared=None, table=None, **options):
     devices = placement.Placement(own).devices(np.asarray(ids), own.shared | (shared or {}))
     if devices.pool.on_gpu:
         assert not devices.pool.off_tape, devices.pool.off_tape
@@ -63,7 +63,7 @@ def entered_and_run(self, own, ids, label, shared=None, table=None, text=""):
         again = devices.arguments(out.lanes, out.tickets, queues, 1)  # all on the cards by now
         jax.block_until_ready(devices.executable(*again))
     with device.wanting("cpu"):
-        return run(self, pool.Pool(own.job, key=own._key), ids, label, shared, table)
+        return run(self, pool.Pool(own.job, key=own._key), ids, label, shared, table, **options)
 
 
 compiling._lower, compiling.Compiled, runner.Runner.run = lowered_twice, with_twin, entered_and_run

@@ -16,31 +16,15 @@ from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
 from batchfit.ensemble.runner import Runner
 from batchfit.linalg.backend import choose_backend
-from batchfit.results.basin import wilson_interval
-from batchfit.tasks.basin.job import Study
-from batchfit.tasks.basin.twins import make_twins
+from batchfit.results.basin.rates import wilson_interval
+from batchfit.tasks.bench.study import lorenz96_study
 
 MODEL = bf.models.lorenz96()
 SMALL = {"trajectories": 3, "steps": 400, "horizon": 50}
 
 
-@pytest.fixture
-def compilations():
-    """The names of the programs that XLA compiles."""
-    names = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def small_study(sets=((0, 1, 3),), init="box"):
-    twins = make_twins(MODEL, MODEL.values(), 2, 0.01, 150, 0.2, seed=0)
-    return Study(MODEL, bf.Weak4DVar(weights={}, step=0.01), twins, list(sets), 50, init, 0)
+def small_study(observed=(0, 1, 3), init="box"):
+    return lorenz96_study(9, 101, 2, 50, observed=observed, init=init)
 
 
 def test_all_is_the_papers_fifteen_sets():
@@ -85,7 +69,7 @@ def test_a_study_is_one_program_whatever_its_size(compilations):
 
 def test_the_errors_are_the_papers():
     study = small_study()
-    job = study.job(bf.GaussNewton())
+    job = study.job()
     score = lambda *args: job.score(*args) | {"x": args[2].point.x}  # noqa: E731
     rows = Runner().run(Pool(type(job)(**vars(job) | {"score": score})), np.arange(2), Run(""))
 
@@ -97,7 +81,8 @@ def test_the_errors_are_the_papers():
             field, t[[0, -1]], x, "DOP853", t, args=(forcing,), rtol=1e-11, atol=1e-11
         ).y.T
 
-    t, truth, measured = study.twins
+    t, (truth, _, errors) = 0.01 * np.arange(151), study.twins
+    measured = truth + 0.2 * errors
     for k, x in enumerate(rows["x"]):
         np.testing.assert_allclose(truth[k], solution(truth[k, 0], 8.17, t), atol=1e-4)
         forecast = solution(x[-1], rows["theta"][k, 0], t[100:])
@@ -114,9 +99,7 @@ def test_the_errors_are_the_papers():
 def test_guesses_are_what_their_names_say(float64):
     def guess(init):
         study = small_study(init=init)
-        case = study.job(bf.GaussNewton()).shared | jax.tree.map(
-            lambda a: a[0], study.tickets(np.array([3]))
-        )
+        case = study.job().shared | jax.tree.map(lambda a: a[0], study.tickets(np.array([3])))
         x, theta = jax.jit(study.draw)(case)
         assert 4 <= theta[0] <= 20
         return np.asarray(x), theta[0], study.twins.truth[1, :101]
@@ -133,7 +116,7 @@ def test_guesses_are_what_their_names_say(float64):
 def test_the_gpu_path_gives_the_same_rows(monkeypatch):
     def rows(backend):
         monkeypatch.setenv("BATCHFIT_BACKEND", backend)
-        pool = Pool(small_study([tuple(range(0, 9, 2))], "tube").job(bf.GaussNewton()))
+        pool = Pool(small_study(range(0, 9, 2), "tube").job())
         assert pool.backend.name == backend
         return Runner().run(pool, np.arange(4), Run(""))
 
@@ -143,7 +126,7 @@ def test_the_gpu_path_gives_the_same_rows(monkeypatch):
 
 
 def test_the_whole_study_lowers_for_cuda(float64):
-    pool = Pool(small_study().job(bf.GaussNewton()))
+    pool = Pool(small_study().job())
     pool = pool.variant(choose_backend(pool.shape, "gpu"), 64, pool.devices, True)
     exported = jax.export.export(jax.jit(pool.program), platforms=["cuda"])(
         *pool.example_arguments()
