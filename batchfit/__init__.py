@@ -11,6 +11,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "models": "models",
     "ODE": "models.ode",
+    "Curve": "models.curve",
     "Map": "models.map",
     "DDE": "models.dde",
     "PDE": "models.pde",
@@ -20,6 +21,7 @@ _HOMES = {
     "Dose": "events",
     "Event": "events",
     "Data": "data.data",
+    "Stack": "data.stack",
     "read": "formats.read",
     "read_sbml": "formats.sbml.read",
     "read_petab": "formats.petab.read",

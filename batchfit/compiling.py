@@ -98,13 +98,21 @@ def bytes_of(executable: jax.stages.Compiled) -> int:
     return sum(getattr(sizes, part, 0) for part in parts)
 
 
-def compile_function(function: Callable[..., object], *examples: object) -> Compiled:
-    """`function`, compiled in float64 for the current device, and arguments like `examples`."""
+def compile_function(
+    function: Callable[..., object], *examples: object, hasty: bool = False
+) -> Compiled:
+    """`function`, compiled in float64 for the current device, and arguments like `examples`.
+
+    If it is `hasty`, a CPU's code is not optimised, which halves the wait for it.
+    """
     with jax.enable_x64(True), device.on(device.current()), no_collection():
         # What JAX's own cache gives cannot go into ours, so a new name hides it.
         both = jax.config.values["jax_compilation_cache_dir"] and programs_folder()
         lowered, constants, shapes, _ = _lower(function, examples, _NOVEL if both else "")
-        return Compiled(_cached(lowered), constants, jax.tree.structure(shapes))
+        options = _options(device.current().platform)
+        if hasty and device.current().platform == "cpu":
+            options = options | {"xla_backend_optimization_level": 0}
+        return Compiled(_cached(lowered, options), constants, jax.tree.structure(shapes))
 
 
 def _lower(
@@ -191,15 +199,15 @@ def _options(platform: str) -> dict[str, Any]:
     return dict(o for group in groups for o in itertools.islice(filter(is_known, group.items()), 1))
 
 
-def _cached(lowered: jax.stages.Lowered) -> Executable:
+def _cached(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Executable:
     text = lowered.as_text().replace(_NOVEL, "", 1)
     signature = str(jax.tree.map(lambda info: (info.shape, info.dtype), lowered.args_info))
-    digest = hashlib.sha256((text + signature).encode()).digest()
+    digest = hashlib.sha256((text + signature + str(options)).encode()).digest()
     # The text does not say which Python function a callback calls.
     key = Key() if (calls_back := "callback" in text) else Key(("executable", digest))
 
     def make() -> Executable:
-        run = _compiled(lowered)
+        run = _compiled(lowered, options)
         return Executable(run, bytes_of(run), "@lapack" in text, calls_back=calls_back)
 
     return key.recall(make, traced=True)
@@ -207,7 +215,7 @@ def _cached(lowered: jax.stages.Lowered) -> Executable:
 
 @contextlib.contextmanager
 def meanwhile(*works: Callable[[], object]) -> Iterator[None]:
-    """Do the `works` when a core is spare: one while a program compiles, all in `catch_up`."""
+    """Do the `works` when a core is spare: while a program compiles, or in `catch_up`."""
     home = device.current()  # the program that they wait for may be a GPU's
 
     def here(work: Callable[[], object]) -> None:
@@ -232,8 +240,7 @@ def _alone(work: Callable[[], object]) -> None:
         work()
 
 
-def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    options = _options(device.current().platform)
+def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     if not (waiting := _waiting.get([])) or cores().amount < 2:
         return lowered.compile(options)
 
@@ -244,5 +251,6 @@ def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     # XLA moves to the other thread, so that a user's functions are only ever traced in this one.
     with ThreadPoolExecutor(1) as thread:
         compiling = thread.submit(aside)
-        _alone(waiting.pop(0))
+        while waiting and not compiling.done():
+            _alone(waiting.pop(0))
         return compiling.result()

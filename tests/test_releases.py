@@ -43,7 +43,7 @@ def test_every_format_version_and_stored_class_has_a_fixture():
     assert all((FIXTURES / f"interrupted-{k + 1}").is_dir() for k in range(checkpoint.VERSION))
     text = "".join((folder / "result.json").read_text() for folder in SAVED)
     missing = {name.rpartition(".")[2] for name in STORED if f'"$class": "{name}"' not in text}
-    assert missing == {"Route", "Run", "Anchors", "Belief", "Draws"}  # no release has stored them
+    assert missing == {"Route", "Run", "Anchors", "Belief", "Draws", "Maps"}  # new since then
     assert {path.stem for path in STOPPED} == {n for n, (_, label) in STUDIES.items() if label}
 
 
@@ -111,8 +111,8 @@ def test_a_stopped_basin_study_resumes(tmp_path, parked):
 # The iterations of studies that now begin on another path: by single shooting, by 4D-Var on waves
 # or, in "refined", counting both of its rounds. Resumed from a release's checkpoint, they keep to
 # its path.
-ITERATIONS = {"strong": 45, "robust": 1120, "refined": 419, "stiff": 52, "dense": 29}
-ITERATIONS |= {"experiments": 74, "many": 67, "waves-denoised": 57}
+ITERATIONS = {"strong": 45, "robust": 1120, "refined": 419, "stiff": 66, "dense": 29}
+ITERATIONS |= {"experiments": 74, "many": 67, "waves-denoised": 44}
 # These keep to the release's path, but end their stages sooner. Resumed, they lie between the two.
 SOONER = {"weak": 45, "central": 34, "alpha": 37, "delay-weak": 47}
 SOONER |= {"basin-spliced": 29, "basin-tube": 90}

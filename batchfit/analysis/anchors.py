@@ -29,7 +29,7 @@ class Anchors(NamedTuple):
 
 def thinned(points: np.ndarray, entries: int) -> np.ndarray:
     """As many of these points as are affordable, with the first and the last."""
-    count = int(np.clip(MOST_ENTRIES // entries, 2, None))
+    count = int(np.clip(MOST_ENTRIES // max(entries, 1), 2, None))
     return points[np.unique(np.linspace(0, len(points) - 1, min(count, len(points))).astype(int))]
 
 

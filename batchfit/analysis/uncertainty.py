@@ -32,6 +32,7 @@ from batchfit.problem.problem import Answer
 ON_LOWER, ON_UPPER, UNDETERMINED = "on its lower bound", "on its upper bound", "not determined"
 # An error beyond these says nothing: in typical sizes, and for a logarithm.
 WIDEST_ERROR, WIDEST_LOG_ERROR = 100.0, 5.0
+FROM_RIDGE = 0.1  # the share of a variance from which the data do not bound it
 
 
 class Band(NamedTuple):
@@ -66,6 +67,7 @@ class Uncertainty:
     widening: float = 1.0  # of the intervals, because maximum likelihood understates an sd
     anchors: list[Anchors] = field(default_factory=list)  # by experiment, if there are any
     prior_precision: np.ndarray | None = None  # of each number, from its prior
+    priors: dict[str, str] = field(default_factory=dict)  # by label, in words
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bands": self.bands, "curves": self.curves}
@@ -204,6 +206,7 @@ def parameter_fields(
         "lower": space.lower,
         "upper": space.upper,
         "log": space.log,
+        "priors": {labels[k]: words for k, words in space.priors_in_words().items()},
         "flags": {label: str(flag) for label, flag in zip(labels, flags, strict=True) if flag},
     }
 
@@ -270,10 +273,14 @@ def parameter_covariance(
     """The covariance in the user's units, and which entries the data leave open."""
     slope = noise * np.where(space.log, values, space.scale)
     matrix = unit.theta * np.outer(slope, slope)
+    vague = np.sqrt(np.diag(matrix)) > widest_errors(space, values)
+    return matrix, (unit.from_ridge > FROM_RIDGE) | vague
+
+
+def widest_errors(space: ParameterSpace, values: np.ndarray) -> np.ndarray:
     typical = np.where(space.guessed, np.maximum(abs(values), space.size), np.inf)
     widest = np.minimum(WIDEST_ERROR * typical, space.upper - space.lower)
-    widest = np.where(space.log, WIDEST_LOG_ERROR * values, widest)
-    return matrix, (unit.from_ridge > 0.1) | (np.sqrt(np.diag(matrix)) > widest)
+    return np.where(space.log, WIDEST_LOG_ERROR * values, widest)
 
 
 def _bands(

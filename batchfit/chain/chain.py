@@ -36,6 +36,8 @@ class Advice(NamedTuple):
     stiffness: Number = 1.0  # a guess at that entry, which is right at least in how it varies
     absolute: bool = False  # the first damping is as it stands, so no step need measure that entry
     passing: bool | Values = False  # it only leads on, so a first step as foreseen ends it
+    double: bool = False  # float32 would fail so many members that it saves nothing
+    trusted: Number = 0.0  # a damping that is so light that a small step needs no confirming
     narrow: bool | Values = False  # it is precise, but may simulate in float32 until its last step
     # The cost is about the squared distance from its minimum, in the unknowns as they stand. A gain
     # below `negligible` then ends the stage, and a short run of steps shows it.

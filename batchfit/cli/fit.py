@@ -9,7 +9,7 @@ import typer
 import batchfit as bf
 from batchfit.cli.models import MODEL_HELP, PETAB_SUFFIXES, Settings, assignments, load_model
 from batchfit.cli.output import Json, Plot, Seed, check_plot, finish, progress_bar
-from batchfit.cli.reading import Reading, read_files, reads_files
+from batchfit.cli.reading import Reading, read_files, reads_files, stack_variables
 from batchfit.cli.saving import Saving, saves
 from batchfit.cli.solving import SCHEME_HELP, Solving, solves
 from batchfit.errors import InputError, check_choice
@@ -19,7 +19,10 @@ Guess = Annotated[
     str | None, typer.Option(help="nominal: begin one start at a PEtab problem's nominal values.")
 ]
 Each = Annotated[
-    bool, typer.Option("--each", help="Fit each file, or each group of --by, on its own.")
+    bool, typer.Option("--each", help="Fit each file, group of --by or voxel on its own.")
+]
+Write = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the maps of a stack, as NetCDF.")
 ]
 Loss = Annotated[str, typer.Option(help="l2, or against outliers huber, cauchy or l1.")]
 Stiff = Annotated[
@@ -53,6 +56,7 @@ def fit(
     seed: Seed = 0,
     time_limit: Annotated[float | None, typer.Option(help="Seconds, for the best so far.")] = None,
     plot: Plot = None,
+    write: Write = None,
     as_json: Json = False,
 ) -> None:
     """Estimate a model's parameters and states from data files."""
@@ -60,6 +64,17 @@ def fit(
     cost = _objective(objective, loss, stiff, alpha, scheme)
     options = {"objective": cost, "starts": starts, "seed": seed, "time_limit": time_limit}
     options |= solving.options() | saving.options
+    if each and guess is None and (found := _stack(model, settings, files or [], reading)):
+        _check_write(write)
+        with progress_bar() as progress:
+            maps = bf.fit_many(*found, progress=progress, **options)
+        try:
+            return finish(maps, as_json, plot, saving.out)
+        finally:
+            if write is not None:
+                maps.write(write)
+    if write is not None:
+        raise InputError("--write is for the maps of a stack. Use --out, or give one with --each.")
     if petab := Path(model).suffix.lower() in PETAB_SUFFIXES:
         unwanted = ["Data files"] * bool(files) + ["--each"] * each
         unwanted += [f"--{n.replace('_', '-')}" for n, own in reading.items() if own is not None]
@@ -79,6 +94,26 @@ def fit(
     finally:  # which exits if the fit failed
         if petab and saving.out is not None and math.isfinite(result.cost):
             bf.write_petab(system.values(result.parameters), model, saving.out / "petab")
+
+
+def _stack(name: str, settings: Settings, files: list[Path], reading: Reading) -> tuple | None:
+    """The model and the stack, if the data are one."""
+    from batchfit.search.stacks.reading import from_variables
+
+    if len(files) != 1 or not (read := stack_variables(files[0], reading)):
+        return None
+    model = load_model(name, settings)
+    stack = from_variables(model, *read)
+    return None if stack is None else (model, stack)
+
+
+def _check_write(path: Path | None) -> None:
+    from batchfit.formats.netcdf import check_writer
+
+    if path is not None:
+        if path.suffix.lower() != ".nc" or not path.parent.is_dir():
+            raise InputError(f"--write must name a .nc file in a folder that exists, not {path}.")
+        check_writer()
 
 
 def _read_petab(path: str, guess: str | None, settings: Settings, unwanted: list[str]) -> tuple:

@@ -72,6 +72,19 @@ def read_files(paths: Sequence[str | Path], reading: Reading) -> list["Data"]:
     return experiments
 
 
+def stack_variables(path: Path, reading: Reading) -> tuple | None:
+    """The times, the variables and the sd of a file that may hold a stack."""
+    from batchfit.formats.source import Source
+    from batchfit.formats.stacks import read_variables
+
+    given = {name for name, value in reading.items() if value}
+    if not path.is_file() or given - {"time", "dt", "sd", "columns", "variable"}:
+        return None
+    columns = _columns(reading.get("variable") or reading.get("columns"))
+    found = read_variables(Source(path, reading.get("time"), reading.get("dt"), columns=columns))
+    return found and (*found, _sd(reading.get("sd")))
+
+
 def _sd(words: list[str] | None) -> float | str | dict[str, float | str] | None:
     if not words:
         return None

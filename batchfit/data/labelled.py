@@ -37,7 +37,7 @@ class Labelled:
         self.label = name or f"the {type(source).__name__}"
         self.attributes = {}
         if hasattr(source, "data_vars"):
-            self.attributes = _plain(source.attrs)
+            self.attributes = plain_attributes(source.attrs)
         else:
             unnamed = source.name is None or source.name in source.coords
             source = source.to_dataset(name="" if unnamed else source.name)
@@ -142,26 +142,29 @@ class Labelled:
     def _located(
         self, arrays: dict, values: object, sd: object, clock: Clock | None, space: Sequence[object]
     ) -> Data:
-        t, time, unit = self._times(clock or _count)
+        t, time, unit = self.times(clock)
         data = Data(t, values, sd=sd, name=self.name)
         data.coordinates = Coordinates(
             time=time,
             t=None if time.values is None else t,
             time_unit=unit,
             space=tuple(map(self._axis, space)),
-            variables={name: _plain(array.attrs) for name, array in arrays.items() if name},
+            variables={
+                name: plain_attributes(array.attrs) for name, array in arrays.items() if name
+            },
             attributes=self.attributes,
         )
         if unit and clock is None:
             data.notes = (f"Time is in {unit}.",)
         return data
 
-    def _times(self, clock: Clock) -> tuple[np.ndarray, Axis, str]:
+    def times(self, clock: Clock | None = None) -> tuple[np.ndarray, Axis, str]:
+        clock = clock or _count
         if self.dt is not None:
             t = np.arange(self.source.sizes[self.dimension]) * self.dt
             return t, Axis(str(self.dimension)), ""
         variable = self.source[self.time]
-        values, attributes = variable.values, _plain(variable.attrs)
+        values, attributes = variable.values, plain_attributes(variable.attrs)
         if not _is_dated(variable):
             return values, Axis(self.time, None, attributes), ""
         if variable.isnull().any():
@@ -179,7 +182,7 @@ class Labelled:
         along = [v for v in along if v.name == dimension] or along
         if len(along) != 1 or along[0].dtype.kind not in "iuf":
             return Axis(str(dimension))
-        return Axis(str(along[0].name), np.array(along[0].values), _plain(along[0].attrs))
+        return Axis(str(along[0].name), np.array(along[0].values), plain_attributes(along[0].attrs))
 
 
 def _is_dated(variable: "xr.DataArray") -> bool:
@@ -212,7 +215,7 @@ def written(moment: object) -> str:
     return text.removesuffix(" 00:00:00")
 
 
-def _plain(attributes: Mapping[object, object]) -> Attributes:
+def plain_attributes(attributes: Mapping[object, object]) -> Attributes:
     """Numbers, arrays of them, lists of text, and text for anything else."""
 
     def plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from batchfit import device
@@ -45,8 +46,11 @@ class _Recorder:
     found: dict[str, Array] = field(default_factory=dict)
     name: str = "recorder"
     width: int = 1
+    trace: object = field(default_factory=get_opaque_trace_state)
 
     def _keep(self, what: str, value: Array) -> Array:
+        if get_opaque_trace_state() != self.trace:  # a value cannot leave a branch or a loop
+            return value
         self.found[name := f"{len(self.found):03d}{what}"] = jnp.ravel(value)
         return self.expected.get(name, value).reshape(value.shape)
 

@@ -43,6 +43,7 @@ from batchfit.tapes import fallbacks
 EMPTY = -1  # the id in a lane that has no member
 QUEUE_BYTES = 2**23
 LONGEST_QUEUE = 256
+LIGHT_QUEUE = 16  # times as long, for a light job
 COMPANY = 32  # one lane in so many, which is fewer than are refilled at once
 Case = TypeVar("Case", bound=Mapping[str, object])
 
@@ -63,6 +64,8 @@ class Job(Generic[Case]):
     score: Callable[[Backend, Case, Member], dict[str, Array]]  # the columns of a member's row
     expand: Callable[[Case], Mapping[str, object]] = lambda case: {}
     width: int | None = None  # at most this many lanes
+    light: bool = False  # its problems are so many and so quick that the pool's own work counts
+    brief: bool = False  # it is over in less time than optimising its program would take
 
 
 @dataclass
@@ -112,16 +115,17 @@ class Pool:
             (key or Key())
             .and_fields(job.solver)
             .and_shapes(self.shared, ticket)
-            .and_also(job.width)
+            .and_also(job.width, job.brief)
         )
         with device.on(device.cpus()[0]):
             probed = self._key.recall(lambda: self._probe(ticket))
             self.member, self.shape, sparse, self._causes = probed
             backend = choose_backend(self.shape, sparse=sparse)
         leaves = jax.tree.leaves((ticket, self.member.point))
-        row = self.shape.point_bytes * isinstance(self.shape, WalkedShape)  # its point has no nodes
+        # A simulation's point has no nodes, but its row does.
+        row = self.shape.point_bytes * (isinstance(self.shape, WalkedShape) and not job.light)
         size = row + sum(8 * np.size(a) for a in leaves)
-        self._longest = min(LONGEST_QUEUE, QUEUE_BYTES // size)
+        self._longest = min(LONGEST_QUEUE * (LIGHT_QUEUE if job.light else 1), QUEUE_BYTES // size)
         self._variants: dict[tuple, Pool] = {}
         self.moved: Pool | None = None  # the variant that runs in its place
         self.settled = False  # after a retreat, it never moves or widens again
@@ -155,7 +159,8 @@ class Pool:
         self.backend, self.width, self.devices, self.away = backend, width, devices, away
         self.on_gpu = away and backend.name != "cuda-host"
         self.bytes = pool_bytes(backend, self.shape, width)
-        self.batch = max(1, width // 8) if width > 16 else 1  # lanes refilled at once
+        share = 4 if self.job.light else 8
+        self.batch = max(1, width // share) if width > 16 else 1  # lanes refilled at once
         self.capacity = max(width, self._longest)
         isa = os.environ.get("BATCHFIT_ISA")
         self.key = self._key.and_also(repr(backend), isa, width, self.capacity, away)
@@ -225,9 +230,10 @@ class Pool:
 
     @functools.cached_property
     def executable(self) -> Compiled:
-        return self.compiled(
-            "program", lambda: compile_function(self.program, *self.example_arguments())
-        )
+        def make() -> Compiled:
+            return compile_function(self.program, *self.example_arguments(), hasty=self.job.brief)
+
+        return self.compiled("program", make)
 
     def compiled(self, name: str, make: Callable[[], Compiled]) -> Compiled:
         """It also notes what has no tape."""
@@ -278,7 +284,7 @@ class Pool:
         def serve(carry: tuple[Exit, Entries]) -> tuple[Exit, Entries]:
             state, cases = carry
             ids, members = state.lanes
-            need, chosen = jax.lax.top_k(wanting(state), self.batch)
+            need, chosen = jax.lax.top_k(wanting(state).astype(jnp.float32), self.batch)
             rows = score(*_take((cases, members), chosen)) | {"id": ids[chosen]}
             write = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
             rows = jax.tree.map(lambda a, b: write(a, b, state.finished), state.rows, rows)
@@ -304,7 +310,7 @@ class Pool:
         def fewest_running(state: Exit) -> Array:
             """With no more than these it is time to serve. On a GPU that is thousands of launches,
             so it waits until a whole batch of lanes wants it."""
-            patience = (self.batch if self.away else 1) - jnp.sum(wanting(state) > 0)
+            patience = (self.batch if self.away or job.light else 1) - jnp.sum(wanting(state) > 0)
             fewest = jnp.maximum(running(state.lanes.members) - patience, 0)
             return jnp.where(may_iterate(state), fewest, self.width).astype(jnp.int32)
 

@@ -30,11 +30,11 @@ _WIDEST = 64  # a wider matrix is a field, whose columns are named on request on
 def read_arrays(kind: str, source: Source, sd: object) -> tuple[list[Data], bool]:
     """The experiments, and whether the file holds them as separate runs."""
     variables: dict[str, Any] = {}
-    for name, value in _load(kind, source).items():
+    for name, value in load_arrays(kind, source).items():
         _collect(name, value, variables)
     if not variables:
         raise source.error("it holds no array of numbers. Save the measurements as plain arrays.")
-    time = _time_name(variables, source)
+    time = time_name(variables, source)
     counts = {len(v) for name, v in variables.items() if isinstance(v, list)}
     if time and isinstance(variables[time], list):
         counts = {len(variables[time])}
@@ -58,7 +58,7 @@ def read_arrays(kind: str, source: Source, sd: object) -> tuple[list[Data], bool
     return found, bool(count)
 
 
-def _load(kind: str, source: Source) -> dict[str, object]:
+def load_arrays(kind: str, source: Source) -> dict[str, object]:
     try:
         with source.path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -105,7 +105,7 @@ def _collect(name: str, value: Any, variables: dict[str, object]) -> None:
         variables[name] = value.ravel() if vector else value
 
 
-def _time_name(variables: Collection[str], source: Source) -> str | None:
+def time_name(variables: Collection[str], source: Source) -> str | None:
     if source.dt is not None:
         return None
     if source.time is not None:

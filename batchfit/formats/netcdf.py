@@ -1,5 +1,6 @@
 """NetCDF 3 and 4, through xarray, which unpacks integers, masks fill values and decodes dates."""
 
+import contextlib
 import functools
 import math
 import re
@@ -36,14 +37,17 @@ def check_writer() -> None:
 
 def read_netcdf(kind: str, source: Source, sd: object) -> list[Data]:
     """One `Data`, or one for each place along the dimensions `by`."""
+    with opened(kind, source) as dataset:
+        runs = _count_runs(dataset, source)
+        parts = _split(dataset, list(source.by), source.label, source)
+        return [_data(part, name, source, sd, runs) for name, part in parts]
+
+
+@contextlib.contextmanager
+def opened(kind: str, source: Source) -> Iterator["xr.Dataset"]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with _open(kind, source) as store:
-                dataset = _decoded(store, source)
-                runs = _count_runs(dataset, source)
-                parts = _split(dataset, list(source.by), source.label, source)
-                return [_data(part, name, source, sd, runs) for name, part in parts]
+        with warnings.catch_warnings(action="ignore"), _open(kind, source) as store:
+            yield _decoded(store, source)
     except InputError:
         raise
     except Exception as error:  # the libraries raise many types for a broken file

@@ -100,7 +100,7 @@ def in_turn(
     """By each method, those that the one before gave up on."""
     (first, *others), size = methods, min(BATCH, len(layout.series))
     found = _in_batches(layout, first, simulations, given, size)
-    for method in [] if layout.model.discrete else others:
+    for method in [] if layout.model.discrete or layout.model.closed else others:
         # Only a run that gave up with moderate states may fare better under another method.
         largest = np.fmax.reduce(np.abs(found.states), axis=(1, 2))
         tame = largest < 1e3 * np.abs(given.itinerary.states).max(axis=(1, 2))
@@ -206,7 +206,7 @@ def _simulation(layout: Layout, method: Method, shared: Case, given: Given) -> t
             pair = pair._replace(x=jnp.where(at.events["fresh"] > 0, fit, pair.x))
         size = jnp.maximum(pair.peak[0], jnp.abs(fit)) + 1e-300
         apart = jnp.abs(pair.x[1] - pair.x[0]) / size
-        distance = jnp.max(apart[: len(layout.given.states)]) / NUDGE  # counters only follow
+        distance = jnp.max(apart[: len(layout.given.states) or 1]) / NUDGE  # counters only follow
         parted = (distance > given.growth) & (at.first == 0) & (at.h > 0)
         here = jnp.where(at.first > 0, fit, pair.x[0])
         pair = select(parted | (at.first > 0), jax.vmap(begin)(jnp.stack([fit, fit])), pair)
@@ -224,7 +224,7 @@ def _simulation(layout: Layout, method: Method, shared: Case, given: Given) -> t
                 return follow(
                     layout.events, model, method, at, forcing, run, stops, given.tolerance
                 )
-            if model.discrete:
+            if model.discrete or model.closed:
                 x = model.step(at.t, run.x, at.h, forcing)
                 return Marching(x, run.h, jnp.maximum(run.peak, jnp.abs(x))), 0.0
             return advance(method, f, at.t, at.h, run, stops, given.tolerance), 0.0

@@ -126,6 +126,8 @@ def advance(
     tolerance: Number,
 ) -> Marching:
     """To t + length. No step passes one of the times `stops`."""
+    if not run.x.size:
+        return run
 
     # A field that reads the time knows it only to its rounding.
     grain = 8 * np.finfo(float).eps * (jnp.abs(t) + length) * method.timed

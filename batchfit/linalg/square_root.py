@@ -164,7 +164,11 @@ def covariance(
     homes, within = np.divmod(
         sets + readings.first * readings.jacobian.shape[1], variances.shape[1]
     )
-    theta, homes, chosen = root @ root.T, homes[:, 0], np.zeros((*sets.shape, width))
+    theta, homes, chosen = (
+        root @ root.T,
+        homes.max(axis=1, initial=0),
+        np.zeros((*sets.shape, width)),
+    )
     from_ridge = np.sum((theta * ridge_theta) ** 2, axis=1)
     for g in reversed(range(groups)):
         place = g % STRETCH

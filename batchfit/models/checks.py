@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -41,11 +41,23 @@ _INTEGER = (
 def checked_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(
-            f"The model must be an ODE, Map, DDE or PDE, but is {model!r}. Wrap a function as "
-            'bf.ODE(f, states=["x", "y"]), and call a built-in one, as in bf.models.lorenz63().'
+            f"The model must be an ODE, Map, DDE, PDE or Curve, but is {model!r}. Wrap a function "
+            'as bf.ODE(f, states=["x", "y"]), and call a built-in one, as in bf.models.lorenz63().'
         )
     check_model(model := _entry_by_entry(model))
     return model
+
+
+def keys_of(curve: Model) -> list[str]:
+    """Those of the dict that its function returns, if it does."""
+    keys = list[str]()
+
+    def read(t: Array, x: Array, p: Parameters) -> Array:
+        keys.extend(y if isinstance(y := curve.f(t, p), Mapping) else ())
+        return t
+
+    _trace(curve, "", *_as_call(curve, read))
+    return keys
 
 
 def _entry_by_entry(model: Model) -> Model:
@@ -87,9 +99,7 @@ def check_model(model: Model) -> None:
             check_function(model, name, observation.what, [(), (1,)], "one number")
         if callable(sd := observation.sd):
             name = f'The function sd(prediction, p) of "{column}"'
-            check_function(
-                model, name, lambda t, x, p, sd=sd: sd(x[0], p), [(), (1,)], "one number"
-            )
+            check_function(model, name, lambda t, x, p, sd=sd: sd(t, p), [(), (1,)], "one number")
     for state, value in model.initial.items():
         if callable(value):
             name = f"The initial value of {state}"
@@ -184,6 +194,7 @@ def _as_call(model: Model, function: UserFunction) -> tuple[Callable[..., Array]
 
 
 def _trace(model: Model, name: str, call: Callable[..., Array], examples: tuple) -> ClosedJaxpr:
+    name = "The Curve's function" if model.closed else name
     try:
         with jax.enable_x64(True):
             return jax.make_jaxpr(lambda *args: call(*args))(*examples)
@@ -205,10 +216,11 @@ def _trace(model: Model, name: str, call: Callable[..., Array], examples: tuple)
         if isinstance(error.__cause__, jax.errors.JAXTypeError):
             raise InputError(f"{name} {_NUMPY}") from error
         first_line = next(iter(str(error).splitlines()), "")
+        states = f", an array x of {len(model.states)} states ({listed(model.states)})"
         raise InputError(
             f"{name} failed with {type(error).__name__}: {first_line}\n"
-            f"It is given the time, an array x of {len(model.states)} states "
-            f"({listed(model.states)}) and a dict p of parameters, and must return a JAX array."
+            f"It is given the time{states * (not model.closed)} and a dict p of parameters, and "
+            "must return a JAX array."
         ) from error
 
 

@@ -35,7 +35,9 @@ def flat_functions(
         if callable(seen.what) and not isinstance(seen, Sensor):
             found[f"measurement of {column}"] = lambda t, x, past, p, h=seen.what: h(t, x, p)
         if callable(seen.sd):
-            found[f"sd of {column}"] = lambda t, x, past, p, sd=seen.sd: sd(x[0], p)
+            found[f"sd of {column}"] = lambda t, x, past, p, sd=seen.sd: sd(
+                x[0] if len(x) else t, p
+            )
     for name, own in model.further_functions().items():
         found[name] = lambda t, x, past, p, g=own: g(t, x, p)
     for number, event in enumerate(distinct_actions([*model.events, *events]), start=1):

@@ -87,6 +87,7 @@ class Model(ABC):
     """
 
     takes_process_noise = False
+    closed = False  # whether it is in closed form, and has no states
     discrete = False  # whether time passes in whole iterations
     delays: tuple[Any, ...] = ()  # the parameters that are delays, or functions that give them
     events: tuple[Happening, ...] = ()
@@ -120,7 +121,7 @@ class Model(ABC):
         if not callable(f):
             raise InputError(f"A model's first argument must be its function, not {f!r}.")
         self.f = f
-        self.states = _state_names(states)
+        self.states = () if self.closed else _state_names(states)
         self.parameters = _by_name("parameters", parameters)
         self.observe = {
             column: what if isinstance(what, Observation) else Observation(what)

@@ -107,7 +107,9 @@ class Closing(Schedule[Stage]):
         return plain_weights(
             likelihood, 1 / case["noise"].unit, stage.weight, stage.noise
         )._replace(
-            advice=Advice(tolerance, 1e-13, self.precise, restart=False, damping=damping),
+            advice=Advice(
+                tolerance, 1e-13, self.precise, restart=False, damping=damping, double=True
+            ),
             shift=stage.shift,
             rough=stage.number < 0 if self.rough else None,
             loose=early,

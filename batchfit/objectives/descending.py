@@ -51,6 +51,7 @@ class Orders(NamedTuple):
     pulled: Number = np.array(False)
     crawling: Number = np.array(False)
     finer: Number = np.array(1.0)  # see `StageWeights`
+    trusted: Number = np.array(0.0)  # see `Advice`
 
 
 class Stage(NamedTuple):
@@ -130,7 +131,8 @@ class Descending(Schedule[Stage]):
             whole = COST_OF_ONE * jnp.sum(case["y"] == case["y"])
             tolerance = jnp.where(phase <= ROUGH, tolerance, absolute / whole)
         damping = jnp.where(phase < FINAL, Advice().damping, FINAL_DAMPING)
-        return Advice(tolerance, 1e-13, True, damping=damping, absolute=True, narrow=phase < FINAL)
+        advice = Advice(tolerance, 1e-13, True, damping=damping, absolute=True)
+        return advice._replace(narrow=phase < FINAL, trusted=case["schedule"].trusted)
 
     def after(
         self, case: Case, likelihood: Likelihood, stage: Stage, read: Reader, outcome: Array

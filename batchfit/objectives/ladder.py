@@ -75,7 +75,9 @@ class Ladder(Schedule[Array]):
         return jnp.where(warmth == SOLVED, case["schedule"].last, near).astype(jnp.int32)
 
     def stage_weights(self, case: Case, likelihood: Likelihood, stage: Array) -> StageWeights:
-        alpha, tolerance, precise, damping, ahead = (jnp.asarray(a)[stage] for a in case["schedule"])
+        alpha, tolerance, precise, damping, ahead = (
+            jnp.asarray(a)[stage] for a in case["schedule"]
+        )
         count, *_, (of_data, of_model) = case["model_error"]
         trust = jnp.sqrt(alpha / count)
         stiffness = (alpha * of_data + (1 - alpha) * of_model) / count

@@ -92,6 +92,7 @@ class Strong4DVar:
         jumps = bool(links.timed or read.events and read.events.shifts)
         noisy, others = getattr(closing, "noisy", ()), read.space.slices.keys() - links.dynamic
         scales = tuple(k for k in entries_of(read, others) if k not in noisy)
+        scales = () if read.model.closed else scales
         wide = bool(read.space.wide.any())
         thresholds = bool(links.switching and links.switching.in_state)
         schedule = Descending(closing, read.has_likelihood, noisy, scales, jumps, wide, thresholds)

@@ -67,6 +67,8 @@ class Case(TypedDict, total=False):
     background: tuple[Values, Values] | None  # the first state's mean and weight
     schedule: Any  # each kind of schedule has its own
     shares: Values  # see `Links.shares`
+    assessing: Values  # whether the rows of a stack are to have errors, a verdict and a check
+    rows_per_point: Values  # for that verdict
     # Of a member.
     seed: Values
     number: Values  # among its record's starts

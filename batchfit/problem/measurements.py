@@ -12,6 +12,7 @@ from batchfit.data.labelled import Labelled, is_labelled
 from batchfit.data.long import advice_on_long
 from batchfit.data.names import match
 from batchfit.errors import InputError, listed
+from batchfit.models.curve import COLUMN, Curve
 from batchfit.models.model import Model, Observation
 from batchfit.models.pde import PDE
 from batchfit.problem.events.kinds import Timeline
@@ -52,7 +53,8 @@ def as_experiments(model: Model, data: object) -> list[Data]:
     experiments = as_list(model, data)
     if isinstance(model, PDE):
         return [adopt(model, one) for one in experiments]
-    return [matched(model, one.flattened().named(model.states)) for one in experiments]
+    names = model.states or list(model.observe)
+    return [matched(model, one.flattened().named(names)) for one in experiments]
 
 
 def refuse_spatial(model: Model) -> None:
@@ -179,6 +181,11 @@ def _in_parts(model: PDE, data: Data) -> Data | None:
 def find_channels(model: Model, experiments: Sequence[Data]) -> Channels:
     """The model's observations, or else the states that have a column in some experiment."""
     kinds = list({data.columns: data for data in experiments}.values())
+    if isinstance(model, Curve) and model.unnamed and COLUMN not in kinds[0]:
+        others = {name for data in kinds for name in data.columns}
+        others.difference_update(data.find(name) for data in kinds for name in model.inputs)
+        if len(others) == 1:
+            return {others.pop(): model.observe[COLUMN]}
     if model.observe:
         for name in model.observe:
             if all(data.find(name, model.observe) is None for data in kinds):

@@ -170,6 +170,18 @@ class ParameterSpace:
     def has_priors(self) -> bool:
         return bool(len(self.believed) or self.densities)
 
+    def priors_in_words(self) -> dict[int, str]:
+        """By entry of theta."""
+        forms = "normal: mean {:.4g}, sd {:.4g}", "lognormal: median {:.4g}, log sd {:.4g}"
+        words = {
+            k: forms[int(self.log[k])].format(self.prior_mean[k], self.prior_sd[k])
+            for k in self.believed.tolist()
+        }
+        for k, own in self.densities.items():
+            numbers = ", ".join(f"{number:.4g}" for number in own.numbers)
+            words[k] = f"{own.kind}({numbers})" + " of the logarithm" * own.log
+        return words
+
     def prior_precision(self, natural: np.ndarray) -> np.ndarray:
         """Of each number, at these values."""
         found = np.zeros(len(natural))

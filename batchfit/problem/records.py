@@ -16,6 +16,7 @@ from batchfit.data.data import Data
 from batchfit.errors import InputError, listed
 from batchfit.hints import Number
 from batchfit.keys import Key
+from batchfit.models.curve import Curve
 from batchfit.models.functions import model_key
 from batchfit.models.model import Forcing, Model, Parameters
 from batchfit.models.parameter import Parameter
@@ -165,6 +166,10 @@ def read_records(
         ]
         correlation = matrix / np.outer(sd, sd) if np.tril(matrix, -1).any() else None
     wide, events, noise = model, None, dict[str, Parameter]()
+    if isinstance(model, Curve):
+        refuse_without_states(model, plain or next(iter(eventful), ""))
+        model = model.observing(channels)
+        wide = model.with_a_state()
     if eventful:
         if background is not None:
             raise InputError(
@@ -214,4 +219,12 @@ def refuse(method: str, named: Sequence[str]) -> None:
         raise InputError(
             f"{method} cannot be used with {listed(named)}. Use fit with its default objective, "
             "or remove that."
+        )
+
+
+def refuse_without_states(model: Model, feature: str) -> None:
+    if model.closed and feature:
+        raise InputError(
+            f"{feature} is for a model with states, and a Curve has none. Use fit with its "
+            "default objective."
         )

@@ -86,6 +86,15 @@ def is_estimated(model: Model, seen: Observation) -> bool:
     return bool(set(names) - {seen.correlation}) or callable(seen.sd)
 
 
+def rough_sd(seen: Observation, y: np.ndarray) -> np.ndarray:
+    """Of a column of counts, or one whose sd is modelled. Its samples are along the last axis."""
+    size = np.abs(y := np.nan_to_num(y)).max(axis=-1, keepdims=True)
+    size = np.where((size > 0) & (not seen.logged), size, 1.0)
+    if not seen.counts:
+        return ROUGH * size
+    return np.sqrt(y + 1 + 0.01 * size + (seen.distribution == NEGATIVE_BINOMIAL) * ROUGH**2 * y**2)
+
+
 def _check_censoring(channels: Channels, record: Sequence[Series]) -> None:
     if all(one.side is None for one in record):
         return
@@ -120,16 +129,11 @@ class _Rough:
         y, sd = (np.concatenate(a) for a in zip(*((s.y, s.sd) for s in record), strict=True))
         shapes = iter(np.concatenate([self.shapes[id(s)] for s in record]).T if self.shapes else ())
         for k, seen in enumerate(self.channels):
-            own = np.nan_to_num(y[:, k])
-            size = 1.0 if seen.logged else np.abs(own).max() or 1.0
-            if seen.counts:
-                mixed = seen.distribution == NEGATIVE_BINOMIAL
-                sd[:, k] = np.sqrt(own + 1 + 0.01 * size + mixed * ROUGH**2 * own**2)
-            elif callable(seen.sd):
+            if callable(seen.sd):
                 shape = np.nan_to_num(next(shapes), posinf=0)
                 shape = shape / shape.max() if shape.any() else 1.0
-                sd[:, k] = ROUGH * size * np.maximum(shape, 1 / WIDEST_RATIO)
-            elif seen.modelled_sd:
-                sd[:, k] = ROUGH * size
+                sd[:, k] = rough_sd(seen, y[:, k]) * np.maximum(shape, 1 / WIDEST_RATIO)
+            elif seen.counts or seen.modelled_sd:
+                sd[:, k] = rough_sd(seen, y[:, k])
         parts = np.split(sd, np.cumsum([len(one.y) for one in record]))
         return [one._replace(sd=own) for one, own in zip(record, parts, strict=False)]

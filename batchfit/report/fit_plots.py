@@ -1,6 +1,6 @@
 """Figures of a fit, from plain arrays: curves with their bands, residuals, starts, correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -238,4 +238,30 @@ def correlation_figure(matrix: np.ndarray, labels: Sequence[str]) -> Figure:
     axes.set_xticks(range(len(labels)), short, **slant, **TEXT)
     axes.set_yticks(range(len(labels)), short, **TEXT)
     figure.colorbar(image)
+    return figure
+
+
+def agreement_figure(columns: Mapping[str, Sequence[np.ndarray]], log: Sequence[str]) -> Figure:
+    """By column, its fitted and its measured values. The first columns get a panel each."""
+    shown = [*columns.items()][:MOST_OBSERVED]
+    across = min(len(shown), 4)
+    down = -(-len(shown) // across)
+    size = 4.2 if len(shown) == 1 else 2.9
+    figure = Figure(figsize=(size * across, size * down), layout="constrained")
+    for place, (name, (fitted, measured)) in enumerate(shown):
+        axes, usable = (
+            figure.add_subplot(down, across, place + 1),
+            np.abs(fitted + measured) < 1e150,
+        )
+        dense = usable.sum() > DENSE
+        axes.plot(
+            fitted[usable], measured[usable], "o", ms=2 if dense else 4, alpha=0.5, color=BLUE
+        )
+        if usable.any():
+            ends = np.quantile([fitted[usable], measured[usable]], [0, 1])
+            axes.plot(ends, ends, color=DARK, lw=0.8)
+            if name in log:
+                axes.set(xscale="log", yscale="log")
+        axes.set(xlabel="fitted", ylabel="measured" if place % across == 0 else "")
+        axes.set_title(name, size="medium", **TEXT)
     return figure

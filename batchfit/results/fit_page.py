@@ -1,7 +1,7 @@
 """A fit as figures and as a page. It needs no model, so it serves a loaded result too."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from batchfit.analysis.describing import Column
 from batchfit.data.estimate import Estimate
 from batchfit.errors import listed
+from batchfit.problem.parameters import experiment_labels
 from batchfit.report import fit_plots
 from batchfit.report.field_plots import field_figure
 from batchfit.report.fit_plots import Trace
@@ -106,7 +107,9 @@ def fit_page(result: FitData) -> Page:
     uncertainty, names = result.uncertainty, _experiments(result)
     sizes = Counter(label.partition("[")[0] for label in uncertainty.labels)
     by_size = np.argsort([sizes[x.partition("[")[0]] for x in uncertainty.labels], kind="stable")
-    shown = np.sort(by_size[:MOST_PARAMETERS])  # a network's weights do not crowd out the rest
+    runs = tuple(f" ({run})" for run in experiment_labels(names))
+    apart = np.array([len(names) > 1 and x.endswith(runs) for x in uncertainty.labels], bool)
+    shared, local = by_size[~apart[by_size]], by_size[apart[by_size]]
     summary = summarise(result)
     lead = summary.splitlines()[:1] + on_likelihood(result)
     cautions = [
@@ -119,7 +122,15 @@ def fit_page(result: FitData) -> Page:
         cautions.insert(0, "No start converged, so what follows is not an optimum.")
     said = " ".join(on_verdict(result))
     (cautions if result.verdict["at_noise_level"] is False else lead).append(said)
-    sections = [_parameters(result, shown)] if len(shown) else []
+    title = "Shared parameters" if len(names) > 1 else "Parameters"
+    sections = [_parameters(result, title, shared)] if len(shared) else []
+    sections += [_agreement(result)] if len(names) > 1 and not _is_field(result) else []
+    sections += [_parameters(result, "Each experiment's own", local)] if len(local) else []
+    if sections:
+        sections[-1].pictures = [
+            *sections[-1].pictures,
+            *_correlations(result, np.append(shared, local)),
+        ]
     sections += [_initial_states(result)] if result.free_states else []
     sections += [_fit(result, number, names) for number in range(len(names))[:MOST_EXPERIMENTS]]
     if len(names) > MOST_EXPERIMENTS:
@@ -138,24 +149,52 @@ def fit_page(result: FitData) -> Page:
     return Page("Fit" if unnamed else f"Fit to {listed(names, 4)}", lead, cautions, sections)
 
 
-def _parameters(result: FitData, shown: np.ndarray) -> Section:
-    uncertainty = result.uncertainty
+def _parameters(result: FitData, title: str, wanted: np.ndarray) -> Section:
+    """Those of arrays are `wanted` last, so that a network's weights do not crowd out the rest."""
+    uncertainty, shown = result.uncertainty, np.sort(wanted[:MOST_PARAMETERS])
     columns = uncertainty.values, uncertainty.standard_errors, *uncertainty.intervals()
     rows = [
-        [label, *_figures(*(column[k] for column in columns)), uncertainty.flags.get(label, "")]
+        [label, *_figures(*(column[k] for column in columns))]
+        + [_bounds(uncertainty.lower[k], uncertainty.upper[k], uncertainty.log[k])]
+        + [uncertainty.priors.get(label, "–")] * bool(uncertainty.priors)
+        + [uncertainty.flags.get(label, "")]
         for k in shown
         for label in [uncertainty.labels[k]]
     ]
-    header = ["parameter", "estimate", "standard error", "95% interval", ""]
-    section = Section("Parameters", tables=[Table(header, rows, words=[4])])
-    if len(shown) < len(uncertainty.labels):
-        section.paragraphs = [f"These are {len(shown)} of {len(uncertainty.labels):,} unknowns."]
-    known = shown[uncertainty.standard_errors[shown] > 0][:MOST_CORRELATED]
-    if len(known) > 1:
-        matrix = uncertainty.correlations[np.ix_(known, known)]
-        figure = fit_plots.correlation_figure(matrix, [uncertainty.labels[k] for k in known])
-        section.pictures = [Picture(figure, "Correlations between the estimates.")]
+    header = ["parameter", "estimate", "standard error", "95% interval", "bounds"]
+    header += [*["prior"] * bool(uncertainty.priors), ""]
+    section = Section(title, tables=[Table(header, rows, words=range(4, len(header)))])
+    if len(shown) < len(wanted):
+        section.paragraphs = [f"These are {len(shown)} of {len(wanted):,} unknowns."]
     return section
+
+
+def _correlations(result: FitData, wanted: np.ndarray) -> list[Picture]:
+    uncertainty = result.uncertainty
+    known = np.sort(wanted[uncertainty.standard_errors[wanted] > 0][:MOST_CORRELATED])
+    if len(known) < 2:
+        return []
+    matrix = uncertainty.correlations[np.ix_(known, known)]
+    figure = fit_plots.correlation_figure(matrix, [uncertainty.labels[k] for k in known])
+    return [Picture(figure, "Correlations between the estimates.")]
+
+
+def _bounds(lower: float, upper: float, log: bool) -> str:
+    ends = [f"≥ {lower:.4g}"] * bool(lower > (0 if log else -np.inf))
+    ends += [f"≤ {upper:.4g}"] * bool(upper < np.inf)
+    ends = [f"{lower:.4g} to {upper:.4g}"] if len(ends) == 2 else ends
+    return ", ".join(ends + ["log scale"] * bool(log)) or "–"
+
+
+def _agreement(result: FitData) -> Section:
+    measured, fitted = cast(list, result.measured), cast(list, result.fitted)
+    columns = {
+        name: [np.concatenate([one[name] for one in own]) for own in (fitted, measured)]
+        for name in fitted[0]
+    }
+    figure = fit_plots.agreement_figure(columns, result.log_channels)
+    caption = f"All {len(fitted):,} experiments. A perfect fit lies on the line."
+    return Section("Measured against fitted", pictures=[Picture(figure, caption)])
 
 
 def _initial_states(result: FitData) -> Section:

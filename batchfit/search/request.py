@@ -123,7 +123,7 @@ class Request:
 
     @property
     def states(self) -> int:
-        return len(self.read.model.states)
+        return 0 if self.model.closed else len(self.read.model.states)
 
     @property
     def unknowns(self) -> int:

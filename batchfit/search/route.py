@@ -148,7 +148,7 @@ def choose_route(facts: Facts) -> Route:
             raise InputError(f"process_noise cannot be used, as {reason}. Remove one of them.")
         return Route(MARGINAL, "the model has process noise")
     if not (reason := against_single(facts)):
-        return Route(SINGLE, "every first state is known")
+        return Route(SINGLE, "every first state is known" if facts.states else "it is a curve")
     if facts.serial:
         raise InputError(
             f"An Observation's correlation needs {SINGLE}, which cannot be used as {reason}. "

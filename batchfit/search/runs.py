@@ -4,6 +4,8 @@ from batchfit.ensemble.route import Run
 
 # Single shooting.
 SIMULATING = Run("simulating", "every start is fitted, with loose integration")
+STIFF = Run("simulating implicitly", "explicit steps could not follow these members")
+DISAGREEING = Run("further starts", "the starts so far disagree, or end above the noise level")
 REVIVING = Run("reviving", "few starts agree, so the others are drawn anew where the data allow")
 POLISHING = Run("polishing the optima", "each optimum near the best needs fine integration")
 POLISHING_BEST = Run("polishing the best", "the best start lies in a flat valley")

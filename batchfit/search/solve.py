@@ -11,7 +11,7 @@ from batchfit.links.multiple_shooting.links import MultipleShooting
 from batchfit.objectives.weak import Weak4DVar
 from batchfit.problem.layout import Origin
 from batchfit.problem.problem import Answer, Problem
-from batchfit.problem.records import refuse
+from batchfit.problem.records import refuse, refuse_without_states
 from batchfit.results.findings import Findings
 from batchfit.search.alpha import search_alpha
 from batchfit.search.delays import solve_with_scan
@@ -57,6 +57,7 @@ def solve(request: Request) -> list[tuple[Answer | FieldAnswer, Findings]]:
     """Each record's answer, and what else its search found."""
     if request.search is not None:
         refuse("search=Splice()", request.features)
+        refuse_without_states(request.model, "search=Splice()")
     if request.serial and request.cost == STRONG and request.kind == "an ODE":
         request = request.with_first_states()
     route, runner = choose_route(request), request.options.runner

@@ -113,7 +113,7 @@ class GaussNewton:
     ) -> Attempt:
         advice, fresh = chain.advice, state.damping == 0
         double = settings["double"] | jnp.where(advice.narrow, False, advice.precise)
-        double |= state.widened
+        double |= state.widened | advice.double
         mode = jnp.where(active, jnp.where(double, DOUBLE, SINGLE), IDLE)
         expected = state.curvature * advice.stiffness
         first = advice.damping if advice.absolute else advice.damping * expected
@@ -149,6 +149,7 @@ class GaussNewton:
         small = solved & (step.decrease <= threshold) & (~accepted | (gain <= threshold))
         # Heavy damping makes small steps too, so a precise answer must survive less of it, twice.
         so_far = jnp.where(state.confirmations == HANDED_OVER, CONFIRMATIONS, state.confirmations)
+        so_far = jnp.where(damping <= advice.trusted, CONFIRMATIONS, so_far)
         confirmations = jnp.where(small, so_far + 1, 0)
         refuted = (state.confirmations > 0) & ~accepted
         foreseen = passing & accepted & (jnp.abs(gain - step.decrease) <= FORESEEN * threshold)

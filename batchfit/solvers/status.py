@@ -7,6 +7,8 @@ RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, NON_FINITE, UNCONFIRMED, ABANDONED
 NAMES = ["running", "converged", "iteration limit", "stalled", "non-finite", "unconfirmed"]
 NAMES += ["abandoned"]
 TIME_LIMIT = "time limit"  # the status of a result, but of no member
+MASKED, NO_DATA, INVALID = "masked", "no data", "invalid data"  # of a record in a stack
+UNFITTED = [TIME_LIMIT, MASKED, NO_DATA, INVALID]
 
 _ADVICE = {
     "converged": "the cost stopped falling. This may be a false minimum, so compare starts.",
@@ -19,6 +21,8 @@ _ADVICE = {
     "unconfirmed": "an independent simulation contradicts it. Its own result says how.",
     TIME_LIMIT: "the time was up, so this is the best so far. With a checkpoint, "
     "the same call goes on from there.",
+    NO_DATA: "every sample is missing.",
+    INVALID: "a value, an sd or a constant is not allowed. Opening the record says which.",
     "abandoned": "a first search did not put it among the best few, so it was not solved further.",
 }
 

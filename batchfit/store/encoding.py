@@ -38,6 +38,7 @@ STORED = {
     "batchfit.objectives.weak.Weak4DVar": "objectives.weak",
     "batchfit.problem.covariances.Belief": "problem.covariances",
     "batchfit.results.draws.Draws": "results.draws",
+    "batchfit.results.stacks.maps.Maps": "results.stacks.maps",
     "batchfit.tasks.basin_result.BasinResult": "results.basin.result",
     "batchfit.tasks.denoise_result.Denoised": "results.denoise",
     "batchfit.tasks.denoise_result.DenoisedBatch": "results.denoise",

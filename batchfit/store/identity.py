@@ -60,7 +60,7 @@ def _states(model: Model, random: np.random.RandomState) -> np.ndarray:
     uniform = random.uniform(size=(PROBES, len(model.states)))
     signed = np.where(np.arange(PROBES)[:, None] % 2, 2 * uniform - 1, uniform)
     x = signed * np.logspace(-2, 3, PROBES)[:, None]
-    low, high = np.array([model.guess.get(state, (0, 1)) for state in model.states]).T
+    low, high = np.reshape([model.guess.get(state, (0, 1)) for state in model.states], (-1, 2)).T
     x[::3] = (low + (high - low) * uniform)[::3]
     return x
 

@@ -1,44 +1,39 @@
 """Fit one model to many independent records, each from its own starts, in one pool."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from batchfit.analysis.jacobians import pin_programs
 from batchfit.collector import no_collection
 from batchfit.data.data import Data
+from batchfit.data.stack import Stack
 from batchfit.device import takes_device
-from batchfit.ensemble.route import joint_route
+from batchfit.ensemble import hosts
 from batchfit.ensemble.runner import Listener, Runner
 from batchfit.errors import InputError
 from batchfit.formats.frames import is_frame
 from batchfit.formats.read import from_frames
-from batchfit.hints import Rows
 from batchfit.models.model import Model
 from batchfit.models.pde import PDE
 from batchfit.problem.fields.record import read_field_record
 from batchfit.problem.measurements import find_channels, to_series
-from batchfit.problem.parameters import ParameterSpace
-from batchfit.problem.problem import Answer, Objective
+from batchfit.problem.problem import Objective
 from batchfit.results.advice import warn_if_contradicted
-from batchfit.results.findings import Findings
-from batchfit.results.fit import make_result
 from batchfit.results.many import Results
-from batchfit.search.field_4dvar.answer import FieldAnswer
+from batchfit.results.stacks.maps import Maps
 from batchfit.search.grouping import group_records
 from batchfit.search.request import Request
 from batchfit.search.route import choose_route
-from batchfit.search.solve import solve
 from batchfit.search.splice.search import Splice
-from batchfit.search.starts import SolveOptions, parameter_columns
+from batchfit.search.stacks.reading import as_stack, typical_record
+from batchfit.search.starts import SolveOptions
 from batchfit.solvers.member import Solver
-from batchfit.solvers.status import CONVERGED, NAMES
-from batchfit.tasks.fields.fitted import as_result
 from batchfit.tasks.options import checked, checked_objective, record_of
+from batchfit.tasks.records import fit_records
 from batchfit.tasks.running import deadline_of, open_runner
+from batchfit.tasks.stack import StackFit, stack_hash
 
 Record = Data | Sequence[Data]
 
@@ -46,7 +41,7 @@ Record = Data | Sequence[Data]
 @takes_device()
 def fit_many(
     model: Model,
-    datasets: Iterable[Record] | Mapping[Any, Record],
+    datasets: Iterable[Record] | Mapping[Any, Record] | Stack,
     *,
     objective: Objective | None = None,
     solver: Solver | None = None,
@@ -58,17 +53,37 @@ def fit_many(
     progress: Listener | None = None,
     device: str = "auto",
     time_limit: float | None = None,
-) -> Results:
+) -> Results | Maps:
     """What `fit` would give for each of `datasets`, which may differ in length and times.
 
     `datasets` is a list, or a dict by name. An entry is a Data, or a list of experiments that share
     parameters. A DataFrame of dosing records gives one for each ID, and `frame.groupby(...)` one
     for each group. The options are those of `fit`.
+
+    For very many records on one time grid, give a `Stack`, or a DataArray or Dataset with further
+    dimensions. The result then has maps.
     """
     deadline = deadline_of(time_limit)
     model, solver = checked(model, solver, search, seed, starts=starts)
     # Results are built when they are read, so they rest on copies that no later edit reaches.
     model, objective = model.snapshot(), checked_objective(objective)
+    settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
+    settings |= {"search": search}
+    saving, plain = (
+        (checkpoint, checkpoint_every, progress),
+        SolveOptions(solver, starts, seed, Runner()),
+    )
+    if (stack := as_stack(model, datasets)) is not None:
+        typical = record_of(model, typical_record(model, stack))[0]
+        fitting = StackFit(Request(model, [typical], objective, plain, search=search), stack)
+        settings["shape"] = stack.shape
+        if checkpoint is not None or hosts.count() > 1:
+            settings["data's hash"] = stack_hash(stack)
+        with open_runner(
+            "fit_many", model, typical, settings, *saving, deadline=deadline
+        ) as runner:
+            return runner.finish(fitting.run(runner), keep=not runner.late)
+
     with no_collection():
         names, entries = _named(datasets)
         records, listings = zip(*(record_of(model, entry) for entry in entries), strict=True)
@@ -82,34 +97,13 @@ def fit_many(
             else:
                 to_series(model, channels, data)
 
-    settings = {"objective": objective, "solver": solver, "starts": starts, "seed": seed}
-    settings |= {"search": search}
     settings["experiments"] = np.array([len(record) for record in records])
     if model.spatial:  # which refuses what it cannot be used with, before a checkpoint is made
-        plain = SolveOptions(solver, starts, seed, Runner())
         choose_route(Request(model, records, objective, plain, search=search))
-    saving = checkpoint, checkpoint_every, progress
     with open_runner("fit_many", model, everything, settings, *saving, deadline=deadline) as runner:
-        options, found = (
-            SolveOptions(solver, starts, seed, runner),
-            dict[int, tuple[Answer | FieldAnswer, Findings]](),
-        )
-        for group in groups:
-            some = [records[number] for number in group]
-            answers = solve(Request(model, some, objective, options, search=search))
-            found.update(zip(group, answers, strict=True))
-        chosen = [found[k][0] for k in range(len(records))]
-        fits = [
-            as_result(one, found[k][1], listing, objective)
-            if isinstance(one, FieldAnswer)
-            else partial(make_result, one, found[k][1], listing)
-            for k, (one, listing) in enumerate(zip(chosen, listings, strict=True))
-        ]
-        route = joint_route([findings.route for _, findings in found.values()])
-        results = Results({"name": np.array(names)} | _best_rows(chosen), fits, route)
-        if not pin_programs([one for one in chosen if isinstance(one, Answer)]):
-            for result in results:
-                result.estimate = result.uncertainty
+        options = SolveOptions(solver, starts, seed, runner)
+        request = Request(model, records, objective, options, search=search)
+        results, chosen = fit_records(request, names, listings)
         runner.finish(results, keep=not runner.late)
     warn_if_contradicted(chosen, names)
     return results
@@ -141,33 +135,3 @@ def _named(datasets: object) -> tuple[list[str], list[Record]]:
             entry = [one.snapshot() if isinstance(one, Data) else one for one in entry]
         entries.append(entry)
     return names, entries
-
-
-def _best_rows(answers: list[Answer | FieldAnswer]) -> Rows:
-    spaces, thetas, *figures = zip(*map(_best, answers), strict=True)
-    rows = {"status": np.array([one.status for one in answers], np.array(NAMES).dtype)}
-    rows |= dict(zip(("sse", "cost", "converged"), map(np.array, figures), strict=True))
-    if any(ties := [getattr(one, "ties", 0) for one in answers]):
-        rows["ties"] = np.array(ties)
-    by_space: dict[ParameterSpace, list[int]] = {}
-    for number, space in enumerate(spaces):
-        by_space.setdefault(space, []).append(number)
-    for space, numbers in by_space.items():
-        natural = space.to_natural(np.array([thetas[number] for number in numbers]))
-        for name, column in parameter_columns(space, natural).items():
-            rows.setdefault(name, np.full(len(answers), np.nan))[numbers] = column
-    return rows
-
-
-def _best(one: Answer | FieldAnswer) -> tuple[ParameterSpace, np.ndarray, float, float, int]:
-    """Its theta in its space, its SSE and cost, and how many starts converged."""
-    if isinstance(one, FieldAnswer):
-        return one.space, one.theta, one.sse, one.sse, int(one.status == NAMES[CONVERGED])
-    rows, best = one.rows, one.best
-    figures = rows["sse"][best], rows.get("deviance", rows["cost"])[best]
-    return (
-        one.problem.layout.space,
-        rows["theta"][best],
-        *figures,
-        np.sum(rows["status"] == CONVERGED),
-    )

@@ -33,6 +33,7 @@ from batchfit.objectives.weak import Weak4DVar
 from batchfit.problem.case import Case
 from batchfit.problem.layout import Layout
 from batchfit.problem.problem import Problem
+from batchfit.problem.records import refuse_without_states
 from batchfit.problem.switches import timing
 from batchfit.results.error_curve import Scorer
 from batchfit.results.nudge import Nudged
@@ -68,6 +69,7 @@ def nudge(
     known = model.with_parameters(values)
     experiments, listing = experiments_of(model, data)
     refuse_all_but_least_squares("nudge", model, experiments)
+    refuse_without_states(model, "nudge")
     problem = Weak4DVar().discretise(known, [experiments])
     layout = problem.layout
     gains, (targets, intervals) = _checked_gains(gains, layout), _targets(layout)

@@ -19,7 +19,7 @@ from batchfit.models.checks import check_model
 from batchfit.models.map import Map
 from batchfit.models.model import Model, Observe
 from batchfit.problem.events.timeline import features
-from batchfit.problem.records import refuse
+from batchfit.problem.records import refuse, refuse_without_states
 from batchfit.results.observability import Observability
 from batchfit.tasks.identify.records import channels_named, check_kind
 from batchfit.tasks.running import stamped
@@ -58,6 +58,7 @@ def observability(
     check_kind(model, "observability")
     channels = channels_named(model, observe)
     refuse("observability", features(model, channels, []))
+    refuse_without_states(model, "observability")
     if model.inputs:
         raise InputError(
             f"The model reads the inputs {listed(model.inputs)}, so it has no attractor of its "

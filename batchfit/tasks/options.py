@@ -14,7 +14,7 @@ from batchfit.objectives.strong import Strong4DVar
 from batchfit.problem.events.timeline import features
 from batchfit.problem.measurements import adopt, as_experiments, as_list
 from batchfit.problem.problem import Objective
-from batchfit.problem.records import refuse
+from batchfit.problem.records import refuse, refuse_without_states
 from batchfit.problem.spreads import beyond_least_squares
 from batchfit.results.fit_data import FitData
 from batchfit.results.onward.belief import following
@@ -73,6 +73,7 @@ def with_background(
     if (given := own if background is None else background) is None:
         return model, objective, None
     start = None
+    refuse_without_states(model, "background")
     if isinstance(given, FitData):
         model, given, start = following(given, model, experiments)
     return model, replace(objective, background=given), start

@@ -1,8 +1,9 @@
 """The Lorenz-96 basin study under each objective and solver, beside its peer, on one core.
 
-Both sides take the same twins and box guesses, observed at x1, x2 and x4. batchfit solves hundreds
-of problems, and a peer the first of those. Failures take far longer than successes,
-so the ratio is over the problems that both solved, with batchfit's time shared out by iterations.
+Both sides take the same twins and box guesses, observed at x1, x2 and x4. batchfit solves enough
+problems to keep its lanes full, and a peer the first of those. Failures take far longer than
+successes, so the ratio is over the problems that both solved, with batchfit's time shared out by
+iterations.
 """
 
 import argparse
@@ -105,8 +106,8 @@ def against_optax(guesses: int, count: int) -> None:
 
 if __name__ == "__main__":
     parts = {
-        "consistency": lambda: against_numpy(bf.RKConsistency(), 48, 108),
-        "strong": lambda: against_numpy(bf.Strong4DVar(), 24, 54),
+        "consistency": lambda: against_numpy(bf.RKConsistency(), 96, 108),
+        "strong": lambda: against_numpy(bf.Strong4DVar(), 96, 108),
         "lbfgs": lambda: against_optax(8, 18),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -61,6 +61,12 @@ def sweep(small: bool) -> str:
     return _study(small, share=0.8, guesses=4, sweep=methods | {"noise": [0.1, 0.2]})
 
 
+def stack(small: bool) -> str:
+    model, given = problems.sir(), problems.stack(64)
+    gpu, cpu = on_both(small, lambda side: bf.fit_many(model, given, device=side.device), "cuda")
+    return agreement("errors", *(own.result.errors["beta"] for own in (gpu, cpu)), 1e-3, 1.0)
+
+
 def double_kernels(small: bool) -> str:
     return _study(small, solver=bf.GaussNewton(precision="double"))
 

@@ -41,6 +41,11 @@ def epidemics(count: int) -> list[bf.Data]:
     return [bf.Data(DAYS, {"reports": own}) for own in random.normal(path.y[count:], 8)]
 
 
+def stack(count: int) -> bf.Stack:
+    records = epidemics(count)
+    return bf.Stack(records[0].t, {k: [own[k] for own in records] for k in records[0].columns})
+
+
 def robertson() -> tuple[bf.ODE, bf.Data]:
     """Stiff kinetics, whose rates are unknown over fourteen decades."""
 

@@ -40,7 +40,7 @@ KERNELS = (
     "products",
 )
 OTHERS = "resume", "denoise", "identify", "sample", "other_verbs"
-OTHERS += "xla", "matrix_free", "blocked", "lbfgs", "sweep"
+OTHERS += "xla", "matrix_free", "blocked", "lbfgs", "sweep", "stack"
 TIMINGS = (
     "fit_many",
     "stiff",

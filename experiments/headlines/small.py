@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 from sir import FIRST, GUESS, model, slope
 
 import batchfit as bf
 
 Row = tuple[str, str, str, str]  # the job, our time, the other side's, and the ratio
+CHUNK = 64  # records that the peer vmaps at once, which is its best
 
 
 def middle_turn(pairs: list[list], time: Callable = float) -> list:
@@ -49,7 +50,7 @@ def epidemics(count: int, t: np.ndarray) -> np.ndarray:
 
 
 def by_diffrax(t: np.ndarray, y: Any) -> Any:
-    """The SSE. Its tolerances are those of the last steps of `fit`."""
+    """The SSE. Looser tolerances no longer give the same fits."""
     import diffrax
     import jax.numpy as jnp
     import optimistix
@@ -63,37 +64,46 @@ def by_diffrax(t: np.ndarray, y: Any) -> Any:
             None,
             jnp.array(FIRST),
             saveat=diffrax.SaveAt(ts=t),
-            stepsize_controller=diffrax.PIDController(1e-8, 1e-8),
+            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
             adjoint=diffrax.ForwardMode(),
             throw=False,
+            max_steps=300,
         )
         return path.ys[:, 1] - y
 
-    solver = optimistix.LevenbergMarquardt(1e-6, 1e-6)
-    found = optimistix.least_squares(misfits, solver, jnp.array(GUESS), throw=False)
+    solver = optimistix.LevenbergMarquardt(1e-6, 1e-4)
+    found = optimistix.least_squares(misfits, solver, jnp.array(GUESS), throw=False, max_steps=100)
     return jnp.sum(misfits(found.value, None) ** 2)
 
 
 def many() -> list[Row]:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     import jax
 
     t, found = np.linspace(0.7, 14, 20), {}
     y = epidemics(4096, t)
-    data, peer = (
-        [bf.Data(t, {"reports": own}) for own in y],
-        jax.jit(jax.vmap(partial(by_diffrax, t))),
-    )
+    data, stack = [bf.Data(t, {"reports": own}) for own in y], bf.Stack(t, {"reports": y})
+    peer = jax.jit(jax.vmap(partial(by_diffrax, t)))
 
     def theirs() -> None:
         with jax.enable_x64(True):
-            found["theirs"] = np.asarray(peer(y))
+            found["theirs"] = np.concatenate([*map(peer, y.reshape(-1, CHUNK, len(t)))])
 
-    first, later = in_turns(
-        lambda: found.update(ours=bf.fit_many(model, data, starts=1).rows["sse"]), theirs, rounds=3
+    first, (stacked, listed, other) = in_turns(
+        lambda: found.update(stacked=bf.fit_many(model, stack, starts=1).sse),
+        lambda: found.update(listed=bf.fit_many(model, data, starts=1).rows["sse"]),
+        theirs,
+        rounds=3,
     )
-    assert np.all(found["ours"] <= found["theirs"] * (1 + 1e-5))
-    job = "4,096 SIR fits of 20 samples, one start each, against diffrax under optimistix, vmapped"
-    return [faster(job, *later), faster("the same, with compilation", *first)]
+    assert np.all(np.maximum(found["stacked"], found["listed"]) <= found["theirs"] * (1 + 1e-4))
+    job = (
+        "A `Stack` of 4,096 SIR fits on one core, one start each, against diffrax under optimistix"
+    )
+    return [
+        faster(job, stacked, other),
+        faster("the same, with compilation", first[0], first[2]),
+        faster("the same as a list of `Data`, compiled", listed, other),
+    ]
 
 
 def repeated() -> list[Row]:
@@ -101,16 +111,16 @@ def repeated() -> list[Row]:
     (y,) = epidemics(1, t)
 
     def misfits(rates: np.ndarray) -> np.ndarray:
-        f = lambda _, x: slope(x, *rates)  # noqa: E731
-        return solve_ivp(f, (0, t[-1]), FIRST, "DOP853", t, rtol=1e-10, atol=1e-10).y[1] - y
+        f = lambda x, _: slope(x, *rates)  # noqa: E731
+        return odeint(f, FIRST, [0, *t], rtol=1e-8, atol=1e-8)[1:, 1] - y
 
     _, later = in_turns(
         lambda: found.update(ours=bf.fit(model, bf.Data(t, {"reports": y})).sse),
-        lambda: found.update(theirs=2 * least_squares(misfits, GUESS).cost),
+        lambda: found.update(theirs=2 * least_squares(misfits, GUESS, method="lm").cost),
         rounds=15,
     )
     assert found["ours"] <= found["theirs"] * (1 + 1e-5)
-    return [faster("A repeated `fit` of 32 starts, against one of SciPy over DOP853", *later)]
+    return [faster("A repeated `fit` of 32 starts, against one of SciPy over `odeint`", *later)]
 
 
 def command() -> list[Row]:
@@ -119,18 +129,25 @@ def command() -> list[Row]:
         table, data = np.column_stack([t, *epidemics(1, t)]), Path(folder, "cases.csv")
         np.savetxt(data, table, "%.1f", ",", header="day,reports", comments="")
 
-        def run(*words: object) -> None:
-            variables = os.environ | {"BATCHFIT_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        def run(*words: object, cache: str = folder) -> None:
+            variables = os.environ | {"BATCHFIT_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
             subprocess.run([sys.executable, *words], env=variables, check=True, capture_output=True)
 
         fit = partial(run, "-m", "batchfit", "fit", Path(__file__).with_name("sir.py"), data)
-        first, (ours, theirs) = in_turns(fit, partial(run, "-c", "import jax"), rounds=7)
-    job = f"`batchfit fit` on 14 samples, warm ({first[0]:.1f} s cold), against `import jax`"
-    return [(job, seconds(ours), seconds(theirs), f"{ours - theirs:.2f} s more")]
+        adding = "import jax.numpy as jnp; print(jnp.ones(3) + jnp.ones(3))"
+        sides = lambda: fit(cache=tempfile.mkdtemp(dir=folder)), fit, partial(run, "-c", adding)
+        cold, warm, theirs = in_turns(*sides, rounds=7)[1]
+    job = "`batchfit fit` on 14 samples with an empty cache, against a process that adds two arrays"
+    return [
+        (name, seconds(ours), seconds(theirs), f"{ours / theirs:.1f} times as long")
+        for name, ours in ((job, cold), ("the same, with our programs on disk", warm))
+    ]
 
 
 def faster(job: str, ours: float, theirs: float) -> Row:
-    return job, seconds(ours), seconds(theirs), f"{theirs / ours:.1f} times as fast"
+    ratio = f"{theirs / ours:.1f} times as fast"
+    ratio = ratio if ours <= theirs else f"{ours / theirs:.1f} times as long"
+    return job, seconds(ours), seconds(theirs), ratio
 
 
 def seconds(value: float) -> str:

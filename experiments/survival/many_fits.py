@@ -1,4 +1,4 @@
-"""10,000 small fits by `fit_many`, against SciPy's `least_squares` over `solve_ivp`.
+"""10,000 small fits by `fit_many`, against SciPy's `least_squares` over `odeint`.
 
 Each record is a Lotka-Volterra system with its own four rates and two initial values, measured at
 20 to 40 times. Both sides start once, from the same guess of the rates and from the data. SciPy
@@ -13,7 +13,7 @@ import sys
 import time
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 
 GUESS = {"a": 1.0, "b": 0.5, "c": 1.0, "d": 0.25}
@@ -48,16 +48,14 @@ def scipy_fit(record: Record) -> tuple[np.ndarray, float]:
     started = time.process_time()
 
     def residuals(v: np.ndarray) -> np.ndarray:
-        path = solve_ivp(
-            slope, t[[0, -1]], v[4:], t_eval=t, args=tuple(v[:4]), rtol=1e-6, atol=1e-9
-        )
-        return (path.y - y).ravel() if path.success else np.full(y.size, 1e3)
+        path = odeint(slope, v[4:], t, tuple(v[:4]), rtol=1e-8, atol=1e-9, tfirst=True)
+        return (path.T - y).ravel()
 
-    found = least_squares(residuals, [*GUESS.values(), *y[:, 0]])
+    found = least_squares(residuals, [*GUESS.values(), *y[:, 0]], method="lm")
     return np.append(found.x[:4], 2 * found.cost), time.process_time() - started
 
 
-def main(count: int = 10_000, sample: int = 60) -> None:
+def main(count: int = 10_000, sample: int = 600) -> None:
     records = make_records(count)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # else SciPy's processes would slow each other

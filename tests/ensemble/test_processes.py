@@ -83,3 +83,18 @@ def test_bad_options_connect_to_nothing(options, message, monkeypatch):
     monkeypatch.setattr("jax.distributed.initialize", pytest.fail)
     with pytest.raises(bf.InputError, match=message):
         bf.connect(*options)
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_stack(tmp_path):
+    t, random = np.linspace(0, 3, 15), np.random.default_rng(0)
+    y = random.normal(np.exp(-random.uniform(1, 2, (9, 7, 1)) * t), 0.02)
+    text = 'import batchfit as bf\nmodel = bf.Curve(lambda t, p: 2 ** (-p["k"] * t), '
+    (tmp_path / "m.py").write_text(text + 'parameters={"k": bf.Parameter(1.0)})')
+    np.savez(tmp_path / "y.npz", t=t, y=y)
+    words = "fit", tmp_path / "m.py", tmp_path / "y.npz", "--each", "--out"
+    for one in [study.command(tmp_path, *words, tmp_path / "two", *f) for f in study.two_hosts()]:
+        study.finish(one)
+    study.finish(study.command(tmp_path, *words, tmp_path / "one"))
+    assert bf.load(tmp_path / "two").provenance["device"]["processes"] == 2
+    assert bf.load(tmp_path / "two").to_xarray().equals(bf.load(tmp_path / "one").to_xarray())

@@ -13,6 +13,7 @@ from tasks import test_single_shooting as single
 
 import batchfit as bf
 from experiments.benchmarks.cuda_host import compare
+from experiments.gpu_check import problems
 from experiments.real_data.cases import REFERENCES
 from experiments.survival import study
 
@@ -50,6 +51,12 @@ def test_a_sweep_by_lbfgs_ends_as_on_the_cpu(monkeypatch):
     found, expected = on_both(monkeypatch, lambda: small_study(guesses=2, **options))
     assert found.provenance["path"]["off_tape"] == {}
     assert np.mean(np.isclose(found.rows["cost"], expected.rows["cost"], rtol=0.01)) > 0.8
+
+
+def test_a_stack_has_the_same_maps(monkeypatch):
+    found, expected = on_both(monkeypatch, lambda: bf.fit_many(problems.sir(), problems.stack(9)))
+    assert found.provenance["path"]["off_tape"] == {} and not found.maps["alone"].any()
+    np.testing.assert_allclose(found.errors["beta"], expected.errors["beta"], rtol=1e-4)
 
 
 def test_stiff_rates_are_found_from_wide_bounds():

@@ -105,7 +105,7 @@ def test_auto_weighs_what_a_simulation_takes(monkeypatch):
     monkeypatch.setattr(runner.Runner, "run", note)
     with pytest.raises(KeyboardInterrupt):
         bf.fit(sir.model, bf.simulate(sir.model, np.arange(1.0, 21)))
-    assert [placement._worth_it(pools[0], 32 * count) for count in (100, 10_000)] == [False, True]
+    assert [placement._worth_it(pools[0], 32 * count) for count in (100, 50_000)] == [False, True]
 
 
 def test_the_compiler_is_one_that_the_driver_runs(card, tmp_path, monkeypatch):

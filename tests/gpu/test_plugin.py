@@ -11,7 +11,7 @@ from gpu.mock.build import build
 
 pytestmark = pytest.mark.gpu
 MOCK = Path(__file__).with_name("mock")
-POOLED = ["basin", "fit", "fit_many", "denoise"]
+POOLED = ["basin", "fit", "fit_many", "stack", "denoise"]
 WHOLE = ["identify", "simulate", "log_likelihood", "nudge", "observability"]
 
 

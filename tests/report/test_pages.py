@@ -124,8 +124,8 @@ def test_chromium_shows_the_page(report, tmp_path):
     ]
     command = [browser, *CHROMIUM_FLAGS, *as_root, *own, (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    # The pictures: correlations, two experiments, and the starts.
-    assert f"Fit to {RUN}, b|4|{RATE},loss|true" in html.unescape(dom)
+    # The pictures: correlations, measured against fitted, two experiments, and the starts.
+    assert f"Fit to {RUN}, b|5|{RATE},loss|true" in html.unescape(dom)
 
 
 def test_only_an_earlier_report_is_replaced(tmp_path):
@@ -197,3 +197,15 @@ def test_letters_that_matplotlib_lacks_are_left_to_the_browser():
 def test_time_is_logarithmic_only_if_the_samples_are(t, scale):
     trace = fit_plots.Trace("y", t, t, t, t, times=t, measured=t, residuals=0 * t)
     assert fit_plots.trace_figure([trace], []).axes[0].get_xscale() == scale
+
+
+def test_many_experiments_open_with_what_they_share_and_its_bounds_and_priors(tmp_path):
+    unknowns = {"k": bf.Parameter(1.0, log=True, prior=(0.8, 0.5), upper=9)}
+    unknowns["a"] = bf.Parameter(1.0, lower=0, shared=False)
+    model, t = bf.Curve(lambda t, p: p["a"] * 2 ** (-p["k"] * t), parameters=unknowns), range(8)
+    data = [bf.simulate(model, t, noise=0.05, seed=k).replace(sd=0.05) for k in range(3)]
+    text = bf.load(bf.fit(model, data).save(tmp_path / "saved")).report(tmp_path / "a.html")
+    parts = ["Shared parameters", "≤ 9, log scale", "lognormal: median 0.8, log sd 0.5"]
+    parts += ["Measured against fitted", "a (experiment 0)", "≥ 0", "Fit: experiment 0"]
+    places = [*map(text.read_text("utf-8").index, parts)]
+    assert places == sorted(places)

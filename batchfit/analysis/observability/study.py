@@ -236,7 +236,7 @@ class Study:
         information, runs = self.here.information, []
         for record, line in zip(information.records, information.lines, strict=True):
             runs.append(line.y)
-            if isinstance(self.tangent, Tangent) and len(record.t) > 1:
+            if isinstance(self.tangent, Tangent) and len(record.t) > 1 and line.x.size:
                 with contextlib.suppress(Diverged):
                     runs.append(self.tangent(_first_motion(record, line)).y)
         return LEAST_SPREAD * np.ptp(np.nan_to_num(np.vstack(runs), posinf=0, neginf=0), axis=0)

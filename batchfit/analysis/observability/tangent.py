@@ -177,7 +177,7 @@ class Tangent:
                 return self.model.field(begin + elapsed, x, forcing(elapsed))
 
             used = (walk.interval < last) & ~walk.failed
-            if isinstance(self.model, Map):
+            if isinstance(self.model, Map) or self.model.closed:
                 walk, jacobian = _iterate(field, walk, q, length, used)
             else:
                 step = partial(switched_step, self._method, begin) if self._method else radau_step

@@ -6,6 +6,7 @@ J'J, and lighter for the unknowns that matter less. Those that meet a bound stop
 others are solved for again.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from batchfit.tapes.matrices import LARGEST_MATRIX
 RAISINGS = 2  # of the damping, in one step
 LIGHTER = 0.3  # the power of an unknown's share of the curvature, which multiplies its damping
 LEAST_DAMPING = 1e-15
+RIDGE = 1e-13  # of each diagonal entry. It keeps the variance of what is not determined finite.
 
 
 class Dense(NamedTuple):
@@ -54,17 +56,39 @@ class Room(NamedTuple):
 def dense_step(
     backend: Backend, normal: Dense, point: Point, damping: Array, room: Room, mode: Array
 ) -> Step:
-    given = normal.slope, normal.matrix, damping, room
-    if len(point.theta) > LARGEST_MATRIX:
-        found = _solve(*given)
-    else:
-        local = jax.tree.map(lambda a: jnp.asarray(a)[None], given)
-        term = Term("step", lambda window, theta, own: _solve(*own), 1, local=local)
-        found = backend.map(term, term.residual, point, mode)[0]
+    found = _on_tape(backend, _solve, (normal.slope, normal.matrix, damping, room), point, mode)
     # Any unit of curvature will do, and one that is not finite ends the member.
     curvature = 1 + 0 * jnp.trace(normal.matrix)
     trial = point._replace(theta=point.theta + found[:-2])
     return Step(trial, normal.cost, found[-2], curvature, found[-1])
+
+
+def dense_variances(
+    backend: Backend, matrix: Array, held: Array, point: Point, mode: Array
+) -> tuple[Array, Array]:
+    """The diagonal of its inverse without what is `held`; and each entry's share from the ridge."""
+
+    def invert(matrix: Array, held: Array) -> Array:
+        size, eye = jnp.sqrt(jnp.diagonal(matrix)) + 1e-150, jnp.eye(len(matrix))
+        free = held == 0
+        scaled = jnp.where(free[:, None] & free, matrix / size / size[:, None] + RIDGE * eye, eye)
+        root = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+        inverse = cho_solve((root, True), eye)
+        own = jnp.diagonal(inverse)
+        return jnp.concatenate([own / size / size, RIDGE * jnp.sum(inverse**2, axis=1) / own])
+
+    found = _on_tape(backend, invert, (matrix, 1.0 * held), point, mode)
+    return found[: len(matrix)], found[len(matrix) :]
+
+
+def _on_tape(
+    backend: Backend, function: Callable[..., Array], given: tuple, point: Point, mode: Array
+) -> Array:
+    if len(point.theta) > LARGEST_MATRIX:
+        return function(*given)
+    local = jax.tree.map(lambda a: jnp.asarray(a)[None], given)
+    term = Term("step", lambda window, theta, own: function(*own), 1, local=local)
+    return backend.map(term, term.residual, point, mode)[0]
 
 
 def _solve(slope: Array, matrix: Array, damping: Array, room: Room) -> Array:

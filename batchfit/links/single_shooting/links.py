@@ -53,6 +53,7 @@ SEARCHING, FINAL = Accuracy(1e-4, 1e-3, 1e-8, 2000), Accuracy(1e-8, 1e-8, 1e-11,
 # Readings: of a curve; of all curves in one pass; between two points.
 DRAWN_POINTS, MOST_DRAWN, MOST_PARTS = 400, 3000, 16
 EXPLICIT_ATTEMPTS = 20  # times as many, as stability sets the steps of a diffusion
+MILD = 0.25  # times as many, beyond which implicit steps are the cheaper
 ALLOWED_POINTS = 100  # that get as many attempts again, as each may begin a transient
 NARROW = 0.25  # of the attempts: rounding can hold up stiff kinetics, which then take float64
 MOST_INTERVALS = 1e4  # from time zero, up to which float32 resolves a thousandth of one
@@ -80,6 +81,7 @@ class SingleShooting(Links):
     moving: tuple[int, ...]
     stiff: bool = field(compare=False)  # whether the check begins with implicit steps
     said: Sequence[str] = field(compare=False)
+    mild: bool = False  # the steps are explicit all the same, and a stiff simulation soon fails
 
     has_nodes = False
 
@@ -108,7 +110,7 @@ class SingleShooting(Links):
 
     def _may_narrow(self, case: Case, weights: StageWeights) -> bool | Values:
         """Whether float32 tells the times apart. Events and switches need all of float64."""
-        if self.layout.events or self.switching:
+        if self.layout.events or self.switching or self.layout.model.closed:
             return False
         at = case["grid"].points
         return weights.advice.narrow & jnp.all((abs(at.t) <= MOST_INTERVALS * at.h) | (at.h == 0))
@@ -151,8 +153,12 @@ class SingleShooting(Links):
         derivatives: bool,
         mode: Array,
         shares: Values | None = None,
+        margin: float = 1.0,
     ) -> Integration:
-        """It arrives at each point, or else at these `shares` of the way to the next."""
+        """It arrives at each point, or else at these `shares` of the way to the next.
+
+        If it is `mild`, it gets fewer attempts by the `margin`.
+        """
         layout, legs = self.layout, self.layout.space.experiments
         ends = np.ones(1) if shares is None else jnp.append(shares[1:], 1.0)
         parts = len(ends)
@@ -160,10 +166,9 @@ class SingleShooting(Links):
         final = FINAL._replace(tolerance=FINAL.tolerance * weights.finer)
         loose = False if weights.loose is None else weights.loose
         accuracy = Accuracy(*(jnp.where(loose, *own) for own in zip(SEARCHING, final, strict=True)))
-        allowances = (
-            1 if self.elimination else EXPLICIT_ATTEMPTS
-        ) + length * parts / ALLOWED_POINTS
-        attempts = accuracy.attempts * allowances
+        first = MILD if self.mild else 1 if self.elimination else EXPLICIT_ATTEMPTS
+        attempts = accuracy.attempts * (first + length * parts / ALLOWED_POINTS)
+        attempts /= margin if self.mild else 1
         accuracy = accuracy._replace(
             attempts=jnp.where(mode == SINGLE, NARROW * attempts, attempts)
         )
@@ -172,7 +177,8 @@ class SingleShooting(Links):
             return jnp.repeat(column.reshape(legs, length, *column.shape[1:]), parts, axis=1)
 
         def one(control: Array, x: Array, row: Stretch, given: tuple, varied: Array) -> tuple:
-            p, method = self._parameters(given[0], varied), (self.elimination, self.switching)
+            p = self._parameters(given[0], varied)
+            method = None if self.mild else self.elimination, self.switching
             return attempt(layout, *method, accuracy, control, x, row, p, given[1])
 
         points = jax.tree.map(by_leg, case["grid"].points)
@@ -184,8 +190,9 @@ class SingleShooting(Links):
             one, *sizes, rows, counts, given, varied[self._entries(True)], derivatives
         )
 
-    def _arrivals(self, walked: Array) -> Array:
+    def _arrivals(self, backend: Backend, walk: Integration, mode: Array) -> Array:
         """By row: what led there, which an initial value may yet replace; and its derivatives."""
+        walked = jnp.zeros(walk.shape) if self.layout.model.closed else backend.walk(walk, mode)
         shifted = jnp.pad(walked[:, :-1], ((0, 0), (1, 0), (0, 0), (0, 0)))
         return shifted.reshape(-1, *walked.shape[2:])
 
@@ -270,9 +277,7 @@ class SingleShooting(Links):
     def simulated(
         self, backend: Backend, case: Case, weights: StageWeights, theta: Array, mode: Array
     ) -> Array:
-        return self._arrivals(backend.walk(self.walk(case, theta, weights, False, mode), mode))[
-            :, 0
-        ]
+        return self._arrivals(backend, self.walk(case, theta, weights, False, mode), mode)[:, 0]
 
     def read_at(
         self, backend: Backend, case: Case, theta: Array, nodes: Array, mode: Array
@@ -348,7 +353,7 @@ class SingleShooting(Links):
     ) -> Dense:
         theta = point.theta
         if nodes is None:
-            nodes = self._arrivals(backend.walk(self.walk(case, theta, weights, True, mode), mode))
+            nodes = self._arrivals(backend, self.walk(case, theta, weights, True, mode), mode)
         term, at = self.misfits_at(case, likelihood, weights, theta, nodes[:, 0])
         through = _visited(case, nodes)[:, 1:]
         cost, rows = self._chained(backend, term, at, through, mode, self._pulling)
@@ -382,8 +387,8 @@ class SingleShooting(Links):
         point: Point,
     ) -> Outputs:
         mode, size = jnp.asarray(DOUBLE if weights.mode is None else weights.mode), self.block
-        walk = self.walk(case, point.theta, weights, True, mode)
-        walked = self._arrivals(backend.walk(walk, mode))
+        walk = self.walk(case, point.theta, weights, True, mode, margin=2)
+        walked = self._arrivals(backend, walk, mode)
         seen = self.read_at(backend, case, point.theta, walked[:, 0], mode)
         normal = self.normal(backend, case, likelihood, weights, point, mode, walked)
         row = {"states": seen[:, :size], "fitted": seen[:, size:], "cost": normal.cost}
@@ -415,7 +420,7 @@ class SingleShooting(Links):
         layout, theta, mode = self.layout, point.theta, jnp.asarray(DOUBLE)
         backend, parts = choose_backend(self.shape), len(case["shares"])
         walk = self.walk(case, theta, weights, True, mode, case["shares"])
-        fine = self._arrivals(backend.walk(walk, mode))
+        fine = self._arrivals(backend, walk, mode)
 
         def dense(
             term: Term, at: Point, nodes: Array, rows: Callable[[int], np.ndarray]

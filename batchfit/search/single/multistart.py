@@ -8,10 +8,12 @@ polished with fine steps, and the best is checked. All runs share one program.
 
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import cast
 
 import numpy as np
 
+from batchfit.analysis.jacobians import prepare_uncertainty
 from batchfit.compiling import meanwhile
 from batchfit.ensemble.pool import Pool
 from batchfit.ensemble.route import Run
@@ -27,9 +29,10 @@ from batchfit.search import legacy, runs
 from batchfit.search.doubts import unexplained, with_check
 from batchfit.search.members import NEAR, NO_MISFIT, Members, overwrite
 from batchfit.search.single import decisions
+from batchfit.search.single.stiffness import Schemes
 from batchfit.search.starts import SolveOptions, starts_job, unfinished_table
 from batchfit.search.working import as_least_squares
-from batchfit.solvers.member import Start
+from batchfit.solvers.member import Entries, Solver, Start
 from batchfit.solvers.status import ITERATION_LIMIT
 
 # These four serve reaction networks whose rates are unknown over many decades.
@@ -41,7 +44,18 @@ SEARCH_SHARE = 0.2  # of max_iterations, after which a start on a plateau is bet
 # valley of a sloppy model, only the best gets more iterations than these.
 MOST_POLISHES, POLISH_ITERATIONS = 6, 20
 FINER = 1e-4  # times the tolerance, for growth over many decades under noise of one size
+BRIEF = 4096  # points of all the members, up to which a search by explicit steps is brief
 OUT_OF_BOUNDS = 1e200  # the handicap of a member whose states leave their bounds
+
+
+def is_pulled(number: np.ndarray, turn: int = 0) -> np.ndarray:
+    return (number // 2 + turn) % 2 == 0
+
+
+def settings_for(solver: Solver, orders: Orders, most: float = np.inf) -> Entries:
+    settings = solver.settings()
+    allowed = settings["max_iterations"] * (SEARCH_SHARE if orders.last < FINAL else 1)
+    return settings | {"max_iterations": np.int64(np.ceil(min(allowed, most)))}
 
 
 class Multistart:
@@ -49,7 +63,7 @@ class Multistart:
 
     def __init__(self, problem: Problem, options: SolveOptions, origin: Origin | None) -> None:
         self.problem, self.options, self.count = problem, options, len(problem.layout.series)
-        self.job = starts_job(problem, options.solver, options.starts, options.seed)
+        self.schemes = Schemes(problem, self.count * options.starts)
         self.checks: dict[int, Check] = {}
         ids, space = np.arange(self.count * options.starts), problem.layout.space
         theta = np.full((len(ids), len(space.guess)), np.nan)
@@ -57,7 +71,11 @@ class Multistart:
         trusted = (ids % options.starts == 0) & (origin is not None or space.guessed.all())
         last = FINAL if options.starts == 1 else SEARCH
         self.polished, self.crawling = np.full(len(ids), last == FINAL), np.zeros(len(ids), bool)
-        with meanwhile(problem.links.prepare_check):
+        noisy = problem.layout.has_likelihood or cast(Descending, problem.schedule).estimates
+        errors = partial(prepare_uncertainty, self.schemes.first, noisy)
+        with meanwhile(
+            problem.links.prepare_check, errors, partial(import_module, "scipy.special")
+        ):
             orders = Orders(np.where(trusted, NOISE, SCALES), last)
             self.flat = self._run(runs.SIMULATING, ids, theta, orders)
         self._rank()
@@ -74,26 +92,33 @@ class Multistart:
         orders: Orders,
         turn: int = 0,
         most: float = np.inf,
+        stiff: np.ndarray | None = None,
     ) -> Rows:
         """The rows of a run of `most` iterations. NaN in `theta` is drawn, anew for each `turn`."""
-        layout, starts = self.problem.layout, self.options.starts
-        pulled = (ids % starts // 2 + turn) % 2 == 0
-        each = np.broadcast_arrays(*orders._replace(pulled=pulled))
-
-        def tickets(wanted: np.ndarray) -> Case:
-            rows = np.minimum(np.searchsorted(ids, wanted), len(ids) - 1)
-            start = Start(Point(np.zeros((len(rows), 1, 1)), theta[rows]), 0 * rows)
-            own: Case = {**self.job.tickets(wanted), "start": start}
-            own["schedule"] = Orders(*(column[rows] for column in each))
-            own["number"] = own["number"] + turn * starts
-            return own
-
-        pool = Pool(replace(self.job, tickets=tickets), key=self.problem.key.and_also("simulation"))
-        settings = self.options.solver.settings()
-        allowed = settings["max_iterations"] * (SEARCH_SHARE if orders.last < FINAL else 1)
-        settings["max_iterations"] = np.int64(np.ceil(min(allowed, most)))
+        (solver, starts, seed, runner), layout = self.options, self.problem.layout
+        each = np.broadcast_arrays(*orders._replace(pulled=is_pulled(ids % starts, turn)))
+        settings = settings_for(solver, orders, most)
         unfinished = partial(unfinished_table, layout, np.arange(self.count), starts)
-        return self.options.runner.run(pool, ids, run, {"solver": settings}, unfinished)
+
+        def solve(problem: Problem, run: Run, some: np.ndarray, theta: np.ndarray) -> Rows:
+            job, places = starts_job(problem, solver, starts, seed), np.searchsorted(ids, some)
+
+            def tickets(wanted: np.ndarray) -> Case:
+                rows = np.minimum(np.searchsorted(some, wanted), len(some) - 1)
+                start = Start(Point(np.zeros((len(rows), 1, 1)), theta[rows]), 0 * rows)
+                own: Case = {**job.tickets(wanted), "start": start}
+                own["schedule"] = Orders(*(column[places[rows]] for column in each))
+                own["number"] = own["number"] + turn * starts
+                return own
+
+            brief = problem is not self.problem and self.count * starts * layout.nodes <= BRIEF
+            pool = Pool(
+                replace(job, tickets=tickets, brief=brief), key=problem.key.and_also("simulation")
+            )
+            return runner.run(pool, some, run, {"solver": settings}, unfinished)
+
+        stiff = np.zeros(len(ids), bool) if stiff is None else stiff
+        return self.schemes.run(solve, run, ids, theta, stiff)
 
     def _take(self, rows: Rows, wanted: np.ndarray | None = None) -> np.ndarray:
         """Keep some new rows, by default those that are lower, and return their ids."""
@@ -151,7 +176,9 @@ class Multistart:
         return np.where(usable[:, None], np.clip(rows["theta"] + change, lower, upper), np.nan)
 
     def _onward(self, run: Run, ids: np.ndarray, orders: Orders, most: float = np.inf) -> Rows:
-        return self._run(run, ids, self.flat["theta"][ids], orders, most=most)
+        return self._run(
+            run, ids, self.flat["theta"][ids], orders, 0, most, self.flat["stiff"][ids]
+        )
 
     def _polish(self, ids: np.ndarray, most: float) -> Rows:
         """A row for each id. Members that found one optimum share the row of their best."""
@@ -236,4 +263,5 @@ class Multistart:
 
     def answer(self, record: int) -> Answer:
         rows, best = row_of(self.members.rows, record), int(self.members.best[record])
-        return with_check(Answer(self.problem, record, rows, best), self.checks.get(record, {}))
+        problem = self.problem if rows["stiff"][best] else self.schemes.first
+        return with_check(Answer(problem, record, rows, best), self.checks.get(record, {}))

@@ -35,6 +35,8 @@ def solve_simulating(request: Request) -> list[Answer]:
     read, options = request.read, request.options
     problem = cast(Strong4DVar, request.objective).by_simulation(read)
     members = Multistart(problem, options, request.origin(read))
+    if read.model.closed:  # which has no nodes to free
+        return [*map(members.answer, range(members.count))]
     few, failed = min(options.starts, MOST_SHOTS), members.failed()
     grave, slight = members.doubts() if _is_shot(read) else (failed, failed[:0])
     members.challenge(tried := _shoot(request, slight, few, once=True))

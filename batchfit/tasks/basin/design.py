@@ -53,6 +53,11 @@ class Design:
         refuse_spatial(model)
         self.experiments = [] if self.data is None else experiments_of(model, self.data)[0]
         refuse_all_but_least_squares("basin", model, self.experiments)
+        if model.closed and not self.experiments:
+            raise InputError(
+                "A twin experiment judges the states, and a Curve has none. Give data=, which may "
+                "come from simulate."
+            )
         self._check_truth()
         self.axes = read_sweep(model, {} if self.sweep is None else self.sweep)
         self.material: Simulated | Measured

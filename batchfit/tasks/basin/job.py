@@ -136,4 +136,5 @@ class Study:
 
 def _measured(case: Any) -> Array:
     _, clean, errors = case["twins"]
-    return clean[case["twin"]] + case["sd"] * errors[case["twin"]]
+    # XLA may fuse the product and the sum in one place and not in another, and so round otherwise.
+    return clean[case["twin"]] + jnp.maximum(case["sd"] * errors[case["twin"]], -1e300)

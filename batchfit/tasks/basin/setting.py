@@ -75,7 +75,7 @@ class Setting:
 
     def cost(self, model: Model, measured: bool) -> Objective:
         """The objective. That of twins is by default the paper's, in the model's own units."""
-        objective: Any = self.objective
+        objective: Any = self.objective or (Strong4DVar() if model.closed else None)
         if objective is None:
             step = None if measured or model.discrete else self.dt
             objective = Weak4DVar(0.5, "trapezoid", None if measured else {}, step=step)

@@ -23,7 +23,7 @@ from batchfit.models.pde import PDE
 from batchfit.objectives.consistency import RKConsistency
 from batchfit.problem.fields.record import read_field_record
 from batchfit.problem.measurements import as_data, as_experiments, as_list, find_channels, to_series
-from batchfit.problem.records import refuse
+from batchfit.problem.records import refuse, refuse_without_states
 from batchfit.results.denoise import Denoised, DenoisedBatch
 from batchfit.search.denoise import segments as segmenting
 from batchfit.search.denoise.weighted import Weighing
@@ -92,6 +92,7 @@ def denoise(
     data = as_data(model, from_frames(data))
     records = _records(model, data, segments)
     refuse_all_but_least_squares("denoise", model, records)
+    refuse_without_states(model, "denoise")
     refuse("denoise", ['scale="log10"'] * any(s.base != 1 for s in model.observe.values()))
     options = SolveOptions(solver, 1, seed, Runner())
     if model.spatial:  # which refuses what it cannot be used with

@@ -80,6 +80,7 @@ VERBS = {
     "fit": lambda: bf.fit(sir, records[0], starts=8, **gpu),
     "large fit": lambda: bf.fit(*problems.lorenz96(30, 68), starts=8, **gpu),
     "fit_many": lambda: bf.fit_many(sir, records, starts=4, **gpu),
+    "stack": lambda: bf.fit_many(sir, problems.stack(3), starts=1, **gpu),
     "denoise": lambda: bf.denoise(ring, swings(60), objective=bf.RKConsistency(weight=100), **gpu),
     "field": lambda: bf.denoise(
         flow := problems.sensed_flow(16), problems.field(flow, np.arange(3) / 8), **gpu
