@@ -134,10 +134,8 @@ class Closing(Schedule[Stage]):
     def tightened(
         self, case: Case, stage: Stage, gaps: Array, outcome: Array, ready: Array | bool = True
     ) -> tuple[Stage, Array]:
-        waited, closed = (
-            _waits(case, stage) if self.timed else None,
-            CLOSED if self.precise else NEARLY_CLOSED,
-        )
+        waited = _waits(case, stage) if self.timed else None
+        closed = CLOSED if self.precise else NEARLY_CLOSED
         return tighten(stage, gaps, outcome, ready, waited, closed)
 
     def last(self, case: Case, likelihood: Likelihood, noise: Number | None) -> StageWeights:

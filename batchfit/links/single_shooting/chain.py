@@ -9,7 +9,7 @@ from jaxtyping import Array
 from batchfit.chain.chain import Chain
 from batchfit.linalg.backend import Backend, Shape
 from batchfit.linalg.term import Point, Step
-from batchfit.linalg.walks.dense import Pull, Room, dense_step
+from batchfit.linalg.walks.dense import Dense, Pull, Room, dense_step
 
 REACH = 1.5  # of a step: in a logarithm, or in times a value's size
 
@@ -25,8 +25,7 @@ class SimulatedChain(Chain):
     def step(self, backend: Backend, point: Point, damping: Array, mode: Array) -> Step:
         side = self.sides(point).theta
         assert side is not None and self.theta_bounds is not None
-        normal = self.links.normal(backend, *self.parts, point, mode)
-        normal = normal.pulled(pull) if (pull := self._pull(point.theta)) else normal
+        normal = self._normal(backend, point, mode)
         reach = REACH * jnp.where(self.links.layout.space.log, 1, jnp.maximum(abs(point.theta), 1))
         lower, upper = (end - point.theta for end in self.theta_bounds)
         return dense_step(backend, normal, point, damping, Room(side, lower, upper, reach), mode)
@@ -40,9 +39,12 @@ class SimulatedChain(Chain):
         return cost * pull.factor if (pull := self._pull(point.theta)) else cost
 
     def gradient_by(self, backend: Backend, point: Point, mode: Array) -> tuple[Array, Point]:
-        normal = self.links.normal(backend, *self.parts, point, mode)
-        normal = normal.pulled(pull) if (pull := self._pull(point.theta)) else normal
+        normal = self._normal(backend, point, mode)
         return normal.cost, Point(jnp.zeros_like(point.x), 2 * normal.slope)
+
+    def _normal(self, backend: Backend, point: Point, mode: Array) -> Dense:
+        normal = self.links.normal(backend, *self.parts, point, mode)
+        return normal.pulled(pull) if (pull := self._pull(point.theta)) else normal
 
     def _pull(self, theta: Array) -> Pull | None:
         if (strength := self.parts[2].pull) is None or self.theta_bounds is None:
