@@ -20,7 +20,10 @@ def read_variables(source: Source) -> tuple[np.ndarray, dict] | None:
     with source.path.open("rb") as file:
         single = file.read(6) == b"\x93NUMPY"
     if single:
-        array = np.load(source.path, mmap_mode="r")
+        try:
+            array = np.load(source.path, mmap_mode="r")
+        except (ValueError, EOFError):  # `read` says what is wrong with it
+            return None
         if array.ndim < 3 or source.dt is None:  # a table, or a field with time first
             return None
         return source.dt * np.arange(array.shape[-1]), {"": array}

@@ -251,3 +251,10 @@ def test_a_blank_background_gets_no_further_starts():
     maps = bf.fit_many(tank(initial={"x": 0}), bf.Stack(T, {"x": y + 1, "u": np.ones(len(T))}))
     assert set(maps.status) == {"converged"} and not maps.maps["alone"].any()
     assert sum(run.problems for run in maps.route.runs) < 5 * len(y)
+
+
+def test_a_damaged_array_gets_the_readers_error(tmp_path):
+    np.save(path := tmp_path / "cut.npy", Y)
+    path.write_bytes(path.read_bytes()[:200])
+    run = CliRunner().invoke(app, ["fit", "lorenz63", str(path), "--each", "--dt", "1"])
+    assert isinstance(run.exception, bf.InputError) and "cut.npy" in str(run.exception)
